@@ -1,0 +1,23 @@
+//! The core behind a lock, over each source of memory.
+
+#[macro_use]
+mod methods;
+#[cfg(feature = "allocator-api2")]
+mod arena;
+mod blocks;
+mod locked;
+pub(crate) mod shared;
+mod static_heap;
+#[cfg(target_arch = "wasm32")]
+mod wasm;
+
+pub use blocks::LockedBlocks;
+pub use locked::LockedHeap;
+pub use static_heap::StaticHeap;
+#[cfg(target_arch = "wasm32")]
+pub use wasm::WasmHeap;
+
+with_os! {
+    mod mmap;
+    pub use mmap::MmapHeap;
+}

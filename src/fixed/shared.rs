@@ -1,0 +1,57 @@
+//! A heap that several threads or interrupts share.
+
+use crate::heap::Heap;
+use crate::lock::Lock;
+use crate::lock::sync::Watch;
+use core::cell::UnsafeCell;
+
+/// What a lock guards.
+pub(crate) struct State {
+    pub(crate) heap: Heap,
+    /// The ticket of the last walk to look at the heap, until a change resets it to zero.
+    pub(super) last_walk: usize,
+    /// Tickets given out so far.
+    pub(super) walks: usize,
+}
+
+impl State {
+    pub(super) const EMPTY: State = State { heap: Heap::new(), last_walk: 0, walks: 0 };
+
+    #[inline(always)]
+    pub(super) fn change(&mut self) -> &mut Heap {
+        self.last_walk = 0;
+        &mut self.heap
+    }
+}
+
+/// A value behind any [`Lock`].
+pub(super) struct Shared<L, T = State> {
+    lock: L,
+    value: UnsafeCell<T>,
+    watch: Watch,
+}
+
+// SAFETY: the value is reached only under the lock, so it is sent between threads but never shared.
+unsafe impl<L: Lock + Sync, T: Send> Sync for Shared<L, T> {}
+
+impl<L: Lock, T> Shared<L, T> {
+    pub(super) const fn new(value: T) -> Self {
+        Shared { lock: L::INIT, value: UnsafeCell::new(value), watch: Watch::new() }
+    }
+
+    /// `work` is always the crate's own code, and never comes back here: some locks would let it in.
+    #[inline(always)]
+    pub(super) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        self.lock.with(|| {
+            self.watch.write();
+            // SAFETY: the lock keeps out other threads and interrupts, and `work` does not re-enter.
+            work(unsafe { &mut *self.value.get() })
+        })
+    }
+}
+
+/// Any of the locked heaps, for code that need not be compiled once for each.
+pub(crate) trait AnyHeap {
+    /// Runs `work`, which is the crate's own code and does not allocate, under the lock.
+    fn visit(&self, work: &mut dyn FnMut(&mut State));
+}

@@ -1,0 +1,152 @@
+//! The calls that every fixed heap offers, written once so that they have one name and one meaning.
+
+/// The alignment of the C-style calls.
+pub(crate) const C_ALIGN: usize = 16;
+
+/// Expands to the allocation methods of a heap.
+///
+/// The type supplies three ways to run a closure on its [`Heap`](super::Heap): `look` to read, `serve` to
+/// change it and report misuse after leaving any lock, and `place` to serve a request for memory. The
+/// argument is `mut` for a heap that needs `&mut self`.
+macro_rules! allocation_methods {
+    ($($mutable:tt)?) => {
+        /// Allocates from a smallest free block that holds `layout`. O(log n). A size of zero gets a
+        /// block too.
+        ///
+        /// # Errors
+        /// No free block holds the layout. Nothing has changed.
+        #[inline]
+        pub fn allocate(&$($mutable)? self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
+            self.place((layout.size(), layout.align()), |heap| BestFit.allocate(heap, layout))
+        }
+
+        /// As [`allocate`](Self::allocate), from the free block that `fit` chooses.
+        ///
+        /// # Errors
+        /// No free block holds the layout. Nothing has changed.
+        pub fn allocate_with(&$($mutable)? self, layout: Layout, fit: Fit) -> Result<NonNull<u8>, AllocError> {
+            self.place((layout.size(), layout.align()), |heap| fit.allocate(heap, layout))
+        }
+
+        /// Frees a block and merges it with its free neighbours. O(log n).
+        ///
+        /// # Safety
+        /// `ptr` is a live block of this heap, and `layout` is its layout. A double free that is seen
+        /// ends the program.
+        #[inline]
+        pub unsafe fn deallocate(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) {
+            // SAFETY: the caller's promise.
+            self.serve(|heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
+        }
+
+        /// Gives a block a new size at the same alignment, and keeps the lesser size of its contents.
+        /// O(log n), and the copy.
+        ///
+        /// The block shrinks in place, grows into the free block after it, or slides back into the one
+        /// before it. Only if none of that is enough does it move to the best fit.
+        ///
+        /// # Errors
+        /// There is no room. The block is whole and still the caller's. Shrinking never fails.
+        ///
+        /// # Safety
+        /// As for [`deallocate`](Self::deallocate). On success only the new pointer may be used.
+        #[inline]
+        pub unsafe fn reallocate(
+            &$($mutable)? self,
+            ptr: NonNull<u8>,
+            layout: Layout,
+            new_size: usize,
+        ) -> Result<NonNull<u8>, AllocError> {
+            let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
+            // SAFETY: the caller's promise.
+            self.place(new, |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
+        }
+
+        /// As [`reallocate`](Self::reallocate); `fit` chooses the place of a block that has to move.
+        ///
+        /// # Errors
+        /// As for `reallocate`.
+        ///
+        /// # Safety
+        /// As for `reallocate`.
+        pub unsafe fn reallocate_with(
+            &$($mutable)? self,
+            ptr: NonNull<u8>,
+            layout: Layout,
+            new_size: usize,
+            fit: Fit,
+        ) -> Result<NonNull<u8>, AllocError> {
+            let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
+            // SAFETY: the caller's promise.
+            self.place(new, |heap| unsafe { heap.try_resize(ptr, claimed, new, fit) })
+        }
+
+        /// Slides a block into the free space before it, contents and all, and gives its new address.
+        /// O(log n), and the copy.
+        ///
+        /// Sliding every block, in address order, defragments the heap: each region is left with one
+        /// free block, apart from the gaps that alignment needs.
+        ///
+        /// # Safety
+        /// As for [`deallocate`](Self::deallocate). Only the returned pointer may be used afterwards.
+        #[must_use = "the old pointer is no longer valid"]
+        pub unsafe fn slide(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) -> NonNull<u8> {
+            // SAFETY: the caller's promise.
+            self.serve(|heap| unsafe { heap.try_slide(ptr, layout) })
+        }
+
+        /// Allocates `size` bytes aligned to 16, as C's `malloc` does.
+        ///
+        /// # Errors
+        /// No free block holds that many. Nothing has changed.
+        pub fn malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
+            self.allocate(Layout::from_size_align(size, $crate::heap::api::C_ALIGN).or(Err(AllocError))?)
+        }
+
+        /// Frees a block by its pointer alone, as C's `free` does. Null is ignored.
+        ///
+        /// # Safety
+        /// `ptr` is null or a live block of this heap.
+        pub unsafe fn free(&$($mutable)? self, ptr: *mut u8) {
+            if let Some(ptr) = NonNull::new(ptr) {
+                // SAFETY: the caller's promise.
+                self.serve(|heap| unsafe { heap.try_free(ptr, None) });
+            }
+        }
+
+        /// As C's `realloc`: null allocates, a size of zero frees and gives `None`, and anything else
+        /// is [`reallocate`](Self::reallocate) at an alignment of 16 if the block has to move.
+        ///
+        /// # Errors
+        /// There is no room. The block is whole and still the caller's.
+        ///
+        /// # Safety
+        /// As for [`free`](Self::free). On success only the new pointer may be used.
+        pub unsafe fn realloc(
+            &$($mutable)? self,
+            ptr: *mut u8,
+            size: usize,
+        ) -> Result<Option<NonNull<u8>>, AllocError> {
+            let Some(block) = NonNull::new(ptr) else { return self.malloc(size).map(Some) };
+            if size == 0 {
+                // SAFETY: the caller's promise.
+                unsafe { self.free(ptr) };
+                return Ok(None);
+            }
+            let new = (size, $crate::heap::api::C_ALIGN);
+            // SAFETY: the caller's promise.
+            self.place(new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
+        }
+
+        /// How many bytes of a block the caller may use: at least what was asked for.
+        ///
+        /// # Safety
+        /// `ptr` is a live block of this heap.
+        #[must_use]
+        pub unsafe fn usable_size(&self, ptr: NonNull<u8>) -> usize {
+            // SAFETY: the caller's promise.
+            or_abort(self.look(|heap| unsafe { heap.try_usable_size(ptr) }))
+        }
+    };
+}
+pub(crate) use allocation_methods;

@@ -1,0 +1,116 @@
+//! The marks that a hardened build leaves in blocks, for every allocator of the crate.
+//!
+//! ```text
+//! in use:  [ caller's bytes | canary, 1 to 64 bytes | ... | trailer ]
+//! freed:   [ poison ...                                             ]
+//! ```
+//!
+//! The trailer is the number of spare bytes, scrambled with the block's address.
+
+use super::HARDENED;
+use super::misuse::Misuse;
+use core::ptr::NonNull;
+use core::slice;
+
+/// Fills freed memory. It is odd, so that a header full of it reads as free.
+pub(crate) const POISON: u8 = 0xdf;
+const CANARY: u8 = 0xc7;
+const MAX_CANARY: usize = 64;
+const TRAILER: usize = size_of::<u32>();
+/// The least room that a block needs beyond the caller's bytes.
+pub(crate) const OVERHEAD: usize = if HARDENED { 1 + TRAILER } else { 0 };
+
+/// A checksum against accidents, not against attacks.
+#[inline]
+pub(crate) fn digest(values: impl IntoIterator<Item = usize>) -> u32 {
+    values.into_iter().fold(0x6a09_e667, |sum: u32, value| {
+        let folded = value as u32 ^ (value as u64 >> 32) as u32;
+        (sum ^ folded).wrapping_mul(0x9e37_79b1).rotate_left(15)
+    })
+}
+
+/// The memory of one block, header aside.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    start: NonNull<u8>,
+    capacity: usize,
+}
+
+impl Room {
+    /// # Safety
+    /// `start` may reach `capacity` bytes, and nobody else uses those that the called methods touch.
+    #[inline]
+    pub(crate) unsafe fn new(start: NonNull<u8>, capacity: usize) -> Self {
+        Room { start, capacity }
+    }
+
+    fn address(self) -> usize {
+        self.start.addr().get()
+    }
+
+    fn trailer(self) -> *mut u32 {
+        self.start.as_ptr().wrapping_add(self.capacity - TRAILER).cast()
+    }
+
+    /// Records that the caller owns the first `size` bytes.
+    ///
+    /// # Safety
+    /// `size + OVERHEAD` is at most the capacity.
+    #[inline]
+    pub(crate) unsafe fn arm(self, size: usize) {
+        if HARDENED {
+            let spare = self.capacity - TRAILER - size;
+            // SAFETY: canary and trailer lie in the room, after the caller's bytes.
+            unsafe {
+                self.start.add(size).write_bytes(CANARY, spare.min(MAX_CANARY));
+                self.trailer().write_unaligned(spare as u32 ^ digest([self.address()]));
+            }
+        }
+    }
+
+    /// The size that the block was armed with, which must be `claimed` if that is given.
+    ///
+    /// # Safety
+    /// The room has a capacity of at least a trailer, and has been armed or poisoned.
+    pub(crate) unsafe fn armed_size(self, claimed: Option<usize>) -> Result<usize, Misuse> {
+        // SAFETY: the trailer lies in the room and has been written.
+        let trailer = unsafe { self.trailer().read_unaligned() };
+        let spare = (trailer ^ digest([self.address()])) as usize;
+        let Some(size) = (self.capacity - TRAILER).checked_sub(spare).filter(|_| spare > 0) else {
+            return Err(if trailer == u32::from_ne_bytes([POISON; TRAILER]) {
+                Misuse::double_free(self.address(), claimed)
+            } else {
+                Misuse::overrun(self.address(), claimed, self.capacity)
+            });
+        };
+        // SAFETY: `size + spare` is within the room.
+        let canary = unsafe { slice::from_raw_parts(self.start.add(size).as_ptr(), spare.min(MAX_CANARY)) };
+        match claimed {
+            _ if canary.iter().any(|&byte| byte != CANARY) => {
+                Err(Misuse::overrun(self.address(), claimed.or(Some(size)), self.capacity))
+            }
+            Some(claimed) if claimed != size => Err(Misuse::wrong_size(self.address(), claimed, size)),
+            _ => Ok(size),
+        }
+    }
+
+    pub(crate) fn poison(self) {
+        // SAFETY: the whole room is ours.
+        unsafe { self.start.write_bytes(POISON, self.capacity) };
+    }
+
+    /// Checks that every byte is still `fill`.
+    ///
+    /// # Safety
+    /// The whole room has been written.
+    pub(crate) unsafe fn expect(self, fill: u8) -> Result<(), Misuse> {
+        // SAFETY: the room is ours and initialised.
+        let bytes = unsafe { slice::from_raw_parts(self.start.as_ptr(), self.capacity) };
+        // The fold has no early exit, so it runs on vectors.
+        if bytes.iter().fold(0, |differences, &byte| differences | (byte ^ fill)) == 0 {
+            return Ok(());
+        }
+        let offset = bytes.iter().take_while(|&&byte| byte == fill).count();
+        Err(Misuse::write_after_free(self.address() + offset))
+    }
+}

@@ -1,0 +1,91 @@
+//! Choosing a free block for a request.
+
+use super::block::{Free, GRANULE};
+use super::index::Index;
+use super::zone::Zone;
+
+/// Which of the free blocks that can hold a request is chosen.
+///
+/// Free blocks of under 16 bytes, header included, are never chosen (24 with the feature `hardened`).
+/// They still merge with their neighbours.
+///
+/// ```
+/// use snugalloc::{Fit, StaticHeap};
+/// let heap = StaticHeap::<1024>::new();
+/// assert!(heap.allocate_with(core::alloc::Layout::new::<u64>(), Fit::Worst).is_ok());
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum Fit {
+    /// A smallest one. O(log n). Above an alignment of 8, it is the smallest of a few that are tried.
+    #[default]
+    Best,
+    /// The one at the lowest address. O(n).
+    First,
+    /// The first one that ends after the last block placed by this fit, wrapping around. O(n).
+    Next,
+    /// A largest one. O(log n) if the largest free block holds the request.
+    Worst,
+}
+
+/// How many sizes are tried for a large alignment before asking for one that must hold it.
+const PROBES: usize = 2;
+
+impl Index {
+    /// A small block that holds `size` bytes at `align`. O(log n).
+    #[inline]
+    fn probe(&self, size: usize, align: usize) -> Option<Free> {
+        let (mut wanted, mut probes) = (size, PROBES);
+        loop {
+            let block = self.best(wanted)?;
+            if block.holds(size, align) {
+                return Some(block);
+            }
+            probes -= 1;
+            wanted = if probes == 0 { size.checked_add(align - GRANULE)? } else { block.size() + GRANULE };
+        }
+    }
+}
+
+impl Zone {
+    /// Every free block that holds `size` bytes at `align`. `self` is the home zone, here and below.
+    fn candidates(&self, size: usize, align: usize) -> impl Iterator<Item = Free> {
+        self.indexes().flat_map(move |index| index.all_from(size)).filter(move |block| block.holds(size, align))
+    }
+
+    /// O(log n), unless no free block has `size + align` bytes: then the holes are walked before failing.
+    #[inline]
+    pub(super) fn best_fit(&self, size: usize, align: usize) -> Option<Free> {
+        let mut best: Option<Free> = None;
+        for index in self.indexes() {
+            match index.probe(size, align) {
+                Some(block) if best.is_none_or(|best| block.size() < best.size()) => best = Some(block),
+                _ => {}
+            }
+        }
+        if best.is_none() && align > GRANULE { self.last_resort(size, align) } else { best }
+    }
+
+    #[cold]
+    fn last_resort(&self, size: usize, align: usize) -> Option<Free> {
+        self.indexes().find_map(|index| index.all_from(size).find(|block| block.holds(size, align)))
+    }
+
+    pub(super) fn largest(&self) -> Option<Free> {
+        self.indexes().filter_map(Index::largest).max_by_key(|block| block.size())
+    }
+
+    /// `rover` is where the last block placed by next fit ended.
+    pub(super) fn choose(&self, size: usize, align: usize, fit: Fit, rover: usize) -> Option<Free> {
+        let all = self.candidates(size, align);
+        match fit {
+            Fit::Best => self.best_fit(size, align),
+            Fit::First => all.min_by_key(|block| block.start()),
+            Fit::Next => all.min_by_key(|block| (block.end() <= rover, block.start())),
+            Fit::Worst => {
+                self.largest().filter(|block| block.holds(size, align)).or_else(|| all.max_by_key(|b| b.size()))
+            }
+        }
+    }
+}

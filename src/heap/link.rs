@@ -1,0 +1,87 @@
+//! 32-bit links between free blocks, so that placement is the same on 32 and 64 bits.
+
+use super::HARDENED;
+use super::block::Links;
+use core::cell::Cell;
+use core::num::NonZeroU32;
+
+/// The signed distance of a block from a [`Base`], in units of 4 bytes. It is odd, so it is never
+/// null, and a stale header that it overwrites still reads as free.
+pub(super) type Link = NonZeroU32;
+
+/// How far a link reaches to either side of its base.
+pub(super) const REACH: u64 = 8 << 30;
+
+/// The address that links count from, a multiple of 8. All reads and writes of links go through it.
+pub(super) struct Base {
+    address: usize,
+    /// In a hardened build, a block whose links were found damaged, or zero.
+    damaged: [Cell<usize>; HARDENED as usize],
+}
+
+impl Base {
+    pub(super) const fn new(address: usize) -> Self {
+        Base { address, damaged: [const { Cell::new(0) }; HARDENED as usize] }
+    }
+
+    #[inline]
+    pub(super) fn address(&self) -> usize {
+        self.address
+    }
+
+    /// Whether a link can name `address`.
+    #[inline]
+    pub(super) fn reaches(&self, address: usize) -> bool {
+        usize::BITS == 32 || (address.wrapping_sub(self.address) as u64).wrapping_add(REACH) < 2 * REACH
+    }
+
+    #[inline]
+    pub(super) fn link_to(&self, block: Links) -> Link {
+        let link = (block.start().wrapping_sub(self.address) >> 2) as u32;
+        // SAFETY: a block starts at 4 mod 8 and the base at 0 mod 8, so the link is odd.
+        unsafe { Link::new_unchecked(link) }
+    }
+
+    /// The address that `link` names, whether or not a block is there.
+    #[inline]
+    pub(super) fn target(&self, link: Link) -> usize {
+        self.address.wrapping_add((link.get() as i32 as usize) << 2)
+    }
+
+    /// # Safety
+    /// `link` was made by this base from a block that is still free and whole.
+    #[inline]
+    pub(super) unsafe fn follow(&self, link: Link) -> Links {
+        // SAFETY: the caller's promise.
+        unsafe { Links::at(self.target(link)) }
+    }
+
+    /// Whether `block`'s links can be trusted. If not, [`damaged`](Self::damaged) remembers it.
+    #[inline]
+    pub(super) fn trusts(&self, block: Links) -> bool {
+        let sealed = block.is_sealed();
+        if !sealed {
+            self.damaged.iter().for_each(|damaged| damaged.set(block.start()));
+        }
+        sealed
+    }
+
+    /// Reads a link. A damaged one reads as null, so the call under way ends without following it.
+    #[inline]
+    pub(super) fn get(&self, block: Links, slot: usize) -> Option<Link> {
+        if self.trusts(block) { Link::new(block.get(slot)) } else { None }
+    }
+
+    #[inline]
+    pub(super) fn set(&self, block: Links, slot: usize, link: Option<Link>) {
+        if self.trusts(block) {
+            block.set(slot, link.map_or(0, Link::get));
+        }
+    }
+
+    /// The start of a block whose links were found damaged.
+    #[inline]
+    pub(super) fn damaged(&self) -> Option<usize> {
+        self.damaged.first().map(Cell::get).filter(|&start| start != 0)
+    }
+}

@@ -1,0 +1,187 @@
+//! Segments: the runs of blocks that regions are cut into, listed in address order.
+//!
+//! ```text
+//! [ lead | record | zone? | table? | block | block | ... | sentinel | trail ]
+//! ```
+//!
+//! A region is one segment unless it is longer than a header can express or crosses a zone's border.
+
+use super::HARDENED;
+use super::block::{Free, GRANULE, HEADER, Header, Word};
+use super::canary::digest;
+use core::iter;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+
+/// The room of a record, the same on every processor.
+pub(super) const RECORD: usize = 24;
+const _: () = assert!(size_of::<Record>() <= RECORD);
+/// The longest segment: its offsets and block sizes fit a `u32`.
+pub(super) const MAX_LEN: usize = u32::MAX as usize - 4095;
+
+/// Offsets count from the record.
+#[derive(Clone, Copy)]
+struct Record {
+    next: Option<Segment>,
+    /// Where the segment's bytes end, trail included.
+    end: u32,
+    /// In a hardened build, free memory below this offset is poisoned. None above it was ever used.
+    poisoned: u32,
+    /// A checksum of the other fields, which lets `check` trust them.
+    seal: u32,
+    first_block: u16,
+    lead: u8,
+}
+
+/// A segment of a heap, good for as long as the heap is borrowed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Segment(NonNull<Record>);
+
+impl Segment {
+    /// Where the record of a segment that starts at `start` goes.
+    pub(super) fn record_address(start: usize) -> usize {
+        start.wrapping_add(start.wrapping_neg() % GRANULE)
+    }
+
+    /// The bytes of a segment at `start`, with `extra` bytes of zone and table, that are in no block.
+    pub(super) fn overhead(start: usize, extra: usize) -> usize {
+        start.wrapping_neg() % GRANULE + RECORD + extra + GRANULE
+    }
+
+    /// Writes the record and the sentinel. The blocks are left to the caller.
+    ///
+    /// # Safety
+    /// `bytes` are exposed, ours, more than the overhead and at most [`MAX_LEN`]. `extra` is a multiple
+    /// of the granule below 60,000.
+    pub(super) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {
+        let address = Self::record_address(bytes.start);
+        let record = Record {
+            next,
+            end: (bytes.end - address) as u32,
+            poisoned: 0,
+            seal: 0,
+            first_block: (RECORD + extra + HEADER) as u16,
+            lead: (address - bytes.start) as u8,
+        };
+        // SAFETY: the record and the sentinel are aligned and lie in `bytes`, which are not at null.
+        unsafe {
+            let segment = Segment(NonNull::new_unchecked(ptr::with_exposed_provenance_mut(address)));
+            segment.store(record);
+            Header::write_sentinel(segment.blocks().end);
+            segment
+        }
+    }
+
+    #[inline]
+    fn load(self) -> Record {
+        // SAFETY: the handle names a record of a heap that is borrowed.
+        unsafe { self.0.read() }
+    }
+
+    fn store(self, record: Record) {
+        // SAFETY: as in `load`; the callers borrow the heap exclusively.
+        unsafe { self.0.write(Record { seal: self.seal_of(record), ..record }) }
+    }
+
+    fn seal_of(self, record: Record) -> u32 {
+        let next = record.next.map_or(0, Segment::address);
+        let front = usize::from(record.first_block) << 8 | usize::from(record.lead);
+        digest([self.address() ^ next, (record.end ^ record.poisoned.rotate_left(16)) as usize, front])
+    }
+
+    pub(super) fn is_sealed(self) -> bool {
+        self.load().seal == self.seal_of(self.load())
+    }
+
+    #[inline]
+    pub(super) fn address(self) -> usize {
+        self.0.addr().get()
+    }
+
+    #[inline]
+    pub(super) fn next(self) -> Option<Segment> {
+        self.load().next
+    }
+
+    pub(super) fn set_next(self, next: Segment) {
+        self.store(Record { next: Some(next), ..self.load() });
+    }
+
+    /// `first` and the segments after it.
+    #[inline]
+    pub(super) fn chain(first: Option<Segment>) -> impl Iterator<Item = Segment> {
+        iter::successors(first, |segment| segment.next())
+    }
+
+    /// Every byte of the segment.
+    #[inline]
+    pub(super) fn bytes(self) -> Range<usize> {
+        self.address() - usize::from(self.load().lead)..self.address() + self.load().end as usize
+    }
+
+    /// The room for a zone and a table.
+    pub(super) fn extra(self) -> Range<usize> {
+        self.address() + RECORD..self.blocks().start - HEADER
+    }
+
+    /// From the first block to the sentinel.
+    #[inline]
+    pub(super) fn blocks(self) -> Range<usize> {
+        self.address() + usize::from(self.load().first_block)..(self.bytes().end & !(GRANULE - 1)) - HEADER
+    }
+
+    /// The header at `start`, if a block or the sentinel could start there.
+    #[inline]
+    pub(super) fn header_at(self, start: usize) -> Option<Header> {
+        let blocks = self.blocks();
+        // SAFETY: the word is aligned and in the segment. Only damage or misuse makes it a caller's word.
+        ((blocks.start..=blocks.end).contains(&start) && start % GRANULE == HEADER)
+            .then(|| unsafe { Header::read(start) })
+    }
+
+    /// The header at `start`, if it tells of a block that ends within the segment.
+    #[inline]
+    pub(super) fn block_at(self, start: usize) -> Option<Header> {
+        self.header_at(start).filter(|header| (1..=self.blocks().end - start).contains(&header.size()))
+    }
+
+    /// The free block at `start`, if its header and footer tell of one.
+    pub(super) fn free_at(self, start: usize) -> Option<Free> {
+        let header = self.block_at(start).filter(|header| header.is_free())?;
+        // SAFETY: the block's bytes are in the segment, which is all that `ends_agree` needs.
+        Some(unsafe { Free::at(start, header.size()) }).filter(|free| free.ends_agree())
+    }
+
+    /// Each block's start and header. It stops at a header that makes no sense.
+    pub(super) fn walk(self) -> impl Iterator<Item = (usize, Header)> {
+        let at = move |start: usize| Some((start, self.block_at(start)?));
+        iter::successors(at(self.blocks().start), move |&(start, header)| at(start + header.size()))
+    }
+
+    /// The last block, if it is free.
+    pub(super) fn free_end(self) -> Option<Free> {
+        // SAFETY: the sentinel is a header of ours.
+        Free::ending_at(unsafe { Word::at(self.blocks().end) })
+    }
+
+    /// Moves the segment's end, and writes a sentinel there.
+    ///
+    /// # Safety
+    /// The bytes up to `end` are exposed and ours, no block is in the sentinel's way, and the length
+    /// stays within [`MAX_LEN`].
+    pub(super) unsafe fn set_end(self, end: usize) {
+        let poisoned = self.poisoned_end().min(self.blocks().end).min(end) - self.address();
+        self.store(Record { end: (end - self.address()) as u32, poisoned: poisoned as u32, ..self.load() });
+        // SAFETY: the caller's promise.
+        unsafe { Header::write_sentinel(self.blocks().end) };
+    }
+
+    /// The address below which a hardened build has poisoned all free memory.
+    pub(super) fn poisoned_end(self) -> usize {
+        self.address() + if HARDENED { self.load().poisoned as usize } else { 0 }
+    }
+
+    pub(super) fn set_poisoned_end(self, end: usize) {
+        self.store(Record { poisoned: (end - self.address()) as u32, ..self.load() });
+    }
+}

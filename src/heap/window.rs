@@ -1,0 +1,71 @@
+//! A copy of a stretch of a heap's block map, for walking a shared heap outside its lock.
+
+use super::Heap;
+use super::block::{GRANULE, HEADER};
+use super::segment::Segment;
+use super::walk::Block;
+
+/// A window has the blocks that start within this many granules: 8 KiB.
+const GRANULES: usize = 1024;
+const BITS: usize = u32::BITS as usize;
+
+/// Iterates over the blocks last copied. The default is empty, and lies before a heap's first block.
+#[derive(Clone, Default)]
+pub(crate) struct Window {
+    /// A bit for each granule at which a block starts, and another if that block is free.
+    starts: [u32; GRANULES / BITS],
+    free: [u32; GRANULES / BITS],
+    /// The first block's start, and its offset.
+    origin: usize,
+    offset: usize,
+    /// The start of the next block to give.
+    next: usize,
+    /// Where the last block ends.
+    end: usize,
+}
+
+impl Window {
+    /// Copies the blocks after those of the last copy, and tells whether there are any. It costs
+    /// O(blocks) if the heap has changed since that copy. A wrong `unchanged` gives wrong blocks.
+    pub(crate) fn advance(&mut self, heap: &Heap, unchanged: bool) -> bool {
+        let from = self.end;
+        let mut segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
+        let found = segments.find_map(|segment| {
+            let blocks = Some(segment.blocks()).filter(|blocks| from < blocks.end)?;
+            let start = if unchanged && blocks.contains(&from) {
+                segment.block_at(from).map(|_| from)
+            } else {
+                segment.walk().map(|(start, _)| start).find(|&start| start >= from)
+            };
+            Some((segment, start?))
+        });
+        let Some((segment, origin)) = found else { return false };
+        *self = Window { origin, offset: heap.offset_of(origin), next: origin, end: origin, ..Self::default() };
+        loop {
+            let granule = (self.end - origin) / GRANULE;
+            let Some(header) = segment.block_at(self.end).filter(|_| granule < GRANULES) else { return true };
+            self.starts[granule / BITS] |= 1 << (granule % BITS);
+            self.free[granule / BITS] |= u32::from(header.is_free()) << (granule % BITS);
+            self.end += header.size();
+        }
+    }
+
+    /// Whether the last copy reached the end of the heap.
+    pub(crate) fn ends(&self, heap: &Heap) -> bool {
+        heap.segment_before(usize::MAX).is_none_or(|last| last.blocks().end == self.end)
+    }
+}
+
+impl Iterator for Window {
+    type Item = Block;
+
+    fn next(&mut self) -> Option<Block> {
+        let start = Some(self.next).filter(|&start| start < self.end)?;
+        let is_set = |bits: &[u32], granule: usize| bits[granule / BITS] >> (granule % BITS) & 1 != 0;
+        let granule = (start - self.origin) / GRANULE;
+        let following = (granule + 1..GRANULES).find(|&granule| is_set(&self.starts, granule));
+        self.next = following.map_or(self.end, |granule| self.origin + granule * GRANULE);
+        debug_assert!(start % GRANULE == HEADER);
+        Some(Block::new(start, self.offset + (start - self.origin), self.next - start, is_set(&self.free, granule)))
+    }
+}

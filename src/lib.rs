@@ -1,0 +1,60 @@
+//! A tight, fast memory allocator, from an 8 KiB microcontroller heap to a threaded server.
+//!
+//! | Type | Memory | For |
+//! |---|---|---|
+//! | [`SnugAlloc`] | From the system, as needed | A whole process |
+//! | [`StaticHeap`] | An array of its own | Firmware; a small arena |
+//! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks; kernels |
+//! | [`MmapHeap`] | One mapping | A process or an arena with a fixed size |
+//! | `WasmHeap` | `memory.grow` | WebAssembly |
+//! | [`Heap`] | Regions added at run time | One owner, no lock |
+//!
+//! ```
+//! #[global_allocator]
+//! static ALLOCATOR: snugalloc::SnugAlloc = snugalloc::SnugAlloc::new();
+//!
+//! fn main() {
+//!     let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
+//!     assert!(ALLOCATOR.stats().used_bytes >= size_of_val(&*squares));
+//! }
+//! ```
+//!
+//! # Features
+//!
+//! | Feature | Gives |
+//! |---|---|
+//! | `std` (default) | `SnugAlloc`, `MmapHeap`, snapshots. Without it the crate needs `core` alone. |
+//! | `hardened` | Detection of double frees, foreign pointers, wrong sizes, overruns and writes after free |
+//! | `critical-section` | `lock::CriticalSection` |
+//! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
+//! | `defmt` | `defmt::Format` for statistics and errors |
+
+#![no_std]
+
+#[cfg(any(feature = "std", test))]
+extern crate std;
+
+/// Keeps items that need an operating system out of other builds.
+macro_rules! with_os {
+    ($($item:item)*) => { $(#[cfg(all(feature = "std", any(unix, windows)))] $item)* };
+}
+
+mod fixed;
+mod heap;
+pub mod lock;
+
+#[cfg(target_arch = "wasm32")]
+pub use fixed::WasmHeap;
+pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
+pub use heap::{AllocError, Block, Blocks, Corruption, Fault, Fit, Heap, Region, RegionError, Stats};
+
+with_os! {
+    mod hosted;
+    mod os;
+
+    pub use fixed::MmapHeap;
+    pub use hosted::SnugAlloc;
+    #[doc(hidden)]
+    pub use hosted::Local;
+    pub use os::MapError;
+}

@@ -1,0 +1,31 @@
+//! Waiting for a lock whose holder may not be running.
+
+/// Calls `attempt` until it gives a value, with growing pauses in between.
+#[cold]
+pub(crate) fn retry<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let mut round: u32 = 0;
+    loop {
+        pause(round);
+        if let Some(value) = attempt() {
+            return value;
+        }
+        round = round.saturating_add(1);
+    }
+}
+
+#[cfg(all(test, loom))]
+fn pause(_round: u32) {
+    loom::thread::yield_now();
+}
+
+/// Spins for a few microseconds in all, then yields, then sleeps so that a holder of lower priority runs.
+#[cfg(not(all(test, loom)))]
+fn pause(round: u32) {
+    match round {
+        #[cfg(all(feature = "std", any(unix, windows)))]
+        8..24 => std::thread::yield_now(),
+        #[cfg(all(feature = "std", any(unix, windows)))]
+        24.. => std::thread::sleep(core::time::Duration::from_micros(50)),
+        _ => (0..1 << round.min(6)).for_each(|_| core::hint::spin_loop()),
+    }
+}

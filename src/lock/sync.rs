@@ -1,0 +1,32 @@
+//! The atomics that order memory, in a form that loom can stand in for.
+
+#[cfg(all(test, loom))]
+pub(crate) mod model;
+#[cfg(all(test, loom))]
+pub(crate) use model::{Watch, Word};
+
+with_os! {
+    /// An atomic through which other memory is published. Mere counters use `core`'s atomics.
+    #[cfg(not(all(test, loom)))]
+    pub(crate) type Word = core::sync::atomic::AtomicUsize;
+}
+
+/// Stands beside data that a lock or a [`Word`] guards, so that loom sees each access to it. It is
+/// nothing in other builds.
+#[cfg(not(all(test, loom)))]
+pub(crate) struct Watch;
+
+#[cfg(not(all(test, loom)))]
+impl Watch {
+    pub(crate) const fn new() -> Self {
+        Watch
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(&self) {}
+
+    with_os! {
+        #[inline(always)]
+        pub(crate) fn read(&self) {}
+    }
+}

@@ -1,0 +1,62 @@
+//! Address space and pages, the same on every system. Addresses given out are exposed.
+//!
+//! Each range is a whole number of the system's pages. A call that fails has changed nothing, except that
+//! a failed [`discard`] may have zeroed some pages.
+
+use super::system;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// A call that the system may refuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Call {
+    Map,
+    Unmap,
+    Remap,
+    Advise,
+}
+
+/// Every call that can fail passes through here, where tests count and refuse them.
+#[inline]
+pub(super) fn attempt<T>(_call: Call, work: impl FnOnce() -> Option<T>) -> Option<T> {
+    #[cfg(test)]
+    if super::seam::refuses(_call) {
+        return None;
+    }
+    system::keeping_errno(work)
+}
+
+/// The size of a transparent huge page, where pages are of 4 KiB.
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
+pub(crate) fn page_size() -> usize {
+    // Relaxed: every thread would store the same value.
+    static SIZE: AtomicUsize = AtomicUsize::new(0);
+    if SIZE.load(Relaxed) == 0 {
+        SIZE.store(system::page_size(), Relaxed);
+    }
+    SIZE.load(Relaxed)
+}
+
+/// At least `len` zeroed bytes for the allocator's own records, never on huge pages.
+pub(crate) fn map_records(len: usize) -> Option<Range<usize>> {
+    let len = len.next_multiple_of(page_size());
+    let start = map(len, page_size())?;
+    forbid_huge_pages(start..start + len);
+    Some(start..start + len)
+}
+
+/// `len` zeroed bytes at a multiple of `align`, ready for use.
+pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
+    let start = reserve(len, align)?;
+    // SAFETY: the mapping is new and ours.
+    unsafe {
+        if commit(start..start + len) {
+            return Some(start);
+        }
+        unmap(start..start + len);
+    }
+    None
+}
+
+pub(crate) use system::{commit, discard, forbid_huge_pages, reserve, resize, touch_huge_page, unmap};

@@ -1,0 +1,17 @@
+//! The only callers of the operating system. Nothing here allocates or changes `errno`.
+
+mod fatal;
+mod mapping;
+pub(crate) mod memory;
+mod mutex;
+#[cfg(test)]
+pub(crate) mod seam;
+#[cfg_attr(unix, path = "unix.rs")]
+#[cfg_attr(windows, path = "windows.rs")]
+mod system;
+pub(crate) mod thread;
+
+pub use mapping::MapError;
+pub(crate) use mapping::Mapping;
+pub(crate) use mutex::{Hold, Mutex};
+pub(crate) use system::now_ms;

@@ -1,0 +1,24 @@
+//! Lets a test count the system calls of its own thread, and make them fail.
+
+use super::memory::Call;
+use core::cell::Cell;
+use core::ops::Range;
+
+std::thread_local! {
+    static CALLS: Cell<usize> = const { Cell::new(0) };
+    static REFUSED: Cell<(usize, usize, Option<Call>)> = const { Cell::new((0, 0, None)) };
+}
+
+pub(super) fn refuses(call: Call) -> bool {
+    let (number, (start, end, kind)) = (CALLS.replace(CALLS.get() + 1), REFUSED.get());
+    (start..end).contains(&number) && kind.is_none_or(|kind| kind == call)
+}
+
+/// Runs `work` and counts its calls. Those whose numbers are in `refused` fail, if they are of `kind`.
+pub(crate) fn refusing<T>(refused: Range<usize>, kind: Option<Call>, work: impl FnOnce() -> T) -> (T, usize) {
+    CALLS.set(0);
+    REFUSED.set((refused.start, refused.end, kind));
+    let result = work();
+    REFUSED.set((0, 0, None));
+    (result, CALLS.get())
+}

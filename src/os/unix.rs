@@ -1,0 +1,209 @@
+//! Linux, macOS and other Unix systems, through `libc`.
+
+use super::memory::{self, Call, HUGE_PAGE, attempt};
+use core::ffi::{c_int, c_void};
+use core::ops::Range;
+use core::ptr;
+
+const IS_LINUX: bool = cfg!(any(target_os = "linux", target_os = "android"));
+
+fn pointer(address: usize) -> *mut c_void {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+fn mapped(result: *mut c_void) -> Option<usize> {
+    (result != libc::MAP_FAILED).then(|| result.expose_provenance())
+}
+
+/// Runs `work`, and puts `errno` back as it was: C's `free` must not change it.
+#[cfg(target_os = "linux")]
+pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the call has no conditions, and gives this thread's own `errno`.
+    let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
+    let result = work();
+    // SAFETY: as above.
+    unsafe { *errno = before };
+    result
+}
+
+/// The C library is for Linux alone.
+#[cfg(not(target_os = "linux"))]
+pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+pub(super) fn page_size() -> usize {
+    // SAFETY: the call has no conditions, and POSIX requires this name.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Milliseconds from some fixed moment, wrapping around, to within a scheduler's tick.
+pub(crate) fn now_ms() -> u32 {
+    #[cfg(target_os = "linux")]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    // SAFETY: a `timespec` is plain numbers, and the call writes only to it.
+    let now = unsafe {
+        let mut now: libc::timespec = core::mem::zeroed();
+        libc::clock_gettime(CLOCK, &raw mut now);
+        now
+    };
+    (now.tv_sec as u32).wrapping_mul(1000).wrapping_add(now.tv_nsec as u32 / 1_000_000)
+}
+
+pub(super) fn write_error(mut bytes: &[u8]) {
+    while !bytes.is_empty() {
+        // SAFETY: the pointer and the length are those of a slice.
+        let written = unsafe { libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len()) };
+        match usize::try_from(written) {
+            Ok(written @ 1..) => bytes = bytes.get(written..).unwrap_or_default(),
+            Err(_) if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
+            _ => return,
+        }
+    }
+}
+
+/// # Safety
+/// With `MAP_FIXED` in `flags`, the range at `hint` is ours and unused.
+unsafe fn mmap(hint: usize, len: usize, flags: c_int) -> Option<usize> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | flags);
+    // SAFETY: without `MAP_FIXED` the hint replaces nothing.
+    attempt(Call::Map, || mapped(unsafe { libc::mmap(pointer(hint), len, access, flags, -1, 0) }))
+}
+
+/// `len` bytes of address space at a multiple of `align`. They read as zero once [`commit`]ted.
+pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
+    /// Aligned addresses to try when there is no room for padding.
+    const HINTS: usize = 64;
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
+    unsafe {
+        let aligned_at = |hint: usize| {
+            let start = mmap(hint, len, 0).ok_or(None)?;
+            if start.is_multiple_of(align) {
+                return Ok(start);
+            }
+            Err(unmap(start..start + len).then_some(start))
+        };
+        let near = match aligned_at(0) {
+            Ok(start) => return Some(start),
+            Err(near) => near? & !(align - 1),
+        };
+        let below = |step: usize| aligned_at(near.checked_sub(step.checked_mul(align)?)?).ok();
+        below(0).or_else(|| reserve_padded(len, align)).or_else(|| (1..HINTS).find_map(below))
+    }
+}
+
+/// Maps more than enough, and unmaps both ends.
+fn reserve_padded(len: usize, align: usize) -> Option<usize> {
+    let padded = len.checked_add(align - memory::page_size())?;
+    // SAFETY: only parts of the new mapping are unmapped, each once.
+    unsafe {
+        let first = mmap(0, padded, 0)?;
+        let (start, end) = (first.next_multiple_of(align), first + padded);
+        let cut = |range: Range<usize>| range.is_empty() || unmap(range);
+        if !cut(first..start) {
+            unmap(first..end);
+            return None;
+        }
+        if !cut(start + len..end) {
+            unmap(start..end);
+            return None;
+        }
+        Some(start)
+    }
+}
+
+/// Makes reserved or discarded pages usable. Here they always are.
+///
+/// # Safety
+/// `range` is part of a mapping of ours.
+#[inline]
+pub(crate) unsafe fn commit(_range: Range<usize>) -> bool {
+    true
+}
+
+/// Gives back a whole mapping. It fails if that would split the kernel's record of several, and the
+/// process has all the records it may have.
+///
+/// # Safety
+/// `range` is a mapping of ours that nobody uses.
+pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
+    // SAFETY: the caller's promise.
+    attempt(Call::Unmap, || (unsafe { libc::munmap(pointer(range.start), range.len()) } == 0).then_some(()))
+        .is_some()
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours, and the advice changes no bytes in use.
+unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
+    // SAFETY: the caller's promise.
+    let call = || (unsafe { libc::madvise(pointer(range.start), range.len(), advice) } == 0).then_some(());
+    attempt(Call::Advise, call).is_some()
+}
+
+/// Gives the pages back and keeps the addresses. On success they read as zero once [`commit`]ted.
+/// Locked pages are refused.
+///
+/// # Safety
+/// `range` is part of a mapping of ours that nobody uses.
+pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
+    // SAFETY: the caller's promise. Only Linux promises zeros after `MADV_DONTNEED`.
+    unsafe {
+        if IS_LINUX {
+            advise(range, libc::MADV_DONTNEED)
+        } else {
+            mmap(range.start, range.len(), libc::MAP_FIXED).is_some()
+        }
+    }
+}
+
+/// Changes a mapping's length without copying, and gives its start. New bytes are zero and ready for use.
+/// A mapping that moves is aligned to a page and no more.
+///
+/// # Safety
+/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
+pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
+    if len < range.len() {
+        // SAFETY: the caller gives the tail up.
+        return unsafe { unmap(range.start + len..range.end) }.then_some(range.start);
+    }
+    attempt(Call::Remap, || {
+        #[cfg(target_os = "linux")]
+        {
+            let flags = if _may_move { libc::MREMAP_MAYMOVE } else { 0 };
+            // SAFETY: the caller's promise.
+            mapped(unsafe { libc::mremap(pointer(range.start), range.len(), len, flags) })
+        }
+        #[cfg(not(target_os = "linux"))]
+        None
+    })
+}
+
+/// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
+pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
+    // SAFETY: this advice changes no bytes.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        advise(_range, libc::MADV_NOHUGEPAGE)
+    };
+}
+
+/// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault, and tells whether they may
+/// be. Huge pages are forbidden again afterwards, or the kernel would refill whatever is discarded.
+///
+/// # Safety
+/// The bytes are aligned, ours, unused and zero.
+pub(crate) unsafe fn touch_huge_page(_start: usize) -> bool {
+    let _range = _start.._start + HUGE_PAGE;
+    #[cfg(target_os = "linux")]
+    // SAFETY: the advice changes no bytes, and nor does writing zero.
+    unsafe {
+        if memory::page_size() == 4096 && advise(_range.clone(), libc::MADV_HUGEPAGE) {
+            pointer(_start).cast::<u8>().write_volatile(0);
+            forbid_huge_pages(_range);
+            return true;
+        }
+    }
+    false
+}

@@ -1,0 +1,99 @@
+//! Windows, through `windows-sys`. The functions mean what those of `unix.rs` mean.
+
+use super::memory::{Call, attempt};
+use core::ffi::c_void;
+use core::ops::Range;
+use core::{mem, ptr};
+use windows_sys::Win32::Storage::FileSystem::WriteFile;
+use windows_sys::Win32::System::Console::{GetStdHandle, STD_ERROR_HANDLE};
+use windows_sys::Win32::System::Memory::{
+    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE, VirtualAlloc,
+    VirtualFree, VirtualQuery,
+};
+use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
+
+/// Every reservation starts at a multiple of this.
+const GRANULARITY: usize = 64 << 10;
+
+fn pointer(address: usize) -> *mut c_void {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+pub(super) fn page_size() -> usize {
+    // SAFETY: the structure is plain numbers and pointers, and the call writes only to it.
+    unsafe {
+        let mut info: SYSTEM_INFO = mem::zeroed();
+        GetSystemInfo(&raw mut info);
+        info.dwPageSize as usize
+    }
+}
+
+pub(crate) fn now_ms() -> u32 {
+    // SAFETY: the call has no conditions.
+    unsafe { GetTickCount64() as u32 }
+}
+
+pub(super) fn write_error(bytes: &[u8]) {
+    let (len, mut written) = (bytes.len() as u32, 0);
+    // SAFETY: the pointer and the length are those of a slice. A bad handle only fails the call.
+    unsafe { WriteFile(GetStdHandle(STD_ERROR_HANDLE), bytes.as_ptr(), len, &raw mut written, ptr::null_mut()) };
+}
+
+/// A reservation cannot be cut, so the padding stays reserved until [`unmap`].
+pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
+    let padded = len.checked_add(align.saturating_sub(GRANULARITY))?;
+    attempt(Call::Map, || {
+        // SAFETY: the system chooses the address.
+        let first = unsafe { VirtualAlloc(ptr::null(), padded, MEM_RESERVE, PAGE_READWRITE) };
+        (!first.is_null()).then(|| first.expose_provenance().next_multiple_of(align))
+    })
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours.
+pub(crate) unsafe fn commit(range: Range<usize>) -> bool {
+    // SAFETY: committing leaves pages that are already committed as they are.
+    let call = || unsafe { VirtualAlloc(pointer(range.start), range.len(), MEM_COMMIT, PAGE_READWRITE) };
+    attempt(Call::Map, || ptr::NonNull::new(call())).is_some()
+}
+
+/// # Safety
+/// `range` is a mapping of ours that nobody uses.
+pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
+    // SAFETY: the query writes only to the structure, and names the reservation that the caller gives up.
+    let call = || unsafe {
+        let mut info: MEMORY_BASIC_INFORMATION = mem::zeroed();
+        VirtualQuery(pointer(range.start), &raw mut info, size_of_val(&info)) != 0
+            && VirtualFree(info.AllocationBase, 0, MEM_RELEASE) != 0
+    };
+    attempt(Call::Unmap, || call().then_some(())).is_some()
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours that nobody uses. It is not empty.
+pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
+    // SAFETY: the caller's promise.
+    let call = || unsafe { VirtualFree(pointer(range.start), range.len(), MEM_DECOMMIT) != 0 };
+    attempt(Call::Advise, || call().then_some(())).is_some()
+}
+
+/// A mapping can only shrink.
+///
+/// # Safety
+/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
+pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
+    // SAFETY: the caller gives the tail up.
+    attempt(Call::Remap, || (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start))
+}
+
+pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
+
+/// # Safety
+/// None: Windows has no transparent huge pages.
+pub(crate) unsafe fn touch_huge_page(_start: usize) -> bool {
+    false
+}
