@@ -44,6 +44,16 @@ impl Room {
         Room { start, capacity }
     }
 
+    with_os! {
+        /// # Safety
+        /// As for [`new`](Self::new), of `bytes`, which are exposed.
+        #[inline]
+        pub(crate) unsafe fn over(bytes: core::ops::Range<usize>) -> Self {
+            // SAFETY: the caller's promise. No block is at null.
+            unsafe { Self::new(NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(bytes.start)), bytes.len()) }
+        }
+    }
+
     fn address(self) -> usize {
         self.start.addr().get()
     }

@@ -90,6 +90,11 @@ impl Cells {
         })
     }
 
+    /// Whether the value still names the cells that it was made for, which start with number `first`.
+    pub(crate) fn is_over(&self, origin: usize, first: usize) -> bool {
+        self.origin == origin && self.heap.start() == Some(origin + first * CELL - LEAD)
+    }
+
     pub(crate) fn check(&self) -> Result<(), Corruption> {
         self.heap.check()
     }

@@ -19,7 +19,7 @@ unsafe impl<T: Send> Sync for Mutex<T> {}
 
 const OPEN: usize = 0;
 const LOCKED: usize = 1;
-/// Locked for a `fork`, with no guard.
+/// Locked with no guard, for a `fork` or a look at the whole allocator.
 const HELD: usize = 2;
 
 impl<T> Mutex<T> {
@@ -38,6 +38,14 @@ impl<T> Mutex<T> {
         let afterwards = if self.try_lock() { OPEN } else { self.wait() };
         self.watch.write();
         Guard { mutex: self, afterwards }
+    }
+
+    /// # Safety
+    /// This thread [`hold`](Hold::hold)s the lock, and takes no guard, while the reference lives.
+    pub(crate) unsafe fn held(&self) -> &T {
+        self.watch.read();
+        // SAFETY: the caller's promise.
+        unsafe { &*self.value.get() }
     }
 
     /// Gives the state to leave the lock in. The thread that holds it for a `fork` is let in, because

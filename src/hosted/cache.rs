@@ -1,0 +1,280 @@
+//! A thread's cache: for each class, a stack of addresses. It never touches the blocks.
+//!
+//! ```text
+//! slots:  [ 0 | block | block | block |   |   | 0 | ...
+//!           ^ floor             ^ top       ^ limit
+//! ```
+//!
+//! The zero on the floor lets a pop find an empty stack with no second load. Limits start at nothing, grow
+//! with use, and shrink each epoch.
+
+use super::class::{COUNT, Class, PAGE};
+use super::ordered::Node;
+use super::slab::Slot;
+use super::store::Store;
+use crate::heap::misuse::Misuse;
+use crate::os;
+use core::cell::{Cell, UnsafeCell};
+use core::num::NonZeroUsize;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+/// The most blocks of class number `index` that a cache holds.
+const fn depth(index: usize) -> usize {
+    match (32 << 10) / Class::size_at(index) {
+        ..8 => 8,
+        128.. => 128,
+        depth => depth,
+    }
+}
+
+/// The slot on which each class's stack stands, and last the number of slots.
+static FLOORS: [u16; COUNT + 1] = {
+    let (mut floors, mut index) = ([0; COUNT + 1], 0);
+    while index < COUNT {
+        floors[index + 1] = floors[index] + 1 + depth(index) as u16;
+        index += 1;
+    }
+    floors
+};
+
+/// Frees between looks at whether memory is waiting to go back to the system. There is no other timer.
+const FUEL: u32 = 32;
+/// With less idle memory than this, only every eighth look reads the clock.
+const MUCH_IDLE: usize = 1 << 20;
+/// A thread whose looks lie this far apart is in light use, and looks more often.
+const LIGHT_MS: u32 = 20;
+/// After this many overflows in a row, the thread is taken to be only freeing the class.
+const ONLY_FREEING: u8 = 6;
+/// The bytes of slabs that one stack of such a thread may keep from being freed. It may go to sleep.
+const MAX_PINNED: usize = 64 << 10;
+
+#[repr(C)]
+struct Stack {
+    /// Relaxed, as a [`Slot`] is. It lies from the floor to the limit.
+    top: AtomicPtr<Slot>,
+    /// It lies at most the class's depth above the floor.
+    limit: Cell<*mut Slot>,
+}
+
+/// Only its thread uses the cells. Other threads read `top` and the slots, and use `node` under a lock.
+#[repr(C)]
+pub(super) struct Cache {
+    stacks: [Stack; COUNT],
+    fuel: Cell<u32>,
+    looks: Cell<u32>,
+    looked_at: Cell<u32>,
+    epoch: Cell<u32>,
+    /// The bytes that the limits add up to.
+    allowed: Cell<usize>,
+    pub(super) shard: Cell<usize>,
+    /// The address of the allocator that the blocks are from.
+    pub(super) owner: Cell<usize>,
+    /// The thread's cache for another allocator.
+    pub(super) next: Cell<Option<&'static Cache>>,
+    pub(super) node: UnsafeCell<Node<()>>,
+    overflows: [Cell<u8>; COUNT],
+    slots: [Slot; FLOORS[COUNT] as usize],
+}
+
+impl Cache {
+    /// Readies a cache that is all zeros, or was emptied, for a new thread.
+    pub(super) fn reset(&self, store: &Store) {
+        for class in Class::all() {
+            self.stack(class).top.store(self.floor(class), Relaxed);
+            self.stack(class).limit.set(self.floor(class));
+            self.overflows[class.index()].set(0);
+        }
+        self.allowed.set(0);
+        self.fuel.set(1);
+        self.epoch.set(store.epoch());
+    }
+
+    #[inline(always)]
+    fn stack(&self, class: Class) -> &Stack {
+        &self.stacks[class.index()]
+    }
+
+    #[inline(always)]
+    pub(super) fn pop(&self, class: Class) -> Option<NonZeroUsize> {
+        let top = self.stack(class).top.load(Relaxed);
+        // SAFETY: `top` is a slot of ours. One that is not zero is above the floor.
+        unsafe {
+            let block = NonZeroUsize::new((*top).load(Relaxed))?;
+            self.stack(class).top.store(top.sub(1), Relaxed);
+            Some(block)
+        }
+    }
+
+    /// Keeps a block, unless [`push_slowly`](Self::push_slowly) has work to do first.
+    ///
+    /// # Safety
+    /// `block` is a block of `class` from the owner, and nobody uses it afterwards.
+    #[inline(always)]
+    pub(super) unsafe fn push(&self, class: Class, block: usize) -> bool {
+        let stack = self.stack(class);
+        let top = stack.top.load(Relaxed);
+        // SAFETY: `top` is a slot of ours, and so is the next if `top` is below the limit.
+        unsafe {
+            if top == stack.limit.get() || (*top).load(Relaxed) == block {
+                return false;
+            }
+            self.fuel.set(self.fuel.get() - 1);
+            if self.fuel.get() == 0 {
+                return false;
+            }
+            (*top.add(1)).store(block, Relaxed);
+            stack.top.store(top.add(1), Relaxed);
+        }
+        true
+    }
+
+    #[inline]
+    fn floor(&self, class: Class) -> *mut Slot {
+        self.slots.as_ptr().cast_mut().wrapping_add(FLOORS[class.index()].into())
+    }
+
+    #[inline]
+    fn height(&self, class: Class, slot: *mut Slot) -> usize {
+        slot.addr().wrapping_sub(self.floor(class).addr()) / size_of::<Slot>()
+    }
+
+    /// The lowest `count` slots above the floor.
+    #[inline]
+    fn lowest(&self, class: Class, count: usize) -> &[Slot] {
+        let slots = usize::from(FLOORS[class.index()]) + 1..usize::from(FLOORS[class.index() + 1]);
+        self.slots.get(slots).and_then(|slots| slots.get(..count)).unwrap_or_default()
+    }
+
+    /// The cached blocks, oldest first. Another thread may see some that have just left.
+    #[inline]
+    pub(super) fn blocks(&self, class: Class) -> &[Slot] {
+        self.lowest(class, self.height(class, self.stack(class).top.load(Relaxed)))
+    }
+
+    /// Drops the lowest `count` of `slots`, and makes the rest the stack.
+    #[inline]
+    fn settle(&self, class: Class, slots: &[Slot], count: usize) {
+        if count > 0 {
+            slots.iter().zip(&slots[count..]).for_each(|(low, high)| low.store(high.load(Relaxed), Relaxed));
+        }
+        self.stack(class).top.store(self.floor(class).wrapping_add(slots.len() - count), Relaxed);
+    }
+
+    #[inline]
+    fn limit(&self, class: Class) -> usize {
+        self.height(class, self.stack(class).limit.get())
+    }
+
+    /// `limit` is from the number of cached blocks to the class's depth.
+    fn set_limit(&self, class: Class, limit: usize) {
+        self.allowed.set(self.allowed.get() - self.limit(class) * class.size() + limit * class.size());
+        self.stack(class).limit.set(self.floor(class).wrapping_add(limit));
+    }
+
+    /// Doubles a limit if the class's depth and the `budget` allow. There is always room for one block.
+    #[inline]
+    fn grow(&self, class: Class, budget: usize) -> bool {
+        let old = self.limit(class);
+        let new = (2 * old).clamp(1, usize::from(FLOORS[class.index() + 1] - FLOORS[class.index()] - 1));
+        let grows = new > old && (old == 0 || self.allowed.get() + (new - old) * class.size() <= budget);
+        if grows {
+            self.set_limit(class, new);
+        }
+        grows
+    }
+
+    /// Fills half of an empty stack from the store, and pops.
+    #[inline]
+    pub(super) fn refill(&self, class: Class, store: &Store, budget: usize) -> Option<NonZeroUsize> {
+        self.burn(4, store);
+        self.overflows[class.index()].set(0);
+        self.grow(class, budget);
+        let slots = self.lowest(class, self.limit(class) / 2 + 1);
+        let (left, _) = store.take_small(self.shard.get(), class, slots);
+        self.settle(class, slots, left);
+        self.pop(class)
+    }
+
+    /// Keeps a block, whatever that takes. It ends up on top, where a second free finds it.
+    ///
+    /// # Safety
+    /// As for [`push`](Self::push); `store` is the owner's.
+    #[inline]
+    pub(super) unsafe fn push_slowly(&self, class: Class, block: usize, store: &Store, budget: usize) {
+        if self.blocks(class).last().is_some_and(|top| top.load(Relaxed) == block) {
+            Misuse::double_free(block, None).abort();
+        }
+        self.burn(4, store);
+        if self.blocks(class).len() == self.limit(class) {
+            self.make_room(class, store, budget);
+        }
+        let slots = self.lowest(class, self.blocks(class).len() + 1);
+        slots.last().inspect(|top| top.store(block, Relaxed));
+        self.settle(class, slots, 0);
+    }
+
+    fn make_room(&self, class: Class, store: &Store, budget: usize) {
+        let (overflows, limit) = (self.overflows[class.index()].get(), self.limit(class));
+        self.overflows[class.index()].set(overflows.saturating_add(1));
+        if (overflows < ONLY_FREEING || limit == 0) && self.grow(class, budget) {
+            return;
+        }
+        if overflows < ONLY_FREEING {
+            self.give_back(class, limit.div_ceil(2), store);
+            return;
+        }
+        let pinned = self.give_back(class, limit, store) * class.pages() * PAGE;
+        if pinned > MAX_PINNED {
+            self.set_limit(class, limit.div_ceil(2));
+        } else if pinned <= MAX_PINNED / 2 {
+            self.grow(class, budget);
+        }
+    }
+
+    /// Gives the oldest `count` blocks to the store, and tells in about how many slabs they lay.
+    fn give_back(&self, class: Class, count: usize, store: &Store) -> usize {
+        let slots = self.blocks(class);
+        let count = count.min(slots.len());
+        // SAFETY: cached blocks are the store's, of their class, and unused.
+        let slabs = unsafe { store.give_small(class, &slots[..count]) };
+        self.settle(class, slots, count);
+        slabs
+    }
+
+    /// Gives every block to the store, and halves the limits.
+    pub(super) fn empty(&self, store: &Store) {
+        self.epoch.set(store.epoch());
+        for class in Class::all().filter(|&class| self.limit(class) > 0) {
+            self.give_back(class, usize::MAX, store);
+            self.set_limit(class, self.limit(class) / 2);
+        }
+    }
+
+    /// Counts a call that is worth `frees` frees, and looks around when the fuel is out.
+    #[inline]
+    pub(super) fn burn(&self, frees: u32, store: &Store) {
+        self.fuel.set(self.fuel.get().saturating_sub(frees));
+        if self.fuel.get() == 0 {
+            self.fuel.set(FUEL);
+            self.looks.set(self.looks.get().wrapping_add(1));
+            if self.looks.get().is_multiple_of(8) || store.ledger.idle() >= MUCH_IDLE {
+                self.look_at_clock(store);
+            }
+        }
+    }
+
+    #[cold]
+    fn look_at_clock(&self, store: &Store) {
+        let now = os::now_ms();
+        if now.wrapping_sub(self.looked_at.replace(now)) >= LIGHT_MS {
+            self.fuel.set(2);
+        }
+        let due = store.end_epoch(now);
+        if self.epoch.get() != store.epoch() {
+            self.empty(store);
+        }
+        if let Some(which) = due {
+            store.purge(which, usize::MAX);
+        }
+    }
+}

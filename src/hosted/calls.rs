@@ -1,0 +1,208 @@
+//! The fast paths, and the way from each to its slow path.
+//!
+//! The `*_on` methods are for the C library, which keeps its own [`Local`]. They are not public API. Each
+//! needs `local` to be this thread's, and to stay where it is until the thread ends.
+
+use super::caller::{Caller, LAZY_ZERO, copy};
+use super::chunk::Chunk;
+use super::class::Class;
+use super::local::Local;
+use super::store::MAX_SIZE;
+use super::{SnugAlloc, cache::Cache};
+use crate::heap::HARDENED;
+use crate::heap::misuse::Misuse;
+use core::ptr::{self, null_mut};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Every mapping starts at a multiple of this, so any other block lies in a chunk.
+const MAPPING_ALIGN: usize = 4096;
+
+#[inline(always)]
+fn pointer(address: Option<usize>) -> *mut u8 {
+    address.map_or(null_mut(), ptr::with_exposed_provenance_mut)
+}
+
+/// The class of a request that goes through the caches.
+#[inline(always)]
+fn cached_class(size: usize, align: usize) -> Option<Class> {
+    Class::of(size, align).filter(|_| !HARDENED)
+}
+
+#[doc(hidden)]
+#[expect(clippy::missing_safety_doc, reason = "the module's docs and `GlobalAlloc`'s give the conditions")]
+impl SnugAlloc {
+    #[inline(always)]
+    fn cache(&self, local: &Local) -> Option<&'static Cache> {
+        // Relaxed: a thread that has a cache of this allocator has acquired it before.
+        local.cache_of(self.central.load(Relaxed))
+    }
+
+    /// The caller of a function that was given the block at `address`.
+    #[inline]
+    fn owner_of(&self, local: &Local, address: usize, claimed: Option<usize>) -> Caller {
+        Caller::new(self.existing().unwrap_or_else(|| Misuse::foreign(address, claimed).abort()), local)
+    }
+
+    #[inline(always)]
+    pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
+        let Some(class) = cached_class(size, align) else { return self.allocate_uncached(size, align, false, local) };
+        match self.cache(local).and_then(|cache| cache.pop(class)) {
+            Some(block) => pointer(Some(block.get())),
+            None => self.allocate_small(class, local),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    extern "C" fn allocate_small(&self, class: Class, local: &Local) -> *mut u8 {
+        pointer(self.central().and_then(|central| Caller::new(central, local).allocate_small(class)))
+    }
+
+    #[cold]
+    #[inline(never)]
+    extern "C" fn allocate_uncached(&self, size: usize, align: usize, zeroed: bool, local: &Local) -> *mut u8 {
+        let central = (size.max(align) <= MAX_SIZE).then(|| self.central()).flatten();
+        pointer(central.and_then(|central| Caller::new(central, local).allocate(size, align, zeroed)))
+    }
+
+    #[inline]
+    pub unsafe fn allocate_zeroed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
+        let block = match cached_class(size, align) {
+            // SAFETY: the caller's promise.
+            Some(_) if size < LAZY_ZERO => unsafe { self.allocate_on(local, size, align) },
+            class => match class.and_then(|class| self.cache(local)?.pop(class)) {
+                Some(block) => pointer(Some(block.get())),
+                None => return self.allocate_uncached(size, align, true, local),
+            },
+        };
+        if !block.is_null() {
+            // SAFETY: the block is new, and holds `size` bytes.
+            unsafe { block.write_bytes(0, size) };
+        }
+        block
+    }
+
+    /// Frees a block whose layout is known, which saves looking up its class.
+    #[inline(always)]
+    pub(super) unsafe fn deallocate_on(&self, local: &Local, block: *mut u8, size: usize, align: usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match cached_class(size, align) {
+                Some(class) => self.release(local, block.addr(), class),
+                None => self.free_uncached(block.addr(), size, local),
+            }
+        }
+    }
+
+    /// # Safety
+    /// `address` is a live block of `class`, which nobody uses afterwards. The build is not hardened.
+    #[inline(always)]
+    unsafe fn release(&self, local: &Local, address: usize, class: Class) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !self.cache(local).is_some_and(|cache| cache.push(class, address)) {
+                self.free_small(address, class, local);
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for [`release`](Self::release).
+    #[cold]
+    #[inline(never)]
+    unsafe extern "C" fn free_small(&self, address: usize, class: Class, local: &Local) {
+        // SAFETY: the caller's promise.
+        unsafe { self.owner_of(local, address, None).free_small(address, class) }
+    }
+
+    /// # Safety
+    /// Nobody uses the block afterwards. A `size` of zero stands for one that is not known.
+    #[cold]
+    #[inline(never)]
+    unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
+        let claimed = Some(size).filter(|&size| size != 0);
+        // SAFETY: the caller's promise.
+        unsafe { self.owner_of(local, address, claimed).free(address, claimed) }
+    }
+
+    /// The class of a live block, if it goes through the caches.
+    ///
+    /// # Safety
+    /// `address` is null or a live block.
+    #[inline(always)]
+    unsafe fn class_at(&self, address: usize) -> Option<Class> {
+        let is_in_chunk = || self.existing().is_some_and(|it| it.store.pages.atlas.len_around(address).is_some());
+        if HARDENED || (address.is_multiple_of(MAPPING_ALIGN) && !{ core::hint::cold_path(); is_in_chunk() }) {
+            return None;
+        }
+        // SAFETY: the block is live and in a chunk.
+        unsafe { Chunk::around(address) }.tag(Chunk::page_of(address)).class()
+    }
+
+    /// Frees a block by its address alone. Null is ignored. `size` is checked, unless it is zero.
+    #[inline(always)]
+    pub unsafe fn free_on(&self, local: &Local, block: *mut u8, size: usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self.class_at(block.addr()) {
+                Some(class) => self.release(local, block.addr(), class),
+                None if block.is_null() => {}
+                None => self.free_uncached(block.addr(), size, local),
+            }
+        }
+    }
+
+    #[inline]
+    pub unsafe fn usable_size_on(&self, local: &Local, block: *mut u8) -> usize {
+        // SAFETY: the caller's promise.
+        let class = unsafe { self.class_at(block.addr()) };
+        class.map_or_else(|| self.owner_of(local, block.addr(), None).identify(block.addr(), None).1, Class::size)
+    }
+
+    /// `old` is the size of the block's layout, if it is known. `size` is not zero.
+    #[inline(always)]
+    pub unsafe fn reallocate_on(&self, local: &Local, block: *mut u8, old: Option<usize>, size: usize, align: usize) -> *mut u8 {
+        let address = block.addr();
+        // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+        unsafe {
+            let from = old.map_or_else(|| self.class_at(address), |old| cached_class(old, align));
+            let Some(from) = from else { return self.reallocate_uncached(address, old, size, align, local) };
+            if cached_class(size, align) == Some(from) {
+                return pointer(Some(address));
+            }
+            let moved = self.allocate_on(local, size, align);
+            if !moved.is_null() {
+                copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size));
+                self.release(local, address, from);
+            }
+            moved
+        }
+    }
+
+    /// # Safety
+    /// As for [`Caller::reallocate`], with any `size`.
+    #[cold]
+    #[inline(never)]
+    unsafe fn reallocate_uncached(&self, address: usize, old: Option<usize>, size: usize, align: usize, local: &Local) -> *mut u8 {
+        let caller = self.owner_of(local, address, old);
+        // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+        pointer(unsafe {
+            match cached_class(size, align) {
+                // It must become a block of that class, because the size given to `dealloc` will say so.
+                Some(class) => {
+                    let (_, old_size) = caller.identify(address, old);
+                    caller.allocate_small(class).inspect(|&moved| {
+                        copy(address, moved, old_size.min(size));
+                        caller.free(address, old);
+                    })
+                }
+                None if size > MAX_SIZE => None,
+                None => caller.reallocate(address, old, size, align),
+            }
+        })
+    }
+
+    pub unsafe fn trim_on(&self, local: &Local) -> usize {
+        self.existing().map_or(0, |central| Caller::trim(central, local.find(central)))
+    }
+}

@@ -1,0 +1,144 @@
+//! Verifying an allocator's metadata. A link is followed only after it is shown to lead to a slab.
+
+use super::cache::Cache;
+use super::chunk::{CHUNK, Chunk, Tag};
+use super::class::{Class, PAGE};
+use super::ordered::Node;
+use super::slab::Slab;
+use super::space::Space;
+use super::survey::{Run, Survey};
+use crate::heap::canary::{POISON, Room};
+use crate::heap::misuse::Misuse;
+use crate::heap::{Corruption, Fault, HARDENED};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// A fault and its address.
+type Finding = (Fault, usize);
+
+fn ensure(holds: bool, fault: Fault, address: usize) -> Result<(), Finding> {
+    if holds { Ok(()) } else { Err((fault, address)) }
+}
+
+fn written(misuse: Misuse) -> Finding {
+    (Fault::WriteAfterFree, misuse.address())
+}
+
+/// What the chunks add up to.
+#[derive(Default, PartialEq)]
+struct Totals {
+    used: usize,
+    idle: usize,
+    slabs: usize,
+    free_blocks: usize,
+}
+
+impl Survey {
+    /// `cache` is this thread's. Those of others change under our eyes.
+    pub(super) fn check(&self, cache: Option<&Cache>) -> Result<(), Corruption> {
+        self.examine(cache).map_err(|(fault, address)| Corruption { fault, offset: address % CHUNK, address })
+    }
+
+    fn examine(&self, cache: Option<&Cache>) -> Result<(), Finding> {
+        let store = &self.central.store;
+        let (mut found, mut chunks) = (Totals::default(), 0);
+        // SAFETY: the page heap's lock is held.
+        for chunk in unsafe { store.pages.atlas.chunks_from(0) } {
+            self.examine_chunk(chunk, &mut found)?;
+            chunks += 1;
+        }
+        let is_sound = self.chunks().tree.is_sound(|node| {
+            chunks -= 1;
+            node.addr().get().is_multiple_of(CHUNK) && store.pages.atlas.len_around(node.addr().get()).is_some()
+        });
+        ensure(is_sound && chunks == 0, Fault::Tree, 0)?;
+        self.mappings().records.check().map_err(|damage| (damage.fault, damage.address))?;
+        for extent in self.extents() {
+            (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
+        }
+        let mut counted = Totals { used: store.ledger.used(), idle: store.ledger.idle(), ..Totals::default() };
+        for shard in store.shards.in_use() {
+            Class::all().try_for_each(|class| self.examine_bin(shard, class, found.slabs, &mut counted))?;
+        }
+        ensure(counted == found, Fault::Totals, 0)?;
+        for (cache, class) in cache.into_iter().flat_map(|cache| Class::all().map(move |class| (cache, class))) {
+            for address in cache.blocks(class).iter().map(|slot| slot.load(Relaxed)) {
+                let is_taken = |slab: Slab| slab.block_at(class, address).is_some_and(|block| !slab.is_free(class, block));
+                ensure(self.slab_around(address, class).is_some_and(|(slab, _)| is_taken(slab)), Fault::List, address)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn examine_chunk(&self, chunk: Chunk, totals: &mut Totals) -> Result<(), Finding> {
+        let len = self.central.store.pages.atlas.len_around(chunk.start()).unwrap_or(0);
+        // SAFETY: the atlas has the chunk, and the page heap's lock is held.
+        let (space, key) = unsafe { (self.chunks().space(chunk), chunk.record::<Node<Space>>().as_ref().key()) };
+        let is_whole = space.chunk == chunk && space.pages == (Space::first_page(len)..len / PAGE);
+        ensure(is_whole && space.cells.is_over(chunk.cell(0), space.pages.start), Fault::Region, chunk.start())?;
+        space.cells.check().map_err(|damage| (damage.fault, damage.address))?;
+        ensure(key.0 == space.cells.longest(), Fault::Tree, chunk.start())?;
+        totals.idle += space.dirty.count(space.pages.clone()) * PAGE;
+        self.runs(space).try_for_each(|(pages, run)| examine_run(space, pages, run, totals))
+    }
+
+    /// The slab of `class` that `address` lies in, and its shard.
+    fn slab_around(&self, address: usize, class: Class) -> Option<(Slab, usize)> {
+        self.central.store.pages.atlas.len_around(address)?;
+        // SAFETY: the atlas has the chunk, whose tags have been verified, and every lock is held.
+        unsafe {
+            let (chunk, page) = (Chunk::around(address), Chunk::page_of(address));
+            let tag = Some(chunk.tag(page)).filter(|tag| tag.class() == Some(class))?;
+            Some((Slab::at(chunk, page.checked_sub(tag.back())?), tag.shard()))
+        }
+    }
+
+    /// `most` bounds the steps along the ring.
+    fn examine_bin(&self, shard: usize, class: Class, most: usize, totals: &mut Totals) -> Result<(), Finding> {
+        let bin = self.central.store.shards.bin(shard, class);
+        // SAFETY: the lock is held while `self` lives.
+        let ring = unsafe { bin.ring.held() };
+        let is_real = |slab: Slab| {
+            let page = Some(Chunk::page_of_cell(slab.address())).filter(|&page| page < CHUNK / PAGE);
+            page.and_then(|page| self.slab_around((slab.address() & !(CHUNK - 1)) + page * PAGE, class)) == Some((slab, shard))
+        };
+        let (mut next, mut free, mut steps) = (ring.head, 0, 0);
+        while let Some(slab) = next {
+            let is_linked = steps < most && is_real(slab) && is_real(slab.next()) && slab.next().previous() == slab;
+            ensure(is_linked && slab.free_count() > 0, Fault::List, slab.address())?;
+            (free, steps) = (free + slab.free_count(), steps + 1);
+            next = Some(slab.next()).filter(|&next| Some(next) != ring.head);
+        }
+        (totals.slabs, totals.free_blocks) = (totals.slabs + ring.slabs, totals.free_blocks + free);
+        ensure(free == bin.free.load(Relaxed), Fault::Totals, 0)
+    }
+}
+
+fn examine_run(space: &Space, pages: Range<usize>, run: Run, totals: &mut Totals) -> Result<(), Finding> {
+    let (chunk, start) = (space.chunk, space.chunk.bytes(pages.clone()).start);
+    let first = chunk.tag(pages.start);
+    let expected = |back: usize| match run {
+        Run::Slab(class, _) => Tag::slab(class, first.shard(), first.is_dense(), back),
+        Run::Block if back == 0 => Tag::run(pages.len()),
+        _ => Tag::NONE,
+    };
+    for page in pages.clone() {
+        ensure(chunk.tag(page) == expected(page - pages.start), Fault::Page, chunk.bytes(page..page).start)?;
+    }
+    let (taken, dirty) = (space.taken.count(pages.clone()), space.dirty.count(pages.clone()));
+    if let Run::Free = run {
+        ensure(taken == 0, Fault::Page, start)?;
+        return space.dirty.runs(pages).filter(|_| HARDENED).try_for_each(|dirty| space.expect_untouched(dirty).map_err(written));
+    }
+    ensure(taken == pages.len() && dirty == 0, Fault::Page, start)?;
+    totals.used += taken * PAGE;
+    if let Run::Slab(class, slab) = run {
+        ensure(taken == class.pages() && slab.is_sound(class, space.pages.end * PAGE), Fault::Page, start)?;
+        (totals.slabs, totals.free_blocks) = (totals.slabs + 1, totals.free_blocks + slab.free_count());
+        for block in (0..class.blocks()).filter(|&block| HARDENED && slab.is_free(class, block)) {
+            // SAFETY: a free block is nobody's, and is poisoned.
+            unsafe { Room::over(slab.block(class, block)).expect(POISON) }.map_err(written)?;
+        }
+    }
+    Ok(())
+}

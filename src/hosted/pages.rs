@@ -1,0 +1,178 @@
+//! The page heap: runs of pages from all chunks, by best fit, behind one lock.
+
+use super::atlas::Atlas;
+use super::chunk::{CHUNK, Chunk, MIN_CHUNK};
+use super::class::PAGE;
+use super::ledger::Ledger;
+use super::ordered::{Node, Ordered};
+use super::space::{Idle, Space};
+use crate::os::{Mutex, memory};
+use core::ops::Range;
+
+/// Memory just given out.
+pub(super) struct Grant {
+    pub(super) bytes: Range<usize>,
+    /// The part that may not be zero.
+    pub(super) dirty: Range<usize>,
+}
+
+/// The chunks, by their longest free run and then by age.
+pub(super) struct Chunks {
+    pub(super) tree: Ordered<Space>,
+    made: usize,
+}
+
+impl Chunks {
+    pub(super) const EMPTY: Self = Chunks { tree: Ordered::EMPTY, made: 0 };
+
+    /// # Safety
+    /// `chunk` is one of these.
+    pub(super) unsafe fn space(&self, chunk: Chunk) -> &Space {
+        // SAFETY: its record is in the tree, which is borrowed.
+        unsafe { &chunk.record::<Node<Space>>().as_ref().value }
+    }
+
+    /// Runs `work` on a chunk's space, and keeps the tree in order.
+    ///
+    /// # Safety
+    /// `chunk` is one of these.
+    #[inline]
+    unsafe fn change<T>(&mut self, chunk: Chunk, work: impl FnOnce(&mut Space) -> T) -> T {
+        let mut node = chunk.record::<Node<Space>>();
+        // SAFETY: the record is in the tree, which is borrowed exclusively.
+        unsafe {
+            let result = work(&mut node.as_mut().value);
+            let (longest, (filed, age)) = (node.as_ref().value.cells.longest(), node.as_ref().key());
+            if longest != filed {
+                self.tree.remove(node);
+                self.tree.insert(node, (longest, age));
+            }
+            result
+        }
+    }
+
+    /// The fullest chunk that has a free run of `pages`.
+    fn with_run(&self, pages: usize) -> Option<Chunk> {
+        // SAFETY: a chunk's record is at its start.
+        self.tree.first_from((pages, 0)).map(|node| unsafe { Chunk::around(node.addr().get()) })
+    }
+
+    /// Maps a chunk with a free run of `pages`: a smaller one if address space is short.
+    #[cold]
+    fn add(&mut self, pages: usize, atlas: &Atlas, limit: usize) -> Option<Chunk> {
+        let holds = |len: &usize| *len >= MIN_CHUNK && len / PAGE - Space::first_page(*len) >= pages;
+        let largest = (limit.min(CHUNK / 4) * 2 + pages * PAGE).next_power_of_two().clamp(MIN_CHUNK, CHUNK);
+        let lengths = core::iter::successors(Some(largest), |len| Some(len / 2)).take_while(holds);
+        let (start, len) = lengths.into_iter().find_map(|len| Some((memory::reserve(len, CHUNK)?, len)))?;
+        memory::forbid_huge_pages(start..start + len);
+        // SAFETY: the reservation is new, aligned and of a chunk's length.
+        unsafe {
+            let front = start..start + Space::first_page(len) * PAGE;
+            if !memory::commit(front) || atlas.insert(start, len).is_none() {
+                memory::unmap(start..start + len);
+                return None;
+            }
+            let chunk = Chunk::around(start);
+            chunk.record().write(Node::new(Space::new(chunk, len)));
+            self.made += 1;
+            self.tree.insert(chunk.record(), (self.space(chunk).pages.len(), self.made));
+            Some(chunk)
+        }
+    }
+
+    /// Unmaps `chunk` if none of its pages is taken or dirty.
+    ///
+    /// # Safety
+    /// `chunk` is one of these, and is not used afterwards.
+    unsafe fn drop_if_empty(&mut self, chunk: Chunk, atlas: &Atlas) {
+        // SAFETY: the caller's promise. With no page taken, no block leads anybody here.
+        unsafe {
+            let (space, key) = (self.space(chunk), chunk.record::<Node<Space>>().as_ref().key());
+            let bytes = chunk.bytes(0..space.pages.end);
+            if space.is_empty() && space.dirty.count(space.pages.clone()) == 0 {
+                self.tree.remove(chunk.record());
+                atlas.remove(bytes.start);
+                if !memory::unmap(bytes.clone()) {
+                    atlas.insert(bytes.start, bytes.len());
+                    self.tree.insert(chunk.record(), key);
+                }
+            }
+        }
+    }
+}
+
+#[repr(C, align(64))]
+pub(super) struct Pages {
+    pub(super) chunks: Mutex<Chunks>,
+    /// Written under the lock.
+    pub(super) atlas: Atlas,
+}
+
+impl Pages {
+    /// A run of `count` pages at a multiple of `align` pages. Together they fit a chunk.
+    pub(super) fn take(&self, count: usize, align: usize, ledger: &Ledger) -> Option<Grant> {
+        let mut chunks = self.chunks.lock();
+        let take_from = |chunks: &mut Chunks, chunk: Option<Chunk>| {
+            // SAFETY: each chunk tried is from the tree.
+            let (first, dirty) = unsafe { chunks.change(chunk?, |space| space.take(count, align, ledger)) }?;
+            Some(Grant { bytes: chunk?.bytes(first..first + count), dirty })
+        };
+        ledger.spend(count * PAGE, || {
+            let fullest = chunks.with_run(count);
+            take_from(&mut chunks, fullest).or_else(|| {
+                let padded = count + align - 1;
+                let roomy = chunks.with_run(padded).or_else(|| chunks.add(padded, &self.atlas, ledger.limit()));
+                take_from(&mut chunks, roomy)
+            })
+        })
+    }
+
+    /// Frees the run at `start`, unless there is none.
+    ///
+    /// # Safety
+    /// `start` is in a chunk of this heap. A run there is as [`Space::give`] needs.
+    pub(super) unsafe fn give(&self, start: usize, ledger: &Ledger) -> Option<()> {
+        let mut chunks = self.chunks.lock();
+        // SAFETY: the caller's promise, and the tag gives the run's length.
+        unsafe {
+            let (chunk, first) = (Chunk::around(start), Chunk::page_of(start));
+            let count = chunk.tag(first).run_pages()?;
+            chunks.change(chunk, |space| space.give(first..first + count, ledger));
+        }
+        Some(())
+    }
+
+    /// # Safety
+    /// `run` is a run of this heap, and the rest is as [`Space::resize`] needs.
+    pub(super) unsafe fn resize(&self, run: Range<usize>, count: usize, ledger: &Ledger) -> Option<()> {
+        let first = Chunk::page_of(run.start);
+        let pages = first..first + run.len() / PAGE;
+        // SAFETY: the caller's promise.
+        unsafe { self.chunks.lock().change(Chunk::around(run.start), |space| space.resize(pages, count, ledger)) }
+    }
+
+    /// Whether `address` is in a page that is free.
+    pub(super) fn is_free(&self, address: usize) -> bool {
+        let chunks = self.chunks.lock();
+        // SAFETY: the atlas has the chunk, and the lock is held.
+        let is_taken = || unsafe { chunks.space(Chunk::around(address)) }.taken.contains(Chunk::page_of(address));
+        self.atlas.len_around(address).is_some() && !is_taken()
+    }
+
+    /// Gives about `wanted` idle bytes back to the system, and tells how many. Chunks left with nothing
+    /// are unmapped. Other threads get the lock between chunks.
+    pub(super) fn purge(&self, which: Idle, wanted: usize, ledger: &Ledger) -> usize {
+        let (mut from, mut purged) = (0, 0);
+        while purged < wanted {
+            let mut chunks = self.chunks.lock();
+            // SAFETY: the lock is held, and the atlas has the tree's chunks.
+            unsafe {
+                let Some(chunk) = self.atlas.chunks_from(from).next() else { break };
+                from = chunk.start() + 1;
+                purged += chunks.change(chunk, |space| space.purge(which, wanted - purged, ledger));
+                chunks.drop_if_empty(chunk, &self.atlas);
+            }
+        }
+        purged
+    }
+}

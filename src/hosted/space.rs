@@ -1,0 +1,198 @@
+//! The pages of one chunk: which are taken, and which of the free ones may still be resident.
+
+use super::chunk::{Chunk, Tag};
+use super::class::PAGE;
+use super::ledger::Ledger;
+use super::page_set::PageSet;
+use crate::heap::HARDENED;
+use crate::heap::canary::{POISON, Room};
+use crate::heap::cells::Cells;
+use crate::heap::misuse::{Misuse, or_abort};
+use crate::os::memory::{self, HUGE_PAGE};
+use core::ops::Range;
+
+/// A huge page is asked for only in a heap that uses this much.
+const HUGE_FROM: usize = 3 << 20;
+
+/// Which idle memory is to go back to the system.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Idle {
+    /// What was idle at the last such pass already. The rest will be stale at the next.
+    Stale,
+    All,
+}
+
+/// A free page that is not dirty reads as zero. In a hardened build a dirty one is full of poison.
+pub(super) struct Space {
+    pub(super) chunk: Chunk,
+    /// The pages that hold no metadata.
+    pub(super) pages: Range<usize>,
+    pub(super) cells: Cells,
+    /// The metadata's pages too.
+    pub(super) taken: PageSet,
+    pub(super) dirty: PageSet,
+    /// The dirty pages that were already so at the last pass.
+    stale: PageSet,
+    /// No page from here on was ever taken.
+    virgin: usize,
+}
+
+impl Space {
+    /// The first page of a chunk of `len` bytes that holds no metadata.
+    pub(super) fn first_page(len: usize) -> usize {
+        Chunk::front(len / PAGE).next_multiple_of(memory::page_size()).div_ceil(PAGE)
+    }
+
+    /// # Safety
+    /// `chunk` is a new reservation of `len` bytes, a chunk's length, whose metadata is committed.
+    pub(super) unsafe fn new(chunk: Chunk, len: usize) -> Self {
+        let pages = Self::first_page(len)..len / PAGE;
+        // SAFETY: the cells and the room before them are in the chunk's metadata, and are aligned.
+        let cells = unsafe { Cells::new(chunk.cell(0), pages.clone()) };
+        let mut taken = PageSet::EMPTY;
+        taken.insert(0..pages.start);
+        Space { chunk, virgin: pages.start, pages, cells, taken, dirty: PageSet::EMPTY, stale: PageSet::EMPTY }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.taken.count(self.pages.clone()) == 0
+    }
+
+    /// Takes `count` pages at a multiple of `align` pages. Also gives the bytes that may not be zero.
+    pub(super) fn take(&mut self, count: usize, align: usize, ledger: &Ledger) -> Option<(usize, Range<usize>)> {
+        let first = self.cells.take(count, align)?;
+        let Some(dirty) = self.occupy(first..first + count, ledger) else {
+            // SAFETY: the run was just taken.
+            unsafe { self.cells.give(first..first + count) };
+            return None;
+        };
+        self.chunk.set_tag(first, Tag::run(count));
+        Some((first, dirty))
+    }
+
+    /// Makes free pages usable, and gives the bytes among them that may not be zero.
+    #[inline]
+    fn occupy(&mut self, pages: Range<usize>, ledger: &Ledger) -> Option<Range<usize>> {
+        let (mut dirty, mut count) = (pages.start..pages.start, 0);
+        for run in self.dirty.runs(pages.clone()) {
+            dirty = if count == 0 { run.start } else { dirty.start }..run.end;
+            count += run.len();
+        }
+        if count < pages.len() {
+            // SAFETY: the pages are in the chunk.
+            unsafe { memory::commit(self.chunk.bytes(pages.clone())) }.then_some(())?;
+            self.offer_huge_page(pages.clone(), ledger);
+        }
+        if HARDENED {
+            or_abort(self.expect_untouched(pages.start..pages.end.min(self.virgin).max(pages.start)));
+            self.virgin = self.virgin.max(pages.end);
+        }
+        ledger.change_idle(count * PAGE, 0);
+        self.taken.insert(pages.clone());
+        self.dirty.remove(pages.clone());
+        self.stale.remove(pages);
+        Some(self.chunk.bytes(dirty))
+    }
+
+    /// If `pages` are the first to enter a huge page's worth of memory, and dense slabs filled the one
+    /// before, they will probably fill this one too. One fault then serves for 512.
+    fn offer_huge_page(&mut self, pages: Range<usize>, ledger: &Ledger) {
+        const SPAN: usize = HUGE_PAGE / PAGE;
+        let first = (pages.end - 1) / SPAN * SPAN;
+        let span = first..first + SPAN;
+        let is_welcome = !HARDENED && ledger.limit() == usize::MAX && ledger.used() >= HUGE_FROM;
+        if !is_welcome || pages.len() > SPAN / 4 || self.taken.count(span.clone()) + self.dirty.count(span.clone()) > 0 {
+            return;
+        }
+        let before = (first - SPAN).max(self.pages.start)..first;
+        let dense = before.clone().filter(|&page| self.chunk.tag(page).is_dense()).count();
+        // SAFETY: the span is aligned, in the chunk, and free and clean throughout.
+        if dense * 2 > before.len() && unsafe { memory::touch_huge_page(self.chunk.bytes(span.clone()).start) } {
+            self.dirty.insert(span.clone());
+            self.dirty.remove(pages.start.max(first)..pages.end);
+            ledger.change_idle(0, self.dirty.count(span) * PAGE);
+        }
+    }
+
+    /// Checks that nobody wrote to these free pages, which are committed.
+    pub(super) fn expect_untouched(&self, mut pages: Range<usize>) -> Result<(), Misuse> {
+        pages.try_for_each(|page| {
+            let fill = if self.dirty.contains(page) { POISON } else { 0 };
+            // SAFETY: a free page is nobody's, and has been zeroed or poisoned.
+            unsafe { Room::over(self.chunk.bytes(page..page + 1)).expect(fill) }
+        })
+    }
+
+    fn vacate(&mut self, pages: Range<usize>, ledger: &Ledger) {
+        ledger.refund(pages.len() * PAGE);
+        ledger.change_idle(0, pages.len() * PAGE);
+        self.taken.remove(pages.clone());
+        self.dirty.insert(pages);
+    }
+
+    /// # Safety
+    /// `run` is a taken run that nobody uses. In a hardened build it is full of poison.
+    pub(super) unsafe fn give(&mut self, run: Range<usize>, ledger: &Ledger) {
+        self.chunk.set_tag(run.start, Tag::NONE);
+        // SAFETY: the caller's promise.
+        unsafe { self.cells.give(run.clone()) };
+        self.vacate(run, ledger);
+    }
+
+    /// Gives `run` a length of `count` pages where it lies, if there is room.
+    ///
+    /// # Safety
+    /// `run` is a taken run, and the pages that it loses are as for [`give`](Self::give). `count` is
+    /// from 1 to a chunk's pages.
+    pub(super) unsafe fn resize(&mut self, run: Range<usize>, count: usize, ledger: &Ledger) -> Option<()> {
+        let new = run.start..run.start + count;
+        // SAFETY: the caller's promise. A run can always shrink back.
+        unsafe {
+            if count < run.len() {
+                self.cells.resize(run.clone(), count).then_some(())?;
+                self.vacate(new.end..run.end, ledger);
+            } else {
+                ledger.spend((count - run.len()) * PAGE, || {
+                    self.cells.resize(run.clone(), count).then_some(())?;
+                    self.occupy(run.end..new.end, ledger).or_else(|| {
+                        self.cells.resize(new.clone(), run.len());
+                        None
+                    })
+                })?;
+            }
+        }
+        self.chunk.set_tag(run.start, Tag::run(count));
+        Some(())
+    }
+
+    /// Gives idle pages back to the system until about `wanted` bytes are gone, and tells how many.
+    pub(super) fn purge(&mut self, which: Idle, wanted: usize, ledger: &Ledger) -> usize {
+        let group = memory::page_size().div_ceil(PAGE);
+        let chosen = if which == Idle::All { &self.dirty } else { &self.stale }.groups_without(&self.taken, group);
+        let mut purged = 0;
+        for run in chosen.runs(self.pages.clone()) {
+            if purged >= wanted {
+                break;
+            }
+            // Runs are cut from the front, so the end is the part least likely to be wanted again.
+            let run = run.end - (wanted - purged).div_ceil(group * PAGE).saturating_mul(group).min(run.len())..run.end;
+            if HARDENED {
+                self.dirty.runs(run.clone()).for_each(|dirty| or_abort(self.expect_untouched(dirty)));
+            }
+            // SAFETY: the pages are free, and make whole pages of the system.
+            if unsafe { memory::discard(self.chunk.bytes(run.clone())) } {
+                purged += self.dirty.count(run.clone()) * PAGE;
+                self.dirty.remove(run.clone());
+                self.stale.remove(run);
+            } else if HARDENED {
+                // SAFETY: the pages are free. Some may be zero now.
+                self.dirty.runs(run).for_each(|dirty| unsafe { Room::over(self.chunk.bytes(dirty)) }.poison());
+            }
+        }
+        if which == Idle::Stale {
+            self.stale = self.dirty;
+        }
+        ledger.change_idle(purged, 0);
+        purged
+    }
+}

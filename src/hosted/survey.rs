@@ -1,0 +1,133 @@
+//! Looking at a whole allocator while every one of its locks is held.
+
+use super::central::Central;
+use super::chunk::Chunk;
+use super::class::{Class, MAX_SMALL, PAGE};
+use super::mappings::{Extent, Mappings};
+use super::pages::Chunks;
+use super::slab::Slab;
+use super::space::Space;
+use crate::heap::{Stats, canary};
+use crate::os::{Hold, thread};
+use core::ops::Range;
+
+/// What a run of a chunk's pages is.
+#[derive(Clone, Copy)]
+pub(super) enum Run {
+    Free,
+    Slab(Class, Slab),
+    /// One block, or a slab that is being made or taken apart.
+    Block,
+}
+
+/// Holds every lock. Threads go on using their caches, and wait for anything else.
+pub(super) struct Survey {
+    pub(super) central: &'static Central,
+    /// False in a fork handler, where this thread holds the locks already.
+    has_locked: bool,
+}
+
+impl Survey {
+    pub(super) fn new(central: &'static Central) -> Self {
+        let has_locked = !thread::is_forking();
+        if has_locked {
+            central.hold();
+        }
+        Survey { central, has_locked }
+    }
+
+    pub(super) fn chunks(&self) -> &Chunks {
+        // SAFETY: the lock is held while `self` lives.
+        unsafe { self.central.store.pages.chunks.held() }
+    }
+
+    pub(super) fn mappings(&self) -> &Mappings {
+        // SAFETY: the lock is held while `self` lives.
+        unsafe { self.central.store.mappings.held() }
+    }
+
+    /// Each chunk in address order.
+    pub(super) fn spaces(&self) -> impl Iterator<Item = &Space> {
+        // SAFETY: the page heap's lock is held, and the atlas has its chunks.
+        unsafe { self.central.store.pages.atlas.chunks_from(0).map(|chunk| self.chunks().space(chunk)) }
+    }
+
+    /// Each mapping of a very large block, live or spare.
+    pub(super) fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.mappings().live.iter().chain(self.mappings().spare.iter()).map(|node| node.value)
+    }
+
+    /// The runs of one chunk, by their pages.
+    pub(super) fn runs(&self, space: &Space) -> impl Iterator<Item = (Range<usize>, Run)> {
+        let chunk: Chunk = space.chunk;
+        space.cells.runs().map(move |(pages, is_free)| match chunk.tag(pages.start).class() {
+            _ if is_free => (pages, Run::Free),
+            // SAFETY: the tag says that the run is a slab, and every bin's lock is held.
+            Some(class) => (pages.clone(), Run::Slab(class, unsafe { Slab::at(chunk, pages.start) })),
+            None => (pages, Run::Block),
+        })
+    }
+
+    /// Calls `work` with the class and the slots of each stack of each cache.
+    pub(super) fn for_each_stack(&self, mut work: impl FnMut(Class, &[super::slab::Slot])) {
+        // SAFETY: the lock is held while `self` lives.
+        for cache in unsafe { self.central.register.held() }.caches() {
+            Class::all().for_each(|class| work(class, cache.blocks(class)));
+        }
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        let ledger = &self.central.store.ledger;
+        let mut stats = Stats { peak_used_bytes: ledger.peak(), ..Stats::default() };
+        let (mut longest, mut largest_small) = (0, 0);
+        let mut count = |used: usize, free: usize, size: usize| {
+            (stats.used_blocks, stats.used_bytes) = (stats.used_blocks + used, stats.used_bytes + used * size);
+            (stats.free_blocks, stats.free_bytes) = (stats.free_blocks + free, stats.free_bytes + free * size);
+        };
+        let mut total = 0;
+        for space in self.spaces() {
+            total += space.pages.end * PAGE;
+            longest = longest.max(space.cells.longest() * PAGE);
+            for (pages, run) in self.runs(space) {
+                match run {
+                    Run::Free => count(0, 1, pages.len() * PAGE),
+                    Run::Block => count(1, 0, pages.len() * PAGE),
+                    Run::Slab(class, slab) => {
+                        let free = slab.free_count().min(class.blocks());
+                        count(class.blocks() - free, free, class.size());
+                        largest_small = largest_small.max(free.min(1) * class.size());
+                    }
+                }
+            }
+        }
+        for extent in self.extents() {
+            total += extent.len;
+            count(usize::from(extent.used > 0), 0, extent.used);
+            count(0, usize::from(extent.len > extent.used), extent.len - extent.used);
+        }
+        self.for_each_stack(|class, slots| {
+            // A cache that is being emptied may still show blocks that its slabs have back.
+            let cached = slots.len().min(stats.used_blocks).min(stats.used_bytes / class.size());
+            (stats.used_blocks, stats.used_bytes) = (stats.used_blocks - cached, stats.used_bytes - cached * class.size());
+            (stats.free_blocks, stats.free_bytes) = (stats.free_blocks + cached, stats.free_bytes + cached * class.size());
+        });
+        let longest = longest.min(ledger.limit().saturating_sub(ledger.used()) / PAGE * PAGE);
+        let new_slab = Class::all().rfind(|class| (class.pages() + class.page_align() - 1) * PAGE <= longest);
+        let largest = if longest > MAX_SMALL { longest } else { largest_small.max(new_slab.map_or(0, Class::size)) };
+        Stats {
+            total_bytes: total,
+            overhead_bytes: total.saturating_sub(stats.used_bytes + stats.free_bytes),
+            largest_free_block: largest.saturating_sub(canary::OVERHEAD),
+            ..stats
+        }
+    }
+}
+
+impl Drop for Survey {
+    fn drop(&mut self) {
+        if self.has_locked {
+            // SAFETY: this thread took the locks.
+            unsafe { self.central.let_go() };
+        }
+    }
+}
