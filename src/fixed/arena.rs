@@ -11,7 +11,8 @@ use core::ptr::NonNull;
 /// A block of no bytes takes no memory.
 fn allocate(heap: &impl GlobalAlloc, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
     // SAFETY: the size is not zero.
-    let block = if layout.size() == 0 { layout.dangling_ptr().as_ptr() } else { unsafe { heap.alloc(layout) } };
+    let block =
+        if layout.size() == 0 { layout.dangling_ptr().as_ptr() } else { unsafe { heap.alloc(layout) } };
     whole(block, layout)
 }
 

@@ -35,7 +35,10 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     /// An empty heap. One of fewer than 72 bytes has no room for a block, and serves nothing.
     #[must_use]
     pub const fn new() -> Self {
-        StaticHeap { shared: Shared::new(State::EMPTY), memory: Memory(UnsafeCell::new(MaybeUninit::uninit())) }
+        StaticHeap {
+            shared: Shared::new(State::EMPTY),
+            memory: Memory(UnsafeCell::new(MaybeUninit::uninit())),
+        }
     }
 
     #[inline(always)]

@@ -383,7 +383,8 @@ impl Links {
 
     /// A checksum of the size and the links, which a hardened build keeps after them. It is odd.
     fn seal(self) -> u32 {
-        canary::digest([self.0, self.header().size()].into_iter().chain((0..3).map(|i| self.get(i) as usize))) | 1
+        canary::digest([self.0, self.header().size()].into_iter().chain((0..3).map(|i| self.get(i) as usize)))
+            | 1
     }
 
     fn reseal(self) {

@@ -94,7 +94,11 @@ impl Heap {
     /// # Safety
     /// `pointer` is a block of this heap, and `claimed`, if given, is the size of its layout.
     #[inline(always)]
-    pub(crate) unsafe fn try_free(&mut self, pointer: NonNull<u8>, claimed: Option<usize>) -> Result<(), Misuse> {
+    pub(crate) unsafe fn try_free(
+        &mut self,
+        pointer: NonNull<u8>,
+        claimed: Option<usize>,
+    ) -> Result<(), Misuse> {
         // SAFETY: the caller's promise.
         unsafe { self.take_back(self.identify(pointer, claimed)?.0) }
     }
@@ -136,7 +140,13 @@ impl Heap {
     /// # Safety
     /// As for [`Index::reshape`](super::index::Index::reshape); `plan` is for a request of `size` bytes.
     #[inline(always)]
-    pub(super) unsafe fn reshape(&mut self, used: Used, plan: Reshape, keep: usize, size: usize) -> Result<NonNull<u8>, Misuse> {
+    pub(super) unsafe fn reshape(
+        &mut self,
+        used: Used,
+        plan: Reshape,
+        keep: usize,
+        size: usize,
+    ) -> Result<NonNull<u8>, Misuse> {
         self.guard_reshape(plan)?;
         self.used -= used.capacity();
         // SAFETY: the caller's promise.
@@ -146,7 +156,11 @@ impl Heap {
 
     /// # Safety
     /// As for [`Heap::slide`].
-    pub(crate) unsafe fn try_slide(&mut self, pointer: NonNull<u8>, layout: Layout) -> Result<NonNull<u8>, Misuse> {
+    pub(crate) unsafe fn try_slide(
+        &mut self,
+        pointer: NonNull<u8>,
+        layout: Layout,
+    ) -> Result<NonNull<u8>, Misuse> {
         // SAFETY: the caller's promise. The plan is for this block, at its own size.
         unsafe {
             let (used, size) = self.identify(pointer, Some(layout.size()))?;

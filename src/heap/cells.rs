@@ -45,7 +45,8 @@ impl Cells {
     }
 
     fn pointer(&self, cell: usize) -> NonNull<u8> {
-        NonNull::new(ptr::with_exposed_provenance_mut(self.origin + cell * CELL)).unwrap_or(NonNull::dangling())
+        NonNull::new(ptr::with_exposed_provenance_mut(self.origin + cell * CELL))
+            .unwrap_or(NonNull::dangling())
     }
 
     /// The first of `count` cells, a multiple of `align`. Both are at least 1.

@@ -37,7 +37,11 @@ impl Heap {
     /// # Errors
     /// The first damage found, and its place.
     pub fn check(&self) -> Result<(), Corruption> {
-        self.examine().map_err(|(fault, address)| Corruption { fault, offset: self.offset_of(address), address })
+        self.examine().map_err(|(fault, address)| Corruption {
+            fault,
+            offset: self.offset_of(address),
+            address,
+        })
     }
 
     fn examine(&self) -> Result<(), Finding> {
@@ -55,11 +59,15 @@ impl Heap {
         while let Some(Zone { index, next }) = zone {
             self.examine_index(index, walked.count, &mut indexed)?;
             segments -= 1;
-            let is_real = |address: usize| segments > 0 && self.is_extra(address..address.saturating_add(size_of::<Zone>()));
+            let is_real = |address: usize| {
+                segments > 0 && self.is_extra(address..address.saturating_add(size_of::<Zone>()))
+            };
             zone = match next {
                 // SAFETY: the address is aligned and in the room that a segment keeps for its zone. Any
                 // bits are a valid `Zone`.
-                Some(next) if next.is_aligned() && is_real(next.addr().get()) => Some(unsafe { next.as_ref() }),
+                Some(next) if next.is_aligned() && is_real(next.addr().get()) => {
+                    Some(unsafe { next.as_ref() })
+                }
                 Some(_) => return Err((Fault::Index, 0)),
                 None => None,
             };
@@ -78,17 +86,21 @@ impl Heap {
 
     /// The indexable free block at `start`, if all of its own metadata is sound.
     fn indexable_at(&self, start: usize) -> Option<Free> {
-        self.segment_before(start)?.free_at(start).filter(|free| free.is_indexed() && free.links().is_sealed())
+        self.segment_before(start)?
+            .free_at(start)
+            .filter(|free| free.is_indexed() && free.links().is_sealed())
     }
 
     /// `most` bounds the steps along the lists.
     fn examine_index(&self, index: &Index, most: usize, census: &mut Census) -> Result<(), Finding> {
-        let table = index.lists.table().filter(|table| self.is_extra(table.clone())).ok_or((Fault::Index, 0))?;
+        let table =
+            index.lists.table().filter(|table| self.is_extra(table.clone())).ok_or((Fault::Index, 0))?;
         if !index.lists.bitmaps_agree() {
             return Err((Fault::Index, table.start));
         }
         if index.spare.size() != 0 {
-            let spare = self.indexable_at(index.spare.start()).filter(|free| free.size() == index.spare.size());
+            let spare =
+                self.indexable_at(index.spare.start()).filter(|free| free.size() == index.spare.size());
             census.add(spare.ok_or((Fault::Index, 0))?);
         }
         for size in (0..index.lists.limit()).step_by(GRANULE) {
@@ -96,7 +108,9 @@ impl Heap {
             while let Some(link) = next {
                 let holder = previous.map_or(table.start, |previous| index.base.target(previous));
                 let found = self.indexable_at(index.base.target(link));
-                let free = found.filter(|free| free.size() == size && census.count < most).ok_or((Fault::List, holder))?;
+                let free = found
+                    .filter(|free| free.size() == size && census.count < most)
+                    .ok_or((Fault::List, holder))?;
                 if previous.is_some() && index.base.get(free.links(), PREVIOUS) != previous {
                     return Err((Fault::List, free.start()));
                 }
@@ -108,7 +122,8 @@ impl Heap {
             let found = self.indexable_at(index.base.target(link));
             found.filter(|free| free.size() >= index.lists.limit()).map(|free| census.add(free)).is_some()
         };
-        tree::verify(index, &mut admit).map_err(|node| (Fault::Tree, node.map_or(0, |n| index.base.target(n))))?;
+        tree::verify(index, &mut admit)
+            .map_err(|node| (Fault::Tree, node.map_or(0, |n| index.base.target(n))))?;
         if index.tree_floor == index.least_in_tree() { Ok(()) } else { Err((Fault::Tree, 0)) }
     }
 }

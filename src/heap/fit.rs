@@ -51,7 +51,9 @@ impl Index {
 impl Zone {
     /// Every free block that holds `size` bytes at `align`. `self` is the home zone, here and below.
     fn candidates(&self, size: usize, align: usize) -> impl Iterator<Item = Free> {
-        self.indexes().flat_map(move |index| index.all_from(size)).filter(move |block| block.holds(size, align))
+        self.indexes()
+            .flat_map(move |index| index.all_from(size))
+            .filter(move |block| block.holds(size, align))
     }
 
     /// O(log n), unless no free block has `size + align` bytes: then the holes are walked before failing.
@@ -83,9 +85,10 @@ impl Zone {
             Fit::Best => self.best_fit(size, align),
             Fit::First => all.min_by_key(|block| block.start()),
             Fit::Next => all.min_by_key(|block| (block.end() <= rover, block.start())),
-            Fit::Worst => {
-                self.largest().filter(|block| block.holds(size, align)).or_else(|| all.max_by_key(|b| b.size()))
-            }
+            Fit::Worst => self
+                .largest()
+                .filter(|block| block.holds(size, align))
+                .or_else(|| all.max_by_key(|b| b.size())),
         }
     }
 }

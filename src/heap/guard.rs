@@ -77,14 +77,16 @@ impl Heap {
     fn identify_warily(&self, address: usize, claimed: Option<usize>) -> Result<(Used, usize), Misuse> {
         let start = address.wrapping_sub(HEADER);
         let segment = self.segment_before(address).ok_or(Misuse::foreign(address, claimed))?;
-        let plausible = segment.block_at(start).filter(|header| !header.is_free() && header.size() > block::OVERHEAD);
+        let plausible =
+            segment.block_at(start).filter(|header| !header.is_free() && header.size() > block::OVERHEAD);
         // SAFETY: the block would lie in the segment, and its trailer is about to prove it real.
         let used = plausible.map(|header| unsafe { Used::at(start, header.size()) });
         // SAFETY: the capacity exceeds a trailer.
         let armed = used.map(|used| unsafe { used.room().armed_size(claimed) }.map(|size| (used, size)));
         let Some(Ok((used, size))) = armed else {
             // Only a walk can tell a damaged block from an address at which no block starts.
-            let holder = segment.walk().find(|(first, header)| (*first..first + header.size()).contains(&start));
+            let holder =
+                segment.walk().find(|(first, header)| (*first..first + header.size()).contains(&start));
             return Err(match (holder, armed) {
                 (Some((_, header)), _) if header.is_free() && start < segment.poisoned_end() => {
                     Misuse::double_free(address, claimed)

@@ -97,7 +97,8 @@ impl Index {
     pub(super) fn all_from(&self, size: usize) -> impl Iterator<Item = Free> {
         let filed = core::iter::successors(self.filed_from(size), |block| {
             if block.size() >= self.lists.limit() {
-                return self.in_tree(Self::sort_key(block.size(), self.base.link_to(block.links()).get()) + 1);
+                return self
+                    .in_tree(Self::sort_key(block.size(), self.base.link_to(block.links()).get()) + 1);
             }
             let next = self.base.get(block.links(), NEXT).map(|next| self.node(next).block());
             next.or_else(|| self.filed_from(block.size() + GRANULE))

@@ -46,7 +46,8 @@ pub(super) struct Lists {
 }
 
 impl Lists {
-    pub(super) const NONE: Lists = Lists { words: ptr::null_mut(), heads: ptr::null_mut(), limit: 0, summary: 0 };
+    pub(super) const NONE: Lists =
+        Lists { words: ptr::null_mut(), heads: ptr::null_mut(), limit: 0, summary: 0 };
 
     /// Empty lists.
     ///
@@ -57,7 +58,12 @@ impl Lists {
         let words = ptr::with_exposed_provenance_mut::<u64>(table);
         // SAFETY: the caller gives us the table.
         unsafe { words.cast::<u8>().write_bytes(0, table_size(count)) };
-        Lists { words, heads: words.wrapping_add(count.div_ceil(BITS)).cast(), limit: count * GRANULE, summary: 0 }
+        Lists {
+            words,
+            heads: words.wrapping_add(count.div_ceil(BITS)).cast(),
+            limit: count * GRANULE,
+            summary: 0,
+        }
     }
 
     #[inline]

@@ -101,7 +101,11 @@ impl Heap {
     }
 
     #[inline(always)]
-    fn place(&mut self, _: (usize, usize), call: impl Fn(&mut Heap) -> Served) -> Result<NonNull<u8>, AllocError> {
+    fn place(
+        &mut self,
+        _: (usize, usize),
+        call: impl Fn(&mut Heap) -> Served,
+    ) -> Result<NonNull<u8>, AllocError> {
         self.serve(call).ok_or(AllocError)
     }
 

@@ -68,7 +68,13 @@ impl Index {
     /// # Safety
     /// As for `cut_front`; `padding` is a multiple of the granule, and `size` fits after it.
     #[inline]
-    pub(super) unsafe fn cut(&mut self, span: Span, padding: usize, size: usize, previous_free: bool) -> Used {
+    pub(super) unsafe fn cut(
+        &mut self,
+        span: Span,
+        padding: usize,
+        size: usize,
+        previous_free: bool,
+    ) -> Used {
         // SAFETY: both parts fit. The padding has a used block on either side.
         unsafe {
             let (front, rest) = span.split(padding);
@@ -129,7 +135,11 @@ impl Index {
             }
             if let Some(before) = plan.before {
                 (span, padding) = (self.take(before).join(span), plan.start - before.start());
-                ptr::copy(block.payload().as_ptr(), ptr::with_exposed_provenance_mut(plan.start + HEADER), keep);
+                ptr::copy(
+                    block.payload().as_ptr(),
+                    ptr::with_exposed_provenance_mut(plan.start + HEADER),
+                    keep,
+                );
             }
             span.poison((plan.start + plan.size).max(block.start())..block.range().end);
             span.tell_next(true);

@@ -85,7 +85,12 @@ impl Heap {
     /// As for [`add_region`](Self::add_region). The heap has memory from this call alone, all of it in one
     /// segment's length of address space, and `len` is at least twice the table for `expected` bytes.
     #[cfg(target_arch = "wasm32")]
-    pub(crate) unsafe fn append(&mut self, start: *mut u8, len: usize, expected: usize) -> Result<(), Misuse> {
+    pub(crate) unsafe fn append(
+        &mut self,
+        start: *mut u8,
+        len: usize,
+        expected: usize,
+    ) -> Result<(), Misuse> {
         let bytes = start.expose_provenance()..start.addr() + len;
         // SAFETY: the caller's promise.
         unsafe {
@@ -211,7 +216,8 @@ impl Heap {
         end: *mut u8,
         additional: usize,
     ) -> Result<Result<(), RegionError>, Misuse> {
-        let found = self.segment_ending_at(end.addr()).and_then(|last| Ok((last, self.unclaimed(end, additional)?)));
+        let found =
+            self.segment_ending_at(end.addr()).and_then(|last| Ok((last, self.unclaimed(end, additional)?)));
         let (segment, new) = match found {
             Ok(found) => found,
             Err(error) => return Ok(Err(error)),

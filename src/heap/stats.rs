@@ -37,7 +37,11 @@ impl Stats {
     /// The share of the free bytes that lies outside the largest free block, from 0 to 1.
     #[must_use]
     pub fn fragmentation(&self) -> f32 {
-        if self.free_blocks <= 1 { 0.0 } else { self.scattered_bytes() as f32 / self.free_bytes.max(1) as f32 }
+        if self.free_blocks <= 1 {
+            0.0
+        } else {
+            self.scattered_bytes() as f32 / self.free_bytes.max(1) as f32
+        }
     }
 
     fn scattered_bytes(&self) -> usize {
@@ -47,16 +51,25 @@ impl Stats {
     /// Fragmentation without floating point, which would add kilobytes to a firmware image.
     fn fragmentation_percent(&self) -> usize {
         let scale = if self.free_bytes > usize::MAX / 100 { 128 } else { 1 };
-        if self.free_blocks <= 1 { 0 } else { self.scattered_bytes() / scale * 100 / (self.free_bytes / scale).max(1) }
+        if self.free_blocks <= 1 {
+            0
+        } else {
+            self.scattered_bytes() / scale * 100 / (self.free_bytes / scale).max(1)
+        }
     }
 }
 
 impl fmt::Display for Stats {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Stats { total_bytes, used_bytes, free_bytes, overhead_bytes, used_blocks, free_blocks, .. } = self;
+        let Stats { total_bytes, used_bytes, free_bytes, overhead_bytes, used_blocks, free_blocks, .. } =
+            self;
         writeln!(out, "total     {total_bytes} bytes")?;
         writeln!(out, "used      {used_bytes} bytes in {used_blocks} blocks, peak {}", self.peak_used_bytes)?;
-        writeln!(out, "free      {free_bytes} bytes in {free_blocks} blocks, largest {}", self.largest_free_block)?;
+        writeln!(
+            out,
+            "free      {free_bytes} bytes in {free_blocks} blocks, largest {}",
+            self.largest_free_block
+        )?;
         write!(out, "overhead  {overhead_bytes} bytes, fragmentation {}%", self.fragmentation_percent())
     }
 }

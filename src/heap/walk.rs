@@ -120,7 +120,8 @@ impl Heap {
     /// The heap's regions in address order.
     pub fn regions(&self) -> impl Iterator<Item = Region> {
         Segment::chain(self.first).take_while(|segment| segment.is_sealed()).scan(0, |passed, segment| {
-            let region = Region { offset: *passed, address: segment.bytes().start, size: segment.bytes().len() };
+            let region =
+                Region { offset: *passed, address: segment.bytes().start, size: segment.bytes().len() };
             *passed += region.size;
             Some(region)
         })

@@ -40,7 +40,8 @@ impl Window {
             Some((segment, start?))
         });
         let Some((segment, origin)) = found else { return false };
-        *self = Window { origin, offset: heap.offset_of(origin), next: origin, end: origin, ..Self::default() };
+        *self =
+            Window { origin, offset: heap.offset_of(origin), next: origin, end: origin, ..Self::default() };
         loop {
             let granule = (self.end - origin) / GRANULE;
             let Some(header) = segment.block_at(self.end).filter(|_| granule < GRANULES) else { return true };
@@ -66,6 +67,11 @@ impl Iterator for Window {
         let following = (granule + 1..GRANULES).find(|&granule| is_set(&self.starts, granule));
         self.next = following.map_or(self.end, |granule| self.origin + granule * GRANULE);
         debug_assert!(start % GRANULE == HEADER);
-        Some(Block::new(start, self.offset + (start - self.origin), self.next - start, is_set(&self.free, granule)))
+        Some(Block::new(
+            start,
+            self.offset + (start - self.origin),
+            self.next - start,
+            is_set(&self.free, granule),
+        ))
     }
 }

@@ -49,6 +49,9 @@ impl Zone {
             return (home, usize::MAX);
         }
         let into_tile = (address.wrapping_sub(home) as u64).wrapping_add(REACH) % (2 * REACH);
-        ((address as u64).wrapping_sub(into_tile).wrapping_add(REACH) as usize, (2 * REACH - into_tile) as usize)
+        (
+            (address as u64).wrapping_sub(into_tile).wrapping_add(REACH) as usize,
+            (2 * REACH - into_tile) as usize,
+        )
     }
 }

@@ -6,7 +6,7 @@ use super::chunk::{CHUNK, Chunk};
 use crate::lock::sync::{Watch, Word};
 use crate::os::memory;
 use core::ptr;
-use core::sync::atomic::AtomicU8;
+use core::sync::atomic::{AtomicU8, AtomicUsize};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Systems map nothing higher unless they are asked to.
@@ -24,6 +24,8 @@ struct Leaf {
 
 /// All zeros is an empty atlas. One thread at a time writes to it.
 pub(super) struct Atlas {
+    /// No leaf lies this far from the first or the last. Relaxed: only the writer's lock holder reads them.
+    reach: [AtomicUsize; 2],
     leaves: [Word; LEAVES],
 }
 
@@ -55,7 +57,10 @@ impl Atlas {
     /// Enters a chunk, unless there is no memory for the entry.
     pub(super) fn insert(&self, start: usize, len: usize) -> Option<()> {
         if self.entry(start).is_none() {
-            let slot = self.leaves.get(start / CHUNK / LEAF)?;
+            let number = start / CHUNK / LEAF;
+            let slot = self.leaves.get(number)?;
+            self.reach[0].fetch_max(number + 1, Relaxed);
+            self.reach[1].fetch_max(LEAVES - number, Relaxed);
             let leaf = memory::map_records(size_of::<Leaf>())?.start;
             // SAFETY: the mapping is new, and zeros are a valid leaf.
             unsafe { (*ptr::with_exposed_provenance::<Leaf>(leaf)).watch.write() };
@@ -77,7 +82,8 @@ impl Atlas {
     /// No chunk is unmapped while the iterator or a handle from it is used.
     pub(super) unsafe fn chunks_from(&self, address: usize) -> impl Iterator<Item = Chunk> {
         let first = address.div_ceil(CHUNK);
-        let leaves = (first / LEAF..LEAVES).filter_map(|number| Some((number * LEAF, self.leaf(number)?)));
+        let numbers = (first / LEAF).max(LEAVES - self.reach[1].load(Relaxed))..self.reach[0].load(Relaxed);
+        let leaves = numbers.filter_map(|number| Some((number * LEAF, self.leaf(number)?)));
         let entries = leaves.flat_map(move |(base, leaf)| (base..).zip(&leaf.lengths).skip(first.saturating_sub(base)));
         let live = entries.filter(|(_, entry)| !matches!(entry.load(Relaxed), 0 | GONE));
         // SAFETY: the caller's promise.

@@ -47,13 +47,14 @@ impl Caller {
         central.store.purge(Idle::All, usize::MAX)
     }
 
-    /// Tries once more after a trim: what is idle or cached may be just what is missing.
+    /// Tries once more after a trim: what is idle or cached may be just what is missing. `attempt`
+    /// is told whether it is the last.
     #[inline]
-    fn persist<T>(self, attempt: impl Fn() -> Option<T>) -> Option<T> {
-        attempt().or_else(|| {
+    fn persist<T>(self, attempt: impl Fn(bool) -> Option<T>) -> Option<T> {
+        attempt(false).or_else(|| {
             core::hint::cold_path();
             Self::trim(self.central, self.cache);
-            attempt()
+            attempt(true)
         })
     }
 
@@ -61,7 +62,7 @@ impl Caller {
     #[inline]
     pub(super) fn allocate_small(self, class: Class) -> Option<usize> {
         let Some(cache) = self.cache else { return self.allocate(class.size(), 1, false) };
-        let refill = || cache.refill(class, &self.central.store, self.central.budget());
+        let refill = |_| cache.refill(class, &self.central.store, self.central.budget());
         cache.pop(class).or_else(|| self.persist(refill)).map(NonZeroUsize::get)
     }
 
@@ -76,7 +77,7 @@ impl Caller {
         (room <= store.ledger.limit()).then_some(())?;
         self.pass_time();
         let shard = self.cache.map_or(0, |cache| cache.shard.get());
-        let grant = self.persist(|| store.take(shard, room, align, zeroed))?;
+        let grant = self.persist(|is_last| store.take(shard, (room, align), zeroed, is_last))?;
         let dirty = grant.dirty.start..grant.dirty.end.min(grant.bytes.start + size);
         // SAFETY: the block is ours, has room for the canary, and if small was poisoned with its slab.
         unsafe {

@@ -34,6 +34,8 @@ mod slab;
 mod space;
 mod store;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use local::Local;
 

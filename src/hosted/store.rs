@@ -84,7 +84,9 @@ impl Store {
     }
 
     /// One block from no cache. `size` is from 1 to [`MAX_SIZE`].
-    pub(super) fn take(&self, shard: usize, size: usize, align: usize, zeroed: bool) -> Option<Grant> {
+    ///
+    /// As a `last_resort`, a large block may come from the source that suits it less.
+    pub(super) fn take(&self, shard: usize, (size, align): (usize, usize), zeroed: bool, last_resort: bool) -> Option<Grant> {
         if let Some(class) = Class::of(size, align) {
             let slot = [Slot::new(0)];
             let (left, is_zero) = self.take_small(shard, class, &slot);
@@ -92,13 +94,14 @@ impl Store {
             let bytes = start..start + class.size();
             return (left == 0).then(|| Grant { dirty: if is_zero { start..start } else { bytes.clone() }, bytes });
         }
-        let run = || {
-            (align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK).then_some(())?;
-            self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.ledger)
-        };
+        let fits_chunk = align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK;
+        let run = || fits_chunk.then(|| self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.ledger))?;
         let mapping = || self.mappings.lock().take(size, align, zeroed, &self.ledger);
-        let prefers_run = size <= MAX_RUN || self.mappings.lock().live_count >= MANY_MAPPINGS;
-        let grant = if prefers_run { run().or_else(mapping) } else { mapping().or_else(run) };
+        let grant = if fits_chunk && (size <= MAX_RUN || self.mappings.lock().live_count >= MANY_MAPPINGS) {
+            run().or_else(|| last_resort.then(mapping)?)
+        } else {
+            mapping().or_else(|| last_resort.then(run)?)
+        };
         self.shed_excess();
         grant
     }

@@ -14,4 +14,13 @@ pub(crate) mod thread;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
 pub(crate) use mutex::{Hold, Mutex};
-pub(crate) use system::now_ms;
+
+/// Milliseconds from some fixed moment, wrapping around, to within a scheduler's tick.
+#[inline]
+pub(crate) fn now_ms() -> u32 {
+    #[cfg(test)]
+    if let Some(now) = seam::clock() {
+        return now;
+    }
+    system::now_ms()
+}

@@ -1,4 +1,4 @@
-//! Lets a test count the system calls of its own thread, and make them fail.
+//! Lets a test count the system calls of its own thread, make them fail, and set its clock.
 
 use super::memory::Call;
 use core::cell::Cell;
@@ -6,6 +6,7 @@ use core::ops::Range;
 
 std::thread_local! {
     static CALLS: Cell<usize> = const { Cell::new(0) };
+    static CLOCK: Cell<Option<u32>> = const { Cell::new(None) };
     static REFUSED: Cell<(usize, usize, Option<Call>)> = const { Cell::new((0, 0, None)) };
 }
 
@@ -21,4 +22,12 @@ pub(crate) fn refusing<T>(refused: Range<usize>, kind: Option<Call>, work: impl 
     let result = work();
     REFUSED.set((0, 0, None));
     (result, CALLS.get())
+}
+
+pub(super) fn clock() -> Option<u32> {
+    CLOCK.get()
+}
+
+pub(crate) fn stop_clock(now: u32) {
+    CLOCK.set(Some(now));
 }

@@ -37,8 +37,7 @@ pub(super) fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Milliseconds from some fixed moment, wrapping around, to within a scheduler's tick.
-pub(crate) fn now_ms() -> u32 {
+pub(super) fn now_ms() -> u32 {
     #[cfg(target_os = "linux")]
     const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
     #[cfg(not(target_os = "linux"))]

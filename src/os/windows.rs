@@ -32,7 +32,7 @@ pub(super) fn page_size() -> usize {
     }
 }
 
-pub(crate) fn now_ms() -> u32 {
+pub(super) fn now_ms() -> u32 {
     // SAFETY: the call has no conditions.
     unsafe { GetTickCount64() as u32 }
 }

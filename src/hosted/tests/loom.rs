@@ -1,0 +1,185 @@
+//! Loom models of the real code. Run them with `scripts/loom`.
+
+use crate::hosted::{Local, SnugAlloc};
+use crate::lock::Lock;
+use crate::lock::sync::Watch;
+use crate::lock::sync::model::explore;
+use crate::os::{Mutex, seam};
+use core::alloc::Layout;
+use core::ptr;
+use loom::thread;
+use std::sync::Arc;
+
+const SMALL: usize = 64;
+const RUN: usize = 200_000;
+
+/// One model thread's use of an allocator. Loom sees each block as written when it changes hands.
+struct User(&'static SnugAlloc, Local);
+
+impl User {
+    fn new(allocator: &'static SnugAlloc) -> Self {
+        User(allocator, Local::new())
+    }
+
+    fn with_cache(allocator: &'static SnugAlloc) -> Self {
+        let user = Self::new(allocator);
+        while user.1.enrol(allocator.central().unwrap()).is_none() {}
+        user
+    }
+
+    fn touch(block: usize) {
+        // SAFETY: the block is ours, and a `Watch` is any byte.
+        unsafe { &*ptr::with_exposed_provenance::<Watch>(block) }.write();
+    }
+
+    fn allocate(&self, size: usize) -> usize {
+        // SAFETY: the `Local` is this model thread's, and is retired by hand.
+        let block = unsafe { self.0.allocate_on(&self.1, size, 8) }.addr();
+        assert_ne!(block, 0);
+        Self::touch(block);
+        block
+    }
+
+    fn free(&self, block: usize) {
+        Self::touch(block);
+        // SAFETY: the block is live.
+        unsafe { self.0.free_on(&self.1, ptr::with_exposed_provenance_mut(block), 0) };
+    }
+
+    fn trim(&self) {
+        // SAFETY: as in `allocate`.
+        unsafe { self.0.trim_on(&self.1) };
+    }
+}
+
+impl Drop for User {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.1.retire();
+        }
+    }
+}
+
+/// Explores `work` on a new allocator, which must be left sound and empty.
+fn model(work: fn(&'static SnugAlloc)) {
+    explore(move || {
+        seam::stop_clock(0);
+        let allocator = &*std::boxed::Box::leak(SnugAlloc::new().into());
+        work(allocator);
+        allocator.check().unwrap();
+        assert_eq!(allocator.stats().used_blocks, 0);
+        User::new(allocator).trim();
+        assert_eq!(allocator.held_bytes(), 0);
+    });
+}
+
+fn spawn<T: 'static>(work: impl FnOnce() -> T + 'static) -> thread::JoinHandle<T> {
+    thread::Builder::new().stack_size(1 << 16).spawn(work).unwrap()
+}
+
+#[test]
+fn first_use_by_two_threads() {
+    model(|allocator| {
+        let other = spawn(move || User::new(allocator).allocate(SMALL));
+        let user = User::new(allocator);
+        let blocks = [user.allocate(SMALL), other.join().unwrap()];
+        assert_ne!(blocks[0], blocks[1]);
+        blocks.into_iter().for_each(|block| user.free(block));
+    });
+}
+
+#[test]
+fn free_from_another_thread() {
+    model(|allocator| {
+        let owner = User::new(allocator);
+        let (kept, given) = (owner.allocate(SMALL), owner.allocate(SMALL));
+        let other = spawn(move || User::new(allocator).free(given));
+        let next = owner.allocate(SMALL);
+        other.join().unwrap();
+        [kept, next].into_iter().for_each(|block| owner.free(block));
+    });
+}
+
+#[test]
+fn a_thread_ends_while_another_starts() {
+    model(|allocator| {
+        let leaver = User::with_cache(allocator);
+        leaver.free(leaver.allocate(SMALL));
+        let other = spawn(move || drop(leaver));
+        let user = User::with_cache(allocator);
+        user.free(user.allocate(SMALL));
+        other.join().unwrap();
+    });
+}
+
+#[test]
+fn purge_against_allocation() {
+    model(|allocator| {
+        let user = User::new(allocator);
+        user.free(user.allocate(RUN));
+        let other = spawn(move || User::new(allocator).trim());
+        let block = user.allocate(RUN);
+        let bytes = ptr::with_exposed_provenance_mut::<u8>(block);
+        // SAFETY: the block is live.
+        unsafe {
+            bytes.write(7);
+            other.join().unwrap();
+            assert_eq!(bytes.read(), 7);
+        }
+        user.free(block);
+    });
+}
+
+#[test]
+fn the_atlas_is_read_while_it_grows() {
+    model(|allocator| {
+        let user = User::new(allocator);
+        let mapping = user.allocate(5 << 20);
+        let other = spawn(move || User::new(allocator).allocate(RUN));
+        user.free(mapping);
+        user.free(other.join().unwrap());
+    });
+}
+
+#[test]
+fn statistics_against_allocation() {
+    model(|allocator| {
+        let user = User::new(allocator);
+        user.free(user.allocate(RUN));
+        let other = spawn(move || allocator.stats().used_blocks);
+        let block = user.allocate(RUN);
+        assert!(other.join().unwrap() <= 1);
+        user.free(block);
+    });
+}
+
+/// `Spin` is the `spin` crate's code, which loom cannot see into.
+struct Modelled(Mutex<()>);
+
+// SAFETY: the closure runs under the mutex's guard.
+unsafe impl Lock for Modelled {
+    const INIT: Self = Modelled(Mutex::new(()));
+
+    fn with<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _guard = self.0.lock();
+        work()
+    }
+}
+
+#[test]
+fn a_locked_heap_from_its_first_use() {
+    explore(|| {
+        let heap = Arc::new(crate::StaticHeap::<512, Modelled>::new());
+        let cycle = |heap: &crate::StaticHeap<512, Modelled>| {
+            let block = heap.allocate(Layout::new::<u64>()).unwrap();
+            User::touch(block.addr().get());
+            // SAFETY: the block is live.
+            unsafe { heap.deallocate(block, Layout::new::<u64>()) };
+        };
+        let shared = Arc::clone(&heap);
+        let other = spawn(move || cycle(&shared));
+        cycle(&heap);
+        other.join().unwrap();
+        assert_eq!((heap.check(), heap.stats().free_blocks), (Ok(()), 1));
+    });
+}

@@ -1,0 +1,8 @@
+//! Tests that need the inside of `SnugAlloc`.
+
+#[cfg(not(loom))]
+mod damage;
+#[cfg(loom)]
+mod loom;
+#[cfg(not(loom))]
+mod system;

@@ -1,0 +1,144 @@
+//! `SnugAlloc` against a system that counts its calls, refuses them, and has a clock that we move.
+
+use crate::SnugAlloc;
+use crate::heap::HARDENED;
+use crate::os::memory::Call;
+use crate::os::seam;
+use core::alloc::{GlobalAlloc, Layout};
+use core::slice;
+use std::vec::Vec;
+
+const SIZES: [usize; 7] = [24, 3000, 100_000, 600_000, 4 << 20, 5 << 20, 41 << 20];
+
+fn layout(size: usize, align: usize) -> Layout {
+    Layout::from_size_align(size, align).unwrap()
+}
+
+/// Every kind of call, each of which may fail. Gives the number that did.
+fn exercise(allocator: &SnugAlloc) -> usize {
+    let mut failures = 0;
+    for (size, align) in SIZES.map(|size| (size, 8)).into_iter().chain([(64, 1 << 20), (64, 64 << 20)]) {
+        for new_size in [size / 3, size + size / 2] {
+            // SAFETY: each block is used within its layout, and freed once.
+            unsafe {
+                let block = allocator.alloc_zeroed(layout(size, align));
+                if block.is_null() {
+                    failures += 1;
+                    continue;
+                }
+                let marks = || (0..size).step_by(size / 7 + 1);
+                assert!(block.addr().is_multiple_of(align) && marks().all(|at| block.add(at).replace(9) == 0));
+                let moved = allocator.realloc(block, layout(size, align), new_size);
+                failures += usize::from(moved.is_null());
+                let (block, size) = if moved.is_null() { (block, size) } else { (moved, new_size) };
+                assert!(block.addr().is_multiple_of(align));
+                assert!(marks().take_while(|&at| at < size).all(|at| block.add(at).read() == 9));
+                allocator.dealloc(block, layout(size, align));
+            }
+        }
+        allocator.check().unwrap();
+        allocator.trim();
+    }
+    failures
+}
+
+fn recovers(allocator: &SnugAlloc) {
+    assert_eq!((allocator.stats().used_blocks, exercise(allocator)), (0, 0));
+    assert_eq!((allocator.held_bytes(), allocator.stats().total_bytes), (0, 0));
+}
+
+#[test]
+fn any_call_may_fail_once_or_from_then_on() {
+    let (failures, calls) = seam::refusing(0..0, None, || exercise(&SnugAlloc::new()));
+    assert!(failures == 0 && calls > 30);
+    let mut failures = 0;
+    for first in (0..calls).step_by(if HARDENED { 7 } else { 1 }) {
+        for refused in [first..first + 1, first..usize::MAX] {
+            let allocator = SnugAlloc::new();
+            failures += seam::refusing(refused, None, || exercise(&allocator)).0;
+            recovers(&allocator);
+        }
+    }
+    assert!(failures > calls / 7);
+}
+
+#[test]
+fn only_a_refused_mapping_fails_an_ordinary_request() {
+    for kind in [Call::Remap, Call::Advise] {
+        let allocator = SnugAlloc::new();
+        assert_eq!(seam::refusing(0..usize::MAX, Some(kind), || exercise(&allocator)).0, 0, "{kind:?}");
+        recovers(&allocator);
+    }
+    let allocator = SnugAlloc::new();
+    seam::refusing(0..usize::MAX, Some(Call::Unmap), || exercise(&allocator));
+    recovers(&allocator);
+}
+
+#[test]
+fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
+    let allocator = SnugAlloc::new();
+    // SAFETY: the sizes are not zero.
+    unsafe {
+        assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
+        assert!(!seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null() || cfg!(windows));
+    }
+}
+
+#[test]
+fn pages_count_as_zero_only_if_the_system_made_them_so() {
+    let allocator = SnugAlloc::new();
+    for size in &SIZES[..6] {
+        // SAFETY: each block is used within its layout, and freed once.
+        unsafe {
+            let block = allocator.alloc(layout(*size, 8));
+            block.write_bytes(0xff, *size);
+            allocator.dealloc(block, layout(*size, 8));
+            assert_eq!(seam::refusing(0..usize::MAX, None, || allocator.trim()).0, 0);
+            let block = allocator.alloc_zeroed(layout(*size, 8));
+            assert!(slice::from_raw_parts(block, *size).iter().all(|&byte| byte == 0));
+            allocator.dealloc(block, layout(*size, 8));
+        }
+    }
+}
+
+#[test]
+fn a_loop_over_one_block_makes_no_system_calls() {
+    seam::stop_clock(0);
+    let borders = [16 << 10, 128 << 10, 1 << 20, 4 << 20, 8 << 20];
+    for size in borders.into_iter().flat_map(|border| [border - 1, border, border + 1]) {
+        let allocator = SnugAlloc::new();
+        // SAFETY: the block is freed with its layout.
+        let cycle = || (0..40).for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout(size, 8)), layout(size, 8)) });
+        cycle();
+        // A hardened build unmaps a very large block at once.
+        assert!(seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= (4 << 20) - 1), "{size}");
+    }
+}
+
+#[test]
+fn an_impossible_size_maps_nothing() {
+    let allocator = SnugAlloc::new();
+    for size in (0..=4096).map(|less| isize::MAX as usize - less) {
+        // SAFETY: the size is not zero.
+        assert_eq!(seam::refusing(0..0, None, || unsafe { allocator.alloc(layout(size, 1)) }.addr()), (0, 0));
+    }
+}
+
+#[test]
+fn idle_memory_goes_back_after_two_epochs_and_not_before() {
+    seam::stop_clock(u32::MAX - 500);
+    let allocator = SnugAlloc::new();
+    // SAFETY: each block is freed once, with its layout.
+    unsafe {
+        let burst = SIZES[..6].iter().flat_map(|&size| [layout(size, 8); 4]);
+        let blocks: Vec<_> = burst.map(|layout| (allocator.alloc(layout), layout)).collect();
+        blocks.into_iter().for_each(|(block, layout)| allocator.dealloc(block, layout));
+        let held = allocator.held_bytes();
+        for step in 1..=40 {
+            seam::stop_clock((u32::MAX - 500).wrapping_add(step * 25));
+            (0..8).for_each(|_| allocator.dealloc(allocator.alloc(layout(8, 8)), layout(8, 8)));
+            assert!(step > 30 || allocator.held_bytes() >= held - (1 << 20), "step {step}");
+        }
+    }
+    assert!(allocator.held_bytes() <= 256 << 10);
+}

@@ -1,0 +1,52 @@
+//! The fixed heaps as arenas for collections.
+#![cfg(feature = "allocator-api2")]
+
+use allocator_api2::alloc::Allocator;
+use allocator_api2::{boxed::Box, vec::Vec};
+use snugalloc::{MmapHeap, StaticHeap};
+use std::alloc::Layout;
+
+#[test]
+fn a_vec_grows_and_shrinks_in_place() {
+    let heap = StaticHeap::<8192>::new();
+    let boxed = Box::new_in(7_u64, &heap);
+    let mut numbers = Vec::with_capacity_in(1, &heap);
+    let start = numbers.as_ptr();
+    (0..1000_u32).for_each(|number| numbers.push(number));
+    assert!(numbers.try_reserve(5000).is_err());
+    numbers.truncate(10);
+    numbers.shrink_to_fit();
+    assert_eq!((numbers.as_ptr(), numbers[9], *boxed), (start, 9, 7));
+    assert!(heap.used_bytes() < 100);
+    drop((numbers, boxed, Box::new_in((), &heap)));
+    assert_eq!((heap.check(), heap.used_bytes()), (Ok(()), 0));
+}
+
+#[test]
+fn a_hash_map_lives_in_an_arena() {
+    let heap = MmapHeap::new(1 << 20).unwrap();
+    let mut squares = hashbrown::HashMap::with_hasher_in(std::hash::RandomState::new(), &heap);
+    squares.extend((0..5000_u64).map(|number| (number, number * number)));
+    assert!(squares[&70] == 4900 && heap.used_bytes() > 80_000);
+    drop(squares);
+    assert_eq!(heap.used_bytes(), 0);
+}
+
+#[test]
+fn resizing_may_change_the_alignment_and_pass_through_zero() {
+    let heap = &StaticHeap::<8192>::new();
+    let layouts = [(0, 1), (10, 1), (100, 1024), (200, 2), (50, 2048), (0, 4096)];
+    let layouts = layouts.map(|(size, align)| Layout::from_size_align(size, align).unwrap());
+    let mut block = Allocator::allocate(&heap, layouts[0]).unwrap().cast::<u8>();
+    for (&old, &new) in layouts.iter().zip(&layouts[1..]) {
+        // SAFETY: the block is live and has the layout `old`.
+        unsafe {
+            block.write_bytes(3, old.size());
+            let resize = if new.size() > old.size() { Allocator::grow_zeroed } else { Allocator::shrink };
+            block = resize(&heap, block, old, new).unwrap().cast();
+            assert!((0..new.size()).all(|at| block.add(at).read() == if at < old.size() { 3 } else { 0 }));
+        }
+        assert!(block.addr().get().is_multiple_of(new.align()));
+    }
+    assert_eq!((heap.check(), heap.used_bytes()), (Ok(()), 0));
+}

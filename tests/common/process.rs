@@ -1,0 +1,47 @@
+//! Tests that need a process to themselves.
+
+use std::process::{Command, Output};
+
+/// The emulator, with its arguments, that this test program runs under.
+fn emulator() -> Option<String> {
+    std::env::var("SNUG_TEST_EMULATOR").ok()
+}
+
+/// An emulator keeps limits and resident sizes to itself.
+pub fn is_emulated() -> bool {
+    emulator().is_some()
+}
+
+/// The case that this process was started for by [`spawn`].
+pub fn case() -> Option<String> {
+    std::env::var("SNUG_TEST_CASE").ok()
+}
+
+/// Runs the current test again in a new process, in which [`case`] gives `case`.
+pub fn spawn(case: &str) -> Output {
+    let (program, emulator) = (std::env::current_exe().unwrap(), emulator().unwrap_or_default());
+    let mut words = emulator.split_whitespace().map(Into::into).chain([program.into_os_string()]);
+    let mut command = Command::new::<std::ffi::OsString>(words.next().unwrap());
+    command.args(words).args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    command.env("SNUG_TEST_CASE", case).output().unwrap()
+}
+
+/// Runs `work` in a process of its own, and gives what that printed.
+pub fn alone(work: impl FnOnce()) -> String {
+    if case().is_some() {
+        work();
+        return String::new();
+    }
+    let output = spawn("alone");
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && printed.contains("1 passed"), "{}\n{printed}", output.status);
+    printed
+}
+
+/// A figure of this process's status file, in bytes.
+#[cfg(target_os = "linux")]
+pub fn status(key: &str) -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find(|line| line.starts_with(key)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+}

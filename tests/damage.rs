@@ -1,0 +1,78 @@
+//! `check` on a heap whose memory was overwritten.
+
+mod common;
+
+use common::{Bare, HARDENED, Rng, layout};
+use snugalloc::{Block, Fault};
+
+/// Used and free blocks in turn: eight holes for a list, then eight for the tree.
+fn holey() -> (Bare, Vec<Block>) {
+    let mut bare = Bare::new(&[16384]);
+    // SAFETY: the memory is ours until the heap hands it out, except for the heap's words at either end.
+    unsafe { bare.regions[0].at(400).write_bytes(0, 15_900) };
+    let sizes = (0..32).map(|number| if number < 16 { 40 } else { 300 + number * 8 });
+    let blocks: Vec<_> = sizes.map(|size| bare.get().allocate(layout(size, 8)).unwrap()).collect();
+    // SAFETY: the blocks are live.
+    blocks.iter().step_by(2).for_each(|block| unsafe { bare.get().free(block.as_ptr()) });
+    let blocks = bare.get().blocks().collect();
+    (bare, blocks)
+}
+
+fn flip(bare: &Bare, offset: usize, bits: u32) {
+    // SAFETY: the word is in the region, and the heap is only checked until it is flipped back.
+    unsafe { *bare.regions[0].at(offset).cast::<u32>() ^= bits };
+}
+
+#[test]
+fn check_names_each_kind_and_its_place() {
+    let (mut bare, blocks) = holey();
+    let (listed, used, in_tree) = (blocks[4], blocks[5], blocks[20]);
+    let link_fault = if HARDENED { Fault::List } else { Fault::Tree };
+    let cases = [
+        ("region's record", 8, 0x100, Fault::Region, Some(0)),
+        ("bitmap", 24, 1 << 9, Fault::Index, Some(24)),
+        ("list's head", 32 + (listed.size + 4) / 2, 0x7000_0000, Fault::List, Some(24)),
+        ("size of zero", used.offset, used.size as u32 + 4, Fault::Header, Some(used.offset)),
+        ("size too large", used.offset, 0x10_0000, Fault::Bounds, Some(used.offset)),
+        ("colour on a used block", used.offset, 4, Fault::Header, Some(used.offset)),
+        ("previous-free flag", used.offset, 2, Fault::Neighbour, Some(used.offset)),
+        ("free flag", used.offset, 1, Fault::Neighbour, Some(used.offset)),
+        ("footer", used.offset - 4, 8, Fault::Footer, Some(listed.offset)),
+        ("next link", listed.offset + 4, 0x4000_0000, Fault::List, Some(listed.offset)),
+        ("misaligned link", listed.offset + 4, 1, Fault::List, Some(listed.offset)),
+        ("previous link", listed.offset + 8, 2, Fault::List, Some(listed.offset)),
+        ("child link", in_tree.offset + 4, 0x4000_0000, link_fault, Some(in_tree.offset)),
+        ("parent link", in_tree.offset + 12, 0x100, link_fault, Some(in_tree.offset)),
+        ("colour", in_tree.offset, 4, Fault::Tree, None),
+        ("end mark", 16380, 8, Fault::Bounds, Some(16380)),
+    ];
+    for (name, offset, bits, fault, place) in cases {
+        flip(&bare, offset, bits);
+        let found = bare.get().check().expect_err(name);
+        assert_eq!((found.fault, found.offset), (fault, place.unwrap_or(found.offset)), "{name}");
+        flip(&bare, offset, bits);
+        bare.get().check().unwrap();
+    }
+}
+
+#[test]
+fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
+    let ((mut bare, blocks), mut rng) = (holey(), Rng(5));
+    let mut seen = 0;
+    for _ in 0..20_000 {
+        let damage = [(); 2].map(|()| {
+            let block = blocks[rng.below(blocks.len())];
+            let offset =
+                if rng.below(4) == 0 { 4 * rng.below(42) } else { block.offset - 4 + 4 * rng.below(5) };
+            (
+                offset,
+                [1 << rng.below(32), rng.below(1 << 12), rng.below(u32::MAX as usize)][rng.below(3)] as u32,
+            )
+        });
+        damage.iter().for_each(|&(offset, bits)| flip(&bare, offset, bits));
+        seen += usize::from(bare.get().check().is_err());
+        assert!(bare.get().stats().used_blocks <= 2048);
+        damage.iter().for_each(|&(offset, bits)| flip(&bare, offset, bits));
+    }
+    assert!(seen > 15_000, "{seen}");
+}

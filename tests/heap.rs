@@ -1,0 +1,191 @@
+//! What the core promises of placement, and its calls beside the `Layout` ones.
+
+mod common;
+
+use common::{Bare, HARDENED, OVERHEAD, Rng, layout};
+use snugalloc::{Fit, Heap, MmapHeap, StaticHeap};
+use std::error::Error;
+use std::ptr::{NonNull, null_mut};
+
+/// Allocates blocks of these sizes side by side, and frees those marked.
+fn lay_out<const N: usize>(heap: &mut Heap, plan: [(usize, bool); N]) -> [NonNull<u8>; N] {
+    let blocks = plan.map(|(size, _)| heap.allocate(layout(size, 8)).unwrap());
+    for (block, (size, _)) in blocks.into_iter().zip(plan).filter(|(_, (_, is_freed))| *is_freed) {
+        // SAFETY: the block is live.
+        unsafe { heap.deallocate(block, layout(size, 8)) };
+    }
+    blocks
+}
+
+#[test]
+fn each_fit_chooses_its_own_hole() {
+    let mut bare = Bare::new(&[4096]);
+    let heap = bare.get();
+    let plan = [(200, true), (8, false), (100, true), (8, false), (3000, true), (8, false)];
+    let [first, _, best, _, worst, _] = lay_out(heap, plan);
+    let found = |heap: &Heap, fit| heap.find(layout(90, 8), fit).unwrap().address;
+    assert_eq!(
+        [Fit::Best, Fit::First, Fit::Worst].map(|fit| found(heap, fit)),
+        [best, first, worst].map(|it| it.addr().get())
+    );
+
+    assert_eq!(heap.allocate_with(layout(1000, 8), Fit::Next), Ok(worst));
+    assert!(heap.allocate_with(layout(90, 8), Fit::Next).unwrap() > worst);
+    while heap.find(layout(90, 8), Fit::Next).unwrap().address > worst.addr().get() {
+        heap.allocate_with(layout(90, 8), Fit::Next).unwrap();
+    }
+    assert_eq!(heap.allocate_with(layout(90, 8), Fit::Next), Ok(first));
+}
+
+#[test]
+fn reallocation_stays_then_slides_back_then_moves() {
+    let mut bare = Bare::new(&[4096]);
+    let heap = bare.get();
+    let [before, block, _, fence] = lay_out(heap, [(200, true), (200, false), (200, true), (8, false)]);
+    // SAFETY: each call gets the block that the last one gave, with its size.
+    unsafe {
+        block.write_bytes(7, 50);
+        let free = heap.stats().free_bytes;
+        assert_eq!(heap.reallocate(block, layout(200, 8), 56), Ok(block));
+        assert_eq!(heap.stats().free_bytes, free + 144);
+        assert_eq!(heap.reallocate(block, layout(56, 8), 400), Ok(block));
+        assert_eq!(heap.reallocate(block, layout(400, 8), 600), Ok(before));
+        assert!(heap.reallocate(before, layout(600, 8), 4000).is_err());
+        let moved = heap.reallocate(before, layout(600, 8), 700).unwrap();
+        assert!(moved > fence && moved.cast::<[u8; 50]>().read() == [7; 50]);
+    }
+    heap.check().unwrap();
+}
+
+#[test]
+fn the_padding_of_a_large_alignment_is_used() {
+    let mut bare = Bare::new(&[16384]);
+    let heap = bare.get();
+    let aligned = [(); 2].map(|()| heap.allocate(layout(8, 4096)).unwrap());
+    assert!(heap.allocate(layout(4000, 8)).unwrap() < aligned[1]);
+}
+
+#[test]
+fn c_calls() {
+    let mut bare = Bare::new(&[4096]);
+    let heap = bare.get();
+    let empty = heap.stats();
+    // SAFETY: each block is live when it is used, and is used within its usable size.
+    unsafe {
+        for size in 0..100 {
+            let (block, other) =
+                (heap.malloc(size).unwrap(), heap.realloc(null_mut(), size).unwrap().unwrap());
+            assert!(block != other && block.addr().get() % 16 == 0 && other.addr().get() % 16 == 0);
+            assert!((size..size + 8).contains(&heap.usable_size(block)));
+            block.write_bytes(3, heap.usable_size(block));
+            assert!(heap.realloc(block.as_ptr(), usize::MAX).is_err() && heap.malloc(usize::MAX).is_err());
+            let grown = heap.realloc(block.as_ptr(), 1000).unwrap().unwrap();
+            assert!(grown.addr().get() % 16 == 0 && (0..size).all(|at| grown.add(at).read() == 3));
+            assert_eq!(heap.realloc(grown.as_ptr(), 0), Ok(None));
+            heap.free(other.as_ptr());
+            heap.free(null_mut());
+        }
+    }
+    assert_eq!((heap.check(), heap.stats().free_bytes), (Ok(()), empty.free_bytes));
+}
+
+#[test]
+fn statistics_of_a_known_heap() {
+    let mut bare = Bare::new(&[1024]);
+    let heap = bare.get();
+    let size = 104 - OVERHEAD;
+    lay_out(heap, [(size, false), (size, true), (size, false)]);
+    let blocks: Vec<_> = heap.blocks().map(|it| (it.offset, it.header_size, it.size, it.is_free)).collect();
+    assert_eq!(blocks, [(52, 4, 100, false), (156, 4, 100, true), (260, 4, 100, false), (364, 4, 652, true)]);
+    let expected = format!(
+        "total     1024 bytes\nused      200 bytes in 2 blocks, peak 300\n\
+         free      752 bytes in 2 blocks, largest {}\noverhead  72 bytes, fragmentation 13%",
+        656 - OVERHEAD
+    );
+    assert_eq!(heap.stats().to_string(), expected);
+    assert!((heap.stats().fragmentation() - 0.135).abs() < 0.01);
+}
+
+#[test]
+fn sliding_every_block_leaves_one_hole_a_region() {
+    let mut bare = Bare::new(&[5000, 9000]);
+    let (heap, mut rng) = (bare.get(), Rng(1));
+    let mut blocks = Vec::new();
+    while let (Ok(block), size) = {
+        let size = rng.size(90);
+        (heap.allocate(layout(size, 8)), size)
+    } {
+        blocks.push((block, size));
+    }
+    rng.shuffle(&mut blocks);
+    // SAFETY: each block is live, and used within its size.
+    unsafe {
+        blocks.drain(blocks.len() / 2..).for_each(|(block, size)| heap.deallocate(block, layout(size, 8)));
+        assert!(heap.allocate(layout(3000, 8)).is_err());
+        blocks.sort();
+        for (block, size) in blocks {
+            block.write_bytes(size as u8, size);
+            let moved = heap.slide(block, layout(size, 8));
+            assert!((0..size).all(|at| moved.add(at).read() == size as u8));
+        }
+    }
+    assert_eq!((heap.check(), heap.stats().free_blocks), (Ok(()), 2));
+    assert!(heap.allocate(layout(3000, 8)).is_ok());
+}
+
+#[test]
+fn the_default_static_heap_is_tight() {
+    static HEAP: StaticHeap = StaticHeap::new();
+    assert!(size_of_val(&HEAP) <= 8192 + 512);
+    assert!(HEAP.allocate(layout(7900, 8)).is_ok());
+    assert_eq!(HEAP.stats().total_bytes, 8192);
+    assert_eq!(StaticHeap::<72>::new().allocate(layout(1, 1)).is_ok(), !HARDENED);
+    assert!(
+        StaticHeap::<71>::new().allocate(layout(1, 1)).is_err() && StaticHeap::<0>::new().check().is_ok()
+    );
+}
+
+#[test]
+fn a_static_heap_that_was_moved_starts_anew() {
+    let heap = StaticHeap::<1024>::new();
+    heap.malloc(800).unwrap();
+    let moved = Box::new(heap);
+    let inside = (&raw const *moved).addr()..(&raw const *moved).addr() + size_of_val(&*moved);
+    assert!(inside.contains(&moved.malloc(800).unwrap().addr().get()));
+    moved.check().unwrap();
+}
+
+#[test]
+fn an_mmap_heap_moves_and_says_why_it_fails() {
+    let heap = MmapHeap::new(100_000).unwrap();
+    let (start, block) = (heap.start().unwrap(), heap.malloc(10).unwrap());
+    let moved = Box::new(heap);
+    assert_eq!((moved.start().unwrap(), moved.size(), moved.stats().total_bytes), (start, 100_000, 100_000));
+    // SAFETY: the block is live.
+    unsafe { moved.free(block.as_ptr()) };
+    moved.check().unwrap();
+
+    for (size, cause) in [(0, "zero"), (20, "too small"), (usize::MAX, "too large")] {
+        assert!(MmapHeap::new(size).unwrap_err().to_string().contains(cause));
+        assert!(MmapHeap::lazy(size).malloc(1).is_err());
+    }
+    if usize::BITS == 64 {
+        assert!(MmapHeap::new(isize::MAX as usize / 2).unwrap_err().source().is_some());
+    }
+}
+
+#[test]
+fn a_walk_of_a_locked_heap_may_allocate_from_it() {
+    let heap = MmapHeap::new(1 << 20).unwrap();
+    (0..3000).for_each(|_| _ = heap.malloc(40).unwrap());
+    let mut quiet = heap.blocks();
+    assert!(quiet.by_ref().count() >= 3000 && quiet.is_consistent());
+
+    let (mut busy, mut end) = (heap.blocks(), 0);
+    for block in busy.by_ref() {
+        assert!(block.offset >= end);
+        end = block.offset + block.header_size + block.size;
+        _ = heap.malloc(200);
+    }
+    assert!(!busy.is_consistent() && end > 1_000_000);
+}

@@ -1,0 +1,270 @@
+//! What `SnugAlloc` promises under load. Each test that reads the resident size has a process to itself.
+#![cfg(target_os = "linux")]
+
+mod common;
+
+use common::process::{alone, is_emulated, status};
+use common::{HARDENED, Rng, layout};
+use snugalloc::lock::{Lock, Spin};
+use snugalloc::{MmapHeap, SnugAlloc};
+use std::alloc::GlobalAlloc;
+use std::sync::{Barrier, mpsc};
+use std::time::Duration;
+use std::{ptr, thread};
+
+const MIB: usize = 1 << 20;
+
+/// Blocks of one size, listed in their own first words so that holding them takes no other memory.
+struct Chain<'heap> {
+    heap: &'heap SnugAlloc,
+    size: usize,
+    last: usize,
+    bytes: usize,
+}
+
+impl<'heap> Chain<'heap> {
+    /// Up to `total` bytes of blocks, each written in full or only at its start.
+    fn new(heap: &'heap SnugAlloc, size: usize, total: usize, is_written: bool) -> Self {
+        let mut chain = Chain { heap, size, last: 0, bytes: 0 };
+        while chain.bytes < total {
+            // SAFETY: the block is written within its size.
+            unsafe {
+                let block = heap.alloc(layout(size, 8));
+                if block.is_null() {
+                    break;
+                }
+                block.write_bytes(1, if is_written { size } else { 0 });
+                block.cast::<usize>().write(chain.last);
+                (chain.last, chain.bytes) = (block.expose_provenance(), chain.bytes + size);
+            }
+        }
+        chain
+    }
+
+    fn free_one(&mut self) {
+        let block = ptr::with_exposed_provenance_mut::<usize>(self.last);
+        // SAFETY: the block is live.
+        unsafe {
+            self.last = block.read();
+            self.heap.dealloc(block.cast(), layout(self.size, 8));
+        }
+    }
+}
+
+impl Drop for Chain<'_> {
+    fn drop(&mut self) {
+        while self.last != 0 {
+            self.free_one();
+        }
+    }
+}
+
+/// Gives `work` a process of its own, and a way to read how much its resident size has grown.
+fn measured(work: impl FnOnce(&dyn Fn() -> usize)) {
+    if !is_emulated() {
+        alone(|| {
+            let before = status("RssAnon:");
+            work(&|| status("RssAnon:").saturating_sub(before));
+        });
+    }
+}
+
+fn use_lightly(heap: &SnugAlloc) {
+    for _ in 0..100 {
+        drop(Chain::new(heap, 64, 1, true));
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[test]
+fn a_burst_goes_back_unasked_and_trim_returns_the_rest() {
+    measured(|resident| {
+        let heap = SnugAlloc::new();
+        let burst = [32, 1000, 20_000, 500_000, 6 * MIB].map(|size| Chain::new(&heap, size, 24 * MIB, true));
+        let peak = resident();
+        drop(burst);
+        use_lightly(&heap);
+        assert!(peak > 120 * MIB && resident() < peak / 10, "{} of {peak}", resident());
+        heap.trim();
+        assert!(resident() < MIB / 2 && heap.held_bytes() == 0, "{}", resident());
+    });
+}
+
+#[test]
+fn a_burst_goes_back_while_its_threads_sleep() {
+    measured(|resident| {
+        let (heap, barrier) = (SnugAlloc::new(), Barrier::new(5));
+        let mut lists = [(); 4].map(|()| vec![(1, layout(1, 1)); 80_000]);
+        let before = resident();
+        thread::scope(|scope| {
+            for (seed, list) in lists.iter_mut().enumerate() {
+                let (heap, barrier, mut rng) = (&heap, &barrier, Rng(seed as u64));
+                // SAFETY: each block is written within its size, and freed once.
+                scope.spawn(move || unsafe {
+                    for entry in list.iter_mut() {
+                        let layout = layout(rng.size(4096), 8);
+                        let block = heap.alloc(layout);
+                        block.write_bytes(1, layout.size());
+                        *entry = (block.expose_provenance(), layout);
+                    }
+                    rng.shuffle(list);
+                    barrier.wait();
+                    list.iter().for_each(|&(block, layout)| {
+                        heap.dealloc(ptr::with_exposed_provenance_mut(block), layout)
+                    });
+                    barrier.wait();
+                    barrier.wait();
+                });
+            }
+            barrier.wait();
+            barrier.wait();
+            use_lightly(&heap);
+            let (peak, left) = (heap.stats().peak_used_bytes, resident() - before);
+            barrier.wait();
+            assert!(left < peak / 10, "{left} of {peak}");
+        });
+    });
+}
+
+#[test]
+fn what_one_thread_frees_serves_another_while_its_owner_sleeps_or_is_gone() {
+    for owner_ends in [false, true] {
+        let heap = SnugAlloc::new();
+        let ((give, take), (wake, sleep)) = (mpsc::channel(), mpsc::channel::<()>());
+        thread::scope(|scope| {
+            let heap = &heap;
+            // Every other block stays live, so no slab is ever empty.
+            let owner = scope.spawn(move || {
+                let pairs = (0..100_000).map(|_| [(); 2].map(|()| Chain::new(heap, 100, 1, false)));
+                give.send(pairs.map(|[kept, freed]| (kept, freed)).unzip::<_, _, Vec<_>, Vec<_>>()).unwrap();
+                _ = owner_ends || sleep.recv().is_ok();
+            });
+            let (_kept, freed) = take.recv().unwrap();
+            if owner_ends {
+                owner.join().unwrap();
+            }
+            let before = heap.stats().peak_used_bytes;
+            drop(freed);
+            let _again = Chain::new(heap, 100, 100 * 100_000, false);
+            drop(wake);
+            assert!(heap.stats().peak_used_bytes < before + MIB / 2);
+        });
+    }
+}
+
+#[test]
+fn an_endless_hand_over_levels_off() {
+    let (heap, (give, take)) = (SnugAlloc::new(), mpsc::sync_channel(4));
+    thread::scope(|scope| {
+        scope.spawn(move || take.iter().for_each(drop::<Chain>));
+        (0..1500)
+            .for_each(|round| give.send(Chain::new(&heap, 40 + round % 5 * 100, 100_000, false)).unwrap());
+        drop(give);
+    });
+    assert!(heap.stats().peak_used_bytes < 3 * MIB);
+}
+
+#[test]
+fn a_limit_holds_and_lifts_when_memory_is_freed() {
+    let heap = SnugAlloc::with_limit(32 * MIB);
+    for size in [48, 1000, 70_000, 140_000, 3 * MIB, 5 * MIB, 48] {
+        let mut chain = Chain::new(&heap, size, usize::MAX, false);
+        assert!((24 * MIB..=32 * MIB).contains(&chain.bytes) && heap.held_bytes() <= 32 * MIB, "{size}");
+        chain.free_one();
+        assert_eq!(Chain::new(&heap, size, usize::MAX, false).bytes, size);
+        heap.check().unwrap();
+    }
+    assert_eq!(Chain::new(&SnugAlloc::with_limit(0), 8, 1, false).bytes, 0);
+}
+
+fn limit_address_space(bytes: usize) {
+    let limit = libc::rlimit { rlim_cur: bytes as _, rlim_max: libc::RLIM_INFINITY };
+    // SAFETY: the pointer is to a limit.
+    assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_AS, &raw const limit) }, 0);
+}
+
+#[test]
+fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
+    measured(|_| {
+        let (heap, before) = (SnugAlloc::new(), status("VmSize:"));
+        limit_address_space(before + 300 * MIB);
+        let sizes = [129, 4097, 65_537, 131_073, MIB + 1, 4 * MIB, 4 * MIB + 1, 17 * MIB, 70 * MIB, 520];
+        let usable = sizes.map(|size| Chain::new(&heap, size, usize::MAX, false).bytes / MIB);
+        assert!(MmapHeap::new(400 * MIB).unwrap_err().to_string().contains("os error 12"));
+        heap.trim();
+        // An `MmapHeap` that did not unmap would not leave room for the next.
+        (0..5).for_each(|_| _ = MmapHeap::new(200 * MIB).unwrap());
+        assert!(usable.iter().all(|&usable| usable >= 240), "{usable:?}");
+        heap.check().unwrap();
+    });
+}
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn a_hundred_thousand_large_blocks_take_few_mappings() {
+    measured(|_| {
+        let (heap, mut rng) = (SnugAlloc::new(), Rng(1));
+        let mut size =
+            |number: usize| if number % 4 == 0 { 4 * MIB + rng.below(MIB) } else { 130_000 + rng.below(MIB) };
+        let layouts: Vec<_> =
+            (0..if HARDENED { 2000 } else { 120_000 }).map(|number| layout(size(number), 8)).collect();
+        // SAFETY: each block is freed at most once, with its layout.
+        unsafe {
+            let blocks: Vec<_> = layouts.iter().map(|&layout| (heap.alloc(layout), layout)).collect();
+            assert!(blocks.iter().all(|(block, _)| !block.is_null()));
+            blocks.iter().step_by(8).for_each(|&(block, layout)| heap.dealloc(block, layout));
+        }
+        heap.trim();
+        assert!(std::fs::read_to_string("/proc/self/maps").unwrap().lines().count() < 10_000);
+    });
+}
+
+#[test]
+fn zeroed_blocks_leave_fresh_pages_alone() {
+    measured(|resident| {
+        let heap = SnugAlloc::new();
+        for size in [100_000, MIB, 64 * MIB].into_iter().skip(usize::from(HARDENED)) {
+            // SAFETY: the size is not zero.
+            (0..256 * MIB / size)
+                .for_each(|_| assert!(!unsafe { heap.alloc_zeroed(layout(size, 8)) }.is_null()));
+        }
+        assert!(resident() < 6 * MIB, "{}", resident());
+    });
+}
+
+#[test]
+fn small_programs_and_quiet_threads_stay_small() {
+    measured(|resident| {
+        let (heap, barrier) = (SnugAlloc::new(), Barrier::new(201));
+        let little = || (1..40).map(|step| Chain::new(&heap, step * 8, 1, true)).collect::<Vec<_>>();
+        let _own = little();
+        assert!(resident() < MIB, "{}", resident());
+        thread::scope(|scope| {
+            (0..200).for_each(|_| _ = scope.spawn(|| (little(), barrier.wait(), barrier.wait()).1));
+            barrier.wait();
+            let resident = resident();
+            barrier.wait();
+            assert!(resident < 200 * if HARDENED { 110 << 10 } else { 80 << 10 }, "{resident}");
+        });
+    });
+}
+
+#[test]
+fn a_waiter_leaves_the_processor_to_a_holder_that_is_not_running() {
+    let (lock, barrier) = (Spin::INIT, Barrier::new(2));
+    let busy = || {
+        // SAFETY: a `timespec` is plain numbers, and the call writes only to it.
+        let time = unsafe {
+            let mut time: libc::timespec = std::mem::zeroed();
+            libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time);
+            time
+        };
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| lock.with(|| (barrier.wait(), thread::sleep(Duration::from_secs(1)))));
+        barrier.wait();
+        let before = busy();
+        assert!(lock.with(busy) - before < Duration::from_millis(600));
+    });
+}

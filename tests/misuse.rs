@@ -1,0 +1,170 @@
+//! The caller's bugs. Each case runs in a process of its own, which must print one line and abort.
+
+mod common;
+
+use common::{Bare, HARDENED, Locked, Subject, layout, process};
+use snugalloc::{Fault, MmapHeap, SnugAlloc, StaticHeap};
+
+const FIXED: &[&str] = &["heap", "locked", "static", "mmap"];
+const ALL: &[&str] = &["heap", "locked", "static", "mmap", "snug", "snug with a cache"];
+/// A size from each source of a `SnugAlloc`. The last is a mapping.
+const SIZES: &[usize] = &[24, 100, 40_000, 300_000, 5 << 20];
+
+fn with_allocator(name: &str, work: impl Fn(&dyn Subject)) {
+    const LEN: usize = 32 << 20;
+    static STATIC: StaticHeap<LEN> = StaticHeap::new();
+    let snug = SnugAlloc::new();
+    match name {
+        "heap" => work(&Bare::new(&[LEN]).heap),
+        "locked" => work(&Locked::new(LEN).heap),
+        "static" => work(&STATIC),
+        "mmap" => work(&MmapHeap::lazy(LEN)),
+        "snug" => work(&snug),
+        _ => {
+            warm_up(&snug, 100);
+            work(&snug);
+        }
+    }
+}
+
+fn warm_up(heap: &dyn Subject, calls: usize) {
+    // SAFETY: the size is not zero.
+    (0..calls).for_each(|_| assert!(!unsafe { heap.alloc(layout(1000, 8)) }.is_null()));
+}
+
+/// Three neighbours.
+fn three(heap: &dyn Subject, size: usize) -> [*mut u8; 3] {
+    // SAFETY: the size is not zero.
+    [(); 3].map(|()| unsafe { heap.alloc(layout(size, 8)) })
+}
+
+/// `misuse` gets an allocator and a number, and must die with a line that has `words`, `{}` standing for
+/// the number.
+fn dies(allocators: &[&str], numbers: &[usize], words: &[&str], misuse: impl Fn(&dyn Subject, usize)) {
+    if let Some(case) = process::case() {
+        let (name, number) = case.split_once(':').unwrap();
+        return with_allocator(name, |heap| misuse(heap, number.parse().unwrap()));
+    }
+    for (name, number) in allocators.iter().flat_map(|name| numbers.iter().map(move |number| (name, number)))
+    {
+        let output = process::spawn(&format!("{name}:{number}"));
+        let printed = String::from_utf8_lossy(&output.stderr);
+        let lines: Vec<_> = printed.lines().filter(|line| line.starts_with("snugalloc: ")).collect();
+        let has = |words: &&str| lines[0].contains(&words.replace("{}", &number.to_string()));
+        assert!(lines.len() == 1 && has(&" at 0x") && words.iter().all(has), "{name}, {number}: {printed}");
+        #[cfg(unix)]
+        assert_eq!(std::os::unix::process::ExitStatusExt::signal(&output.status), Some(libc::SIGABRT));
+        assert!(!output.status.success() && !printed.contains("panicked"));
+    }
+}
+
+#[test]
+fn immediate_double_free() {
+    // SAFETY: none: the second free must end the process.
+    dies(ALL, SIZES, &["double free"], |heap, size| unsafe {
+        let [_, block, _] = three(heap, size);
+        (0..2).for_each(|_| heap.dealloc(block, layout(size, 8)));
+    });
+}
+
+#[test]
+fn immediate_double_free_at_any_point_in_a_threads_life() {
+    // SAFETY: none: the second free must end the process.
+    dies(&["snug"], &(10..50).collect::<Vec<_>>(), &["double free"], |heap, calls| unsafe {
+        let blocks: Vec<_> = (0..calls).map(|_| heap.alloc(layout(64, 8))).collect();
+        blocks.iter().skip(20).chain([&blocks[0]; 2]).for_each(|&block| heap.dealloc(block, layout(64, 8)));
+    });
+}
+
+#[test]
+fn double_free_after_a_merge() {
+    // SAFETY: none: the last free must end the process.
+    dies(FIXED, &[101, 121, 1021, 1201, 10121], &["double free"], |heap, order| unsafe {
+        let blocks = three(heap, 100);
+        let order = order.to_string().into_bytes();
+        let mut seen = Vec::new();
+        for (step, digit) in order.iter().enumerate() {
+            if !seen.contains(digit) || step == order.len() - 1 {
+                heap.dealloc(blocks[usize::from(digit - b'0')], layout(100, 8));
+            }
+            seen.push(*digit);
+        }
+    });
+}
+
+#[test]
+fn a_fixed_heap_sees_a_freed_block_reallocated_and_a_far_wrong_size() {
+    // SAFETY: none: the misuse must end the process.
+    dies(FIXED, &[100, 400], &["size given {}"], |heap, size| unsafe {
+        let [_, block, _] = three(heap, 100);
+        heap.dealloc(block, layout(size, 8));
+        heap.realloc(block, layout(size, 8), 50);
+    });
+}
+
+/// The cases below run only in a hardened build.
+fn hardened_dies(sizes: &[usize], words: &[&str], misuse: impl Fn(&dyn Subject, usize)) {
+    if HARDENED {
+        dies(ALL, sizes, words, misuse);
+    }
+}
+
+#[test]
+fn hardened_late_double_free() {
+    // SAFETY: none: the last free must end the process.
+    hardened_dies(SIZES, &["double free"], |heap, size| unsafe {
+        let blocks = three(heap, size);
+        [1, 0, 2].into_iter().for_each(|which| heap.dealloc(blocks[which], layout(size, 8)));
+        heap.trim();
+        heap.dealloc(blocks[1], layout(size, 8));
+    });
+}
+
+#[test]
+fn hardened_foreign_pointer() {
+    // SAFETY: none: the free must end the process.
+    hardened_dies(&[0, 1, 8, 16, 16384], &["not ours"], |heap, offset| unsafe {
+        let (mut local, [_, block, _]) = ([0u64; 8], three(heap, if offset > 100 { 300_000 } else { 100 }));
+        let foreign = if offset == 0 { local[4..].as_mut_ptr().cast() } else { block.add(offset) };
+        heap.dealloc(foreign, layout(8, 1));
+    });
+}
+
+#[test]
+fn hardened_wrong_size() {
+    // SAFETY: none: the free must end the process.
+    hardened_dies(SIZES, &["wrong size", "size given 23", "block size {}"], |heap, size| unsafe {
+        heap.dealloc(three(heap, size)[1], layout(23, 8));
+    });
+}
+
+#[test]
+fn hardened_overrun_of_one_byte() {
+    // SAFETY: none: the free must end the process.
+    hardened_dies(&[1, 7, 16, 27, 4096, 262_144, 5 << 20], &["overrun"], |heap, size| unsafe {
+        let [_, block, _] = three(heap, size);
+        block.add(size).write(0);
+        heap.dealloc(block, layout(size, 8));
+    });
+}
+
+#[test]
+fn hardened_write_after_free() {
+    for_each_late_write(|size| size / 2 + 10);
+}
+
+#[test]
+fn hardened_damaged_link() {
+    for_each_late_write(|_| 0);
+}
+
+fn for_each_late_write(place: fn(usize) -> usize) {
+    // SAFETY: none: reusing the block must end the process.
+    hardened_dies(&SIZES[1..4], &["write after free"], |heap, size| unsafe {
+        let [_, block, _] = three(heap, size);
+        heap.dealloc(block, layout(size, 8));
+        block.add(place(size)).cast::<u32>().write_unaligned(0x4141_4141);
+        assert!(matches!(heap.check().unwrap_err().fault, Fault::WriteAfterFree | Fault::List));
+        three(heap, size);
+    });
+}

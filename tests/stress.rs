@@ -1,0 +1,116 @@
+//! Threads that allocate, resize, hand over and free blocks. `SNUG_STRESS_SECONDS` sets each test's length.
+
+mod common;
+
+use common::{Rng, Subject, layout};
+use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
+use std::alloc::Layout;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+struct Owned(*mut u8, Layout, u8);
+
+// SAFETY: a block belongs to whoever holds it.
+unsafe impl Send for Owned {}
+
+impl Owned {
+    fn places(&self) -> impl Iterator<Item = usize> + use<> {
+        (0..self.1.size()).step_by(self.1.size() / 16 + 1)
+    }
+
+    fn fill(self) -> Self {
+        // SAFETY: the places are in the block.
+        self.places().for_each(|at| unsafe { self.0.add(at).write(self.2) });
+        self
+    }
+
+    fn expect(&self, block: *mut u8, len: usize, byte: u8) {
+        // SAFETY: the places are in the block.
+        assert!(self.places().all(|at| at >= len || unsafe { block.add(at).read() } == byte));
+    }
+
+    fn free(self, heap: &impl Subject) {
+        self.expect(self.0, usize::MAX, self.2);
+        // SAFETY: the block is live.
+        unsafe { heap.dealloc(self.0, self.1) };
+    }
+}
+
+/// One thread's short life.
+fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], max_size: usize, mut rng: Rng) {
+    let (mut own, small) = (Vec::<Owned>::new(), rng.size(max_size.min(8192)));
+    for _ in 0..rng.size(20_000) {
+        let cap = if rng.below(200) == 0 { max_size } else { small };
+        let size = rng.size(cap);
+        let taken = (rng.below(300) < own.len()).then(|| own.swap_remove(rng.below(own.len())));
+        // SAFETY: each block is live when it is used, with its latest layout.
+        own.extend(unsafe {
+            match (taken, rng.below(1000)) {
+                (None, 0) => {
+                    heap.check().unwrap();
+                    heap.trim();
+                    None
+                }
+                (None, roll) => {
+                    let layout = layout(size, 1 << rng.below(7));
+                    let block = if roll < 200 { heap.alloc_zeroed(layout) } else { heap.alloc(layout) };
+                    let new = Some(Owned(block, layout, roll as u8)).filter(|_| !block.is_null());
+                    new.inspect(|new| new.expect(block, if roll < 200 { size } else { 0 }, 0))
+                        .map(Owned::fill)
+                }
+                (Some(old), ..200) => match heap.realloc(old.0, old.1, size) {
+                    block if block.is_null() => Some(old),
+                    block => {
+                        old.expect(block, size, old.2);
+                        Some(Owned(block, layout(size, old.1.align()), !old.2).fill())
+                    }
+                },
+                (Some(old), ..500) => shelf[rng.below(shelf.len())].lock().unwrap().replace(old),
+                (Some(old), _) => {
+                    old.free(heap);
+                    None
+                }
+            }
+        });
+    }
+    own.into_iter().for_each(|owned| owned.free(heap));
+}
+
+fn stress(heap: &(impl Subject + Sync), max_size: usize) {
+    let seconds = std::env::var("SNUG_STRESS_SECONDS").map_or(1.0, |seconds| seconds.parse().unwrap());
+    let end = Instant::now() + Duration::from_secs_f64(seconds);
+    let shelf: Vec<_> = (0..500).map(|_| Mutex::new(None)).collect();
+    let lane = |lane: u64| {
+        for life in (0..).take_while(|&life| life == 0 || Instant::now() < end) {
+            let rng = Rng(lane << 32 | life);
+            std::thread::scope(|scope| scope.spawn(|| work(heap, &shelf, max_size, rng)).join().unwrap());
+        }
+    };
+    std::thread::scope(|scope| (0..8).for_each(|number| _ = scope.spawn(move || lane(number))));
+    shelf.into_iter().filter_map(|place| place.into_inner().unwrap()).for_each(|owned| owned.free(heap));
+    heap.trim();
+    assert_eq!((heap.check(), heap.stats().used_blocks), (Ok(()), 0));
+}
+
+#[test]
+fn snug_alloc() {
+    let allocator = SnugAlloc::new();
+    stress(&allocator, 12 << 20);
+    assert_eq!(allocator.held_bytes(), 0);
+}
+
+#[test]
+fn snug_alloc_at_its_limit() {
+    let allocator = SnugAlloc::with_limit(6 << 20);
+    stress(&allocator, 6 << 20);
+    assert!(allocator.stats().peak_used_bytes <= 6 << 20);
+}
+
+#[test]
+fn fixed_heaps() {
+    static STATIC: StaticHeap<65536> = StaticHeap::new();
+    std::thread::scope(|scope| {
+        scope.spawn(|| stress(&STATIC, 4096));
+        stress(&MmapHeap::lazy(4 << 20), 1 << 19);
+    });
+}
