@@ -30,6 +30,7 @@
 //! | `defmt` | `defmt::Format` for statistics and errors |
 
 #![no_std]
+#![cfg_attr(all(test, loom), allow(unused, reason = "the models leave out `fork` and the other tests"))]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;

@@ -105,7 +105,7 @@ impl Survey {
         let (mut next, mut free, mut steps) = (ring.head, 0, 0);
         while let Some(slab) = next {
             let is_linked = steps < most && is_real(slab) && is_real(slab.next()) && slab.next().previous() == slab;
-            ensure(is_linked && slab.free_count() > 0, Fault::List, slab.address())?;
+            ensure(is_linked && (1..class.blocks()).contains(&slab.free_count()), Fault::List, slab.address())?;
             (free, steps) = (free + slab.free_count(), steps + 1);
             next = Some(slab.next()).filter(|&next| Some(next) != ring.head);
         }

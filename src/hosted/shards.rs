@@ -120,7 +120,8 @@ impl Shards {
         // SAFETY: the run is ours, and the bin's lock is held.
         let slab = unsafe { Slab::create(run.bytes.start, chunk_len, class, run.dirty.is_empty() && !HARDENED, tag) };
         slab.link(&mut ring.head);
-        ring.slabs += 1;
+        // First, or it could stay in the ring with no live block whose return would free it.
+        (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
         bin.free.store(bin.free.load(Relaxed) + class.blocks(), Relaxed);
         Some(bin.take(&mut ring, class, slots))
     }

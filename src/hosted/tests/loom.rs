@@ -16,6 +16,9 @@ const RUN: usize = 200_000;
 /// One model thread's use of an allocator. Loom sees each block as written when it changes hands.
 struct User(&'static SnugAlloc, Local);
 
+// SAFETY: all model threads run on one real thread, and a `Local` is used by one at a time.
+unsafe impl Send for User {}
+
 impl User {
     fn new(allocator: &'static SnugAlloc) -> Self {
         User(allocator, Local::new())
@@ -73,7 +76,7 @@ fn model(work: fn(&'static SnugAlloc)) {
     });
 }
 
-fn spawn<T: 'static>(work: impl FnOnce() -> T + 'static) -> thread::JoinHandle<T> {
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> thread::JoinHandle<T> {
     thread::Builder::new().stack_size(1 << 16).spawn(work).unwrap()
 }
 
