@@ -146,6 +146,7 @@ impl Heap {
     }
 
     /// [`Stats::peak_used_bytes`] alone. O(1).
+    #[allow(dead_code)]
     pub(crate) fn peak_used_bytes(&self) -> usize {
         self.peak
     }

@@ -20,10 +20,12 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 /// The most blocks of class number `index` that a cache holds.
 const fn depth(index: usize) -> usize {
-    match (32 << 10) / Class::size_at(index) {
-        ..8 => 8,
-        128.. => 128,
-        depth => depth,
+    match Class::size_at(index) {
+        ..16 => 512,
+        size @ 16..64 => (8 << 10) / size,
+        64..256 => 128,
+        size @ 256..4096 => (32 << 10) / size,
+        _ => 8,
     }
 }
 
@@ -48,18 +50,13 @@ const ONLY_FREEING: u8 = 6;
 /// The bytes of slabs that one stack of such a thread may keep from being freed. It may go to sleep.
 const MAX_PINNED: usize = 64 << 10;
 
-#[repr(C)]
-struct Stack {
-    /// Relaxed, as a [`Slot`] is. It lies from the floor to the limit.
-    top: AtomicPtr<Slot>,
-    /// It lies at most the class's depth above the floor.
-    limit: Cell<*mut Slot>,
-}
-
-/// Only its thread uses the cells. Other threads read `top` and the slots, and use `node` under a lock.
+/// Only its thread uses the cells. Other threads read the tops and the slots, and use `node` under a lock.
 #[repr(C)]
 pub(super) struct Cache {
-    stacks: [Stack; COUNT],
+    /// Relaxed, as a [`Slot`] is. Each lies from its floor to its limit.
+    tops: [AtomicPtr<Slot>; COUNT],
+    /// Each lies at most its class's depth above its floor.
+    limits: [Cell<*mut Slot>; COUNT],
     fuel: Cell<u32>,
     looks: Cell<u32>,
     looked_at: Cell<u32>,
@@ -80,8 +77,8 @@ impl Cache {
     /// Readies a cache that is all zeros, or was emptied, for a new thread.
     pub(super) fn reset(&self, store: &Store) {
         for class in Class::all() {
-            self.stack(class).top.store(self.floor(class), Relaxed);
-            self.stack(class).limit.set(self.floor(class));
+            self.tops[class.index()].store(self.floor(class), Relaxed);
+            self.limits[class.index()].set(self.floor(class));
             self.overflows[class.index()].set(0);
         }
         self.allowed.set(0);
@@ -90,17 +87,12 @@ impl Cache {
     }
 
     #[inline(always)]
-    fn stack(&self, class: Class) -> &Stack {
-        &self.stacks[class.index()]
-    }
-
-    #[inline(always)]
     pub(super) fn pop(&self, class: Class) -> Option<NonZeroUsize> {
-        let top = self.stack(class).top.load(Relaxed);
+        let top = self.tops[class.index()].load(Relaxed);
         // SAFETY: `top` is a slot of ours. One that is not zero is above the floor.
         unsafe {
             let block = NonZeroUsize::new((*top).load(Relaxed))?;
-            self.stack(class).top.store(top.sub(1), Relaxed);
+            self.tops[class.index()].store(top.sub(1), Relaxed);
             Some(block)
         }
     }
@@ -111,11 +103,10 @@ impl Cache {
     /// `block` is a block of `class` from the owner, and nobody uses it afterwards.
     #[inline(always)]
     pub(super) unsafe fn push(&self, class: Class, block: usize) -> bool {
-        let stack = self.stack(class);
-        let top = stack.top.load(Relaxed);
+        let top = self.tops[class.index()].load(Relaxed);
         // SAFETY: `top` is a slot of ours, and so is the next if `top` is below the limit.
         unsafe {
-            if top == stack.limit.get() || (*top).load(Relaxed) == block {
+            if top == self.limits[class.index()].get() || (*top).load(Relaxed) == block {
                 return false;
             }
             self.fuel.set(self.fuel.get() - 1);
@@ -123,7 +114,7 @@ impl Cache {
                 return false;
             }
             (*top.add(1)).store(block, Relaxed);
-            stack.top.store(top.add(1), Relaxed);
+            self.tops[class.index()].store(top.add(1), Relaxed);
         }
         true
     }
@@ -148,7 +139,7 @@ impl Cache {
     /// The cached blocks, oldest first. Another thread may see some that have just left.
     #[inline]
     pub(super) fn blocks(&self, class: Class) -> &[Slot] {
-        self.lowest(class, self.height(class, self.stack(class).top.load(Relaxed)))
+        self.lowest(class, self.height(class, self.tops[class.index()].load(Relaxed)))
     }
 
     /// Drops the lowest `count` of `slots`, and makes the rest the stack.
@@ -157,18 +148,18 @@ impl Cache {
         if count > 0 {
             slots.iter().zip(&slots[count..]).for_each(|(low, high)| low.store(high.load(Relaxed), Relaxed));
         }
-        self.stack(class).top.store(self.floor(class).wrapping_add(slots.len() - count), Relaxed);
+        self.tops[class.index()].store(self.floor(class).wrapping_add(slots.len() - count), Relaxed);
     }
 
     #[inline]
     fn limit(&self, class: Class) -> usize {
-        self.height(class, self.stack(class).limit.get())
+        self.height(class, self.limits[class.index()].get())
     }
 
     /// `limit` is from the number of cached blocks to the class's depth.
     fn set_limit(&self, class: Class, limit: usize) {
         self.allowed.set(self.allowed.get() - self.limit(class) * class.size() + limit * class.size());
-        self.stack(class).limit.set(self.floor(class).wrapping_add(limit));
+        self.limits[class.index()].set(self.floor(class).wrapping_add(limit));
     }
 
     /// Doubles a limit if the class's depth and the `budget` allow. There is always room for one block.

@@ -25,7 +25,7 @@ fn pointer(address: Option<usize>) -> *mut u8 {
 /// The class of a request that goes through the caches.
 #[inline(always)]
 fn cached_class(size: usize, align: usize) -> Option<Class> {
-    Class::of(size, align).filter(|_| !HARDENED)
+    if HARDENED { None } else { Class::of(size, align) }
 }
 
 #[doc(hidden)]

@@ -11,11 +11,21 @@ const STEP_BITS: u32 = 3;
 pub(super) const COUNT: usize = index_of(MAX_SMALL - 1) + 1;
 
 /// The class whose blocks are the smallest to have a byte at offset `last`.
-#[inline(always)]
 const fn index_of(last: usize) -> usize {
     let shift = (last | MIN_SMALL << STEP_BITS).ilog2() - STEP_BITS;
     (last >> shift) + ((shift - MIN_SMALL.ilog2()) << STEP_BITS) as usize
 }
+
+/// [`index_of`] for each eighth offset. One load takes a third of the instructions, and has no branch.
+/// As a constant, it folds away where the size is known.
+const INDEXES: &[u8; MAX_SMALL / MIN_SMALL] = &{
+    let (mut indexes, mut step) = ([0; MAX_SMALL / MIN_SMALL], 0);
+    while step < indexes.len() {
+        indexes[step] = index_of(step * MIN_SMALL) as u8;
+        step += 1;
+    }
+    indexes
+};
 
 /// The shape of a class's slabs.
 #[derive(Clone, Copy)]
@@ -62,7 +72,11 @@ impl Class {
     #[inline(always)]
     pub(super) fn of(size: usize, align: usize) -> Option<Class> {
         let last = size.wrapping_sub(1) | (align - 1);
-        (last < MAX_SMALL).then(|| Class(index_of(last)))
+        if last >= MAX_SMALL {
+            core::hint::cold_path();
+            return None;
+        }
+        Some(Class(INDEXES[last / MIN_SMALL].into()))
     }
 
     #[inline(always)]
@@ -108,7 +122,7 @@ impl Class {
         ((1 << self.size().trailing_zeros()) / PAGE).max(1)
     }
 
-    /// The number of the block that starts `offset` bytes into a slab. For other offsets it is near that.
+    /// The number of the block that starts `offset` bytes into a slab. For other offsets it is that or the next.
     #[inline]
     pub(super) fn block_at(self, offset: usize) -> usize {
         ((offset as u64 * u64::from(SHAPES[self.index()].reciprocal)) >> 32) as usize
@@ -134,6 +148,7 @@ mod tests {
     fn each_block_is_found_from_its_offset() {
         for class in Class::all() {
             assert!(class.pages() <= 16 && (class.pages() == 1 || class.blocks() <= 256));
+            assert!(class.block_at(class.blocks() * class.size() - 1) < class.blocks().next_multiple_of(64));
             assert!((0..class.blocks()).all(|block| class.block_at(block * class.size()) == block));
         }
     }

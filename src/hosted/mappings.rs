@@ -4,8 +4,7 @@
 
 use super::ledger::Ledger;
 use super::ordered::{Node, Ordered};
-use super::pages::Grant;
-use super::space::Idle;
+use super::space::{Grant, Idle};
 use crate::heap::{HARDENED, Heap};
 use crate::os::memory;
 use core::alloc::Layout;
@@ -133,7 +132,7 @@ impl Mappings {
                 let start = memory::map(used, align);
                 // SAFETY: both the record and the mapping are new.
                 unsafe { self.put(record, start.map(|start| Extent { start, len: used, used, stale: false }), ledger) };
-                start.map(|start| Grant { bytes: start..start + used, dirty: start..start })
+                start.map(|start| Grant::new(start, used, 0))
             })
         })
     }
@@ -146,8 +145,7 @@ impl Mappings {
             let spare = Some(record.as_ref().value).filter(|spare| spare.start.is_multiple_of(align))?;
             let extent = lengthened(spare, used, align)?;
             self.change(record, ledger, |_| Some(extent));
-            let start = extent.start;
-            Some(Grant { bytes: start..start + used, dirty: start..start + used.min(spare.len) })
+            Some(Grant::new(extent.start, used, used.min(spare.len)))
         }
     }
 

@@ -45,7 +45,7 @@ use crate::os::memory;
 use central::Central;
 use core::alloc::{GlobalAlloc, Layout};
 use core::fmt;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use survey::Survey;
 
 /// Stands for an allocator that has not been used. No [`Local`] ever has it as its owner.
@@ -112,8 +112,8 @@ impl SnugAlloc {
     #[cold]
     fn set_up(&self) -> Option<&'static Central> {
         let address = Central::map(self.limit)?;
-        // Release: see `existing`.
-        let publish = || self.central.compare_exchange(UNUSED, address, Release, Acquire).is_ok();
+        // Release: see `existing`, through which a loser acquires the winner's value.
+        let publish = || self.central.compare_exchange(UNUSED, address, Release, Relaxed).is_ok();
         #[cfg(all(unix, not(all(test, loom))))]
         let publish = || fork::enlist(address, publish);
         if !publish() {

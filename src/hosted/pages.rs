@@ -5,16 +5,9 @@ use super::chunk::{CHUNK, Chunk, MIN_CHUNK};
 use super::class::PAGE;
 use super::ledger::Ledger;
 use super::ordered::{Node, Ordered};
-use super::space::{Idle, Space};
+use super::space::{Grant, Idle, Space};
 use crate::os::{Mutex, memory};
 use core::ops::Range;
-
-/// Memory just given out.
-pub(super) struct Grant {
-    pub(super) bytes: Range<usize>,
-    /// The part that may not be zero.
-    pub(super) dirty: Range<usize>,
-}
 
 /// The chunks, by their longest free run and then by age.
 pub(super) struct Chunks {
@@ -114,17 +107,20 @@ impl Pages {
         let mut chunks = self.chunks.lock();
         let take_from = |chunks: &mut Chunks, chunk: Option<Chunk>| {
             // SAFETY: each chunk tried is from the tree.
-            let (first, dirty) = unsafe { chunks.change(chunk?, |space| space.take(count, align, ledger)) }?;
-            Some(Grant { bytes: chunk?.bytes(first..first + count), dirty })
+            unsafe { chunks.change(chunk?, |space| space.take(count, align, ledger)) }
         };
-        ledger.spend(count * PAGE, || {
+        let grant = ledger.spend(count * PAGE, || {
             let fullest = chunks.with_run(count);
             take_from(&mut chunks, fullest).or_else(|| {
                 let padded = count + align - 1;
                 let roomy = chunks.with_run(padded).or_else(|| chunks.add(padded, &self.atlas, ledger.limit()));
                 take_from(&mut chunks, roomy)
             })
-        })
+        })?;
+        drop(chunks);
+        // SAFETY: the place is aligned, in a chunk with room for a huge page there, and in our clean run.
+        grant.huge_page.inspect(|&start| unsafe { memory::touch_huge_page(start) });
+        Some(grant)
     }
 
     /// Frees the run at `start`, unless there is none.

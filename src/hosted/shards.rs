@@ -142,27 +142,25 @@ impl Shards {
             if tag.class() != Some(class) {
                 misplaced(first, class, tag);
             }
-            let (bin, mut kept, mut last) = (self.bin(tag.shard(), class), 0, 0);
+            let (bin, mut kept, mut rest) = (self.bin(tag.shard(), class), 0, slots);
             let (mut ring, mut free) = (bin.ring.lock(), bin.free.load(Relaxed));
-            for address in slots.iter().map(|slot| slot.load(Relaxed)) {
+            while let Some(address) = rest.first().map(|slot| slot.load(Relaxed)) {
                 // SAFETY: as above.
                 let (chunk, page) = (unsafe { Chunk::around(address) }, Chunk::page_of(address));
                 let own = chunk.tag(page);
                 if !own.is_of(class, tag.shard()) {
                     slots[kept].store(address, Relaxed);
-                    kept += 1;
+                    (kept, rest) = (kept + 1, &rest[1..]);
                     continue;
                 }
                 // SAFETY: the tag leads to a slab of the bin whose lock is held.
                 let slab = unsafe { Slab::at(chunk, page - own.back()) };
-                let block = class.block_at(address % PAGE + own.back() * PAGE).min(blocks - 1);
-                // SAFETY: the number is in range.
-                let Some(count) = (unsafe { slab.give(block) }) else { Misuse::double_free(address, None).abort() };
-                (changes, last, free) = (changes + usize::from(slab.address() != last), slab.address(), free + 1);
-                if count == 1 {
+                if slab.free_count() == 0 {
                     slab.link(&mut ring.head);
                 }
-                if count == blocks {
+                let given = slab.give(class, rest);
+                (changes, free, rest) = (changes + 1, free + given, &rest[given..]);
+                if slab.free_count() == blocks {
                     slab.unlink(&mut ring.head);
                     slab.dissolve(class);
                     slab.link(&mut emptied);

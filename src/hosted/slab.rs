@@ -5,6 +5,7 @@
 use super::chunk::{CHUNK, Chunk, Tag};
 use super::class::{Class, PAGE};
 use crate::heap::cells::DESCRIPTOR;
+use crate::heap::misuse::Misuse;
 use core::mem::offset_of;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -184,20 +185,27 @@ impl Slab {
         })
     }
 
-    /// Marks a block free, and gives the number of free blocks; or nothing if it was free already.
-    ///
-    /// # Safety
-    /// `block` is below the class's number of blocks.
+    /// Marks free the blocks at the front of `slots` that are this slab's, and tells how many. The first
+    /// must be one. It ends the program if a block was free already.
     #[inline(always)]
-    pub(super) unsafe fn give(self, block: usize) -> Option<usize> {
-        let (word, bit) = (self.word(block / BITS), 1 << (block % BITS));
-        // SAFETY: the bitmap has a bit for each block.
-        unsafe {
-            (*word & bit == 0).then_some(())?;
-            *word |= bit;
+    pub(super) fn give(self, class: Class, slots: &[Slot]) -> usize {
+        let (start, len, bitmap) = (self.start(), class.blocks() * class.size(), self.word(0));
+        let offsets = slots.iter().map(|slot| slot.load(Relaxed).wrapping_sub(start));
+        let given = offsets.take_while(|&offset| offset < len).fold(0, |given, offset| {
+            let block = class.block_at(offset);
+            // SAFETY: the offset is within the blocks, so the number is within the bitmap's words.
+            let word = unsafe { &mut *bitmap.add(block / BITS) };
+            if *word & 1 << (block % BITS) != 0 {
+                Misuse::double_free(start + offset, None).abort();
+            }
+            *word |= 1 << (block % BITS);
+            given + 1
+        });
+        if given == 0 {
+            Misuse::foreign(slots.first().map_or(0, |slot| slot.load(Relaxed)), None).abort();
         }
-        self.with(|it| it.free += 1);
-        Some(self.free_count())
+        self.with(|it| it.free += given as u16);
+        given
     }
 
     /// The number of the block at `address`, if one starts there.

@@ -12,7 +12,23 @@ use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 
 /// A huge page is asked for only in a heap that uses this much.
-const HUGE_FROM: usize = 3 << 20;
+const HUGE_FROM: usize = 8 << 20;
+
+/// Memory just given out.
+pub(super) struct Grant {
+    pub(super) bytes: Range<usize>,
+    /// The part that may not be zero.
+    pub(super) dirty: Range<usize>,
+    /// A place in it at which a huge page is to start, once no lock is held.
+    pub(super) huge_page: Option<usize>,
+}
+
+impl Grant {
+    /// The `len` bytes at `start`, of which the first `dirty` may not be zero.
+    pub(super) fn new(start: usize, len: usize, dirty: usize) -> Self {
+        Grant { bytes: start..start + len, dirty: start..start + dirty, huge_page: None }
+    }
+}
 
 /// Which idle memory is to go back to the system.
 #[derive(Clone, Copy, PartialEq)]
@@ -58,16 +74,23 @@ impl Space {
         self.taken.count(self.pages.clone()) == 0
     }
 
-    /// Takes `count` pages at a multiple of `align` pages. Also gives the bytes that may not be zero.
-    pub(super) fn take(&mut self, count: usize, align: usize, ledger: &Ledger) -> Option<(usize, Range<usize>)> {
+    /// Takes `count` pages at a multiple of `align` pages.
+    pub(super) fn take(&mut self, count: usize, align: usize, ledger: &Ledger) -> Option<Grant> {
         let first = self.cells.take(count, align)?;
-        let Some(dirty) = self.occupy(first..first + count, ledger) else {
+        let run = first..first + count;
+        let huge_page = self.huge_page_for(run.clone(), ledger);
+        let Some(dirty) = self.occupy(run.clone(), ledger) else {
             // SAFETY: the run was just taken.
-            unsafe { self.cells.give(first..first + count) };
+            unsafe { self.cells.give(run) };
             return None;
         };
+        if let Some(span) = huge_page.clone() {
+            self.dirty.insert(run.end..span.end);
+            ledger.change_idle(0, (span.end - run.end) * PAGE);
+        }
         self.chunk.set_tag(first, Tag::run(count));
-        Some((first, dirty))
+        let huge_page = huge_page.map(|span| self.chunk.bytes(span).start);
+        Some(Grant { bytes: self.chunk.bytes(run), dirty, huge_page })
     }
 
     /// Makes free pages usable, and gives the bytes among them that may not be zero.
@@ -81,7 +104,6 @@ impl Space {
         if count < pages.len() {
             // SAFETY: the pages are in the chunk.
             unsafe { memory::commit(self.chunk.bytes(pages.clone())) }.then_some(())?;
-            self.offer_huge_page(pages.clone(), ledger);
         }
         if HARDENED {
             or_abort(self.expect_untouched(pages.start..pages.end.min(self.virgin).max(pages.start)));
@@ -94,24 +116,20 @@ impl Space {
         Some(self.chunk.bytes(dirty))
     }
 
-    /// If `pages` are the first to enter a huge page's worth of memory, and dense slabs filled the one
-    /// before, they will probably fill this one too. One fault then serves for 512.
-    fn offer_huge_page(&mut self, pages: Range<usize>, ledger: &Ledger) {
+    /// If `run` is the first to enter a huge page's worth of pages, and dense slabs filled the ones before,
+    /// they will probably fill these too. One fault can then serve for 512.
+    #[inline]
+    fn huge_page_for(&self, run: Range<usize>, ledger: &Ledger) -> Option<Range<usize>> {
         const SPAN: usize = HUGE_PAGE / PAGE;
-        let first = (pages.end - 1) / SPAN * SPAN;
-        let span = first..first + SPAN;
-        let is_welcome = !HARDENED && ledger.limit() == usize::MAX && ledger.used() >= HUGE_FROM;
-        if !is_welcome || pages.len() > SPAN / 4 || self.taken.count(span.clone()) + self.dirty.count(span.clone()) > 0 {
-            return;
-        }
-        let before = (first - SPAN).max(self.pages.start)..first;
-        let dense = before.clone().filter(|&page| self.chunk.tag(page).is_dense()).count();
-        // SAFETY: the span is aligned, in the chunk, and free and clean throughout.
-        if dense * 2 > before.len() && unsafe { memory::touch_huge_page(self.chunk.bytes(span.clone()).start) } {
-            self.dirty.insert(span.clone());
-            self.dirty.remove(pages.start.max(first)..pages.end);
-            ledger.change_idle(0, self.dirty.count(span) * PAGE);
-        }
+        let span = run.start.next_multiple_of(SPAN)..run.start.next_multiple_of(SPAN) + SPAN;
+        let is_untouched = || self.taken.count(span.clone()) + self.dirty.count(span.clone()) == 0;
+        let follows_dense = || {
+            let before = (span.start - SPAN).max(self.pages.start)..span.start;
+            before.clone().filter(|&page| self.chunk.tag(page).is_dense()).count() * 2 > before.len()
+        };
+        let is_welcome = || !HARDENED && ledger.limit() == usize::MAX && ledger.used() >= HUGE_FROM;
+        let enters = span.start < run.end && run.len() <= SPAN / 4;
+        (enters && is_welcome() && memory::has_huge_pages() && is_untouched() && follows_dense()).then_some(span)
     }
 
     /// Checks that nobody wrote to these free pages, which are committed.

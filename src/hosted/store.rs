@@ -4,10 +4,10 @@ use super::chunk::{CHUNK, Chunk, MAX_ALIGN};
 use super::class::{Class, PAGE};
 use super::ledger::Ledger;
 use super::mappings::Mappings;
-use super::pages::{Chunks, Grant, Pages};
+use super::pages::{Chunks, Pages};
 use super::shards::Shards;
 use super::slab::Slot;
-use super::space::Idle;
+use super::space::{Grant, Idle};
 use crate::heap::misuse::Misuse;
 use crate::os::Mutex;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -90,9 +90,8 @@ impl Store {
         if let Some(class) = Class::of(size, align) {
             let slot = [Slot::new(0)];
             let (left, is_zero) = self.take_small(shard, class, &slot);
-            let start = slot[0].load(Relaxed);
-            let bytes = start..start + class.size();
-            return (left == 0).then(|| Grant { dirty: if is_zero { start..start } else { bytes.clone() }, bytes });
+            let dirty = if is_zero { 0 } else { class.size() };
+            return (left == 0).then(|| Grant::new(slot[0].load(Relaxed), class.size(), dirty));
         }
         let fits_chunk = align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK;
         let run = || fits_chunk.then(|| self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.ledger))?;

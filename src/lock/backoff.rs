@@ -25,7 +25,7 @@ fn pause(round: u32) {
         #[cfg(all(feature = "std", any(unix, windows)))]
         8..24 => std::thread::yield_now(),
         #[cfg(all(feature = "std", any(unix, windows)))]
-        24.. => std::thread::sleep(core::time::Duration::from_micros(50)),
+        24.. => std::thread::sleep(core::time::Duration::from_micros(50 << (round - 24).min(4))),
         _ => (0..1 << round.min(6)).for_each(|_| core::hint::spin_loop()),
     }
 }

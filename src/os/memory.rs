@@ -29,6 +29,10 @@ pub(super) fn attempt<T>(_call: Call, work: impl FnOnce() -> Option<T>) -> Optio
 /// The size of a transparent huge page, where pages are of 4 KiB.
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
+pub(crate) fn has_huge_pages() -> bool {
+    cfg!(target_os = "linux") && page_size() == 4096
+}
+
 pub(crate) fn page_size() -> usize {
     // Relaxed: every thread would store the same value.
     static SIZE: AtomicUsize = AtomicUsize::new(0);

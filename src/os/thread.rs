@@ -50,7 +50,8 @@ mod key {
 
     const NONE: usize = 0;
     const DELETED: usize = usize::MAX;
-    /// The key plus one. Acquire and release: its users see the C library's record of it.
+    /// The key plus one. Acquire and release: its users see the C library's record of it. No loom model
+    /// covers this, because that record is out of loom's sight.
     static KEY: AtomicUsize = AtomicUsize::new(NONE);
 
     /// Has `hook` called with `value`, which is not null, when this thread ends. Every call gives the same

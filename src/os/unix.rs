@@ -188,21 +188,19 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
     };
 }
 
-/// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault, and tells whether they may
-/// be. Huge pages are forbidden again afterwards, or the kernel would refill whatever is discarded.
+/// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault. Huge pages are forbidden again
+/// afterwards, or the kernel would refill whatever is discarded.
 ///
 /// # Safety
-/// The bytes are aligned, ours, unused and zero.
-pub(crate) unsafe fn touch_huge_page(_start: usize) -> bool {
+/// The bytes are aligned and in a mapping of ours. The first is zero, and the caller's.
+pub(crate) unsafe fn touch_huge_page(_start: usize) {
     let _range = _start.._start + HUGE_PAGE;
     #[cfg(target_os = "linux")]
     // SAFETY: the advice changes no bytes, and nor does writing zero.
     unsafe {
-        if memory::page_size() == 4096 && advise(_range.clone(), libc::MADV_HUGEPAGE) {
+        if advise(_range.clone(), libc::MADV_HUGEPAGE) {
             pointer(_start).cast::<u8>().write_volatile(0);
             forbid_huge_pages(_range);
-            return true;
         }
     }
-    false
 }

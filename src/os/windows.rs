@@ -94,6 +94,4 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
 
 /// # Safety
 /// None: Windows has no transparent huge pages.
-pub(crate) unsafe fn touch_huge_page(_start: usize) -> bool {
-    false
-}
+pub(crate) unsafe fn touch_huge_page(_start: usize) {}

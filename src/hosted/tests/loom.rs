@@ -139,6 +139,7 @@ fn the_atlas_is_read_while_it_grows() {
         let user = User::new(allocator);
         let mapping = user.allocate(5 << 20);
         let other = spawn(move || User::new(allocator).allocate(RUN));
+        thread::yield_now();
         user.free(mapping);
         user.free(other.join().unwrap());
     });
