@@ -42,6 +42,7 @@ macro_rules! with_os {
 
 mod fixed;
 mod heap;
+pub mod inspect;
 pub mod lock;
 
 #[cfg(target_arch = "wasm32")]

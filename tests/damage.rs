@@ -31,7 +31,7 @@ fn check_names_each_kind_and_its_place() {
     let cases = [
         ("region's record", 8, 0x100, Fault::Region, Some(0)),
         ("bitmap", 24, 1 << 9, Fault::Index, Some(24)),
-        ("list's head", 32 + (listed.size + 4) / 2, 0x7000_0000, Fault::List, Some(24)),
+        ("list's head", 32 + listed.size + 4, 0x7000_0000, Fault::List, Some(24)),
         ("size of zero", used.offset, used.size as u32 + 4, Fault::Header, Some(used.offset)),
         ("size too large", used.offset, 0x10_0000, Fault::Bounds, Some(used.offset)),
         ("colour on a used block", used.offset, 4, Fault::Header, Some(used.offset)),
@@ -63,7 +63,7 @@ fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
         let damage = [(); 2].map(|()| {
             let block = blocks[rng.below(blocks.len())];
             let offset =
-                if rng.below(4) == 0 { 4 * rng.below(42) } else { block.offset - 4 + 4 * rng.below(5) };
+                if rng.below(4) == 0 { 4 * rng.below(73) } else { block.offset - 4 + 4 * rng.below(5) };
             (
                 offset,
                 [1 << rng.below(32), rng.below(1 << 12), rng.below(u32::MAX as usize)][rng.below(3)] as u32,

@@ -96,11 +96,11 @@ fn statistics_of_a_known_heap() {
     let size = 104 - OVERHEAD;
     lay_out(heap, [(size, false), (size, true), (size, false)]);
     let blocks: Vec<_> = heap.blocks().map(|it| (it.offset, it.header_size, it.size, it.is_free)).collect();
-    assert_eq!(blocks, [(52, 4, 100, false), (156, 4, 100, true), (260, 4, 100, false), (364, 4, 652, true)]);
+    assert_eq!(blocks, [(68, 4, 100, false), (172, 4, 100, true), (276, 4, 100, false), (380, 4, 636, true)]);
     let expected = format!(
         "total     1024 bytes\nused      200 bytes in 2 blocks, peak 300\n\
-         free      752 bytes in 2 blocks, largest {}\noverhead  72 bytes, fragmentation 13%",
-        656 - OVERHEAD
+         free      736 bytes in 2 blocks, largest {}\noverhead  88 bytes, fragmentation 13%",
+        640 - OVERHEAD
     );
     assert_eq!(heap.stats().to_string(), expected);
     assert!((heap.stats().fragmentation() - 0.135).abs() < 0.01);
@@ -139,9 +139,9 @@ fn the_default_static_heap_is_tight() {
     assert!(size_of_val(&HEAP) <= 8192 + 512);
     assert!(HEAP.allocate(layout(7900, 8)).is_ok());
     assert_eq!(HEAP.stats().total_bytes, 8192);
-    assert_eq!(StaticHeap::<72>::new().allocate(layout(1, 1)).is_ok(), !HARDENED);
+    assert_eq!(StaticHeap::<88>::new().allocate(layout(1, 1)).is_ok(), !HARDENED);
     assert!(
-        StaticHeap::<71>::new().allocate(layout(1, 1)).is_err() && StaticHeap::<0>::new().check().is_ok()
+        StaticHeap::<87>::new().allocate(layout(1, 1)).is_err() && StaticHeap::<0>::new().check().is_ok()
     );
 }
 

@@ -9,7 +9,7 @@ use std::ptr::{null_mut, without_provenance_mut};
 #[test]
 fn a_tiny_odd_region_is_refused_untouched_or_works_within_its_bounds() {
     let mut usable = 0;
-    for (offset, len) in (16..33).flat_map(|offset| (0..130).map(move |len| (offset, len))) {
+    for (offset, len) in (16..33).flat_map(|offset| (0..150).map(move |len| (offset, len))) {
         let (mut memory, mut heap) = ([0xaa_u8; 192], Heap::new());
         // SAFETY: the bytes outlive the heap.
         match unsafe { heap.add_region(memory.as_mut_ptr().add(offset), len) } {
@@ -109,7 +109,7 @@ fn a_region_grows_and_shrinks_under_use() {
         blocks.into_iter().for_each(|block| heap.free(block.as_ptr()));
         assert_eq!(heap.extend_region(memory.at(len - 1), 8), Err(RegionError::NoSuchEnd));
         len -= heap.shrink_region(memory.at(len), usize::MAX).unwrap();
-        assert!(len <= 80);
+        assert!(len <= 96);
         heap.extend_region(memory.at(len), memory.len - len).unwrap();
     }
     assert!(bare.heap.stats().largest_free_block > 19_900);

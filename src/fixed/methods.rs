@@ -21,7 +21,7 @@ macro_rules! locked_heap {
                 }
 
                 #[inline(always)]
-                fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+                pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
                     self.with_state(|state| call(&state.heap))
                 }
 

@@ -32,7 +32,7 @@ pub struct StaticHeap<const N: usize = 8192, L = Spin> {
 }
 
 impl<const N: usize, L: Lock> StaticHeap<N, L> {
-    /// An empty heap. One of fewer than 72 bytes has no room for a block, and serves nothing.
+    /// An empty heap. One of fewer than 88 bytes has no room for a block, and serves nothing.
     #[must_use]
     pub const fn new() -> Self {
         StaticHeap {

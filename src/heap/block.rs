@@ -224,6 +224,11 @@ impl Used {
     }
 
     #[inline]
+    pub(super) fn previous_is_free(self) -> bool {
+        Header(Word(self.start()).get()).previous_is_free()
+    }
+
+    #[inline]
     pub(super) fn free_before(self) -> Option<Free> {
         Free::ending_at(Word(self.start()))
     }
@@ -375,10 +380,15 @@ impl Links {
 
     #[inline]
     pub(super) fn set(self, slot: usize, link: u32) {
-        self.slot(slot).set(link);
+        self.set_unsealed(slot, link);
         if HARDENED {
             self.reseal();
         }
+    }
+
+    #[inline]
+    pub(super) fn set_unsealed(self, slot: usize, link: u32) {
+        self.slot(slot).set(link);
     }
 
     /// A checksum of the size and the links, which a hardened build keeps after them. It is odd.

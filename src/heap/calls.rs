@@ -4,16 +4,12 @@ use super::block::{self, Free, GRANULE, Used};
 use super::fit::Fit;
 use super::misuse::Misuse;
 use super::place::Reshape;
-use super::{HARDENED, Heap};
+use super::{FAVOURS_SPEED, Heap};
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
 /// A block, or none for lack of room; or the caller's bug.
 pub(crate) type Served = Result<Option<NonNull<u8>>, Misuse>;
-
-/// On a microcontroller, code size counts for more than a second copy of the common case. Placement is
-/// the same either way.
-const HAS_FAST_PATH: bool = !HARDENED && !cfg!(any(target_os = "none", target_family = "wasm"));
 
 /// A way to choose a free block. Best fit is a type of its own, so that it links none of the others.
 pub(crate) trait Policy: Copy {
@@ -26,15 +22,16 @@ pub(crate) struct BestFit;
 impl Policy for BestFit {
     #[inline(always)]
     fn allocate(self, heap: &mut Heap, layout: Layout) -> Served {
-        if HAS_FAST_PATH && layout.align() <= GRANULE && heap.home.is_alone() {
-            let size = block::size_for(layout.size());
-            if let Some(span) = heap.home.index.take_best_quickly(size) {
-                // SAFETY: the span was just taken, and holds `size` bytes.
-                let used = unsafe { heap.home.index.cut_front(span, size, false) };
-                return heap.hand_out(used, layout.size()).map(Some);
-            }
+        if !FAVOURS_SPEED {
+            return heap.search_and_allocate(layout);
         }
-        heap.search_and_allocate(layout)
+        if layout.align() <= GRANULE
+            && heap.home.is_alone()
+            && let Some(used) = heap.home.index.allocate_quickly(block::size_for(layout.size()))
+        {
+            return heap.hand_out(used, layout.size()).map(Some);
+        }
+        Ok(heap.allocate_slowly(layout))
     }
 }
 
@@ -50,6 +47,19 @@ impl Policy for Fit {
 }
 
 impl Heap {
+    /// Only a hardened build finds misuse while it allocates, so this result fits a register.
+    #[inline(never)]
+    fn allocate_slowly(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+        if layout.align() > GRANULE
+            && self.home.is_alone()
+            && let Some(used) =
+                self.home.index.allocate_aligned_quickly(block::size_for(layout.size()), layout.align())
+        {
+            return self.hand_out(used, layout.size()).ok();
+        }
+        self.search_and_allocate(layout).ok().flatten()
+    }
+
     #[inline(never)]
     fn search_and_allocate(&mut self, layout: Layout) -> Served {
         self.allocate_from(self.home.best_fit(block::size_for(layout.size()), layout.align()), layout)
@@ -87,8 +97,22 @@ impl Heap {
     unsafe fn take_back(&mut self, used: Used) -> Result<(), Misuse> {
         self.used -= used.capacity();
         // SAFETY: the block is in reach of its zone's index.
-        unsafe { self.home.index_for(used.start()).release(used) };
+        unsafe {
+            if FAVOURS_SPEED && self.home.is_alone() {
+                self.home.index.release_quickly(used);
+            } else {
+                self.release_slowly(used);
+            }
+        }
         self.guard_links()
+    }
+
+    /// # Safety
+    /// As for [`take_back`](Self::take_back).
+    #[cold]
+    unsafe fn release_slowly(&mut self, used: Used) {
+        // SAFETY: the block is in reach of its zone's index.
+        unsafe { self.home.index_for(used.start()).release(used) };
     }
 
     /// # Safety
@@ -121,12 +145,45 @@ impl Heap {
         unsafe { core::hint::assert_unchecked(align.is_power_of_two()) };
         let Ok(layout) = Layout::from_size_align(new_size, align) else { return Ok(None) };
         let (size, keep) = (block::size_for(new_size), old_size.min(new_size));
-        if HAS_FAST_PATH && size == used.size() {
+        if FAVOURS_SPEED && size == used.size() {
             return Ok(Some(used.payload()));
         }
-        if let Some(plan) = Reshape::to_size(used, size, align) {
+        // SAFETY: the block is a used one of this heap, and `keep` fits both sizes.
+        unsafe {
+            if !FAVOURS_SPEED {
+                return self.relocate(used, layout, keep, policy);
+            }
+            if let Some(resized) =
+                self.home.is_alone().then(|| self.home.index.resize_quickly(used, size)).flatten()
+            {
+                self.used -= used.capacity();
+                return self.hand_out(resized, new_size).map(Some);
+            }
+            Ok(self.resize_slowly(used, layout, keep, policy))
+        }
+    }
+
+    /// # Safety
+    /// As for [`relocate`](Self::relocate). The result is as for [`allocate_slowly`](Self::allocate_slowly).
+    #[inline(never)]
+    unsafe fn resize_slowly(
+        &mut self,
+        used: Used,
+        layout: Layout,
+        keep: usize,
+        policy: impl Policy,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise.
+        unsafe { self.relocate(used, layout, keep, policy) }.ok().flatten()
+    }
+
+    /// # Safety
+    /// `used` is a used block of this heap, and `keep` bytes fit both it and `layout`.
+    #[inline(always)]
+    unsafe fn relocate(&mut self, used: Used, layout: Layout, keep: usize, policy: impl Policy) -> Served {
+        if let Some(plan) = Reshape::to_size(used, block::size_for(layout.size()), layout.align()) {
             // SAFETY: the plan is for this block, and `keep` fits both sizes.
-            return unsafe { self.reshape(used, plan, keep, new_size) }.map(Some);
+            return unsafe { self.reshape(used, plan, keep, layout.size()) }.map(Some);
         }
         let Some(new) = policy.allocate(self, layout)? else { return Ok(None) };
         // SAFETY: both blocks are used, distinct, and hold `keep` bytes.

@@ -95,7 +95,7 @@ impl Heap {
     fn examine_index(&self, index: &Index, most: usize, census: &mut Census) -> Result<(), Finding> {
         let table =
             index.lists.table().filter(|table| self.is_extra(table.clone())).ok_or((Fault::Index, 0))?;
-        if !index.lists.bitmaps_agree() {
+        if !index.lists.bitmaps_agree(&index.base) {
             return Err((Fault::Index, table.start));
         }
         if index.spare.size() != 0 {
@@ -104,18 +104,21 @@ impl Heap {
             census.add(spare.ok_or((Fault::Index, 0))?);
         }
         for size in (0..index.lists.limit()).step_by(GRANULE) {
-            let (mut previous, mut next): (Option<Link>, _) = (None, index.lists.head(size));
-            while let Some(link) = next {
-                let holder = previous.map_or(table.start, |previous| index.base.target(previous));
-                let found = self.indexable_at(index.base.target(link));
-                let free = found
-                    .filter(|free| free.size() == size && census.count < most)
-                    .ok_or((Fault::List, holder))?;
-                if previous.is_some() && index.base.get(free.links(), PREVIOUS) != previous {
-                    return Err((Fault::List, free.start()));
+            // SAFETY: the size is a block size below the limit, and the table has been verified.
+            let anchor = unsafe { index.lists.anchor(size) };
+            let mut node = anchor;
+            loop {
+                let holder = if node.start() == anchor.start() { table.start } else { node.start() };
+                let start = Link::new(node.get(NEXT)).map_or(0, |link| index.base.target(link));
+                let free = self.indexable_at(start).filter(|free| free.size() == size && census.count < most);
+                let next = free.map(Free::links).or((start == anchor.start()).then_some(anchor));
+                let next = next.ok_or((Fault::List, holder))?;
+                if next.get(PREVIOUS) != index.base.link_to(node).get() {
+                    return Err((Fault::List, free.map_or(table.start, Free::start)));
                 }
+                let Some(free) = free else { break };
                 census.add(free);
-                (previous, next) = (next, index.base.get(free.links(), NEXT));
+                node = next;
             }
         }
         let mut admit = |link: Link| {

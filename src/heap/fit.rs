@@ -18,7 +18,8 @@ use super::zone::Zone;
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Fit {
-    /// A smallest one. O(log n). Above an alignment of 8, it is the smallest of a few that are tried.
+    /// A smallest one. O(log n). If an alignment above 8 rules that one out, it is a smallest one with
+    /// room for any padding.
     #[default]
     Best,
     /// The one at the lowest address. O(n).
@@ -29,22 +30,12 @@ pub enum Fit {
     Worst,
 }
 
-/// How many sizes are tried for a large alignment before asking for one that must hold it.
-const PROBES: usize = 2;
-
 impl Index {
-    /// A small block that holds `size` bytes at `align`. O(log n).
+    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must. O(log n).
     #[inline]
     fn probe(&self, size: usize, align: usize) -> Option<Free> {
-        let (mut wanted, mut probes) = (size, PROBES);
-        loop {
-            let block = self.best(wanted)?;
-            if block.holds(size, align) {
-                return Some(block);
-            }
-            probes -= 1;
-            wanted = if probes == 0 { size.checked_add(align - GRANULE)? } else { block.size() + GRANULE };
-        }
+        let best = self.best(size)?;
+        if best.holds(size, align) { Some(best) } else { self.best(size.checked_add(align - GRANULE)?) }
     }
 }
 

@@ -1,12 +1,12 @@
 //! The index of the free blocks that one [`Base`] reaches.
 //!
-//! An indexed block is in exactly one of three places: a list if it is small, the tree if it is not, or
-//! the spare. The spare is the block last cut from or merged into, kept in no structure so that a run of
-//! cuts or merges relinks nothing. Every search looks at all three, so best fit is exact.
+//! A small block is in a list. A large one is in the tree, unless it is the spare: the large block last
+//! made, kept aside so that a run of cuts or merges rebalances nothing. Searches order the spare as if
+//! it were in the tree, so best fit is exact, and placement does not depend on which block is the spare.
 
-use super::block::{Free, GRANULE, Links, Span};
+use super::block::{Free, GRANULE, Links, MIN_INDEXED, Span};
 use super::link::{Base, Link};
-use super::lists::{Lists, NEXT};
+use super::lists::Lists;
 use super::tree::{self, Side, Store};
 
 const PARENT: usize = 2;
@@ -25,8 +25,20 @@ impl Index {
     pub(super) const NONE: Index =
         Index { base: Base::new(0), lists: Lists::NONE, spare: Free::NONE, root: None, tree_floor: 0 };
 
-    pub(super) fn new(base: usize, lists: Lists) -> Self {
-        Index { base: Base::new(base), lists, tree_floor: u32::MAX, ..Self::NONE }
+    /// An empty index with no table yet.
+    pub(super) fn at(base: usize) -> Self {
+        Index { base: Base::new(base), ..Self::NONE }
+    }
+
+    /// # Safety
+    /// As for [`Lists::new`].
+    pub(super) unsafe fn new(base: usize, table: usize, count: usize) -> Self {
+        // SAFETY: the caller's promise.
+        Index {
+            lists: unsafe { Lists::new(&Base::new(base), table, count) },
+            tree_floor: u32::MAX,
+            ..Self::at(base)
+        }
     }
 
     /// The tree's order: by size, then by address.
@@ -35,10 +47,22 @@ impl Index {
         (size as u64) << 32 | u64::from(link ^ 1 << 31)
     }
 
-    /// The first block of the tree at or after `key`.
     #[inline]
-    fn in_tree(&self, key: u64) -> Option<Free> {
-        tree::lower_bound(self, key).map(|node| self.node(node).block())
+    fn key_of(&self, block: Free) -> u64 {
+        // SAFETY: only the handle's address is used.
+        Self::sort_key(block.size(), self.base.link_to(unsafe { Links::at(block.start()) }).get())
+    }
+
+    /// The first large block at or after `key`.
+    #[inline]
+    fn large_from(&self, key: u64) -> Option<Free> {
+        let in_tree = tree::lower_bound(self, key).map(|node| self.node(node).block());
+        let has_spare = self.spare.size() != 0 && self.key_of(self.spare) >= key;
+        if has_spare && in_tree.is_none_or(|block| self.key_of(self.spare) < self.key_of(block)) {
+            Some(self.spare)
+        } else {
+            in_tree
+        }
     }
 
     #[inline]
@@ -48,62 +72,36 @@ impl Index {
         unsafe { self.base.follow(link) }
     }
 
-    #[inline]
-    fn in_list(&self, size: usize) -> Option<Free> {
-        // SAFETY: the head of a list is a free block of the list's size.
-        self.lists.head(size).map(|head| unsafe { Free::at(self.base.target(head), size) })
-    }
-
-    /// The first block of at least `size` bytes that is in a list or in the tree.
-    #[inline]
-    fn filed_from(&self, size: usize) -> Option<Free> {
-        self.in_list(self.lists.least_from(size))
-            .or_else(|| self.in_tree(u64::from(u32::try_from(size).ok()?) << 32))
-    }
-
     /// A smallest block of at least `size` bytes, a multiple of the granule. O(log n).
     #[inline]
     pub(super) fn best(&self, size: usize) -> Option<Free> {
-        match self.filed_from(size) {
-            Some(filed) if self.spare.size() < size || filed.size() < self.spare.size() => Some(filed),
-            _ => (self.spare.size() >= size).then_some(self.spare),
-        }
-    }
-
-    /// Takes out what [`best`](Self::best) would give, if that needs no look at the tree. O(1).
-    #[inline(always)]
-    pub(super) fn take_best_quickly(&mut self, size: usize) -> Option<Span> {
-        let listed = self.lists.least_from(size);
-        if self.spare.size() >= size && self.spare.size() <= listed.min(self.tree_floor as usize) {
-            Some(core::mem::replace(&mut self.spare, Free::NONE).dissolve())
-        } else if listed != usize::MAX {
-            // SAFETY: `least_from` names a list that is not empty.
-            Some(unsafe { self.lists.pop(&self.base, listed) }.dissolve())
-        } else {
-            None
+        match self.lists.least_from(size.max(MIN_INDEXED)) {
+            // SAFETY: the size is from `least_from`.
+            Some(listed) => Some(unsafe { self.lists.first(&self.base, listed) }),
+            None => self.large_from(u64::from(u32::try_from(size).ok()?) << 32),
         }
     }
 
     /// A largest block. O(log n).
     pub(super) fn largest(&self) -> Option<Free> {
         let in_tree = tree::outermost(self, Side::Right).map(|node| self.node(node).block());
-        match in_tree.or_else(|| self.in_list(self.lists.greatest()?)) {
-            Some(filed) if filed.size() > self.spare.size() => Some(filed),
-            _ => self.spare.is_indexed().then_some(self.spare),
-        }
+        let large = in_tree.into_iter().chain(Some(self.spare).filter(|spare| spare.size() != 0));
+        // SAFETY: the size is from `greatest`.
+        let listed = || self.lists.greatest().map(|size| unsafe { self.lists.first(&self.base, size) });
+        large.max_by_key(|&block| self.key_of(block)).or_else(listed)
     }
 
-    /// Every block of at least `size` bytes: the spare, then the others by size. O(log n) a step.
+    /// The block that follows `block` in order of size. O(log n).
+    pub(super) fn after(&self, block: Free) -> Option<Free> {
+        if block.size() >= self.lists.limit() {
+            return self.large_from(self.key_of(block) + 1);
+        }
+        self.lists.after(&self.base, block).or_else(|| self.best(block.size() + GRANULE))
+    }
+
+    /// Every block of at least `size` bytes, by size.
     pub(super) fn all_from(&self, size: usize) -> impl Iterator<Item = Free> {
-        let filed = core::iter::successors(self.filed_from(size), |block| {
-            if block.size() >= self.lists.limit() {
-                return self
-                    .in_tree(Self::sort_key(block.size(), self.base.link_to(block.links()).get()) + 1);
-            }
-            let next = self.base.get(block.links(), NEXT).map(|next| self.node(next).block());
-            next.or_else(|| self.filed_from(block.size() + GRANULE))
-        });
-        (self.spare.size() >= size).then_some(self.spare).into_iter().chain(filed)
+        core::iter::successors(self.best(size), |&block| self.after(block))
     }
 
     /// Takes `block` out, whether it is indexed or a sliver. O(log n).
@@ -112,13 +110,13 @@ impl Index {
     /// `block` was put into this index and has not been taken since.
     #[inline(always)]
     pub(super) unsafe fn take(&mut self, block: Free) -> Span {
-        if block.start() == self.spare.start() {
-            self.spare = Free::NONE;
-        } else if block.size() >= self.lists.limit() {
-            self.take_from_tree(block);
-        } else if block.is_indexed() {
-            // SAFETY: an indexed block below the limit that is not the spare is in its list.
+        if block.size() < self.lists.limit() {
+            // SAFETY: a block below the limit was pushed.
             unsafe { self.lists.unlink(&self.base, block) };
+        } else if block.start() == self.spare.start() {
+            self.spare = Free::NONE;
+        } else {
+            self.take_from_tree(block);
         }
         block.dissolve()
     }
@@ -135,7 +133,7 @@ impl Index {
         tree::outermost(self, Side::Left).map_or(u32::MAX, |node| self.node(node).header().size() as u32)
     }
 
-    /// Makes `span` a free block, and the spare if there is none. O(log n).
+    /// Makes `span` a free block. If it is large, it becomes the spare. O(log n).
     ///
     /// # Safety
     /// `span` is not empty, is in reach of the base, and has no free neighbour.
@@ -143,41 +141,13 @@ impl Index {
     pub(super) unsafe fn put(&mut self, span: Span) {
         // SAFETY: the span is not empty.
         let block = unsafe { span.into_free() };
-        if !block.is_indexed() {
-        } else if self.spare.size() == 0 {
-            self.spare = block;
-        } else {
-            // SAFETY: the block is new, indexable and in reach.
-            unsafe { self.file(block) };
-        }
-    }
-
-    /// Makes `span` a free block, and the spare in place of any other. O(log n).
-    ///
-    /// # Safety
-    /// As for [`put`](Self::put).
-    #[inline(always)]
-    pub(super) unsafe fn put_spare(&mut self, span: Span) {
-        // SAFETY: the span is not empty.
-        let block = unsafe { span.into_free() };
-        if block.is_indexed() {
-            let old = core::mem::replace(&mut self.spare, block);
-            if old.size() != 0 {
-                // SAFETY: a spare is indexable, in reach and in neither list nor tree.
-                unsafe { self.file(old) };
-            }
-        }
-    }
-
-    /// # Safety
-    /// `block` is indexable, in reach of the base and in no index.
-    #[inline(always)]
-    unsafe fn file(&mut self, block: Free) {
         if block.size() < self.lists.limit() {
-            // SAFETY: the caller's promise, and the size is below the limit.
-            unsafe { self.lists.push(&self.base, block) };
-        } else {
-            self.file_in_tree(block);
+            // SAFETY: the block is new, in reach and below the limit.
+            return unsafe { self.lists.push(&self.base, block) };
+        }
+        let old = core::mem::replace(&mut self.spare, block);
+        if old.size() != 0 {
+            self.file_in_tree(old);
         }
     }
 

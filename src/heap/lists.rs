@@ -1,11 +1,17 @@
 //! One list of free blocks for each small size, under a two-level bitmap. Every operation is O(1).
 //!
-//! The table lies at the front of a region: `[ bitmap words | list heads ]`. Lists are last in, first
-//! out. A head's `PREVIOUS` link is stale, so that a pop touches no other block.
+//! The table lies at the front of a region: `[ bitmap words | anchors ]`. A list is a ring through its
+//! anchor, which has the two links of a block and nothing else, so no operation has a special case.
+//! Lists are last in, first out.
+//!
+//! A sliver has no room for links. Where speed counts, its size's anchor stands in for it and stays linked
+//! to itself, because slivers are too common and too random for a branch. That list's bit means nothing.
 
-use super::block::{Free, GRANULE, Links, MIN_INDEXED};
+use super::block::{Free, GRANULE, HEADER, Links, MIN_INDEXED};
 use super::link::{Base, Link};
+use super::{FAVOURS_SPEED, HARDENED};
 use core::hint::select_unpredictable;
+use core::num::NonZeroU64;
 use core::ops::Range;
 use core::ptr;
 
@@ -17,14 +23,14 @@ const BITS: usize = u64::BITS as usize;
 const MIN_COUNT: usize = 4;
 const MAX_COUNT: usize = BITS * BITS;
 
-/// How many lists a region of `len` bytes can afford: a table of under 1% of a small heap, and 0.1% of
+/// How many lists a region of `len` bytes can afford: a table of under 1.7% of a small heap, and 0.1% of
 /// a large one.
 pub(super) const fn count_for(len: usize) -> usize {
     let count = match len {
         ..2048 => MIN_COUNT,
         2048..0x8000 => len / 512,
-        0x8000..0x4_0000 => BITS,
-        0x4_0000..0x100_0000 => len / 4096,
+        0x8000..0x8_0000 => BITS,
+        0x8_0000..0x200_0000 => len / 8192,
         _ => MAX_COUNT,
     };
     1 << count.ilog2()
@@ -32,13 +38,14 @@ pub(super) const fn count_for(len: usize) -> usize {
 
 /// The size of a table of `count` lists, a multiple of 8.
 pub(super) const fn table_size(count: usize) -> usize {
-    count.div_ceil(BITS) * size_of::<u64>() + count * size_of::<u32>()
+    count.div_ceil(BITS) * size_of::<u64>() + count * GRANULE
 }
 
 pub(super) struct Lists {
     /// Bit `i` is set when list `i`, of blocks of `i` granules, is not empty.
     words: *mut u64,
-    heads: *mut Option<Link>,
+    /// The anchor for a size is as a block that starts that many bytes from here.
+    anchors: usize,
     /// Sizes below this have a list.
     limit: usize,
     /// Bit `i` is set when word `i` is not zero.
@@ -46,24 +53,29 @@ pub(super) struct Lists {
 }
 
 impl Lists {
-    pub(super) const NONE: Lists =
-        Lists { words: ptr::null_mut(), heads: ptr::null_mut(), limit: 0, summary: 0 };
+    pub(super) const NONE: Lists = Lists { words: ptr::null_mut(), anchors: 0, limit: 0, summary: 0 };
 
     /// Empty lists.
     ///
     /// # Safety
     /// `count` is from [`count_for`]. `table` is aligned to 8, and `table_size(count)` bytes there are
-    /// exposed and ours for as long as the value lives.
-    pub(super) unsafe fn new(table: usize, count: usize) -> Self {
-        let words = ptr::with_exposed_provenance_mut::<u64>(table);
+    /// exposed, in reach of `base` and ours for as long as the value lives.
+    pub(super) unsafe fn new(base: &Base, table: usize, count: usize) -> Self {
+        let (words, anchors) = (ptr::with_exposed_provenance_mut::<u64>(table), Self::anchors(table, count));
+        let lists = Lists { words, anchors, limit: count * GRANULE, summary: 0 };
         // SAFETY: the caller gives us the table.
-        unsafe { words.cast::<u8>().write_bytes(0, table_size(count)) };
-        Lists {
-            words,
-            heads: words.wrapping_add(count.div_ceil(BITS)).cast(),
-            limit: count * GRANULE,
-            summary: 0,
+        unsafe {
+            (0..count.div_ceil(BITS)).for_each(|word| words.add(word).write(0));
+            for anchor in (0..count).map(|list| lists.anchor(list * GRANULE)) {
+                anchor.set_unsealed(NEXT, base.link_to(anchor).get());
+                anchor.set_unsealed(PREVIOUS, base.link_to(anchor).get());
+            }
         }
+        lists
+    }
+
+    fn anchors(table: usize, count: usize) -> usize {
+        table.wrapping_add(count.div_ceil(BITS) * size_of::<u64>() - HEADER)
     }
 
     #[inline]
@@ -73,41 +85,86 @@ impl Lists {
 
     /// The table's addresses, if the fields agree on them.
     pub(super) fn table(&self) -> Option<Range<usize>> {
-        let count = self.limit / GRANULE;
+        let (table, count) = (self.words.addr(), self.limit / GRANULE);
         let agree = (MIN_COUNT..=MAX_COUNT).contains(&count)
             && self.limit.is_power_of_two()
             && self.words.is_aligned()
-            && self.words.wrapping_add(count.div_ceil(BITS)).addr() == self.heads.addr();
-        agree.then(|| self.words.addr()..self.words.addr().saturating_add(table_size(count)))
+            && Self::anchors(table, count) == self.anchors;
+        agree.then(|| table..table.saturating_add(table_size(count)))
+    }
+
+    /// # Safety
+    /// `size` is a block size below the limit. Only the handle's first two links are used.
+    #[inline(always)]
+    pub(super) unsafe fn anchor(&self, size: usize) -> Links {
+        // SAFETY: the table has the two links for every such size.
+        unsafe { Links::at(self.anchors + size) }
     }
 
     /// # Safety
     /// `size` is below the limit.
-    #[inline]
+    #[inline(always)]
     unsafe fn word(&self, size: usize) -> *mut u64 {
         // SAFETY: the table has a bit for every size below the limit.
         unsafe { self.words.add(size / GRANULE / BITS) }
     }
 
-    /// The least size, at or above `size`, whose list is not empty; `usize::MAX` if there is none.
-    #[inline]
-    pub(super) fn least_from(&self, size: usize) -> usize {
+    /// Whether `node` is a block whose links are sealed. Anchors have no seal.
+    #[inline(always)]
+    fn has_seal(&self, node: Links) -> bool {
+        HARDENED && node.start().wrapping_sub(self.anchors) >= self.limit
+    }
+
+    /// A link of a block or an anchor; none if it is damaged.
+    #[inline(always)]
+    fn get(&self, base: &Base, node: Links, slot: usize) -> Option<Link> {
+        // SAFETY: a ring has no null link.
+        if self.has_seal(node) {
+            base.get(node, slot)
+        } else {
+            Some(unsafe { Link::new_unchecked(node.get(slot)) })
+        }
+    }
+
+    #[inline(always)]
+    fn set(&self, base: &Base, node: Links, slot: usize, link: Link) {
+        if self.has_seal(node) {
+            base.set(node, slot, Some(link))
+        } else {
+            node.set_unsealed(slot, link.get())
+        }
+    }
+
+    /// Where the links of `block`, which is below the limit, go, if anywhere.
+    #[inline(always)]
+    fn links_of(&self, block: Free) -> Option<Links> {
+        // SAFETY: the block's own handle is used only if it is indexed, and every table has the anchor.
+        let (own, stand_in) = unsafe { (Links::at(block.start()), self.anchor(GRANULE)) };
+        if FAVOURS_SPEED {
+            Some(select_unpredictable(block.is_indexed(), own, stand_in))
+        } else {
+            block.is_indexed().then_some(own)
+        }
+    }
+
+    /// The least size, at or above `size`, whose list is not empty. `size` is at least [`MIN_INDEXED`].
+    #[inline(always)]
+    pub(super) fn least_from(&self, size: usize) -> Option<usize> {
         if size >= self.limit {
-            return usize::MAX;
+            return None;
         }
         let list = size / GRANULE;
         // SAFETY: the size is below the limit.
-        let near = unsafe { *self.word(size) } >> (list % BITS);
-        if near != 0 {
-            return size + near.trailing_zeros() as usize * GRANULE;
+        if let Some(near) = NonZeroU64::new(unsafe { *self.word(size) } >> (list % BITS)) {
+            return Some(size + near.trailing_zeros() as usize * GRANULE);
         }
-        let later = self.summary & (!1 << (list / BITS));
-        if later == 0 {
-            return usize::MAX;
-        }
-        let first = later.trailing_zeros() as usize * BITS * GRANULE;
-        // SAFETY: the summary has bits only for words of the table.
-        first + unsafe { *self.word(first) }.trailing_zeros() as usize * GRANULE
+        let first =
+            NonZeroU64::new(self.summary & (!1 << (list / BITS)))?.trailing_zeros() as usize * BITS * GRANULE;
+        // SAFETY: the summary has bits only for words of the table that are not zero.
+        Some(
+            first
+                + unsafe { NonZeroU64::new_unchecked(*self.word(first)) }.trailing_zeros() as usize * GRANULE,
+        )
     }
 
     /// The greatest size whose list is not empty.
@@ -115,89 +172,113 @@ impl Lists {
         let first = self.summary.checked_ilog2()? as usize * BITS * GRANULE;
         // SAFETY: the summary has bits only for words of the table.
         Some(first + unsafe { *self.word(first) }.checked_ilog2()? as usize * GRANULE)
+            .filter(|&size| size >= MIN_INDEXED)
     }
 
-    /// The first link of the list for `size`, if there is one.
-    #[inline]
-    pub(super) fn head(&self, size: usize) -> Option<Link> {
-        // SAFETY: the table has a head for every size below the limit.
-        if size < self.limit { unsafe { *self.heads.add(size / GRANULE) } } else { None }
+    /// The first block of a list.
+    ///
+    /// # Safety
+    /// `size` is a block size below the limit, and the handle is used only if its list is not empty.
+    #[inline(always)]
+    pub(super) unsafe fn first(&self, base: &Base, size: usize) -> Free {
+        // SAFETY: the list is not empty, so its anchor leads to a free block of its size.
+        unsafe { Free::at(base.target(Link::new_unchecked(self.anchor(size).get(NEXT))), size) }
+    }
+
+    /// The block that follows `block`, which is in a list, there.
+    pub(super) fn after(&self, base: &Base, block: Free) -> Option<Free> {
+        let start = base.target(base.get(block.links(), NEXT)?);
+        // SAFETY: all of a ring but its anchor are free blocks of one size.
+        (start != self.anchors + block.size()).then(|| unsafe { Free::at(start, block.size()) })
     }
 
     /// # Safety
-    /// `block` is indexable, below the limit, in reach of `base` and in no index.
-    #[inline]
+    /// `block` is below the limit, in reach of `base` and in no index.
+    #[inline(always)]
     pub(super) unsafe fn push(&mut self, base: &Base, block: Free) {
-        let (list, link) = (block.size() / GRANULE, base.link_to(block.links()));
-        // SAFETY: the size is below the limit, and a head is a block of this list.
+        let Some(links) = self.links_of(block) else { return };
+        let (list, link) = (block.size() / GRANULE, base.link_to(links));
+        // SAFETY: the size is below the limit, and an anchor's links are true.
         unsafe {
-            let old = self.heads.add(list).replace(Some(link));
-            base.set(block.links(), NEXT, old);
-            // With no old head, the write goes to the new head's own unused link: no branch.
-            let second = select_unpredictable(old.is_some(), old, Some(link)).unwrap_unchecked();
-            base.set(base.follow(second), PREVIOUS, Some(link));
-            *self.word(block.size()) |= 1 << (list % BITS);
+            let anchor = self.anchor(block.size());
+            let second = Link::new_unchecked(anchor.get(NEXT));
+            self.set(base, links, NEXT, second);
+            self.set(base, links, PREVIOUS, base.link_to(anchor));
+            self.set(base, base.follow(second), PREVIOUS, link);
+            self.set(base, anchor, NEXT, link);
+            let word = self.word(block.size());
+            if word.replace(*word | 1 << (list % BITS)) == 0 {
+                self.summary |= 1 << (list / BITS);
+            }
         }
-        self.summary |= 1 << (list / BITS);
+    }
+
+    /// Takes the first block of exactly `size` bytes, a block size, if there is one.
+    #[inline(always)]
+    pub(super) fn pop_exact(&mut self, base: &Base, size: usize) -> Option<Free> {
+        // SAFETY: the size is below the limit. An anchor that does not lead to itself leads to a block.
+        unsafe {
+            let is_filled = size < self.limit && self.first(base, size).start() != self.anchor(size).start();
+            is_filled.then(|| self.pop(base, size))
+        }
     }
 
     /// # Safety
-    /// The list for `size` is not empty, and its links are from `base`.
-    #[inline]
+    /// The list for `size` is not empty.
+    #[inline(always)]
     pub(super) unsafe fn pop(&mut self, base: &Base, size: usize) -> Free {
-        // SAFETY: the list has a head, which is a free block of this size.
+        // SAFETY: the first block is in its ring.
         unsafe {
-            let first = base.follow(self.heads.add(size / GRANULE).read().unwrap_unchecked());
-            self.behead(size, base.get(first, NEXT));
-            Free::at(first.start(), size)
+            let first = self.first(base, size);
+            self.bypass(base, first.links(), size);
+            first
         }
     }
 
     /// # Safety
-    /// `size` is below the limit.
-    #[inline]
-    unsafe fn behead(&mut self, size: usize, next: Option<Link>) {
-        let list = size / GRANULE;
-        // SAFETY: the size is below the limit.
-        let word = unsafe {
-            *self.heads.add(list) = next;
-            &mut *self.word(size)
-        };
-        *word ^= u64::from(next.is_none()) << (list % BITS);
-        self.summary ^= u64::from(*word == 0) << (list / BITS);
-    }
-
-    /// # Safety
-    /// `block` is in one of these lists, whose links are from `base`.
-    #[inline]
+    /// `block` was pushed on these lists with `base`, and has not been taken since.
+    #[inline(always)]
     pub(super) unsafe fn unlink(&mut self, base: &Base, block: Free) {
-        let links: Links = block.links();
-        let (link, next) = (base.link_to(links), base.get(links, NEXT));
-        // SAFETY: the block's size is below the limit. A block that is not the head has a true
-        // `PREVIOUS` link, and every `NEXT` link is true.
+        if let Some(links) = self.links_of(block) {
+            // SAFETY: the caller's promise.
+            unsafe { self.bypass(base, links, block.size()) };
+        }
+    }
+
+    /// # Safety
+    /// `node` is in the ring for `size`.
+    #[inline(always)]
+    unsafe fn bypass(&mut self, base: &Base, node: Links, size: usize) {
+        let (Some(previous), Some(next)) = (self.get(base, node, PREVIOUS), self.get(base, node, NEXT))
+        else {
+            return;
+        };
+        let list = size / GRANULE;
+        // SAFETY: the links are true, and the size is below the limit.
         unsafe {
-            if *self.heads.add(block.size() / GRANULE) == Some(link) {
-                self.behead(block.size(), next);
-            } else if let Some(previous) = base.get(links, PREVIOUS) {
-                base.set(base.follow(previous), NEXT, next);
-                let after = select_unpredictable(next.is_some(), next, Some(link)).unwrap_unchecked();
-                base.set(base.follow(after), PREVIOUS, Some(previous));
+            self.set(base, base.follow(previous), NEXT, next);
+            self.set(base, base.follow(next), PREVIOUS, previous);
+            // Both neighbours are the anchor if the block was the last.
+            let word = &mut *self.word(size);
+            *word = select_unpredictable(previous == next, *word & !(1 << (list % BITS)), *word);
+            if *word == 0 {
+                self.summary &= !(1 << (list / BITS));
             }
         }
     }
 
-    /// Whether both bitmaps say what the heads say.
-    pub(super) fn bitmaps_agree(&self) -> bool {
-        let mut summary = 0;
-        for first in (0..self.limit).step_by(BITS * GRANULE) {
-            let is_filled = |bit: &usize| self.head(first + bit * GRANULE).is_some();
-            let filled = (0..BITS).filter(is_filled).fold(0, |word, bit| word | 1 << bit);
-            // SAFETY: `first` is below the limit.
-            if filled != unsafe { *self.word(first) } {
-                return false;
-            }
-            summary |= u64::from(filled != 0) << (first / GRANULE / BITS);
-        }
-        summary == self.summary && self.least_from(0) >= MIN_INDEXED
+    /// Whether both bitmaps say what the anchors say.
+    pub(super) fn bitmaps_agree(&self, base: &Base) -> bool {
+        // SAFETY: each size is a block size below the limit.
+        let agrees = |size: usize| unsafe {
+            let (anchor, word) = (self.anchor(size), *self.word(size));
+            let (is_filled, is_marked) =
+                (anchor.get(NEXT) != base.link_to(anchor).get(), word >> (size / GRANULE % BITS) & 1 != 0);
+            (size < MIN_INDEXED || is_filled == is_marked)
+                && (word != 0) == (self.summary >> (size / GRANULE / BITS) & 1 != 0)
+                && (self.limit >= BITS * GRANULE || word >> (self.limit / GRANULE) == 0)
+        };
+        let words = (self.limit / GRANULE).div_ceil(BITS) as u32;
+        (0..self.limit).step_by(GRANULE).all(agrees) && self.summary.unbounded_shr(words) == 0
     }
 }

@@ -93,10 +93,16 @@ impl fmt::Display for Misuse {
 }
 
 /// The value, or the end of the program.
-#[inline]
+#[inline(always)]
 pub(crate) fn or_abort<T>(result: Result<T, Misuse>) -> T {
+    /// The fields go in registers, so that the caller needs no room on its stack.
+    #[cold]
+    #[inline(never)]
+    fn abort(kind: Kind, address: usize, claimed: usize, actual: usize) -> ! {
+        Misuse { kind, address, claimed, actual }.abort()
+    }
     match result {
         Ok(value) => value,
-        Err(misuse) => misuse.abort(),
+        Err(misuse) => abort(misuse.kind, misuse.address, misuse.claimed, misuse.actual),
     }
 }

@@ -11,10 +11,12 @@ mod error;
 mod fit;
 mod guard;
 mod index;
+pub(crate) mod line;
 mod link;
 mod lists;
 pub(crate) mod misuse;
 mod place;
+mod quick;
 mod regions;
 mod segment;
 mod stats;
@@ -38,6 +40,10 @@ use zone::Zone;
 
 /// Whether this build catches every kind of misuse.
 pub(crate) const HARDENED: bool = cfg!(feature = "hardened");
+
+/// Whether the common cases get code of their own. On a microcontroller, size counts for more. Placement
+/// is the same either way.
+const FAVOURS_SPEED: bool = !HARDENED && !cfg!(any(target_os = "none", target_family = "wasm"));
 
 /// An exact best-fit heap over the regions it is given, with no lock.
 ///
@@ -96,7 +102,7 @@ impl Heap {
     }
 
     #[inline(always)]
-    fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+    pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
         call(self)
     }
 

@@ -53,7 +53,7 @@ impl Index {
             if rest.size() == 0 {
                 span.tell_next(false);
             } else {
-                self.put_spare(rest);
+                self.put(rest);
             }
             front.into_used(previous_free)
         }
@@ -94,7 +94,7 @@ impl Index {
     ///
     /// # Safety
     /// `block` is a used block in reach of this index.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) unsafe fn release(&mut self, block: Used) {
         let (before, after) = (block.free_before(), block.free_after());
         let mut span = block.mark_free();
@@ -125,7 +125,7 @@ impl Index {
     /// fit both the old and the new size.
     #[inline]
     pub(super) unsafe fn reshape(&mut self, block: Used, plan: Reshape, keep: usize) -> Used {
-        let previous_free = plan.before.is_none() && block.free_before().is_some();
+        let previous_free = plan.before.is_none() && block.previous_is_free();
         let (mut span, mut padding) = (block.mark_free(), 0);
         // SAFETY: the plan's neighbours are in this index, and its block lies in their joined span. The
         // bytes move after the neighbours' links are read and before any new header is written.

@@ -4,7 +4,7 @@ use super::Heap;
 use super::block::{GRANULE, HEADER, MIN_INDEXED, Span};
 use super::error::RegionError;
 use super::index::Index;
-use super::lists::{self, Lists};
+use super::lists;
 use super::misuse::{Misuse, or_abort};
 use super::segment::{MAX_LEN, RECORD, Segment};
 use super::zone::Zone;
@@ -18,7 +18,7 @@ impl Heap {
     /// Gives the heap `len` bytes at `start`, at any alignment. O(regions); a region that affords a larger
     /// index than the heap has also costs O(blocks), once.
     ///
-    /// A region costs 32 bytes, and one that holds the index up to 1% more. No block spans two regions
+    /// A region costs 32 bytes, and one that holds the index up to 2% more. No block spans two regions
     /// or exceeds 4 GiB.
     ///
     /// # Errors
@@ -33,7 +33,7 @@ impl Heap {
         let mut outcome = Err(RegionError::TooSmall { len, least: 0 });
         loop {
             if self.first.is_none() {
-                self.home.index = Index::new(Segment::record_address(rest.start), Lists::NONE);
+                self.home.index = Index::at(Segment::record_address(rest.start));
             }
             let piece = rest.start..rest.start + rest.len().min(MAX_LEN).min(self.home.tile(rest.start).1);
             rest.start = piece.end;
@@ -71,7 +71,7 @@ impl Heap {
             // SAFETY: the bytes are ours, and hold the record, the table and a block.
             unsafe {
                 let segment = Segment::create(start..start + len, lists::table_size(count), None);
-                self.home.index = Index::new(segment.address(), Lists::new(segment.extra().start, count));
+                self.home.index = Index::new(segment.address(), segment.extra().start, count);
                 (self.first, self.newest) = (Some(segment), Some(segment));
                 self.free_span(Span::over(segment.blocks()), segment);
             }
@@ -151,11 +151,11 @@ impl Heap {
         unsafe {
             if is_far {
                 let far = ptr::with_exposed_provenance_mut::<Zone>(address + RECORD);
-                far.write(Zone { index: Index::new(base, Lists::NONE), next: self.home.next });
+                far.write(Zone { index: Index::at(base), next: self.home.next });
                 self.home.next = NonNull::new(far);
             }
             if has_table {
-                self.reindex(bytes.start, Index::new(base, Lists::new(address + RECORD + zone, count)));
+                self.reindex(bytes.start, Index::new(base, address + RECORD + zone, count));
             }
             let before = self.segment_before(bytes.start);
             let segment = Segment::create(bytes, extra, before.map_or(self.first, Segment::next));

@@ -49,7 +49,7 @@ impl Stats {
     }
 
     /// Fragmentation without floating point, which would add kilobytes to a firmware image.
-    fn fragmentation_percent(&self) -> usize {
+    pub(crate) fn fragmentation_percent(&self) -> usize {
         let scale = if self.free_bytes > usize::MAX / 100 { 128 } else { 1 };
         if self.free_blocks <= 1 {
             0

@@ -1,7 +1,7 @@
 //! Looking at a heap without changing it.
 
 use super::Heap;
-use super::block::{self, HEADER, OVERHEAD};
+use super::block::{self, Free, HEADER, OVERHEAD, Word};
 use super::fit::Fit;
 use super::segment::Segment;
 use super::stats::Stats;
@@ -10,7 +10,7 @@ use core::fmt;
 use core::iter::FusedIterator;
 use core::marker::PhantomData;
 
-/// One block of a fixed heap: a header, then `size` bytes.
+/// One block: a header, then `size` bytes. The blocks of a `SnugAlloc` have no header.
 ///
 /// ```
 /// use snugalloc::{Fit, StaticHeap};
@@ -35,7 +35,18 @@ pub struct Block {
 }
 
 impl Block {
-    pub(super) fn new(start: usize, offset: usize, size: usize, is_free: bool) -> Self {
+    /// A block of a heap that starts at address zero, such as one read from a file.
+    #[must_use]
+    pub const fn new(offset: usize, header_size: usize, size: usize, is_free: bool) -> Self {
+        Block { offset, address: offset.wrapping_add(header_size), size, header_size, is_free }
+    }
+
+    /// The offset just past the block.
+    pub(crate) fn end(self) -> usize {
+        self.offset + self.header_size + self.size
+    }
+
+    pub(super) fn at(start: usize, offset: usize, size: usize, is_free: bool) -> Self {
         Block { offset, address: start + HEADER, size: size - HEADER, header_size: HEADER, is_free }
     }
 }
@@ -92,7 +103,7 @@ impl Iterator for Blocks<'_> {
             if let Some(header) = segment.block_at(start) {
                 self.start += header.size();
                 let offset = self.passed + (start - segment.bytes().start);
-                return Some(Block::new(start, offset, header.size(), header.is_free()));
+                return Some(Block::at(start, offset, header.size(), header.is_free()));
             }
             self.passed += segment.bytes().len();
             self.enter(segment.next());
@@ -117,6 +128,21 @@ impl Heap {
         blocks
     }
 
+    /// The blocks from the one at `ptr` on, or from the free one before it. Not public API: the program
+    /// `snug` reads the effect of each call with it.
+    ///
+    /// # Safety
+    /// `ptr` is the [`Block::address`] of a block, used or free.
+    #[doc(hidden)]
+    #[must_use]
+    pub unsafe fn blocks_around(&self, ptr: usize) -> Blocks<'_> {
+        let segment = self.segment_before(ptr);
+        // SAFETY: the caller's promise.
+        let before = Free::ending_at(unsafe { Word::at(ptr - HEADER) });
+        let passed = segment.map_or(0, |segment| self.offset_of(segment.bytes().start));
+        Blocks { segment, start: before.map_or(ptr - HEADER, Free::start), passed, heap: PhantomData }
+    }
+
     /// The heap's regions in address order.
     pub fn regions(&self) -> impl Iterator<Item = Region> {
         Segment::chain(self.first).take_while(|segment| segment.is_sealed()).scan(0, |passed, segment| {
@@ -136,7 +162,7 @@ impl Heap {
     #[must_use]
     pub fn find(&self, layout: Layout, fit: Fit) -> Option<Block> {
         let free = self.home.choose(block::size_for(layout.size()), layout.align(), fit, self.rover)?;
-        Some(Block::new(free.start(), self.offset_of(free.start()), free.size(), true))
+        Some(Block::at(free.start(), self.offset_of(free.start()), free.size(), true))
     }
 
     /// [`Stats::used_bytes`] alone. O(1).
@@ -146,7 +172,6 @@ impl Heap {
     }
 
     /// [`Stats::peak_used_bytes`] alone. O(1).
-    #[allow(dead_code)]
     pub(crate) fn peak_used_bytes(&self) -> usize {
         self.peak
     }
@@ -178,8 +203,8 @@ impl Stats {
         if block.is_free {
             self.free_blocks += 1;
             self.free_bytes += block.size;
-            if HEADER + block.size >= block::MIN_INDEXED {
-                self.largest_free_block = self.largest_free_block.max(HEADER + block.size - OVERHEAD);
+            if block.size >= block::MIN_INDEXED - HEADER {
+                self.largest_free_block = self.largest_free_block.max(block.size - (OVERHEAD - HEADER));
             }
         } else {
             self.used_blocks += 1;

@@ -67,7 +67,7 @@ impl Iterator for Window {
         let following = (granule + 1..GRANULES).find(|&granule| is_set(&self.starts, granule));
         self.next = following.map_or(self.end, |granule| self.origin + granule * GRANULE);
         debug_assert!(start % GRANULE == HEADER);
-        Some(Block::new(
+        Some(Block::at(
             start,
             self.offset + (start - self.origin),
             self.next - start,

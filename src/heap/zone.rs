@@ -33,6 +33,10 @@ impl Zone {
     /// The index that reaches `address`, or else the last one.
     #[inline]
     pub(super) fn index_for(&mut self, address: usize) -> &mut Index {
+        if self.is_alone() {
+            return &mut self.index;
+        }
+        core::hint::cold_path();
         let mut zone = self;
         while let Some(mut next) = zone.next.filter(|_| !zone.index.base.reaches(address)) {
             // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.

@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `calls`, `caller` | The fast paths; the slow paths |
-//! | `check`, `survey` | Looking at everything under every lock |
+//! | `check`, `page_map`, `survey` | Looking at everything under every lock |
 //! | `local`, `fork` | A thread's life; a process's split |
 //! | `central`, `cache` | The register of threads; one thread's stacks of blocks |
 //! | `store` | Which source serves a request; epochs |
@@ -27,6 +27,7 @@ mod ledger;
 mod local;
 mod mappings;
 mod ordered;
+mod page_map;
 mod page_set;
 mod pages;
 mod shards;
@@ -37,7 +38,9 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use class::PAGE;
 pub use local::Local;
+pub(crate) use page_map::{BlockState, PageMap, Span, SpanKind};
 
 use crate::heap::{Corruption, Stats};
 use crate::lock::sync::Word;

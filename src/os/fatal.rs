@@ -1,32 +1,20 @@
-//! Ending the program with one line, without allocating or unwinding.
+//! Lines on standard error, without allocating or unwinding.
 
 use super::system;
+use crate::heap::line::Line;
 use crate::heap::misuse::Misuse;
-use core::fmt::{self, Write};
+use core::fmt;
 
-struct Line {
-    bytes: [u8; 192],
-    len: usize,
-}
-
-impl Write for Line {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        let room = self.bytes.get_mut(self.len..self.len + text.len()).ok_or(fmt::Error)?;
-        room.copy_from_slice(text.as_bytes());
-        self.len += text.len();
-        Ok(())
-    }
+pub(crate) fn report(text: fmt::Arguments<'_>) {
+    system::write_error(Line::<512>::of(format_args!("{text}\n")).as_str().as_bytes());
 }
 
 impl Misuse {
-    /// Prints the line to standard error, and aborts.
+    /// Prints the line, and aborts.
     #[cold]
     #[inline(never)]
     pub(crate) extern "C" fn abort(&self) -> ! {
-        let mut line = Line { bytes: [0; 192], len: 0 };
-        // A line that is too long is cut short.
-        _ = writeln!(line, "{self}");
-        system::write_error(&line.bytes[..line.len]);
+        report(format_args!("{self}"));
         std::process::abort()
     }
 }

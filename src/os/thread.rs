@@ -1,5 +1,6 @@
 //! Hearing of a thread's end, and of `fork`.
 
+pub(crate) use super::system::thread_id as id;
 #[cfg(unix)]
 pub(crate) use fork::{is_forking, on_fork, set_forking};
 #[cfg(target_os = "linux")]
@@ -12,16 +13,11 @@ pub(crate) fn is_forking() -> bool {
 
 #[cfg(unix)]
 mod fork {
+    use super::id;
     use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
     /// The thread that is inside `fork`, or zero. Relaxed: a thread asks only whether it stored this itself.
     static FORKING: AtomicUsize = AtomicUsize::new(0);
-
-    /// The same in the child as in the thread that forked.
-    fn id() -> usize {
-        // SAFETY: the call has no conditions.
-        unsafe { libc::pthread_self() as usize }
-    }
 
     pub(crate) fn is_forking() -> bool {
         FORKING.load(Relaxed) == id()
@@ -36,7 +32,7 @@ mod fork {
     /// forgets both if this code is unloaded. It may allocate, and then fail.
     pub(crate) fn on_fork(before: extern "C" fn(), after: extern "C" fn()) -> bool {
         // SAFETY: the handlers are safe functions.
-        super::super::system::keeping_errno(|| unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 })
+        crate::os::keeping_errno(|| unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 })
     }
 }
 
@@ -58,7 +54,7 @@ mod key {
     /// `hook`. It fails when the keys have run out or this code is being unloaded.
     pub(crate) fn on_exit(hook: unsafe extern "C" fn(*mut c_void), value: *const c_void) -> bool {
         // SAFETY: each call gets a key that exists, or a place for one.
-        super::super::system::keeping_errno(|| unsafe {
+        crate::os::keeping_errno(|| unsafe {
             let mut new = 0;
             if KEY.load(Acquire) == NONE
                 && libc::pthread_key_create(&raw mut new, Some(hook)) == 0

@@ -1,5 +1,6 @@
 //! Linux, macOS and other Unix systems, through `libc`.
 
+use super::Terminal;
 use super::memory::{self, Call, HUGE_PAGE, attempt};
 use core::ffi::{c_int, c_void};
 use core::ops::Range;
@@ -17,7 +18,7 @@ fn mapped(result: *mut c_void) -> Option<usize> {
 
 /// Runs `work`, and puts `errno` back as it was: C's `free` must not change it.
 #[cfg(target_os = "linux")]
-pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the call has no conditions, and gives this thread's own `errno`.
     let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
     let result = work();
@@ -28,7 +29,7 @@ pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 
 /// The C library is for Linux alone.
 #[cfg(not(target_os = "linux"))]
-pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
@@ -49,6 +50,19 @@ pub(super) fn now_ms() -> u32 {
         now
     };
     (now.tv_sec as u32).wrapping_mul(1000).wrapping_add(now.tv_nsec as u32 / 1_000_000)
+}
+
+pub(crate) fn terminal() -> Option<Terminal> {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: this request writes a `winsize`, or nothing.
+    let status = keeping_errno(|| unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) });
+    (status == 0).then_some(Terminal { width: size.ws_col.into(), has_color: true })
+}
+
+/// Never zero. It is the same in the child of a `fork` as in the thread that forked.
+pub(crate) fn thread_id() -> usize {
+    // SAFETY: the call has no conditions.
+    unsafe { libc::pthread_self() as usize }
 }
 
 pub(super) fn write_error(mut bytes: &[u8]) {

@@ -1,11 +1,13 @@
 //! Windows, through `windows-sys`. The functions mean what those of `unix.rs` mean.
 
+use super::Terminal;
 use super::memory::{Call, attempt};
 use core::ffi::c_void;
 use core::ops::Range;
 use core::{mem, ptr};
 use windows_sys::Win32::Storage::FileSystem::WriteFile;
-use windows_sys::Win32::System::Console::{GetStdHandle, STD_ERROR_HANDLE};
+use windows_sys::Win32::System::Console::{ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle, STD_ERROR_HANDLE, STD_OUTPUT_HANDLE};
+use windows_sys::Win32::System::Threading::GetCurrentThreadId;
 use windows_sys::Win32::System::Memory::{
     MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE, VirtualAlloc,
     VirtualFree, VirtualQuery,
@@ -19,7 +21,7 @@ fn pointer(address: usize) -> *mut c_void {
     ptr::with_exposed_provenance_mut(address)
 }
 
-pub(super) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
@@ -35,6 +37,21 @@ pub(super) fn page_size() -> usize {
 pub(super) fn now_ms() -> u32 {
     // SAFETY: the call has no conditions.
     unsafe { GetTickCount64() as u32 }
+}
+
+pub(crate) fn terminal() -> Option<Terminal> {
+    // SAFETY: the calls write only to these two plain values. A bad handle only fails them.
+    unsafe {
+        let (console, mut info, mut mode) = (GetStdHandle(STD_OUTPUT_HANDLE), mem::zeroed(), 0);
+        let is_known = GetConsoleScreenBufferInfo(console, &raw mut info) != 0 && GetConsoleMode(console, &raw mut mode) != 0;
+        let width = usize::try_from(info.srWindow.Right - info.srWindow.Left + 1).ok().filter(|_| is_known)?;
+        Some(Terminal { width, has_color: mode & ENABLE_VIRTUAL_TERMINAL_PROCESSING != 0 })
+    }
+}
+
+pub(crate) fn thread_id() -> usize {
+    // SAFETY: the call has no conditions.
+    unsafe { GetCurrentThreadId() as usize }
 }
 
 pub(super) fn write_error(bytes: &[u8]) {

@@ -1,0 +1,185 @@
+//! Writing down every call to an allocator. `docs/formats.md` describes the trace.
+
+use crate::heap::line::Line;
+use crate::lock::{Lock, Spin};
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::Cell;
+use core::fmt;
+
+const HEADER: &str = "# snugalloc trace 1\n";
+
+/// Where a [`Recorder`] sends its trace. Any `Fn(&str)` is one, and so is a `TraceFile`.
+pub trait TraceSink {
+    /// Takes one line, which ends in a newline. It runs under the recorder's lock. A panic aborts.
+    ///
+    /// What it allocates through the recorder is not recorded, so it should free that before it returns.
+    /// Without `std` and behind a spinlock, it must not allocate through the recorder at all.
+    fn write_line(&self, line: &str);
+
+    /// Whether to record the call under way. It is asked before the lock is taken.
+    fn is_listening(&self) -> bool {
+        true
+    }
+}
+
+impl<F: Fn(&str)> TraceSink for F {
+    fn write_line(&self, line: &str) {
+        self(line);
+    }
+}
+
+/// Wraps an allocator, and writes a line for each call. The program `snug` reads the result.
+///
+/// Each call and its line are under one lock, so the trace has the order in which the calls took effect.
+/// A block's slot is its address, so no table is kept.
+///
+/// ```
+/// use snugalloc::{StaticHeap, inspect::Recorder};
+///
+/// fn send(line: &str) {
+///     print!("{line}"); // On a device: write it to a serial port.
+/// }
+///
+/// static HEAP: Recorder<StaticHeap<8192>> = Recorder::new(StaticHeap::new(), send);
+///
+/// // SAFETY: the size is not zero.
+/// unsafe { std::alloc::GlobalAlloc::alloc(&HEAP, std::alloc::Layout::new::<u64>()) };
+/// assert_eq!(HEAP.inner().stats().used_blocks, 1);
+/// ```
+pub struct Recorder<A, S = fn(&str), L = Spin> {
+    inner: A,
+    lock: L,
+    /// The lock guards this and the next.
+    has_begun: Cell<bool>,
+    /// Whether a call is under way: some locks let their holder in again.
+    is_busy: Cell<bool>,
+    sink: S,
+    /// The thread that holds the lock, or zero. Relaxed: a thread asks only whether it stored this itself.
+    #[cfg(all(feature = "std", any(unix, windows)))]
+    holder: core::sync::atomic::AtomicUsize,
+}
+
+// SAFETY: the cells are used only under the lock.
+unsafe impl<A: Sync, S: Sync, L: Lock + Sync> Sync for Recorder<A, S, L> {}
+
+impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
+    /// Records the calls to `inner`. The first line, which gives the format's version, comes with the
+    /// first call.
+    #[must_use]
+    pub const fn new(inner: A, sink: S) -> Self {
+        Recorder {
+            inner,
+            lock: L::INIT,
+            has_begun: Cell::new(false),
+            is_busy: Cell::new(false),
+            sink,
+            #[cfg(all(feature = "std", any(unix, windows)))]
+            holder: core::sync::atomic::AtomicUsize::new(0),
+        }
+    }
+
+    /// The allocator that does the work. Calls made straight to it are not recorded.
+    pub const fn inner(&self) -> &A {
+        &self.inner
+    }
+
+    /// Where the lines go.
+    pub const fn sink(&self) -> &S {
+        &self.sink
+    }
+
+    /// Runs `work` under the lock, and tells it whether it is the outermost call there.
+    fn locked<T>(&self, work: impl FnOnce(bool) -> T) -> T {
+        #[cfg(all(feature = "std", any(unix, windows)))]
+        let (work, thread) = (work, crate::os::thread::id());
+        #[cfg(all(feature = "std", any(unix, windows)))]
+        if self.holder.load(core::sync::atomic::Ordering::Relaxed) == thread {
+            return work(false);
+        }
+        let set_holder = |_is_held: bool| {
+            #[cfg(all(feature = "std", any(unix, windows)))]
+            self.holder.store(if _is_held { thread } else { 0 }, core::sync::atomic::Ordering::Relaxed);
+        };
+        self.lock.with(|| {
+            let was_busy = self.is_busy.replace(true);
+            set_holder(true);
+            let result = work(!was_busy);
+            set_holder(false);
+            self.is_busy.set(was_busy);
+            result
+        })
+    }
+
+    /// Makes `call`, and has `describe` write its line.
+    fn record(&self, call: impl FnOnce() -> *mut u8, describe: impl FnOnce(usize) -> Line<96>) -> *mut u8 {
+        if !self.sink.is_listening() {
+            return call();
+        }
+        self.locked(|is_outermost| {
+            let block = call();
+            if is_outermost {
+                self.send(&describe(block.addr()));
+            }
+            block
+        })
+    }
+
+    /// The C calling convention stops a panic in the sink from unwinding out of the allocator.
+    extern "C" fn send(&self, line: &Line<96>) {
+        if !self.has_begun.replace(true) {
+            self.sink.write_line(HEADER);
+        }
+        self.sink.write_line(line.as_str());
+    }
+
+    fn record_new(&self, layout: Layout, call: impl FnOnce() -> *mut u8) -> *mut u8 {
+        let (size, align) = (layout.size(), layout.align());
+        self.record(call, |block| match block {
+            0 => failed(size, align),
+            _ => Line::of(format_args!("a {block:#x} {size} {align}\n")),
+        })
+    }
+}
+
+fn failed(size: usize, align: usize) -> Line<96> {
+    Line::of(format_args!("# failed {size} {align}\n"))
+}
+
+// SAFETY: every call goes to the inner allocator as it came.
+unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S, L> {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        self.record_new(layout, || unsafe { self.inner.alloc(layout) })
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        self.record_new(layout, || unsafe { self.inner.alloc_zeroed(layout) })
+    }
+
+    unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+        let free = || {
+            // SAFETY: the caller's promise.
+            unsafe { self.inner.dealloc(ptr, layout) };
+            ptr
+        };
+        self.record(free, |block| Line::of(format_args!("f {block:#x}\n")));
+    }
+
+    unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        let old = ptr.addr();
+        // SAFETY: the caller's promise.
+        let resize = || unsafe { self.inner.realloc(ptr, layout, new_size) };
+        self.record(resize, |new| match new {
+            0 => failed(new_size, layout.align()),
+            _ if new == old => Line::of(format_args!("r {old:#x} {new_size}\n")),
+            _ => Line::of(format_args!("r {old:#x} {new_size} {new:#x}\n")),
+        })
+    }
+}
+
+impl<A: fmt::Debug, S, L> fmt::Debug for Recorder<A, S, L> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Recorder").field("inner", &self.inner).finish_non_exhaustive()
+    }
+}
