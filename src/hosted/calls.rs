@@ -11,7 +11,7 @@ use super::store::MAX_SIZE;
 use super::{SnugAlloc, cache::Cache};
 use crate::heap::HARDENED;
 use crate::heap::misuse::Misuse;
-use core::ptr::{self, null_mut};
+use core::ptr::{self, NonNull, null_mut};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Every mapping starts at a multiple of this, so any other block lies in a chunk.
@@ -50,6 +50,13 @@ impl SnugAlloc {
             Some(block) => pointer(Some(block.get())),
             None => self.allocate_small(class, local),
         }
+    }
+
+    /// The fast path alone, for a caller that has more to do after a failure.
+    #[inline(always)]
+    pub fn take_cached_on(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
+        let class = cached_class(size, align)?;
+        self.cache(local)?.pop(class).map(NonNull::with_exposed_provenance)
     }
 
     #[cold]

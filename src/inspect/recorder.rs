@@ -13,7 +13,8 @@ pub trait TraceSink {
     /// Takes one line, which ends in a newline. It runs under the recorder's lock. A panic aborts.
     ///
     /// What it allocates through the recorder is not recorded, so it should free that before it returns.
-    /// Without `std` and behind a spinlock, it must not allocate through the recorder at all.
+    /// Without `std` and behind a spinlock, it must not allocate through the recorder at all. It must not
+    /// use anything that itself allocates at other times, such as `print!`: it would be called from there.
     fn write_line(&self, line: &str);
 
     /// Whether to record the call under way. It is asked before the lock is taken.
@@ -37,7 +38,7 @@ impl<F: Fn(&str)> TraceSink for F {
 /// use snugalloc::{StaticHeap, inspect::Recorder};
 ///
 /// fn send(line: &str) {
-///     print!("{line}"); // On a device: write it to a serial port.
+///     eprint!("{line}"); // On a device: write it to a serial port.
 /// }
 ///
 /// static HEAP: Recorder<StaticHeap<8192>> = Recorder::new(StaticHeap::new(), send);

@@ -1,0 +1,70 @@
+/* snugalloc for C and C++. Link with -lsnug, or preload libsnug.so.
+ *
+ * The library replaces malloc, free, calloc, realloc, reallocarray, posix_memalign, aligned_alloc,
+ * memalign, valloc, pvalloc, malloc_usable_size and malloc_trim, which <stdlib.h> and <malloc.h> declare.
+ * This header adds C23's sized frees, and a fixed heap over a buffer of the caller's. */
+#ifndef SNUG_H
+#define SNUG_H
+
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#if defined(__cplusplus) && __cplusplus >= 201103L
+#define SNUG_NOEXCEPT noexcept
+#elif defined(__cplusplus)
+#define SNUG_NOEXCEPT throw()
+#else
+#define SNUG_NOEXCEPT
+#endif
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+void free_sized(void *block, size_t size) SNUG_NOEXCEPT;
+void free_aligned_sized(void *block, size_t alignment, size_t size) SNUG_NOEXCEPT;
+
+/* An exact best-fit heap behind a spinlock. Threads may share it; a signal handler must not use it. */
+typedef struct snug_heap snug_heap;
+
+/* Which of the free blocks that can hold a request is chosen. */
+typedef enum snug_fit {
+    SNUG_FIT_BEST = 0,  /* A smallest one. O(log n). */
+    SNUG_FIT_FIRST = 1, /* The one at the lowest address. O(n). */
+    SNUG_FIT_NEXT = 2,  /* The first after the last block placed by this fit. O(n). */
+    SNUG_FIT_WORST = 3  /* A largest one. */
+} snug_fit;
+
+/* Makes a heap of the `len` bytes at `buffer`, which may have any alignment and must not move. The heap's
+ * own record takes about 130 of them. There is nothing to destroy: stop using the buffer.
+ * Gives NULL, with errno EINVAL and the buffer untouched, if it is NULL or too small for a block. */
+snug_heap *snug_heap_init(void *buffer, size_t len) SNUG_NOEXCEPT;
+
+/* Gives `size` bytes aligned to 16, or NULL with errno ENOMEM (no room) or EINVAL (no such fit). */
+void *snug_heap_alloc(snug_heap *heap, size_t size, snug_fit fit) SNUG_NOEXCEPT;
+
+/* As realloc: NULL allocates, and a size of 0 frees and gives NULL. The block stays where it is if it can;
+ * `fit` chooses its place if it has to move. It fails as snug_heap_alloc does, and the block is then whole. */
+void *snug_heap_realloc(snug_heap *heap, void *block, size_t size, snug_fit fit) SNUG_NOEXCEPT;
+
+/* Frees a block of this heap. NULL is ignored. A double free prints one line and aborts. */
+void snug_heap_free(snug_heap *heap, void *block) SNUG_NOEXCEPT;
+
+/* Gives 0 if the heap is sound, and -1 if it is damaged. `message`, unless it is NULL, gets the fault and
+ * its offset, or an empty string, in at most `len` bytes. */
+int snug_heap_check(snug_heap *heap, char *message, size_t len) SNUG_NOEXCEPT;
+
+/* Draws the heap on `stream`. Gives 0, or -1 with errno set. */
+int snug_heap_print(snug_heap *heap, FILE *stream) SNUG_NOEXCEPT;
+
+/* Saves a snapshot for `snug view`. The file is replaced whole or not at all. Gives 0, or -1 with errno set. */
+int snug_heap_save(snug_heap *heap, const char *path) SNUG_NOEXCEPT;
+
+#ifdef __cplusplus
+}
+#endif
+
+#undef SNUG_NOEXCEPT
+
+#endif

@@ -1,0 +1,13 @@
+//! snugalloc as C's malloc, on Linux. `include/snug.h` documents what it exports.
+#![cfg(target_os = "linux")]
+
+mod fixed;
+mod malloc;
+mod process;
+mod report;
+mod tls;
+
+fn set_errno(code: core::ffi::c_int) {
+    // SAFETY: the call gives this thread's own `errno`.
+    unsafe { *libc::__errno_location() = code };
+}

@@ -1,0 +1,191 @@
+//! `malloc` and its family.
+//!
+//! Each function that takes a block needs it to be null or a live block from this family, and nobody may
+//! use a block after it is freed or successfully reallocated.
+#![expect(clippy::missing_safety_doc, reason = "the module's docs give the conditions")]
+
+use crate::process::{ALLOCATOR, ByAddress};
+use crate::report::{may_be_tracing, recorder};
+use crate::set_errno;
+use crate::tls::local;
+use core::alloc::{GlobalAlloc, Layout};
+use core::ffi::{c_int, c_void};
+use core::hint::cold_path;
+use core::ptr::null_mut;
+
+/// The alignment of `max_align_t`.
+const ALIGN: usize = 16;
+
+/// The recorder if there is one, or else the allocator itself.
+fn heap() -> &'static dyn GlobalAlloc {
+    may_be_tracing().then(recorder).flatten().map_or(&ByAddress, |recorder| recorder)
+}
+
+#[inline(always)]
+fn or_no_memory(block: *mut u8) -> *mut c_void {
+    if block.is_null() {
+        cold_path();
+        set_errno(libc::ENOMEM);
+    }
+    block.cast()
+}
+
+/// `align` is a power of two. It leaves `errno` alone.
+fn allocate(size: usize, align: usize) -> *mut u8 {
+    // SAFETY: both allocators take a size of zero.
+    Layout::from_size_align(size, align.max(ALIGN))
+        .map_or(null_mut(), |layout| unsafe { heap().alloc(layout) })
+}
+
+#[inline(never)]
+extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
+    or_no_memory(allocate(size, ALIGN))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn malloc(size: usize) -> *mut c_void {
+    // A traced thread has a cache too, but must not take from it unseen.
+    match (!may_be_tracing()).then(|| ALLOCATOR.take_cached_on(local(), size, ALIGN)).flatten() {
+        Some(block) => block.as_ptr().cast(),
+        None => {
+            cold_path();
+            malloc_slowly(size)
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
+    let Ok(layout) = Layout::from_size_align(count.saturating_mul(size), ALIGN) else {
+        return or_no_memory(null_mut());
+    };
+    // SAFETY: both allocators take a size of zero.
+    or_no_memory(unsafe {
+        if may_be_tracing() { heap().alloc_zeroed(layout) } else { ByAddress.alloc_zeroed(layout) }
+    })
+}
+
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
+    if !block.is_null() {
+        // SAFETY: the caller's promise.
+        unsafe {
+            heap().dealloc(block.cast(), Layout::from_size_align(size, 1).unwrap_or(Layout::new::<()>()))
+        };
+    }
+}
+
+#[inline(always)]
+unsafe fn release(block: *mut c_void, size: usize) {
+    // SAFETY: the caller's promise, and it is this thread's `Local`.
+    unsafe {
+        if may_be_tracing() {
+            free_slowly(block, size)
+        } else {
+            ALLOCATOR.free_on(local(), block.cast(), size)
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn free(block: *mut c_void) {
+    // SAFETY: the caller's promise.
+    unsafe { release(block, 0) }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn free_sized(block: *mut c_void, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { release(block, size) }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { release(block, size) }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
+    const UNKNOWN: Layout = Layout::new::<[u128; 0]>();
+    const _: () = assert!(UNKNOWN.align() == ALIGN);
+    // SAFETY: the caller's promise. Both allocators refuse an impossible size.
+    unsafe {
+        if block.is_null() {
+            return malloc(size);
+        }
+        if size == 0 {
+            release(block, 0);
+            return null_mut();
+        }
+        let block = block.cast();
+        or_no_memory(if may_be_tracing() {
+            heap().realloc(block, UNKNOWN, size)
+        } else {
+            ByAddress.realloc(block, UNKNOWN, size)
+        })
+    }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn reallocarray(block: *mut c_void, count: usize, size: usize) -> *mut c_void {
+    // SAFETY: the caller's promise.
+    unsafe { realloc(block, count.saturating_mul(size)) }
+}
+
+/// `place` can be written.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn posix_memalign(place: *mut *mut c_void, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<usize>() {
+        return libc::EINVAL;
+    }
+    let block = allocate(size, align);
+    if block.is_null() {
+        return libc::ENOMEM;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { place.write(block.cast()) };
+    0
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
+    if !align.is_power_of_two() {
+        set_errno(libc::EINVAL);
+        return null_mut();
+    }
+    or_no_memory(allocate(size, align))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn memalign(align: usize, size: usize) -> *mut c_void {
+    aligned_alloc(align, size)
+}
+
+fn page_size() -> usize {
+    // SAFETY: the call has no conditions.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn valloc(size: usize) -> *mut c_void {
+    aligned_alloc(page_size(), size)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pvalloc(size: usize) -> *mut c_void {
+    valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
+    // SAFETY: the caller's promise, and it is this thread's `Local`.
+    if block.is_null() { 0 } else { unsafe { ALLOCATOR.usable_size_on(local(), block.cast()) } }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn malloc_trim(_pad: usize) -> c_int {
+    // SAFETY: it is this thread's `Local`.
+    (unsafe { ALLOCATOR.trim_on(local()) } > 0).into()
+}

@@ -1,0 +1,218 @@
+/* exported HeapMap, drawCloseUp, Chart */
+
+const USED = "#24589c";
+const FREE_LINE = "#9a6a00";
+const INK = "#1b2430";
+const MARK = "#d1245a";
+
+/**
+ * Sizes a canvas to its place on the page, and clears it.
+ * @param {HTMLCanvasElement} canvas
+ * @returns {{pen: CanvasRenderingContext2D, width: number, height: number}}
+ */
+function prepare(canvas) {
+  const { clientWidth: width, clientHeight: height } = canvas;
+  const [across, down] = [Math.round(width * devicePixelRatio), Math.round(height * devicePixelRatio)];
+  if (canvas.width !== across || canvas.height !== down) [canvas.width, canvas.height] = [across, down];
+  const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
+  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+  pen.clearRect(0, 0, width, height);
+  pen.font = "12px system-ui, sans-serif";
+  pen.textBaseline = "middle";
+  return { pen, width, height };
+}
+
+/** Free memory is hatched, so that it can be told from used memory without colour. */
+const HATCH = (() => {
+  const tile = new OffscreenCanvas(6, 6);
+  const pen = /** @type {OffscreenCanvasRenderingContext2D} */ (tile.getContext("2d"));
+  pen.fillStyle = "#fbf3df";
+  pen.fillRect(0, 0, 6, 6);
+  pen.fillStyle = "#d9b868";
+  for (let x = 0; x < 6; x++) pen.fillRect(x, 5 - x, 1, 1);
+  return /** @type {CanvasPattern} */ (pen.createPattern(tile, "repeat"));
+})();
+
+/** The whole heap in rows, to scale. */
+class HeapMap {
+  static MARGIN = 84;
+  static GAP = 3;
+
+  /**
+   * @param {HTMLCanvasElement} canvas
+   * @param {number} heapSize
+   */
+  constructor(canvas, heapSize) {
+    this.canvas = canvas;
+    this.rows = heapSize > 65536 ? 16 : 8;
+    this.rowBytes = Math.max(Math.ceil(heapSize / this.rows), 1);
+  }
+
+  /**
+   * @param {number} x
+   * @param {number} y
+   * @returns {number} The offset under a point, or -1.
+   */
+  offsetAt(x, y) {
+    const across = (x - HeapMap.MARGIN) / (this.canvas.clientWidth - HeapMap.MARGIN);
+    return across < 0 ? -1 : (Math.floor((y / this.canvas.clientHeight) * this.rows) + across) * this.rowBytes;
+  }
+
+  /**
+   * @param {Life[]} alive
+   * @param {Life[]} marked The blocks to outline.
+   */
+  draw(alive, marked) {
+    const { pen, width, height } = prepare(this.canvas);
+    const [columns, pitch] = [Math.max(width - HeapMap.MARGIN, 1), height / this.rows];
+    const [scale, tall] = [columns / this.rowBytes, pitch - HeapMap.GAP];
+    /** @type {(from: number, to: number, paint: (x: number, y: number, wide: number) => void) => void} */
+    const eachRow = (from, to, paint) => {
+      for (let row = Math.floor(from / columns); row * columns < to; row++) {
+        const [left, right] = [Math.max(from - row * columns, 0), Math.min(to - row * columns, columns)];
+        paint(HeapMap.MARGIN + left, row * pitch, right - left);
+      }
+    };
+
+    // Each column of pixels is filled as high as the share of its bytes that are used.
+    const [used, covered] = [new Float32Array(columns * this.rows + 1), new Uint8Array(columns * this.rows + 1)];
+    const borders = [];
+    for (const life of alive) {
+      const [from, to] = [life.start * scale, life.end * scale];
+      for (let column = Math.floor(from); column < to; column++) {
+        covered[column] = 1;
+        if (!life.isFree) used[column] += Math.min(to, column + 1) - Math.max(from, column);
+      }
+      if (to - from >= 3) borders.push(Math.floor(from));
+    }
+    /** @type {(level: (column: number) => number) => void} */
+    const fill = (level) => {
+      for (let from = 0, to = 1; to <= columns * this.rows; to++) {
+        const high = level(from);
+        if (high === level(to) && to < columns * this.rows) continue;
+        if (high > 0) eachRow(from, to, (x, y, wide) => pen.fillRect(x, y + tall - high, wide, high));
+        from = to;
+      }
+    };
+    pen.fillStyle = "#e4e7ec";
+    fill(() => tall);
+    pen.fillStyle = HATCH;
+    fill((column) => covered[column] * tall);
+    pen.fillStyle = USED;
+    fill((column) => Math.min(Math.ceil(used[column] * tall - 0.01), tall));
+    pen.fillStyle = "#fff";
+    for (const column of borders) eachRow(column, column + 1, (x, y) => pen.fillRect(x, y, 1, tall));
+
+    [pen.strokeStyle, pen.lineWidth] = [MARK, 2];
+    for (const life of marked) {
+      const end = life.isFree ? Math.min(life.end, life.start + this.rowBytes) : life.end;
+      if (end === life.end) eachRow(life.start * scale, end * scale, (x, y, wide) => pen.strokeRect(x, y + 1, Math.max(wide, 2), tall - 2));
+    }
+    [pen.fillStyle, pen.textAlign] = [INK, "right"];
+    for (let row = 0; row < this.rows; row++) {
+      pen.fillText(String(row * this.rowBytes), HeapMap.MARGIN - 6, row * pitch + tall / 2, HeapMap.MARGIN - 8);
+    }
+  }
+}
+
+/**
+ * The blocks that a step ended, above those that it made. In a split the new ones draw apart, and in a
+ * merge the old ones close up.
+ * @param {HTMLCanvasElement} canvas
+ * @param {Life[]} died
+ * @param {Life[]} born
+ * @param {number} phase From 0 to 1.
+ */
+function drawCloseUp(canvas, died, born, phase) {
+  const { pen, width, height } = prepare(canvas);
+  const edges = [...new Set([...died, ...born].flatMap((life) => [life.start, life.end]))].sort((a, b) => a - b);
+  /** @type {(lives: Life[], offset: number) => boolean} */
+  const covers = (lives, offset) => lives.some((life) => life.start <= offset && offset < life.end);
+  const places = [0];
+  edges.slice(1).forEach((end, index) => {
+    places.push(places[index] + (covers(born, edges[index]) ? Math.log2(2 + end - edges[index]) : 1));
+  });
+  /** @type {(offset: number) => number} */
+  const x = (offset) => HeapMap.MARGIN + (places[edges.indexOf(offset)] / places[places.length - 1]) * (width - HeapMap.MARGIN);
+  /** @type {(lives: Life[], others: Life[], y: number, gap: number, opacity: number) => void} */
+  const row = (lives, others, y, gap, opacity) => {
+    /** @type {(offset: number) => number} An edge that only these blocks have is the one that moves. */
+    const inset = (offset) => (others.some((life) => life.start === offset || life.end === offset) ? 1 : gap);
+    pen.globalAlpha = opacity;
+    for (const life of lives) {
+      const [left, right] = [x(life.start) + inset(life.start), x(life.end) - inset(life.end)];
+      pen.fillStyle = life.isFree ? HATCH : USED;
+      pen.fillRect(left, y, right - left, height / 2 - 6);
+      [pen.fillStyle, pen.textAlign] = [life.isFree ? INK : "#fff", "center"];
+      pen.fillText(`${life.isFree ? "free" : "used"} ${life.size}`, (left + right) / 2, y + height / 4 - 3, right - left);
+    }
+    pen.globalAlpha = 1;
+  };
+  row(died, born, 0, 4, 1);
+  const y = (Math.min(phase * 2.5, 1) * height) / 2;
+  const change = Math.max(phase - 0.4, 0) / 0.6;
+  if (phase < 1) row(died, born, y, 4 * (1 - change), 1);
+  row(born, died, y, 4 * change, change);
+  [pen.fillStyle, pen.textAlign] = [INK, "right"];
+  ["before", "after"].forEach((label, index) => pen.fillText(label, HeapMap.MARGIN - 6, (index + 0.5) * (height / 2) - 3));
+}
+
+/** Used bytes and the largest free block over all steps. */
+class Chart {
+  /**
+   * @param {HTMLCanvasElement} canvas
+   * @param {Film} film
+   */
+  constructor(canvas, film) {
+    this.canvas = canvas;
+    this.film = film;
+    this.width = 0;
+    /** @type {Path2D[]} */
+    this.lines = [];
+  }
+
+  /**
+   * @param {number} x
+   * @returns {number} The step under a point.
+   */
+  stepAt(x) {
+    return Math.round(((x - HeapMap.MARGIN) / (this.canvas.clientWidth - HeapMap.MARGIN - 1)) * this.film.last);
+  }
+
+  /** @param {number} step */
+  draw(step) {
+    const { pen, width, height } = prepare(this.canvas);
+    const { steps, last, heapSize } = this.film;
+    /** @type {(step: number) => number} */
+    const x = (step) => HeapMap.MARGIN + (step / Math.max(last, 1)) * (width - HeapMap.MARGIN - 1);
+    /** @type {(bytes: number) => number} */
+    const y = (bytes) => height - 8 - (bytes / Math.max(heapSize, 1)) * (height - 16);
+    /** @type {(figure: (step: Step) => number, pick: (a: number, b: number) => number) => Path2D} */
+    const line = (figure, pick) => {
+      const [path, stride] = [new Path2D(), Math.ceil((2 * steps.length) / Math.max(width, 1))];
+      for (let first = 0; first <= last; first += stride) {
+        path.lineTo(x(first), y(steps.slice(first, first + stride).map(figure).reduce((a, b) => pick(a, b))));
+      }
+      return path;
+    };
+    if (this.width !== width) {
+      // Where steps share a point, it shows the one closest to running out.
+      [this.width, this.lines] = [width, [line((it) => it.used, Math.max), line((it) => it.largest, Math.min)]];
+    }
+    pen.textAlign = "right";
+    for (const bytes of [0, Math.round(heapSize / 2), heapSize]) {
+      pen.fillStyle = "#d5d9e0";
+      pen.fillRect(HeapMap.MARGIN, y(bytes), width, 1);
+      pen.fillStyle = INK;
+      pen.fillText(String(bytes), HeapMap.MARGIN - 6, y(bytes), HeapMap.MARGIN - 8);
+    }
+    pen.lineWidth = 1.5;
+    this.lines.forEach((path, index) => {
+      pen.strokeStyle = [USED, FREE_LINE][index];
+      pen.setLineDash(index ? [5, 3] : []);
+      pen.stroke(path);
+    });
+    pen.fillStyle = MARK;
+    pen.fillRect(x(step) - 1, 0, 2, height);
+  }
+}

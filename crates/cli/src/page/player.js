@@ -1,0 +1,163 @@
+/* global Film, HeapMap, drawCloseUp, Chart */
+
+/** @type {(id: string) => HTMLElement} */
+const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @type {(id: string) => HTMLCanvasElement} */
+const canvasOf = (id) => /** @type {HTMLCanvasElement} */ (element(id));
+/** @type {(count: number) => string} */
+const grouped = (count) => count.toLocaleString("en");
+
+const film = new Film(element("film").textContent ?? "");
+const map = new HeapMap(canvasOf("map"), film.heapSize);
+const chart = new Chart(canvasOf("chart"), film);
+const scrub = /** @type {HTMLInputElement} */ (element("scrub"));
+const speed = /** @type {HTMLSelectElement} */ (element("speed"));
+const ANIMATION_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 : 400;
+
+const state = {
+  /** It has a fraction while playing. */
+  position: 0,
+  shown: -1,
+  shownAt: 0,
+  view: film.at(0),
+  isPlaying: false,
+  lastFrame: 0,
+  isFrameDue: false,
+};
+
+/**
+ * @param {number} step
+ * @returns {string}
+ */
+function caption(step) {
+  const { kind, line, size } = film.steps[step];
+  const { born, died } = state.view;
+  const slot = `slot ${film.slot(step)}`;
+  const action = [
+    "",
+    `allocate ${grouped(size)} bytes for ${slot}`,
+    `resize ${slot} to ${grouped(size)} bytes`,
+    `free ${slot} (${grouped(size)} bytes)`,
+    `a request for ${grouped(size)} bytes failed when it was recorded`,
+  ][kind];
+  /** @type {(life: Life, others: Life[]) => boolean} */
+  const spansMany = (life, others) => others.filter((other) => other.start < life.end && life.start < other.end).length > 1;
+  const effects = [died.some((life) => spansMany(life, born)) && "split", born.some((life) => spansMany(life, died)) && "merge"];
+  const effect = effects.filter(Boolean).join(" and ");
+  const count = `${grouped(step)} of ${grouped(film.last)}`;
+  return step === 0 ? `${count}: the start` : `${count}, line ${line}: ${action}${effect && ` (${effect})`}`;
+}
+
+/** @param {number} step */
+function show(step) {
+  state.view = film.at(step);
+  const { alive, born } = state.view;
+  const { used, largest } = film.steps[step];
+  let [holes, free] = [0, 0];
+  for (const life of alive) if (life.isFree) [holes, free] = [holes + 1, free + life.size];
+  element("totals").textContent =
+    `Heap of ${grouped(film.heapSize)} bytes. Used: ${grouped(used)} in ${grouped(alive.length - holes)} blocks. ` +
+    `Free: ${grouped(free)} in ${grouped(holes)} blocks, the largest ${grouped(largest)}.`;
+  element("caption").textContent = caption(step);
+  element("tip").hidden = true;
+  scrub.value = String(step);
+  map.draw(alive, born);
+  chart.draw(step);
+}
+
+/** @param {number} now */
+function frame(now) {
+  state.isFrameDue = false;
+  if (state.isPlaying) {
+    // A tab that was hidden does not catch up.
+    state.position += (Math.min(Math.max(now - state.lastFrame, 0), 100) / 1000) * Number(speed.value);
+    if (state.position >= film.last) seek(film.last);
+  }
+  const step = Math.floor(state.position);
+  if (step !== state.shown) {
+    [state.shownAt, state.shown] = [step === state.shown + 1 ? now : -Infinity, step];
+    show(step);
+  }
+  const length = state.isPlaying ? Math.min(ANIMATION_MS, 800 / Number(speed.value)) : ANIMATION_MS;
+  const phase = length < 30 ? 1 : Math.min((now - state.shownAt) / length, 1);
+  drawCloseUp(canvasOf("closeup"), state.view.died, state.view.born, phase);
+  state.lastFrame = now;
+  if (state.isPlaying || phase < 1) requestFrame();
+}
+
+/** @returns {void} */
+function requestFrame() {
+  if (!state.isFrameDue) requestAnimationFrame(frame);
+  state.isFrameDue = true;
+}
+
+/** @param {boolean} isPlaying */
+function setPlaying(isPlaying) {
+  if (isPlaying && state.position >= film.last) state.position = 0;
+  [state.isPlaying, state.lastFrame] = [isPlaying, performance.now()];
+  element("play").textContent = isPlaying ? "Pause" : "Play";
+  element("caption").ariaLive = isPlaying ? "off" : "polite";
+  requestFrame();
+}
+
+/** @param {number} step */
+function seek(step) {
+  state.position = Math.max(0, Math.min(Math.floor(step), film.last));
+  setPlaying(false);
+}
+
+/** @param {MouseEvent} event */
+function hover(event) {
+  const offset = map.offsetAt(event.offsetX, event.offsetY);
+  const life = state.view.alive.find((it) => it.start <= offset && offset < it.end);
+  const tip = element("tip");
+  tip.hidden = !life;
+  if (!life) return;
+  const { line, size } = film.steps[life.born];
+  tip.textContent = [
+    `${life.isFree ? "free" : "used"} block of ${grouped(life.size)} bytes`,
+    `offset ${life.start}, header ${life.end - life.start - life.size}`,
+    ...(life.isSubject ? [`slot ${film.slot(life.born)}, ${grouped(size)} bytes asked for`] : []),
+    ...(life.born > 0 ? [`since line ${line}`] : []),
+    ...(life.died <= film.last ? [`until line ${film.steps[life.died].line}`] : []),
+  ].join("\n");
+  tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
+  tip.style.top = `${event.clientY + 14}px`;
+}
+
+/** @param {KeyboardEvent} event */
+function press(event) {
+  const stride = event.shiftKey ? 100 : 1;
+  /** @type {Record<string, number | undefined>} */
+  const targets = { ArrowLeft: state.position - stride, ArrowRight: state.position + stride, Home: 0, End: film.last };
+  const target = targets[event.key];
+  if (event.target === speed || event.ctrlKey || event.altKey || event.metaKey) return;
+  if (target !== undefined) seek(target);
+  else if (event.key === " " && !(event.target instanceof HTMLButtonElement)) setPlaying(!state.isPlaying);
+  else return;
+  event.preventDefault();
+}
+
+/** @param {PointerEvent} event */
+function drag(event) {
+  if (event.buttons === 1) seek(chart.stepAt(event.offsetX));
+}
+
+document.title = `${film.name} - snug`;
+element("name").textContent = film.name;
+element("ending").textContent = film.ending;
+element("ending").hidden = !film.ending;
+for (const part of document.querySelectorAll(".timed")) part.toggleAttribute("hidden", film.last === 0);
+scrub.max = String(film.last);
+speed.selectedIndex = [100, 2000, 20000, 500000].filter((steps) => film.last > steps).length;
+
+element("play").onclick = () => setPlaying(!state.isPlaying);
+element("back").onclick = () => seek(state.position - 1);
+element("forward").onclick = () => seek(state.position + 1);
+scrub.oninput = () => seek(Number(scrub.value));
+element("map").onmousemove = hover;
+element("map").onmouseleave = () => (element("tip").hidden = true);
+element("chart").onpointerdown = element("chart").onpointermove = drag;
+if (film.last > 0) document.onkeydown = press;
+onresize = () => show(Math.floor(state.position));
+seek(film.ending ? film.last : 0);

@@ -1,0 +1,138 @@
+//! `snug play`: a replay, and how it ended.
+
+use crate::failure::{Failure, printable, tell};
+use crate::film::Film;
+use crate::progress::Progress;
+use crate::replay::{Arena, FitName, Replay};
+use crate::size::Search;
+use crate::trace::{Kind, Operation, Trace};
+use crate::{animate, page, quantity, view};
+use std::cmp::Reverse;
+use std::io::{BufWriter, ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+/// The blocks that are listed without `--all`.
+const LISTED: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The trace, or - for standard input
+    trace: PathBuf,
+    /// The size of the heap, such as 8192 or 8KiB [default: one that is large enough]
+    #[arg(long, value_name = "BYTES", value_parser = quantity::heap_size)]
+    heap: Option<usize>,
+    /// How free blocks are chosen
+    #[arg(long, default_value = "best", ignore_case = true)]
+    fit: FitName,
+    /// Play it in the terminal
+    #[arg(long)]
+    animate: bool,
+    /// Write a page that plays it in a browser
+    #[arg(long, value_name = "OUT")]
+    html: Option<PathBuf>,
+    /// List every block, however many there are
+    #[arg(long)]
+    all: bool,
+}
+
+pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
+    options.html.as_ref().map_or(Ok(()), |html| page::refuse_overwriting(&options.trace, html))?;
+    let (trace, fit, mut arena) = (Trace::open(&options.trace)?, options.fit.into(), Arena::default());
+    let (len, failing_start) = match options.heap {
+        Some(len) => (len, arena.failing_start(&trace, len, fit, &mut Progress::new())?),
+        None => (Search::new(&trace, fit).enough()? as usize, None),
+    };
+    let start = failing_start.unwrap_or(0);
+    if let Some(path) = &options.html {
+        let mut dry_run = Replay::new(&trace, &mut arena, len, start, fit)?;
+        dry_run.finish();
+        let steps = dry_run.done();
+        page::save(&Film::of_replay(Replay::new(&trace, &mut arena, len, start, fit)?, steps), path)?;
+    }
+    if options.animate {
+        animate::play(Replay::new(&trace, &mut arena, len, start, fit)?, out)?;
+    }
+    match report(Replay::new(&trace, &mut arena, len, start, fit)?, options.all, &mut BufWriter::new(out)) {
+        // A reader that stops early does not change the verdict.
+        Err(Failure::Output(error)) if error.kind() == ErrorKind::BrokenPipe => {}
+        reported => reported?,
+    }
+    Ok(ExitCode::from(u8::from(failing_start.is_some())))
+}
+
+/// What `operation` asks for.
+pub fn request(operation: Operation) -> String {
+    let (size, align, slot) = (operation.size(), operation.align(), operation.slot());
+    match operation.kind {
+        Kind::Allocate => format!("allocating {size} bytes at alignment {align} for slot {slot}"),
+        Kind::Resize => format!("resizing slot {slot} to {size} bytes"),
+        Kind::Free => format!("freeing slot {slot}"),
+        Kind::Failed => format!("a request for {size} bytes at alignment {align}"),
+    }
+}
+
+fn report(mut replay: Replay<'_>, all: bool, out: &mut impl Write) -> Result<(), Failure> {
+    let (trace, name) = (replay.trace, printable(&replay.trace.name));
+    let failed_count = trace.operations.iter().filter(|operation| operation.kind == Kind::Failed).count();
+    if let Some(first) = trace.operations.iter().position(|operation| operation.kind == Kind::Failed)
+        && replay.advance(first)
+    {
+        let operation = trace.operations[first];
+        writeln!(
+            out,
+            "{name}:{}: {} failed when it was recorded ({failed_count} in all).",
+            operation.line,
+            request(operation)
+        )?;
+        match replay.diagnose(operation) {
+            Some((verdict, reason)) => {
+                view::draw_heap(replay.heap(), all, out)?;
+                writeln!(out, "The heap was {verdict}: {reason}.\n")?;
+            }
+            None => writeln!(out, "It would have fitted in this heap of {} bytes.\n", replay.len)?,
+        }
+    }
+    replay.finish();
+    let Some(operation) = replay.next() else {
+        writeln!(
+            out,
+            "Finished {} operations in a heap of {} bytes; the peak of live bytes was {}.",
+            replay.done(),
+            replay.len,
+            trace.peak
+        )?;
+        list_live(&replay, all, out)?;
+        return Ok(out.flush()?);
+    };
+    let (verdict, reason) = replay.diagnose(operation).unwrap_or(("full", "no block has room".into()));
+    view::draw_heap(replay.heap(), all, out)?;
+    writeln!(
+        out,
+        "Line {} failed, {}.\nThe heap was {verdict}: {reason}.",
+        operation.line,
+        request(operation)
+    )?;
+    out.flush()?;
+    tell(Failure::at(&trace.name, operation.line, format_args!("out of memory: the heap was {verdict}")));
+    Ok(())
+}
+
+fn list_live(replay: &Replay<'_>, all: bool, out: &mut impl Write) -> Result<(), Failure> {
+    let mut live: Vec<Operation> = replay.live().collect();
+    let (count, bytes) = (live.len(), live.iter().map(|block| block.size()).sum::<usize>());
+    writeln!(out, "Still allocated: {count} block(s), {bytes} bytes.")?;
+    if count > LISTED && !all {
+        writeln!(out, "These are the {LISTED} largest; --all lists every one.")?;
+        live.sort_unstable_by_key(|block| (Reverse(block.size()), block.line));
+        live.truncate(LISTED);
+    }
+    live.sort_unstable_by_key(|block| block.line);
+    if count > 0 {
+        writeln!(out, "\n{:>18} {:>10} {:>6} {:>10}", "slot", "size", "align", "line")?;
+    }
+    for block in live {
+        writeln!(out, "{:>18} {:>10} {:>6} {:>10}", block.slot(), block.size(), block.align(), block.line)?;
+    }
+    Ok(())
+}

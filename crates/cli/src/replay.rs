@@ -1,0 +1,241 @@
+//! Playing a trace on the real allocator.
+
+use crate::failure::Failure;
+use crate::progress::Progress;
+use crate::trace::{Kind, Operation, Trace};
+use clap::ValueEnum;
+use memmap2::{MmapMut, MmapOptions};
+use snugalloc::{Block, Fit, Heap};
+use std::alloc::Layout;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+
+pub const MAX_HEAP: u64 = 64 << 30;
+/// The alignment of a `StaticHeap`.
+const HEAP_ALIGN: usize = 16;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum FitName {
+    Best,
+    First,
+    Next,
+    Worst,
+}
+
+impl From<FitName> for Fit {
+    fn from(name: FitName) -> Fit {
+        match name {
+            FitName::Best => Fit::Best,
+            FitName::First => Fit::First,
+            FitName::Next => Fit::Next,
+            FitName::Worst => Fit::Worst,
+        }
+    }
+}
+
+/// Memory that one replay after another can use.
+#[derive(Default)]
+pub struct Arena(Option<MmapMut>);
+
+impl Arena {
+    fn bytes(&mut self, len: usize) -> Result<*mut u8, Failure> {
+        let mapping = match self.0.take().filter(|mapping| mapping.len() >= len) {
+            Some(mapping) => mapping,
+            None => MmapOptions::new()
+                .len(len)
+                .no_reserve_swap()
+                .map_anon()
+                .map_err(|error| Failure::of("snug", format_args!("cannot map {len} bytes: {error}")))?,
+        };
+        Ok(self.0.insert(mapping).as_mut_ptr())
+    }
+
+    /// A start, if there is one, from which `trace` does not finish in `len` bytes.
+    ///
+    /// Where the heap starts decides the padding of blocks that are aligned to more than it is, and a
+    /// device's start is not known. Up to 16 starts are tried.
+    pub fn failing_start(
+        &mut self,
+        trace: &Trace,
+        len: usize,
+        fit: Fit,
+        progress: &mut Progress,
+    ) -> Result<Option<usize>, Failure> {
+        for start in (0..trace.max_align.max(1)).step_by((trace.max_align / 16).max(HEAP_ALIGN)) {
+            let mut replay = Replay::new(trace, self, len, start, fit)?;
+            while replay.advance(1 << 12) {
+                progress.say(format_args!("trying a heap of {len} bytes"));
+            }
+            if replay.next().is_some() {
+                return Ok(Some(start));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// A block, and the operation that last made or resized it.
+#[derive(Clone, Copy)]
+struct Live {
+    pointer: NonNull<u8>,
+    layout: Layout,
+    operation: u32,
+}
+
+pub struct Replay<'run> {
+    pub trace: &'run Trace,
+    /// The size of the heap.
+    pub len: usize,
+    heap: Heap,
+    fit: Fit,
+    live: Vec<Option<Live>>,
+    done: usize,
+    memory: PhantomData<&'run mut Arena>,
+}
+
+impl<'run> Replay<'run> {
+    /// A heap of `len` bytes that begins `start` bytes past a multiple of every alignment in the trace.
+    pub fn new(
+        trace: &'run Trace,
+        arena: &'run mut Arena,
+        len: usize,
+        start: usize,
+        fit: Fit,
+    ) -> Result<Self, Failure> {
+        let (mut heap, align) = (Heap::new(), trace.max_align.max(HEAP_ALIGN));
+        let bytes = arena.bytes(len + start + align)?;
+        // SAFETY: the region lies in the arena, which stays borrowed. One that is too small leaves the heap
+        // empty, and the first request fails.
+        _ = unsafe { heap.add_region(bytes.add(bytes.addr().wrapping_neg() % align + start), len) };
+        Ok(Replay {
+            trace,
+            len,
+            heap,
+            fit,
+            live: vec![None; trace.most_blocks],
+            done: 0,
+            memory: PhantomData,
+        })
+    }
+
+    pub fn heap(&self) -> &Heap {
+        &self.heap
+    }
+
+    /// The number of operations played.
+    pub fn done(&self) -> usize {
+        self.done
+    }
+
+    pub fn next(&self) -> Option<Operation> {
+        self.trace.operations.get(self.done).copied()
+    }
+
+    /// Plays the next operation, unless there is none or memory has run out.
+    #[inline]
+    pub fn step(&mut self) -> bool {
+        self.next().and_then(|operation| self.play(operation)).map(|()| self.done += 1).is_some()
+    }
+
+    #[inline]
+    fn play(&mut self, operation: Operation) -> Option<()> {
+        if operation.kind == Kind::Failed {
+            return Some(());
+        }
+        let (place, layout) = (&mut self.live[operation.block as usize], layout_of(operation)?);
+        // SAFETY: a block in `live` is live, and has the layout beside it.
+        let pointer = unsafe {
+            match (*place, self.fit) {
+                (None, Fit::Best) => self.heap.allocate(layout),
+                (None, fit) => self.heap.allocate_with(layout, fit),
+                (Some(old), _) if operation.kind == Kind::Free => {
+                    self.heap.deallocate(old.pointer, old.layout);
+                    *place = None;
+                    return Some(());
+                }
+                (Some(old), fit) => self.heap.reallocate_with(old.pointer, old.layout, layout.size(), fit),
+            }
+        };
+        *place = Some(Live { pointer: pointer.ok()?, layout, operation: self.done as u32 });
+        Some(())
+    }
+
+    /// Plays `count` operations, and tells whether it could.
+    pub fn advance(&mut self, count: usize) -> bool {
+        (0..count).all(|_| self.step())
+    }
+
+    /// Plays on to the end, or until memory runs out.
+    pub fn finish(&mut self) {
+        self.advance(usize::MAX);
+    }
+
+    /// For each live block, the operation that last made or resized it.
+    pub fn live(&self) -> impl Iterator<Item = Operation> {
+        self.live.iter().flatten().map(|live| self.trace.operations[live.operation as usize])
+    }
+
+    /// The live block that `operation` is about, and the free blocks that touch it.
+    pub fn neighbourhood(&self, operation: Operation) -> Option<(usize, Vec<Block>)> {
+        let live = self.live.get(operation.block as usize)?.filter(|_| operation.kind != Kind::Failed)?;
+        let address = live.pointer.addr().get();
+        // SAFETY: the block is live.
+        let blocks = unsafe { self.heap.blocks_around(address) };
+        Some((
+            address,
+            blocks.take(3).take_while(|block| block.is_free || block.address == address).collect(),
+        ))
+    }
+
+    /// Plays the next operation, and gives the stretches of blocks that it may have changed, as they are now.
+    pub fn step_and_look(&mut self) -> Option<[Vec<Block>; 2]> {
+        let operation = self.next()?;
+        let before = self.neighbourhood(operation).map(|(_, blocks)| blocks).unwrap_or_default();
+        self.step().then_some(())?;
+        let old = before.first().zip(before.last()).map(|(first, last)| {
+            // SAFETY: a used block or nothing came before the first, so a block still starts there.
+            let blocks = unsafe { self.heap.blocks_around(first.address) };
+            blocks.take_while(|block| block.address <= last.address + last.size).collect()
+        });
+        Some([old, self.neighbourhood(operation).map(|(_, blocks)| blocks)].map(Option::unwrap_or_default))
+    }
+
+    /// Why `operation` does not fit now, in one word and in full; or nothing if it does.
+    pub fn diagnose(&self, operation: Operation) -> Option<(&'static str, String)> {
+        if layout_of(operation).and_then(|layout| self.heap.find(layout, self.fit)).is_some() {
+            return None;
+        }
+        let (stats, size, align) = (self.heap.stats(), operation.size(), operation.align());
+        let (free, holes, largest) = (stats.free_bytes, stats.free_blocks, stats.largest_free_block);
+        let own = self
+            .live
+            .get(operation.block as usize)
+            .copied()
+            .flatten()
+            .filter(|_| operation.kind == Kind::Resize);
+        let needed = size.saturating_sub(own.map_or(0, |own| own.layout.size()));
+        Some(if free < needed.max(1) {
+            ("full", format!("it needs {needed} more bytes, and only {free} of {} are free", self.len))
+        } else if largest >= size.max(1) {
+            (
+                "fragmented",
+                format!(
+                    "{free} bytes are free, but no free block has {size} of them at an alignment of {align}"
+                ),
+            )
+        } else if holes > 1 || (own.is_some() && largest > 0) {
+            (
+                "fragmented",
+                format!(
+                    "{free} bytes are free, but in {holes} block(s), of which the largest holds {largest}"
+                ),
+            )
+        } else {
+            ("full", format!("the {free} free bytes are too few to be handed out"))
+        })
+    }
+}
+
+fn layout_of(operation: Operation) -> Option<Layout> {
+    Layout::from_size_align(operation.size(), operation.align()).ok()
+}

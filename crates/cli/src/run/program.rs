@@ -1,0 +1,94 @@
+//! Finding a program, and telling whether the loader would preload a library into it.
+
+use crate::failure::Failure;
+use elf::endian::AnyEndian;
+use elf::{ElfStream, abi};
+use std::ffi::{CString, OsStr};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+/// The kernel follows no more interpreters than this.
+const MAX_SCRIPTS: usize = 5;
+
+/// The file that a shell would run for `name`.
+pub fn find(name: &OsStr) -> io::Result<PathBuf> {
+    if name.as_bytes().contains(&b'/') {
+        return fs::metadata(name).map(|_| name.into());
+    }
+    let folders = std::env::var_os("PATH").unwrap_or("/bin:/usr/bin".into());
+    let mut paths = std::env::split_paths(&folders).map(|folder| Path::new(".").join(folder).join(name));
+    let is_program =
+        |path: &PathBuf| fs::metadata(path).is_ok_and(|file| file.is_file() && file.mode() & 0o111 != 0);
+    paths.find(is_program).ok_or(io::Error::new(ErrorKind::NotFound, "it is not found in PATH"))
+}
+
+struct Binary {
+    processor: (u16, elf::file::Class),
+    loader: Option<Vec<u8>>,
+}
+
+fn binary(path: &Path) -> Option<Binary> {
+    let file = File::open(path).ok()?;
+    let elf = ElfStream::<AnyEndian, _>::open_stream(&file).ok()?;
+    let loader = elf.segments().iter().find(|segment| segment.p_type == abi::PT_INTERP).map(|segment| {
+        let mut name = vec![0; segment.p_filesz.min(4096) as usize];
+        _ = file.read_exact_at(&mut name, segment.p_offset);
+        name
+    });
+    Some(Binary { processor: (elf.ehdr.e_machine, elf.ehdr.class), loader })
+}
+
+fn interpreter(script: &Path) -> Option<PathBuf> {
+    let mut front = Vec::new();
+    File::open(script).ok()?.take(256).read_to_end(&mut front).ok()?;
+    let name = front.strip_prefix(b"#!")?.split(u8::is_ascii_whitespace).find(|word| !word.is_empty())?;
+    Some(OsStr::from_bytes(name).into())
+}
+
+fn gains_privileges(path: &Path) -> bool {
+    let (Ok(file), Ok(name)) = (fs::metadata(path), CString::new(path.as_os_str().as_bytes())) else {
+        return false;
+    };
+    // SAFETY: the strings end in zero, and a size of zero asks only whether the attribute exists.
+    let (user, group, capabilities) = unsafe {
+        (
+            libc::getuid(),
+            libc::getgid(),
+            libc::getxattr(name.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0),
+        )
+    };
+    (file.mode() & libc::S_ISUID != 0 && file.uid() != user)
+        || (file.mode() & libc::S_ISGID != 0 && file.gid() != group)
+        || (capabilities > 0 && user != 0)
+}
+
+/// What it cannot read, it leaves for the kernel to judge.
+pub fn expect_preloadable(program: &Path, library: &Path) -> Result<(), Failure> {
+    let ours =
+        binary(library).ok_or_else(|| Failure::of(library.display(), "this is not a shared library"))?;
+    let is_file = |path: &PathBuf| path.is_file();
+    let chain = std::iter::successors(Some(program.to_owned()).filter(is_file), |script| {
+        interpreter(script).filter(is_file)
+    });
+    let Some(path) = chain.take(MAX_SCRIPTS).last() else { return Ok(()) };
+    let is_musl = |loader: &[u8]| loader.windows(4).any(|part| part == b"musl");
+    let reason = match binary(&path) {
+        _ if gains_privileges(&path) => {
+            "it gains privileges (setuid, setgid or capabilities), so the loader ignores LD_PRELOAD"
+        }
+        Some(Binary { loader: None, .. }) => {
+            "it is statically linked, so no loader runs; link it with libsnug.a instead"
+        }
+        Some(theirs) if theirs.processor != ours.processor => {
+            "it is for another processor or word size than the library"
+        }
+        Some(Binary { loader: Some(loader), .. }) if is_musl(&loader) != cfg!(target_env = "musl") => {
+            "it uses another C library"
+        }
+        _ => return Ok(()),
+    };
+    Err(Failure::of(path.display(), format_args!("cannot preload the library: {reason}")))
+}

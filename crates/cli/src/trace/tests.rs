@@ -1,0 +1,139 @@
+use super::*;
+use crate::replay::{Arena, Replay};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use std::io::{Cursor, Write};
+
+fn read(bytes: impl Into<Vec<u8>>) -> Result<Trace, String> {
+    let input = Input::new("t".into(), Box::new(Cursor::new(bytes.into())));
+    input.and_then(Trace::read).map_err(|failure| failure.to_string())
+}
+
+fn essence(trace: &Trace) -> Vec<Operation> {
+    trace.operations.iter().map(|&operation| Operation { line: 0, ..operation }).collect()
+}
+
+#[test]
+fn each_mistake_has_its_line_and_its_cause() {
+    let cases = [
+        ("a 1 8 8\nf 2\n", "t:2: unknown slot 2"),
+        ("a 1 8 8\nf 1\n\nf 1", "t:4: double free: slot 1 was given up on line 2"),
+        ("a 1 8 8\nr 1 9 0x2\nr 1 5\n", "t:3: resize after free"),
+        ("a 1 8 8\r\na 0x1 8 8\r\n", "t:2: slot 0x1 is still in use from line 1"),
+        ("a 1 8 8\na 2 8 8\nr 1 9 2\n", "t:3: slot 2 is still in use"),
+        ("a 1 8 24\n", "t:1: the alignment 24 is not a power of two"),
+        ("a 1 8 0\n", "t:1: the alignment 0 is not"),
+        ("a 1 -8 8\n", "t:1: the size `-8` is not a whole number"),
+        ("a 18446744073709551616 8 8\n", "t:1: the slot `18446744073709551616` is not"),
+        ("a 1 99999999999 8\n", "t:1: the size 99999999999 is above the limit"),
+        ("a 1 8 8\na 2 8\n", "t:2: the alignment is missing"),
+        ("a 1 8 8 9\n", "t:1: `9` follows"),
+        ("x 1 8 8\na 1 8 8\n", "t:1: unknown operation `x`"),
+        ("a 1 8 8\nrebooting\n", "t:2: unknown operation `rebooting`"),
+        ("boot\n# snugalloc trace 2\na 1 8 8\n", "t:2: trace version 2 is newer"),
+        ("# Version: 99\n", "t:1: trace version 99 is newer"),
+        ("", "t:1: the trace has no operations"),
+        ("\n{\"version\":1}", "t:2: the trace has no operations"),
+    ];
+    for (text, start) in cases {
+        assert!(read(text).unwrap_err().starts_with(start), "{text:?}: {:?}", read(text));
+    }
+    let endless = Input::new("t".into(), Box::new(std::io::repeat(b'7'))).and_then(Trace::read);
+    assert!(endless.unwrap_err().to_string().starts_with("t:1: the line is longer"));
+}
+
+#[test]
+fn other_comments_are_only_comments() {
+    let trace =
+        read("# firmware version 3\n# trace 2\na 0xFFFFFFFFFFFFFFFF 0 1 # why\n# version 7\n# failed 90 8\n")
+            .unwrap();
+    assert_eq!(
+        trace.operations.iter().map(|it| (it.kind, it.size())).collect::<Vec<_>>(),
+        [(Kind::Allocate, 0), (Kind::Failed, 90)]
+    );
+    assert!(trace.warnings.is_empty());
+}
+
+/// A valid trace, and the peak of its live bytes.
+fn valid() -> impl Strategy<Value = (String, u64)> {
+    prop::collection::vec((0..8_usize, 0..8_usize, 0..3000_u64, 0..8_u32), 1..60).prop_map(|steps| {
+        let (mut sizes, mut text, mut peak) = ([None; 8], String::new(), 0);
+        let name = |slot: usize| format!("{:#x}", 0x2000_0000 + slot * 0x48);
+        for (slot, other, size, align) in steps {
+            text += &match sizes[slot].take() {
+                None => sizes[slot]
+                    .replace(size)
+                    .map_or(format!("a {} {size} {}\n", name(slot), 1 << align), |_| unreachable!()),
+                Some(_) if sizes[other].is_some() => format!("f {}\n", name(slot)),
+                Some(_) => sizes[other]
+                    .replace(size)
+                    .map_or(format!("r {} {size} {}\n", name(slot), name(other)), |_| unreachable!()),
+            };
+            peak = peak.max(sizes.iter().flatten().sum());
+        }
+        (text, peak)
+    })
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 100, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn every_form_reads_as_the_clean_one((text, peak) in valid()) {
+        let (clean, marked) = (read(&*text).unwrap(), format!("\u{feff}{text}"));
+        prop_assert_eq!(clean.peak, peak);
+        let wide = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+        let texts = [
+            text.replace('\n', "\r\n"),
+            text.replace('\n', "\r"),
+            text.replace('\n', " \n\n").replace(' ', "\t "),
+            text.to_uppercase(),
+            text.trim_end().into(),
+            marked.clone(),
+            format!("A boot banner\n\x1b[32mv1.2\0\n{text}"),
+        ];
+        let binaries = [
+            wide(&marked, u16::to_le_bytes),
+            wide(&marked, u16::to_be_bytes),
+            wide(&text, u16::to_le_bytes),
+            gzip(&wide(&marked, u16::to_le_bytes)),
+            [gzip(&text.as_bytes()[..5]), gzip(&text.as_bytes()[5..])].concat(),
+        ];
+        for form in texts.map(String::into_bytes).into_iter().chain(binaries) {
+            prop_assert_eq!(essence(&read(form).unwrap()), essence(&clean));
+        }
+    }
+
+    #[test]
+    fn a_cut_anywhere_loses_at_most_the_last_line((text, _) in valid()) {
+        let clean = read(&*text).unwrap();
+        for len in (text.find('\n').unwrap()..text.len()).rev().take(80) {
+            let (cut, whole) = (read(&text[..len]).unwrap(), text[..len].matches('\n').count());
+            prop_assert_eq!(&cut.operations[..whole], &clean.operations[..whole]);
+            prop_assert!(cut.operations.len() + cut.warnings.len() == text[..len].lines().count());
+        }
+    }
+
+    #[test]
+    fn a_damaged_trace_is_refused_or_replays((text, _) in valid(), place: prop::sample::Index, byte in prop::sample::select(b"arf0189x #\n\xff")) {
+        let mut bytes = text.into_bytes();
+        *place.get_mut(&mut bytes) = byte;
+        match read(bytes) {
+            Err(message) => prop_assert!(message.starts_with("t:")),
+            Ok(trace) => {
+                let mut arena = Arena::default();
+                let mut replay = Replay::new(&trace, &mut arena, 50_000, 0, snugalloc::Fit::Best).unwrap();
+                replay.finish();
+                prop_assert!(replay.heap().check().is_ok());
+            }
+        }
+    }
+}
