@@ -75,7 +75,12 @@ impl Zone {
         match fit {
             Fit::Best => self.best_fit(size, align),
             Fit::First => all.min_by_key(|block| block.start()),
-            Fit::Next => all.min_by_key(|block| (block.end() <= rover, block.start())),
+            Fit::Next => {
+                // Often it is what the last cut left, and nothing can come before that.
+                let is_next = |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
+                let nearest = || all.min_by_key(|block| (block.end() <= rover, block.start()));
+                Some(self.index.spare).filter(is_next).or_else(nearest)
+            }
             Fit::Worst => self
                 .largest()
                 .filter(|block| block.holds(size, align))

@@ -82,14 +82,21 @@ impl fmt::Display for Misuse {
             Kind::DamagedLink if HARDENED => "damaged free-list link (write after free or overrun)",
             _ => "invalid pointer, not ours,",
         };
-        write!(out, "snugalloc: {kind} at {:#x}", self.address)?;
-        for (label, size) in [(", size given ", self.claimed), (", block size ", self.actual)] {
-            if size != UNKNOWN {
-                write!(out, "{label}{size}")?;
-            }
-        }
-        Ok(())
+        ["snugalloc: ", kind].into_iter().try_for_each(|text| out.write_str(text))?;
+        let numbers = [(" at 0x", self.address, 16), (", size given ", self.claimed, 10), (", block size ", self.actual, 10)];
+        numbers.iter().filter(|(_, number, _)| *number != UNKNOWN).try_for_each(|&(label, number, radix)| {
+            out.write_str(label).and_then(|()| write_number(out, number, radix))
+        })
     }
+}
+
+/// `core`'s own formatting of numbers would add a kilobyte to a firmware image.
+fn write_number(out: &mut fmt::Formatter<'_>, number: usize, radix: usize) -> fmt::Result {
+    let (rest, digit) = (number.checked_div(radix).unwrap_or(0), number.checked_rem(radix).unwrap_or(0));
+    if rest != 0 {
+        write_number(out, rest, radix)?;
+    }
+    out.write_str("0123456789abcdef".get(digit..=digit).unwrap_or_default())
 }
 
 /// The value, or the end of the program.

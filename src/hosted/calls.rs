@@ -132,14 +132,18 @@ impl SnugAlloc {
         unsafe { self.owner_of(local, address, claimed).free(address, claimed) }
     }
 
+    #[cold]
+    fn is_in_chunk(&self, address: usize) -> bool {
+        self.existing().is_some_and(|central| central.store.pages.atlas.len_around(address).is_some())
+    }
+
     /// The class of a live block, if it goes through the caches.
     ///
     /// # Safety
     /// `address` is null or a live block.
     #[inline(always)]
     unsafe fn class_at(&self, address: usize) -> Option<Class> {
-        let is_in_chunk = || self.existing().is_some_and(|it| it.store.pages.atlas.len_around(address).is_some());
-        if HARDENED || (address.is_multiple_of(MAPPING_ALIGN) && !{ core::hint::cold_path(); is_in_chunk() }) {
+        if HARDENED || (address.is_multiple_of(MAPPING_ALIGN) && !self.is_in_chunk(address)) {
             return None;
         }
         // SAFETY: the block is live and in a chunk.
@@ -149,11 +153,29 @@ impl SnugAlloc {
     /// Frees a block by its address alone. Null is ignored. `size` is checked, unless it is zero.
     #[inline(always)]
     pub unsafe fn free_on(&self, local: &Local, block: *mut u8, size: usize) {
+        /// A second copy, so that the first makes only tail calls.
+        #[cold]
+        #[inline(never)]
+        unsafe extern "C" fn free_aligned(this: &SnugAlloc, local: &Local, block: *mut u8, size: usize) {
+            // SAFETY: the caller's promise.
+            unsafe { this.free_by_address(local, block, size) }
+        }
+        // SAFETY: the caller's promise.
+        unsafe {
+            if !block.addr().is_multiple_of(MAPPING_ALIGN) {
+                self.free_by_address(local, block, size);
+            } else if !block.is_null() {
+                free_aligned(self, local, block, size);
+            }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn free_by_address(&self, local: &Local, block: *mut u8, size: usize) {
         // SAFETY: the caller's promise.
         unsafe {
             match self.class_at(block.addr()) {
                 Some(class) => self.release(local, block.addr(), class),
-                None if block.is_null() => {}
                 None => self.free_uncached(block.addr(), size, local),
             }
         }

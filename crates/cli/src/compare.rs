@@ -17,15 +17,22 @@ const SAMPLES: usize = 100;
 /// The mean fragmentation, and the nanoseconds of an operation, in a heap of `len` bytes.
 fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
     let (mut arena, count) = (Arena::default(), trace.operations.len());
-    let (mut replay, mut samples) = (Replay::new(trace, &mut arena, len, 0, fit)?, Vec::new());
-    while replay.advance(count.div_ceil(SAMPLES)) {
-        samples.push(f64::from(replay.heap().stats().fragmentation()));
-    }
-    let (mut best, began) = (Duration::MAX, Instant::now());
+    let (mut best, mut samples, began) = (Duration::MAX, Vec::new(), Instant::now());
     while best == Duration::MAX || began.elapsed() < Duration::from_millis(50) {
-        let (mut replay, start) = (Replay::new(trace, &mut arena, len, 0, fit)?, Instant::now());
-        replay.finish();
-        best = best.min(start.elapsed());
+        let (mut replay, mut time) = (Replay::new(trace, &mut arena, len, 0, fit)?, Duration::ZERO);
+        // The first round takes the samples. If it was short, others are timed in one piece.
+        let stride = if samples.is_empty() { count.div_ceil(SAMPLES) } else { count };
+        while replay.next().is_some() {
+            let start = Instant::now();
+            let is_going = replay.advance(stride);
+            time += start.elapsed();
+            if !is_going {
+                break;
+            } else if best == Duration::MAX {
+                samples.push(f64::from(replay.heap().stats().fragmentation()));
+            }
+        }
+        best = best.min(time);
     }
     Ok((samples.iter().sum::<f64>() / samples.len() as f64, best.as_secs_f64() * 1e9 / count as f64))
 }

@@ -1,0 +1,33 @@
+//! A module whose buffers the host makes, fills and frees. `test.mjs` runs it.
+
+use std::cell::RefCell;
+
+#[cfg(feature = "snugalloc")]
+#[global_allocator]
+static HEAP: snugalloc::WasmHeap = snugalloc::WasmHeap::new();
+
+thread_local! {
+    static BUFFERS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Gives a buffer `len` bytes, keeping what it has. Gives its address, or null if memory has run out.
+#[unsafe(no_mangle)]
+pub extern "C" fn resize(buffer: usize, len: usize) -> *mut u8 {
+    BUFFERS.with_borrow_mut(|buffers| {
+        buffers.resize_with(buffers.len().max(buffer + 1), Vec::new);
+        let bytes = &mut buffers[buffer];
+        if bytes.try_reserve_exact(len.saturating_sub(bytes.len())).is_err() {
+            return std::ptr::null_mut();
+        }
+        bytes.resize(len, 0);
+        bytes.shrink_to_fit();
+        bytes.as_mut_ptr()
+    })
+}
+
+/// The heap's free blocks, or -1 if it is damaged.
+#[cfg(feature = "check")]
+#[unsafe(no_mangle)]
+pub extern "C" fn free_blocks() -> isize {
+    HEAP.check().map_or(-1, |()| HEAP.stats().free_blocks as isize)
+}
