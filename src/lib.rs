@@ -35,11 +35,6 @@
 #[cfg(any(feature = "std", test))]
 extern crate std;
 
-/// Keeps items that need an operating system out of other builds.
-macro_rules! with_os {
-    ($($item:item)*) => { $(#[cfg(all(feature = "std", any(unix, windows)))] $item)* };
-}
-
 mod fixed;
 mod heap;
 pub mod inspect;
@@ -50,13 +45,17 @@ pub use fixed::WasmHeap;
 pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
 pub use heap::{AllocError, Block, Blocks, Corruption, Fault, Fit, Heap, Region, RegionError, Stats};
 
-with_os! {
-    mod hosted;
-    mod os;
+#[cfg(has_os)]
+mod hosted;
+#[cfg(has_os)]
+mod os;
 
-    pub use fixed::MmapHeap;
-    pub use hosted::SnugAlloc;
-    #[doc(hidden)]
-    pub use hosted::Local;
-    pub use os::MapError;
-}
+#[cfg(has_os)]
+pub use fixed::MmapHeap;
+#[cfg(has_os)]
+#[doc(hidden)]
+pub use hosted::Local;
+#[cfg(has_os)]
+pub use hosted::SnugAlloc;
+#[cfg(has_os)]
+pub use os::MapError;

@@ -98,6 +98,5 @@ macro_rules! arena {
 
 arena!([L: Lock] LockedHeap<L>);
 arena!([const N: usize, L: Lock] StaticHeap<N, L>);
-with_os! {
-    arena!([] crate::MmapHeap);
-}
+#[cfg(has_os)]
+arena!([] crate::MmapHeap);

@@ -12,7 +12,7 @@ use core::fmt;
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
-/// heap.malloc(100).unwrap();
+/// heap.c_malloc(100).unwrap();
 /// let mut blocks = heap.blocks();
 /// assert_eq!(blocks.by_ref().filter(|block| !block.is_free).count(), 1);
 /// assert!(blocks.is_consistent());

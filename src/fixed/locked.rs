@@ -14,7 +14,7 @@ use crate::lock::{Lock, Spin};
 ///
 /// // SAFETY: nothing else ever uses the array.
 /// unsafe { HEAP.add_region((&raw mut MEMORY).cast(), 4096) }?;
-/// assert!(HEAP.malloc(3000).is_ok());
+/// assert!(HEAP.c_malloc(3000).is_ok());
 /// # Ok::<(), snugalloc::RegionError>(())
 /// ```
 pub struct LockedHeap<L = Spin> {

@@ -30,9 +30,12 @@ impl Mapped {
 /// A heap of a fixed size in one mapping, behind a spinlock. It may be moved while in use. Dropping it
 /// unmaps the memory, blocks and all.
 ///
+/// The child of a `fork` must not use it if another thread may have been using it at that moment.
+/// [`SnugAlloc`](crate::SnugAlloc) has no such limit.
+///
 /// ```
 /// let arena = snugalloc::MmapHeap::new(1 << 20)?;
-/// let block = arena.malloc(1000)?;
+/// let block = arena.c_malloc(1000)?;
 /// assert!(block > arena.start()? && arena.size() == 1 << 20);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```

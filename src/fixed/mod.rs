@@ -17,7 +17,7 @@ pub use static_heap::StaticHeap;
 #[cfg(target_arch = "wasm32")]
 pub use wasm::WasmHeap;
 
-with_os! {
-    mod mmap;
-    pub use mmap::MmapHeap;
-}
+#[cfg(has_os)]
+mod mmap;
+#[cfg(has_os)]
+pub use mmap::MmapHeap;

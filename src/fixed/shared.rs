@@ -1,8 +1,8 @@
 //! A heap that several threads or interrupts share.
 
 use crate::heap::Heap;
-use crate::lock::Lock;
 use crate::lock::sync::Watch;
+use crate::lock::{Lock, with_no_unwinding};
 use core::cell::UnsafeCell;
 
 /// What a lock guards.
@@ -42,11 +42,15 @@ impl<L: Lock, T> Shared<L, T> {
     /// `work` is always the crate's own code, and never comes back here: some locks would let it in.
     #[inline(always)]
     pub(super) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        self.lock.with(|| {
+        let locked = || {
             self.watch.write();
+            // A known address would be loaded anew in every function, which takes more code than passing it.
+            let value =
+                if cfg!(favours_size) { core::hint::black_box(self.value.get()) } else { self.value.get() };
             // SAFETY: the lock keeps out other threads and interrupts, and `work` does not re-enter.
-            work(unsafe { &mut *self.value.get() })
-        })
+            work(unsafe { &mut *value })
+        };
+        with_no_unwinding(|| self.lock.with(locked))
     }
 }
 

@@ -26,6 +26,7 @@ unsafe impl<const N: usize> Sync for Memory<N> {}
 ///     assert!(Vec::<u8>::new().try_reserve(100_000).is_err());
 /// }
 /// ```
+#[repr(C)] // The small fields come first, where short instructions reach them.
 pub struct StaticHeap<const N: usize = 8192, L = Spin> {
     shared: Shared<L>,
     memory: Memory<N>,

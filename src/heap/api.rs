@@ -99,7 +99,7 @@ macro_rules! allocation_methods {
         ///
         /// # Errors
         /// No free block holds that many. Nothing has changed.
-        pub fn malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
+        pub fn c_malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
             self.allocate(Layout::from_size_align(size, $crate::heap::api::C_ALIGN).or(Err(AllocError))?)
         }
 
@@ -107,7 +107,7 @@ macro_rules! allocation_methods {
         ///
         /// # Safety
         /// `ptr` is null or a live block of this heap.
-        pub unsafe fn free(&$($mutable)? self, ptr: *mut u8) {
+        pub unsafe fn c_free(&$($mutable)? self, ptr: *mut u8) {
             if let Some(ptr) = NonNull::new(ptr) {
                 // SAFETY: the caller's promise.
                 self.serve(|heap| unsafe { heap.try_free(ptr, None) });
@@ -121,16 +121,16 @@ macro_rules! allocation_methods {
         /// There is no room. The block is whole and still the caller's.
         ///
         /// # Safety
-        /// As for [`free`](Self::free). On success only the new pointer may be used.
-        pub unsafe fn realloc(
+        /// As for [`c_free`](Self::c_free). On success only the new pointer may be used.
+        pub unsafe fn c_realloc(
             &$($mutable)? self,
             ptr: *mut u8,
             size: usize,
         ) -> Result<Option<NonNull<u8>>, AllocError> {
-            let Some(block) = NonNull::new(ptr) else { return self.malloc(size).map(Some) };
+            let Some(block) = NonNull::new(ptr) else { return self.c_malloc(size).map(Some) };
             if size == 0 {
                 // SAFETY: the caller's promise.
-                unsafe { self.free(ptr) };
+                unsafe { self.c_free(ptr) };
                 return Ok(None);
             }
             let new = (size, $crate::heap::api::C_ALIGN);

@@ -15,6 +15,7 @@
 
 use super::HARDENED;
 use super::canary::{self, POISON};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
@@ -221,6 +222,24 @@ impl Used {
     pub(super) fn payload(self) -> NonNull<u8> {
         // SAFETY: a region neither starts at null nor wraps.
         unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.start() + HEADER)) }
+    }
+
+    /// Copies the first `len` bytes of the payload to `to`.
+    ///
+    /// # Safety
+    /// `to` is a payload with room for them, which lies below this one or apart from it.
+    #[inline(always)]
+    pub(super) unsafe fn copy_to(self, to: usize, len: usize) {
+        let (from, to) = (self.payload().as_ptr(), ptr::with_exposed_provenance_mut::<u8>(to));
+        // SAFETY: the caller's promise. Payloads are whole words, and the copy goes upwards.
+        unsafe {
+            if HARDENED || !cfg!(target_os = "none") {
+                return ptr::copy(from, to, len);
+            }
+            // Volatile, or it would become a call to `memmove`, which is a quarter of the heap's size.
+            let (from, to) = (from.cast::<MaybeUninit<u32>>(), to.cast::<MaybeUninit<u32>>());
+            (0..(len + HEADER - 1) >> 2).for_each(|word| to.add(word).write_volatile(from.add(word).read()));
+        }
     }
 
     #[inline]

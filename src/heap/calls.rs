@@ -4,7 +4,7 @@ use super::block::{self, Free, GRANULE, Used};
 use super::fit::Fit;
 use super::misuse::Misuse;
 use super::place::Reshape;
-use super::{FAVOURS_SPEED, Heap};
+use super::{FAVOURS_SPEED, HARDENED, Heap};
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
@@ -22,10 +22,11 @@ pub(crate) struct BestFit;
 impl Policy for BestFit {
     #[inline(always)]
     fn allocate(self, heap: &mut Heap, layout: Layout) -> Served {
-        if !FAVOURS_SPEED {
+        if HARDENED {
             return heap.search_and_allocate(layout);
         }
-        if layout.align() <= GRANULE
+        if FAVOURS_SPEED
+            && layout.align() <= GRANULE
             && heap.home.is_alone()
             && let Some(used) = heap.home.index.allocate_quickly(block::size_for(layout.size()))
         {
@@ -50,7 +51,8 @@ impl Heap {
     /// Only a hardened build finds misuse while it allocates, so this result fits a register.
     #[inline(never)]
     fn allocate_slowly(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        if layout.align() > GRANULE
+        if FAVOURS_SPEED
+            && layout.align() > GRANULE
             && self.home.is_alone()
             && let Some(used) =
                 self.home.index.allocate_aligned_quickly(block::size_for(layout.size()), layout.align())
@@ -60,7 +62,7 @@ impl Heap {
         self.search_and_allocate(layout).ok().flatten()
     }
 
-    #[inline(never)]
+    #[cfg_attr(not(favours_size), inline(never))]
     fn search_and_allocate(&mut self, layout: Layout) -> Served {
         self.allocate_from(self.home.best_fit(block::size_for(layout.size()), layout.align()), layout)
     }
@@ -87,7 +89,7 @@ impl Heap {
         self.used += used.capacity();
         self.peak = self.peak.max(self.used);
         // SAFETY: `size_for` left room for the canary.
-        unsafe { used.room().arm(size) };
+        unsafe { self.room_of(used).arm(size) };
         self.guard_links().map(|()| used.payload())
     }
 
@@ -188,7 +190,7 @@ impl Heap {
         let Some(new) = policy.allocate(self, layout)? else { return Ok(None) };
         // SAFETY: both blocks are used, distinct, and hold `keep` bytes.
         unsafe {
-            new.copy_from_nonoverlapping(used.payload(), keep);
+            used.copy_to(new.addr().get(), keep);
             self.take_back(used)?;
         }
         Ok(Some(new))

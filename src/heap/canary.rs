@@ -5,7 +5,7 @@
 //! freed:   [ poison ...                                             ]
 //! ```
 //!
-//! The trailer is the number of spare bytes, scrambled with the block's address.
+//! The trailer is the number of spare bytes, scrambled with the addresses of the block and its heap.
 
 use super::HARDENED;
 use super::misuse::Misuse;
@@ -34,6 +34,7 @@ pub(crate) fn digest(values: impl IntoIterator<Item = usize>) -> u32 {
 pub(crate) struct Room {
     start: NonNull<u8>,
     capacity: usize,
+    owner: usize,
 }
 
 impl Room {
@@ -41,16 +42,25 @@ impl Room {
     /// `start` may reach `capacity` bytes, and nobody else uses those that the called methods touch.
     #[inline]
     pub(crate) unsafe fn new(start: NonNull<u8>, capacity: usize) -> Self {
-        Room { start, capacity }
+        Room { start, capacity, owner: 0 }
     }
 
-    with_os! {
-        /// # Safety
-        /// As for [`new`](Self::new), of `bytes`, which are exposed.
-        #[inline]
-        pub(crate) unsafe fn over(bytes: core::ops::Range<usize>) -> Self {
-            // SAFETY: the caller's promise. No block is at null.
-            unsafe { Self::new(NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(bytes.start)), bytes.len()) }
+    #[inline]
+    pub(crate) fn owned_by(self, owner: usize) -> Self {
+        Room { owner, ..self }
+    }
+
+    /// # Safety
+    /// As for [`new`](Self::new), of `bytes`, which are exposed.
+    #[cfg(has_os)]
+    #[inline]
+    pub(crate) unsafe fn over(bytes: core::ops::Range<usize>) -> Self {
+        // SAFETY: the caller's promise. No block is at null.
+        unsafe {
+            Self::new(
+                NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(bytes.start)),
+                bytes.len(),
+            )
         }
     }
 
@@ -65,7 +75,7 @@ impl Room {
     /// Records that the caller owns the first `size` bytes.
     ///
     /// # Safety
-    /// `size + OVERHEAD` is at most the capacity.
+    /// `size + OVERHEAD` is at most the capacity, and under 4 GiB short of it.
     #[inline]
     pub(crate) unsafe fn arm(self, size: usize) {
         if HARDENED {
@@ -73,7 +83,7 @@ impl Room {
             // SAFETY: canary and trailer lie in the room, after the caller's bytes.
             unsafe {
                 self.start.add(size).write_bytes(CANARY, spare.min(MAX_CANARY));
-                self.trailer().write_unaligned(spare as u32 ^ digest([self.address()]));
+                self.trailer().write_unaligned(spare as u32 ^ digest([self.address(), self.owner]));
             }
         }
     }
@@ -85,7 +95,7 @@ impl Room {
     pub(crate) unsafe fn armed_size(self, claimed: Option<usize>) -> Result<usize, Misuse> {
         // SAFETY: the trailer lies in the room and has been written.
         let trailer = unsafe { self.trailer().read_unaligned() };
-        let spare = (trailer ^ digest([self.address()])) as usize;
+        let spare = (trailer ^ digest([self.address(), self.owner])) as usize;
         let Some(size) = (self.capacity - TRAILER).checked_sub(spare).filter(|_| spare > 0) else {
             return Err(if trailer == u32::from_ne_bytes([POISON; TRAILER]) {
                 Misuse::double_free(self.address(), claimed)

@@ -8,7 +8,7 @@ use super::link::Link;
 use super::lists::{NEXT, PREVIOUS};
 use super::segment::Segment;
 use super::zone::Zone;
-use super::{HARDENED, Heap, tree};
+use super::{FAVOURS_SPEED, HARDENED, Heap, tree};
 use core::ops::Range;
 
 /// A fault and its address.
@@ -51,7 +51,7 @@ impl Heap {
             if !segment.is_sealed() {
                 return Err((Fault::Region, segment.address()));
             }
-            used += examine_blocks(segment, &mut walked)?;
+            used += examine_blocks(self, segment, &mut walked)?;
             segments += 1;
         }
         let mut indexed = Census::default();
@@ -127,12 +127,16 @@ impl Heap {
         };
         tree::verify(index, &mut admit)
             .map_err(|node| (Fault::Tree, node.map_or(0, |n| index.base.target(n))))?;
-        if index.tree_floor == index.least_in_tree() { Ok(()) } else { Err((Fault::Tree, 0)) }
+        if !FAVOURS_SPEED || index.tree_floor == index.least_in_tree() {
+            Ok(())
+        } else {
+            Err((Fault::Tree, 0))
+        }
     }
 }
 
 /// Walks a segment, adds its indexable free blocks to `census`, and gives its used bytes.
-fn examine_blocks(segment: Segment, census: &mut Census) -> Result<usize, Finding> {
+fn examine_blocks(heap: &Heap, segment: Segment, census: &mut Census) -> Result<usize, Finding> {
     let (mut start, mut previous_free, mut used) = (segment.blocks().start, false, 0);
     loop {
         let header = segment.header_at(start).ok_or((Fault::Bounds, start))?;
@@ -165,7 +169,9 @@ fn examine_blocks(segment: Segment, census: &mut Census) -> Result<usize, Findin
             // SAFETY: the header tells of a used block within the segment.
             let block = unsafe { Used::at(start, header.size()) };
             // SAFETY: the size leaves room for a trailer, which every used block of this build has.
-            if HARDENED && (block.size() <= OVERHEAD || unsafe { block.room().armed_size(None) }.is_err()) {
+            if HARDENED
+                && (block.size() <= OVERHEAD || unsafe { heap.room_of(block).armed_size(None) }.is_err())
+            {
                 return Err((Fault::Overrun, start));
             }
             used += block.capacity();

@@ -7,7 +7,7 @@ use core::fmt;
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
-/// assert_eq!(heap.malloc(2000).unwrap_err().to_string(), "no free block can hold the request");
+/// assert_eq!(heap.c_malloc(2000).unwrap_err().to_string(), "no free block can hold the request");
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
@@ -135,7 +135,7 @@ impl fmt::Display for Fault {
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
-/// let block = heap.malloc(8).unwrap();
+/// let block = heap.c_malloc(8).unwrap();
 /// let header = std::ptr::with_exposed_provenance_mut::<u32>(block.addr().get() - 4);
 /// // SAFETY: the word is in the heap, and nothing is allocated or freed afterwards.
 /// unsafe { header.write(0) };

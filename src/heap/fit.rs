@@ -60,9 +60,16 @@ impl Zone {
         if best.is_none() && align > GRANULE { self.last_resort(size, align) } else { best }
     }
 
-    #[cold]
+    #[cfg_attr(favours_size, inline(always))]
+    #[cfg_attr(not(favours_size), cold)]
     fn last_resort(&self, size: usize, align: usize) -> Option<Free> {
-        self.indexes().find_map(|index| index.all_from(size).find(|block| block.holds(size, align)))
+        self.indexes().find_map(|index| {
+            let mut block = index.best(size)?;
+            while !block.holds(size, align) {
+                block = index.after(block)?;
+            }
+            Some(block)
+        })
     }
 
     pub(super) fn largest(&self) -> Option<Free> {
@@ -77,7 +84,8 @@ impl Zone {
             Fit::First => all.min_by_key(|block| block.start()),
             Fit::Next => {
                 // Often it is what the last cut left, and nothing can come before that.
-                let is_next = |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
+                let is_next =
+                    |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
                 let nearest = || all.min_by_key(|block| (block.end() <= rover, block.start()));
                 Some(self.index.spare).filter(is_next).or_else(nearest)
             }

@@ -12,11 +12,12 @@ use super::{HARDENED, Heap};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
-impl Used {
+impl Heap {
+    /// The payload of `block`. Its trailer is this heap's, so that a heap inside a block is not mistaken for it.
     #[inline]
-    pub(super) fn room(self) -> Room {
+    pub(super) fn room_of(&self, block: Used) -> Room {
         // SAFETY: the payload is the block's, and the heap touches it only while the caller is in a call.
-        unsafe { Room::new(self.payload(), self.capacity()) }
+        unsafe { Room::new(block.payload(), block.capacity()) }.owned_by(self.home.index.base.address())
     }
 }
 
@@ -53,7 +54,8 @@ impl Heap {
     ///
     /// # Safety
     /// `pointer` is from this heap, and `claimed` is at most `isize::MAX`.
-    #[inline(always)]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     pub(super) unsafe fn identify(
         &self,
         pointer: NonNull<u8>,
@@ -77,12 +79,14 @@ impl Heap {
     fn identify_warily(&self, address: usize, claimed: Option<usize>) -> Result<(Used, usize), Misuse> {
         let start = address.wrapping_sub(HEADER);
         let segment = self.segment_before(address).ok_or(Misuse::foreign(address, claimed))?;
-        let plausible =
-            segment.block_at(start).filter(|header| !header.is_free() && header.size() > block::OVERHEAD);
+        let plausible = segment.block_at(start).filter(|header| {
+            !header.is_free() && header.size() > block::OVERHEAD && start < segment.poisoned_end()
+        });
         // SAFETY: the block would lie in the segment, and its trailer is about to prove it real.
         let used = plausible.map(|header| unsafe { Used::at(start, header.size()) });
         // SAFETY: the capacity exceeds a trailer.
-        let armed = used.map(|used| unsafe { used.room().armed_size(claimed) }.map(|size| (used, size)));
+        let armed =
+            used.map(|used| unsafe { self.room_of(used).armed_size(claimed) }.map(|size| (used, size)));
         let Some(Ok((used, size))) = armed else {
             // Only a walk can tell a damaged block from an address at which no block starts.
             let holder =
@@ -105,7 +109,9 @@ impl Heap {
     /// Checks the metadata of a free block that is about to be taken.
     fn guard_free(segment: Segment, free: Free) -> Result<(), Misuse> {
         match segment.free_at(free.start()).filter(|found| found.size() == free.size()) {
-            Some(free) if !free.is_indexed() || free.links().is_sealed() => Ok(()),
+            // A sliver has no seal, and a merge may write links anywhere in it.
+            Some(free) if !free.is_indexed() => free.expect_poison(segment, free.interior()),
+            Some(free) if free.links().is_sealed() => Ok(()),
             _ => Err(Misuse::damaged_link(free.start().wrapping_add(HEADER))),
         }
     }

@@ -3,7 +3,9 @@
 //! A small block is in a list. A large one is in the tree, unless it is the spare: the large block last
 //! made, kept aside so that a run of cuts or merges rebalances nothing. Searches order the spare as if
 //! it were in the tree, so best fit is exact, and placement does not depend on which block is the spare.
+//! Only a build that favours speed has one.
 
+use super::FAVOURS_SPEED;
 use super::block::{Free, GRANULE, Links, MIN_INDEXED, Span};
 use super::link::{Base, Link};
 use super::lists::Lists;
@@ -16,7 +18,7 @@ pub(super) struct Index {
     pub(super) lists: Lists,
     pub(super) spare: Free,
     root: Option<Link>,
-    /// The least size in the tree; `u32::MAX` if the tree is empty.
+    /// The least size in the tree; `u32::MAX` if the tree is empty. It is kept along with the spare.
     pub(super) tree_floor: u32,
 }
 
@@ -54,10 +56,11 @@ impl Index {
     }
 
     /// The first large block at or after `key`.
-    #[inline]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     fn large_from(&self, key: u64) -> Option<Free> {
         let in_tree = tree::lower_bound(self, key).map(|node| self.node(node).block());
-        let has_spare = self.spare.size() != 0 && self.key_of(self.spare) >= key;
+        let has_spare = FAVOURS_SPEED && self.spare.size() != 0 && self.key_of(self.spare) >= key;
         if has_spare && in_tree.is_none_or(|block| self.key_of(self.spare) < self.key_of(block)) {
             Some(self.spare)
         } else {
@@ -73,7 +76,8 @@ impl Index {
     }
 
     /// A smallest block of at least `size` bytes, a multiple of the granule. O(log n).
-    #[inline]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     pub(super) fn best(&self, size: usize) -> Option<Free> {
         match self.lists.least_from(size.max(MIN_INDEXED)) {
             // SAFETY: the size is from `least_from`.
@@ -108,12 +112,13 @@ impl Index {
     ///
     /// # Safety
     /// `block` was put into this index and has not been taken since.
-    #[inline(always)]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     pub(super) unsafe fn take(&mut self, block: Free) -> Span {
         if block.size() < self.lists.limit() {
             // SAFETY: a block below the limit was pushed.
             unsafe { self.lists.unlink(&self.base, block) };
-        } else if block.start() == self.spare.start() {
+        } else if FAVOURS_SPEED && block.start() == self.spare.start() {
             self.spare = Free::NONE;
         } else {
             self.take_from_tree(block);
@@ -121,10 +126,10 @@ impl Index {
         block.dissolve()
     }
 
-    #[inline(never)]
+    #[cfg_attr(not(favours_size), inline(never))]
     fn take_from_tree(&mut self, block: Free) {
         tree::remove(self, self.base.link_to(block.links()));
-        if block.size() == self.tree_floor as usize {
+        if FAVOURS_SPEED && block.size() == self.tree_floor as usize {
             self.tree_floor = self.least_in_tree();
         }
     }
@@ -137,7 +142,8 @@ impl Index {
     ///
     /// # Safety
     /// `span` is not empty, is in reach of the base, and has no free neighbour.
-    #[inline(always)]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     pub(super) unsafe fn put(&mut self, span: Span) {
         // SAFETY: the span is not empty.
         let block = unsafe { span.into_free() };
@@ -145,16 +151,18 @@ impl Index {
             // SAFETY: the block is new, in reach and below the limit.
             return unsafe { self.lists.push(&self.base, block) };
         }
-        let old = core::mem::replace(&mut self.spare, block);
+        let old = if FAVOURS_SPEED { core::mem::replace(&mut self.spare, block) } else { block };
         if old.size() != 0 {
             self.file_in_tree(old);
         }
     }
 
-    #[inline(never)]
+    #[cfg_attr(not(favours_size), inline(never))]
     fn file_in_tree(&mut self, block: Free) {
         tree::insert(self, self.base.link_to(block.links()));
-        self.tree_floor = self.tree_floor.min(block.size() as u32);
+        if FAVOURS_SPEED {
+            self.tree_floor = self.tree_floor.min(block.size() as u32);
+        }
     }
 }
 

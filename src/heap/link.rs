@@ -37,7 +37,7 @@ impl Base {
 
     #[inline]
     pub(super) fn link_to(&self, block: Links) -> Link {
-        let link = (block.start().wrapping_sub(self.address) >> 2) as u32;
+        let link = (block.start().wrapping_sub(self.address) as isize >> 2) as u32;
         // SAFETY: a block starts at 4 mod 8 and the base at 0 mod 8, so the link is odd.
         unsafe { Link::new_unchecked(link) }
     }

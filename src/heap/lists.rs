@@ -11,17 +11,22 @@ use super::block::{Free, GRANULE, HEADER, Links, MIN_INDEXED};
 use super::link::{Base, Link};
 use super::{FAVOURS_SPEED, HARDENED};
 use core::hint::select_unpredictable;
-use core::num::NonZeroU64;
+use core::num::NonZeroUsize;
 use core::ops::Range;
 use core::ptr;
 
 pub(super) const NEXT: usize = 0;
 pub(super) const PREVIOUS: usize = 1;
 
-const BITS: usize = u64::BITS as usize;
+const BITS: usize = usize::BITS as usize;
+/// The sizes that one word of the bitmap tells of.
+const WORD_SPAN: usize = BITS * GRANULE;
+/// On 32 bits one word cannot sum up the bitmap, so it is scanned: one word for a heap under 32 KiB, and
+/// never more than 128.
+const HAS_SUMMARY: bool = MAX_COUNT <= BITS * BITS;
 /// The sizes below this many granules are too small for a tree node, so they always have lists.
 const MIN_COUNT: usize = 4;
-const MAX_COUNT: usize = BITS * BITS;
+const MAX_COUNT: usize = 4096;
 
 /// How many lists a region of `len` bytes can afford: a table of under 1.7% of a small heap, and 0.1% of
 /// a large one.
@@ -29,7 +34,7 @@ pub(super) const fn count_for(len: usize) -> usize {
     let count = match len {
         ..2048 => MIN_COUNT,
         2048..0x8000 => len / 512,
-        0x8000..0x8_0000 => BITS,
+        0x8000..0x8_0000 => 64,
         0x8_0000..0x200_0000 => len / 8192,
         _ => MAX_COUNT,
     };
@@ -38,22 +43,27 @@ pub(super) const fn count_for(len: usize) -> usize {
 
 /// The size of a table of `count` lists, a multiple of 8.
 pub(super) const fn table_size(count: usize) -> usize {
-    count.div_ceil(BITS) * size_of::<u64>() + count * GRANULE
+    bitmap_size(count) + count * GRANULE
+}
+
+/// It is the same on every processor.
+const fn bitmap_size(count: usize) -> usize {
+    count.div_ceil(64) * 8
 }
 
 pub(super) struct Lists {
-    /// Bit `i` is set when list `i`, of blocks of `i` granules, is not empty.
-    words: *mut u64,
+    /// Where the bitmap is. Bit `i` is set when list `i`, of blocks of `i` granules, is not empty.
+    words: usize,
     /// The anchor for a size is as a block that starts that many bytes from here.
     anchors: usize,
     /// Sizes below this have a list.
     limit: usize,
     /// Bit `i` is set when word `i` is not zero.
-    summary: u64,
+    summary: usize,
 }
 
 impl Lists {
-    pub(super) const NONE: Lists = Lists { words: ptr::null_mut(), anchors: 0, limit: 0, summary: 0 };
+    pub(super) const NONE: Lists = Lists { words: 0, anchors: 0, limit: 0, summary: 0 };
 
     /// Empty lists.
     ///
@@ -61,12 +71,13 @@ impl Lists {
     /// `count` is from [`count_for`]. `table` is aligned to 8, and `table_size(count)` bytes there are
     /// exposed, in reach of `base` and ours for as long as the value lives.
     pub(super) unsafe fn new(base: &Base, table: usize, count: usize) -> Self {
-        let (words, anchors) = (ptr::with_exposed_provenance_mut::<u64>(table), Self::anchors(table, count));
-        let lists = Lists { words, anchors, limit: count * GRANULE, summary: 0 };
+        let lists =
+            Lists { words: table, anchors: Self::anchors(table, count), limit: count * GRANULE, summary: 0 };
         // SAFETY: the caller gives us the table.
         unsafe {
-            (0..count.div_ceil(BITS)).for_each(|word| words.add(word).write(0));
-            for anchor in (0..count).map(|list| lists.anchor(list * GRANULE)) {
+            (0..count.div_ceil(BITS)).for_each(|word| lists.word(word * WORD_SPAN).write(0));
+            // The loop's end is hidden, or the compiler would unroll it for a heap whose size it knows.
+            for anchor in (0..core::hint::black_box(count)).map(|list| lists.anchor(list * GRANULE)) {
                 anchor.set_unsealed(NEXT, base.link_to(anchor).get());
                 anchor.set_unsealed(PREVIOUS, base.link_to(anchor).get());
             }
@@ -75,7 +86,7 @@ impl Lists {
     }
 
     fn anchors(table: usize, count: usize) -> usize {
-        table.wrapping_add(count.div_ceil(BITS) * size_of::<u64>() - HEADER)
+        table.wrapping_add(bitmap_size(count) - HEADER)
     }
 
     #[inline]
@@ -85,10 +96,10 @@ impl Lists {
 
     /// The table's addresses, if the fields agree on them.
     pub(super) fn table(&self) -> Option<Range<usize>> {
-        let (table, count) = (self.words.addr(), self.limit / GRANULE);
+        let (table, count) = (self.words, self.limit / GRANULE);
         let agree = (MIN_COUNT..=MAX_COUNT).contains(&count)
             && self.limit.is_power_of_two()
-            && self.words.is_aligned()
+            && table.is_multiple_of(GRANULE)
             && Self::anchors(table, count) == self.anchors;
         agree.then(|| table..table.saturating_add(table_size(count)))
     }
@@ -104,9 +115,9 @@ impl Lists {
     /// # Safety
     /// `size` is below the limit.
     #[inline(always)]
-    unsafe fn word(&self, size: usize) -> *mut u64 {
+    unsafe fn word(&self, size: usize) -> *mut usize {
         // SAFETY: the table has a bit for every size below the limit.
-        unsafe { self.words.add(size / GRANULE / BITS) }
+        unsafe { ptr::with_exposed_provenance_mut::<usize>(self.words).add(size / GRANULE / BITS) }
     }
 
     /// Whether `node` is a block whose links are sealed. Anchors have no seal.
@@ -155,24 +166,35 @@ impl Lists {
         }
         let list = size / GRANULE;
         // SAFETY: the size is below the limit.
-        if let Some(near) = NonZeroU64::new(unsafe { *self.word(size) } >> (list % BITS)) {
+        if let Some(near) = NonZeroUsize::new(unsafe { *self.word(size) } >> (list % BITS)) {
             return Some(size + near.trailing_zeros() as usize * GRANULE);
         }
-        let first =
-            NonZeroU64::new(self.summary & (!1 << (list / BITS)))?.trailing_zeros() as usize * BITS * GRANULE;
-        // SAFETY: the summary has bits only for words of the table that are not zero.
+        let first = if HAS_SUMMARY {
+            NonZeroUsize::new(self.summary & (!1 << (list / BITS)))?.trailing_zeros() as usize * WORD_SPAN
+        } else {
+            let later = (size / WORD_SPAN + 1..self.limit / WORD_SPAN).map(|word| word * WORD_SPAN);
+            // SAFETY: each size is below the limit.
+            later.into_iter().find(|&first| unsafe { *self.word(first) } != 0)?
+        };
+        // SAFETY: the word is one of the table's, and is not zero.
         Some(
             first
-                + unsafe { NonZeroU64::new_unchecked(*self.word(first)) }.trailing_zeros() as usize * GRANULE,
+                + unsafe { NonZeroUsize::new_unchecked(*self.word(first)) }.trailing_zeros() as usize
+                    * GRANULE,
         )
     }
 
     /// The greatest size whose list is not empty.
     pub(super) fn greatest(&self) -> Option<usize> {
-        let first = self.summary.checked_ilog2()? as usize * BITS * GRANULE;
-        // SAFETY: the summary has bits only for words of the table.
-        Some(first + unsafe { *self.word(first) }.checked_ilog2()? as usize * GRANULE)
-            .filter(|&size| size >= MIN_INDEXED)
+        // SAFETY: each size is below the limit.
+        let last_in =
+            |first: usize| Some(first + unsafe { *self.word(first) }.checked_ilog2()? as usize * GRANULE);
+        let greatest = if HAS_SUMMARY {
+            last_in(self.summary.checked_ilog2()? as usize * WORD_SPAN)
+        } else {
+            (0..self.limit).step_by(WORD_SPAN).rev().find_map(last_in)
+        };
+        greatest.filter(|&size| size >= MIN_INDEXED)
     }
 
     /// The first block of a list.
@@ -207,7 +229,7 @@ impl Lists {
             self.set(base, base.follow(second), PREVIOUS, link);
             self.set(base, anchor, NEXT, link);
             let word = self.word(block.size());
-            if word.replace(*word | 1 << (list % BITS)) == 0 {
+            if word.replace(*word | 1 << (list % BITS)) == 0 && HAS_SUMMARY {
                 self.summary |= 1 << (list / BITS);
             }
         }
@@ -261,7 +283,7 @@ impl Lists {
             // Both neighbours are the anchor if the block was the last.
             let word = &mut *self.word(size);
             *word = select_unpredictable(previous == next, *word & !(1 << (list % BITS)), *word);
-            if *word == 0 {
+            if HAS_SUMMARY && *word == 0 {
                 self.summary &= !(1 << (list / BITS));
             }
         }
@@ -275,8 +297,9 @@ impl Lists {
             let (is_filled, is_marked) =
                 (anchor.get(NEXT) != base.link_to(anchor).get(), word >> (size / GRANULE % BITS) & 1 != 0);
             (size < MIN_INDEXED || is_filled == is_marked)
-                && (word != 0) == (self.summary >> (size / GRANULE / BITS) & 1 != 0)
-                && (self.limit >= BITS * GRANULE || word >> (self.limit / GRANULE) == 0)
+                && (HAS_SUMMARY && word != 0)
+                    == (self.summary.unbounded_shr((size / WORD_SPAN) as u32) & 1 != 0)
+                && (self.limit >= WORD_SPAN || word >> (self.limit / GRANULE) == 0)
         };
         let words = (self.limit / GRANULE).div_ceil(BITS) as u32;
         (0..self.limit).step_by(GRANULE).all(agrees) && self.summary.unbounded_shr(words) == 0

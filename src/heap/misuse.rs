@@ -64,7 +64,7 @@ impl Misuse {
     }
 
     /// Goes to the panic handler. The C calling convention stops any unwinding.
-    #[cfg(not(all(feature = "std", any(unix, windows))))]
+    #[cfg(not(has_os))]
     #[cold]
     pub(crate) extern "C" fn abort(&self) -> ! {
         panic!("{self}")
@@ -83,7 +83,11 @@ impl fmt::Display for Misuse {
             _ => "invalid pointer, not ours,",
         };
         ["snugalloc: ", kind].into_iter().try_for_each(|text| out.write_str(text))?;
-        let numbers = [(" at 0x", self.address, 16), (", size given ", self.claimed, 10), (", block size ", self.actual, 10)];
+        let numbers = [
+            (" at 0x", self.address, 16),
+            (", size given ", self.claimed, 10),
+            (", block size ", self.actual, 10),
+        ];
         numbers.iter().filter(|(_, number, _)| *number != UNKNOWN).try_for_each(|&(label, number, radix)| {
             out.write_str(label).and_then(|()| write_number(out, number, radix))
         })

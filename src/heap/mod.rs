@@ -4,7 +4,7 @@ pub(crate) mod api;
 pub(crate) mod block;
 pub(crate) mod calls;
 pub(crate) mod canary;
-#[cfg(all(feature = "std", any(unix, windows)))]
+#[cfg(has_os)]
 pub(crate) mod cells;
 mod check;
 mod error;
@@ -43,7 +43,7 @@ pub(crate) const HARDENED: bool = cfg!(feature = "hardened");
 
 /// Whether the common cases get code of their own. On a microcontroller, size counts for more. Placement
 /// is the same either way.
-const FAVOURS_SPEED: bool = !HARDENED && !cfg!(any(target_os = "none", target_family = "wasm"));
+const FAVOURS_SPEED: bool = !HARDENED && !cfg!(favours_size);
 
 /// An exact best-fit heap over the regions it is given, with no lock.
 ///

@@ -2,7 +2,6 @@
 
 use super::block::{Free, HEADER, Span, Used};
 use super::index::Index;
-use core::ptr;
 
 /// Where a used block can take a new size without leaving its neighbourhood.
 #[derive(Clone, Copy)]
@@ -67,7 +66,8 @@ impl Index {
     ///
     /// # Safety
     /// As for `cut_front`; `padding` is a multiple of the granule, and `size` fits after it.
-    #[inline]
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
     pub(super) unsafe fn cut(
         &mut self,
         span: Span,
@@ -135,11 +135,7 @@ impl Index {
             }
             if let Some(before) = plan.before {
                 (span, padding) = (self.take(before).join(span), plan.start - before.start());
-                ptr::copy(
-                    block.payload().as_ptr(),
-                    ptr::with_exposed_provenance_mut(plan.start + HEADER),
-                    keep,
-                );
+                block.copy_to(plan.start + HEADER, keep);
             }
             span.poison((plan.start + plan.size).max(block.start())..block.range().end);
             span.tell_next(true);

@@ -1,6 +1,5 @@
 //! Giving memory to a heap, and taking it back.
 
-use super::Heap;
 use super::block::{GRANULE, HEADER, MIN_INDEXED, Span};
 use super::error::RegionError;
 use super::index::Index;
@@ -8,6 +7,7 @@ use super::lists;
 use super::misuse::{Misuse, or_abort};
 use super::segment::{MAX_LEN, RECORD, Segment};
 use super::zone::Zone;
+use super::{HARDENED, Heap};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
@@ -264,6 +264,9 @@ impl Heap {
     unsafe fn move_end(&mut self, segment: Segment, end: usize) -> Result<(), Misuse> {
         self.guard_end(segment)?;
         let free = segment.free_end();
+        if let Some(free) = free.filter(|_| HARDENED) {
+            free.expect_poison(segment, end.saturating_sub(2 * GRANULE)..free.end())?;
+        }
         let start = free.map_or(segment.blocks().end, |free| free.start());
         // SAFETY: the free end is in its zone's index. After it is out, everything from `start` to the
         // new sentinel is in no block, and has a used block or nothing before it.

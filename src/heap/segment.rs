@@ -10,8 +10,9 @@ use super::HARDENED;
 use super::block::{Free, GRANULE, HEADER, Header, Word};
 use super::canary::digest;
 use core::iter;
+use core::num::NonZeroUsize;
 use core::ops::Range;
-use core::ptr::{self, NonNull};
+use core::ptr;
 
 /// The room of a record, the same on every processor.
 pub(super) const RECORD: usize = 24;
@@ -35,7 +36,7 @@ struct Record {
 
 /// A segment of a heap, good for as long as the heap is borrowed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Segment(NonNull<Record>);
+pub(super) struct Segment(NonZeroUsize);
 
 impl Segment {
     /// Where the record of a segment that starts at `start` goes.
@@ -65,7 +66,7 @@ impl Segment {
         };
         // SAFETY: the record and the sentinel are aligned and lie in `bytes`, which are not at null.
         unsafe {
-            let segment = Segment(NonNull::new_unchecked(ptr::with_exposed_provenance_mut(address)));
+            let segment = Segment(NonZeroUsize::new_unchecked(address));
             segment.store(record);
             Header::write_sentinel(segment.blocks().end);
             segment
@@ -75,12 +76,15 @@ impl Segment {
     #[inline]
     fn load(self) -> Record {
         // SAFETY: the handle names a record of a heap that is borrowed.
-        unsafe { self.0.read() }
+        unsafe { ptr::with_exposed_provenance::<Record>(self.address()).read() }
     }
 
     fn store(self, record: Record) {
         // SAFETY: as in `load`; the callers borrow the heap exclusively.
-        unsafe { self.0.write(Record { seal: self.seal_of(record), ..record }) }
+        unsafe {
+            ptr::with_exposed_provenance_mut::<Record>(self.address())
+                .write(Record { seal: self.seal_of(record), ..record })
+        }
     }
 
     fn seal_of(self, record: Record) -> u32 {
@@ -95,7 +99,7 @@ impl Segment {
 
     #[inline]
     pub(super) fn address(self) -> usize {
-        self.0.addr().get()
+        self.0.get()
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use core::fmt;
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<8192>::new();
-/// heap.malloc(100).unwrap();
+/// heap.c_malloc(100).unwrap();
 /// let stats = heap.stats();
 /// assert_eq!(stats.used_bytes + stats.free_bytes + stats.overhead_bytes, 8192);
 /// println!("{stats}");

@@ -5,6 +5,7 @@
 
 /// Which child of a node.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(usize)]
 pub(crate) enum Side {
     Left = 0,
     Right = 1,
@@ -78,9 +79,8 @@ pub(crate) fn remove<S: Store>(tree: &mut S, node: S::Node) {
     let was_red = tree.is_red(leaver);
     let (mut parent, side) = replace(tree, leaver, orphan);
     if leaver != node {
-        for side in [Left, Right] {
-            attach(tree, Some(leaver), side, tree.child(node, side));
-        }
+        attach(tree, Some(leaver), Left, tree.child(node, Left));
+        attach(tree, Some(leaver), Right, tree.child(node, Right));
         tree.set_red(leaver, tree.is_red(node));
         replace(tree, node, Some(leaver));
         if parent == Some(node) {
@@ -110,6 +110,7 @@ fn red_child<S: Store>(tree: &S, node: S::Node, side: Side) -> Option<S::Node> {
 }
 
 /// Hangs `child` under `parent`, or makes it the root.
+#[cfg_attr(favours_size, inline(never))]
 fn attach<S: Store>(tree: &mut S, parent: Option<S::Node>, side: Side, child: Option<S::Node>) {
     match parent {
         Some(parent) => tree.set_child(parent, side, child),
@@ -128,7 +129,7 @@ fn replace<S: Store>(tree: &mut S, old: S::Node, new: Option<S::Node>) -> (Optio
     (parent, side)
 }
 
-/// Lifts `child`, on `side` of `parent`, above it.
+/// Lifts `child`, on `side` of `parent`, above it. They trade colours, as every mending needs.
 ///
 /// ```text
 ///       parent            child
@@ -141,6 +142,9 @@ fn lift<S: Store>(tree: &mut S, parent: S::Node, side: Side, child: S::Node) {
     attach(tree, Some(parent), side, tree.child(child, side.other()));
     replace(tree, parent, Some(child));
     attach(tree, Some(child), side.other(), Some(parent));
+    let was_red = tree.is_red(parent);
+    tree.set_red(parent, tree.is_red(child));
+    tree.set_red(child, was_red);
 }
 
 /// Colours the new leaf `node`, and mends any red child of a red parent on the way up.
@@ -161,45 +165,30 @@ fn part_reds<S: Store>(tree: &mut S, mut node: S::Node) {
             lift(tree, parent, side.other(), node);
             parent = node;
         }
-        lift(tree, grandparent, side, parent);
-        tree.set_red(parent, false);
-        tree.set_red(grandparent, true);
-        return;
+        return lift(tree, grandparent, side, parent);
     }
 }
 
 /// Mends a tree in which the paths down `short` of `parent` have one black node too few.
 fn restore_height<S: Store>(tree: &mut S, mut parent: S::Node, mut short: Side) {
-    while let Some(mut sibling) = tree.child(parent, short.other()) {
+    while let Some(sibling) = tree.child(parent, short.other()) {
         let long = short.other();
         if tree.is_red(sibling) {
             lift(tree, parent, long, sibling);
-            tree.set_red(sibling, false);
-            tree.set_red(parent, true);
-            continue;
-        }
-        let far_nephew = match (red_child(tree, sibling, long), red_child(tree, sibling, short)) {
-            (Some(far), _) => far,
-            (None, Some(near)) => {
-                lift(tree, sibling, short, near);
-                core::mem::replace(&mut sibling, near)
-            }
-            (None, None) => {
-                tree.set_red(sibling, true);
-                match tree.parent(parent) {
-                    Some(above) if !tree.is_red(parent) => {
-                        (parent, short) = (above, side_of(tree, parent, above));
-                        continue;
-                    }
-                    _ => return tree.set_red(parent, false),
+        } else if let Some(far_nephew) = red_child(tree, sibling, long) {
+            tree.set_red(far_nephew, false);
+            return lift(tree, parent, long, sibling);
+        } else if let Some(near_nephew) = red_child(tree, sibling, short) {
+            lift(tree, sibling, short, near_nephew);
+        } else {
+            tree.set_red(sibling, true);
+            match tree.parent(parent) {
+                Some(above) if !tree.is_red(parent) => {
+                    (parent, short) = (above, side_of(tree, parent, above))
                 }
+                _ => return tree.set_red(parent, false),
             }
-        };
-        lift(tree, parent, long, sibling);
-        tree.set_red(sibling, tree.is_red(parent));
-        tree.set_red(parent, false);
-        tree.set_red(far_nephew, false);
-        return;
+        }
     }
 }
 

@@ -6,8 +6,8 @@ use super::chunk::{CHUNK, Chunk};
 use crate::lock::sync::{Watch, Word};
 use crate::os::memory;
 use core::ptr;
-use core::sync::atomic::{AtomicU8, AtomicUsize};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 /// Systems map nothing higher unless they are asked to.
 const ADDRESS_BITS: u32 = if usize::BITS == 32 { 32 } else { 48 };
@@ -84,7 +84,8 @@ impl Atlas {
         let first = address.div_ceil(CHUNK);
         let numbers = (first / LEAF).max(LEAVES - self.reach[1].load(Relaxed))..self.reach[0].load(Relaxed);
         let leaves = numbers.filter_map(|number| Some((number * LEAF, self.leaf(number)?)));
-        let entries = leaves.flat_map(move |(base, leaf)| (base..).zip(&leaf.lengths).skip(first.saturating_sub(base)));
+        let entries =
+            leaves.flat_map(move |(base, leaf)| (base..).zip(&leaf.lengths).skip(first.saturating_sub(base)));
         let live = entries.filter(|(_, entry)| !matches!(entry.load(Relaxed), 0 | GONE));
         // SAFETY: the caller's promise.
         live.map(|(place, _)| unsafe { Chunk::around(place * CHUNK) })

@@ -16,6 +16,9 @@ use core::ptr;
 /// From this size on, a zeroed block is worth taking alone, to learn whether it is zero already.
 pub(super) const LAZY_ZERO: usize = 8 << 10;
 
+/// The most that a block keeps beyond its size. A canary's trailer can tell of less than 4 GiB.
+const MAX_SPARE: usize = if HARDENED { 1 << 30 } else { usize::MAX };
+
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
     central: &'static Central,
@@ -115,8 +118,12 @@ impl Caller {
         let held = or_abort(self.central.store.identify(address, claimed));
         let size = match claimed {
             // SAFETY: the block is live, so it has been armed, or just poisoned by another free.
-            _ if HARDENED => or_abort(unsafe { Room::over(address..address + held.capacity()).armed_size(claimed) }),
-            Some(claimed) if claimed > held.capacity() => Misuse::wrong_size(address, claimed, held.capacity()).abort(),
+            _ if HARDENED => {
+                or_abort(unsafe { Room::over(address..address + held.capacity()).armed_size(claimed) })
+            }
+            Some(claimed) if claimed > held.capacity() => {
+                Misuse::wrong_size(address, claimed, held.capacity()).abort()
+            }
             _ => claimed.unwrap_or(held.capacity()),
         };
         (held, size)
@@ -143,17 +150,27 @@ impl Caller {
     ///
     /// # Safety
     /// The block is the caller's, who on success uses only the result. `size` is at most [`MAX_SIZE`].
-    pub(super) unsafe fn reallocate(self, address: usize, claimed: Option<usize>, size: usize, align: usize) -> Option<usize> {
+    pub(super) unsafe fn reallocate(
+        self,
+        address: usize,
+        claimed: Option<usize>,
+        size: usize,
+        align: usize,
+    ) -> Option<usize> {
         let (held, old_size) = self.identify(address, claimed);
         let (store, capacity) = (&self.central.store, held.capacity() - canary::OVERHEAD);
         // SAFETY: the caller's promise. Each block holds the bytes that are copied or armed.
         unsafe {
             let stay = || {
+                (capacity - size <= MAX_SPARE).then_some(())?;
                 Room::over(address..address + held.capacity()).arm(size);
                 Some(address)
             };
-            if size <= capacity && size >= (capacity / 4 * 3).min(old_size) {
-                return stay();
+            if size <= capacity
+                && size >= (capacity / 4 * 3).min(old_size)
+                && let Some(same) = stay()
+            {
+                return Some(same);
             }
             let with_room = |room: usize| {
                 let resized = (!HARDENED).then(|| store.resize(address, held, room, align)).flatten();
@@ -168,7 +185,8 @@ impl Caller {
                 return with_room(size).or_else(stay);
             }
             // The second exact try follows a trim, after which a mapping may grow where it is.
-            let roomy = Some(capacity + capacity / 8).filter(|&roomy| roomy > size && roomy <= MAX_SIZE);
+            let roomy = Some(capacity + (capacity / 8).min(MAX_SPARE))
+                .filter(|&roomy| roomy > size && roomy <= MAX_SIZE);
             with_room(roomy.unwrap_or(size)).or_else(|| with_room(size))
         }
     }
@@ -179,5 +197,11 @@ impl Caller {
 #[inline(always)]
 pub(super) unsafe fn copy(from: usize, to: usize, len: usize) {
     // SAFETY: the caller's promise. Two live blocks do not overlap.
-    unsafe { ptr::copy_nonoverlapping(ptr::with_exposed_provenance::<u8>(from), ptr::with_exposed_provenance_mut(to), len) }
+    unsafe {
+        ptr::copy_nonoverlapping(
+            ptr::with_exposed_provenance::<u8>(from),
+            ptr::with_exposed_provenance_mut(to),
+            len,
+        )
+    }
 }

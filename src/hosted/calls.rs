@@ -45,7 +45,9 @@ impl SnugAlloc {
 
     #[inline(always)]
     pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let Some(class) = cached_class(size, align) else { return self.allocate_uncached(size, align, false, local) };
+        let Some(class) = cached_class(size, align) else {
+            return self.allocate_uncached(size, align, false, local);
+        };
         match self.cache(local).and_then(|cache| cache.pop(class)) {
             Some(block) => pointer(Some(block.get())),
             None => self.allocate_small(class, local),
@@ -67,7 +69,13 @@ impl SnugAlloc {
 
     #[cold]
     #[inline(never)]
-    extern "C" fn allocate_uncached(&self, size: usize, align: usize, zeroed: bool, local: &Local) -> *mut u8 {
+    extern "C" fn allocate_uncached(
+        &self,
+        size: usize,
+        align: usize,
+        zeroed: bool,
+        local: &Local,
+    ) -> *mut u8 {
         let central = (size.max(align) <= MAX_SIZE).then(|| self.central()).flatten();
         pointer(central.and_then(|central| Caller::new(central, local).allocate(size, align, zeroed)))
     }
@@ -185,12 +193,22 @@ impl SnugAlloc {
     pub unsafe fn usable_size_on(&self, local: &Local, block: *mut u8) -> usize {
         // SAFETY: the caller's promise.
         let class = unsafe { self.class_at(block.addr()) };
-        class.map_or_else(|| self.owner_of(local, block.addr(), None).identify(block.addr(), None).1, Class::size)
+        class.map_or_else(
+            || self.owner_of(local, block.addr(), None).identify(block.addr(), None).1,
+            Class::size,
+        )
     }
 
     /// `old` is the size of the block's layout, if it is known. `size` is not zero.
     #[inline(always)]
-    pub unsafe fn reallocate_on(&self, local: &Local, block: *mut u8, old: Option<usize>, size: usize, align: usize) -> *mut u8 {
+    pub unsafe fn reallocate_on(
+        &self,
+        local: &Local,
+        block: *mut u8,
+        old: Option<usize>,
+        size: usize,
+        align: usize,
+    ) -> *mut u8 {
         let address = block.addr();
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {
@@ -212,7 +230,14 @@ impl SnugAlloc {
     /// As for [`Caller::reallocate`], with any `size`.
     #[cold]
     #[inline(never)]
-    unsafe fn reallocate_uncached(&self, address: usize, old: Option<usize>, size: usize, align: usize, local: &Local) -> *mut u8 {
+    unsafe fn reallocate_uncached(
+        &self,
+        address: usize,
+        old: Option<usize>,
+        size: usize,
+        align: usize,
+        local: &Local,
+    ) -> *mut u8 {
         let caller = self.owner_of(local, address, old);
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         pointer(unsafe {

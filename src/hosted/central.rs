@@ -6,11 +6,12 @@
 use super::cache::Cache;
 use super::class::Class;
 use super::ordered::{Node, Ordered};
+use super::space::Idle;
 use super::store::Store;
 use crate::lock::sync::Watch;
 use crate::os::{self, Hold, Mutex, memory};
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The bytes that all caches together may hold, and the bounds on one cache's share.
 const ALL_CACHES: usize = 32 << 20;
@@ -50,6 +51,8 @@ pub(super) struct Central {
     budget: AtomicUsize,
     /// The next in the list of allocators. Relaxed: that list's lock guards it.
     pub(super) next: AtomicUsize,
+    /// Whether no call will come to purge what an ending thread gives back. Relaxed: it is a hint.
+    pub(super) is_dropped: AtomicBool,
     pub(super) watch: Watch,
     pub(super) register: Mutex<Register>,
     pub(super) store: Store,
@@ -60,7 +63,8 @@ impl Central {
     pub(super) fn map(limit: usize) -> Option<usize> {
         let address = memory::map_records(size_of::<Central>())?.start;
         let place = ptr::with_exposed_provenance_mut::<Central>(address);
-        let register = Register { used: Ordered::EMPTY, unused: Ordered::EMPTY, used_count: 0, unused_count: 0 };
+        let register =
+            Register { used: Ordered::EMPTY, unused: Ordered::EMPTY, used_count: 0, unused_count: 0 };
         // SAFETY: the mapping is new and zeroed, which is right for the other fields.
         unsafe {
             (&raw mut (*place).register).write(Mutex::new(register));
@@ -96,7 +100,8 @@ impl Central {
 
     /// An empty cache for this thread, which must [`retire`](Self::retire) it.
     pub(super) fn enrol(&self) -> Option<&'static Cache> {
-        let mut register = self.register.lock();
+        // In a fork handler, a new shard would have locks that are not held.
+        let mut register = (!self.register.is_held_here()).then(|| self.register.lock())?;
         let unused = register.unused.iter().next().map(|node| node.key().0);
         let address = unused.or_else(|| Some(memory::map_records(size_of::<Cache>())?.start))?;
         let cache = cache_at(address);
@@ -121,6 +126,9 @@ impl Central {
     pub(super) unsafe fn retire(&self, cache: NonNull<Cache>) {
         let (address, cache) = (cache.addr().get(), cache_at(cache.addr().get()));
         cache.empty(&self.store);
+        if self.is_dropped.load(Relaxed) {
+            self.store.purge(Idle::All, usize::MAX);
+        }
         let mut register = self.register.lock();
         self.store.shards.leave(cache.shard.get());
         register.used_count -= 1;
@@ -139,7 +147,9 @@ impl Central {
     /// Every lock but the register's, in order. The shards in use change only under that one.
     fn inner_locks(&self) -> impl Iterator<Item = &dyn Hold> {
         let Store { shards, pages, mappings, .. } = &self.store;
-        let bins = shards.in_use().flat_map(move |shard| Class::all().map(move |class| &shards.bin(shard, class).ring));
+        let bins = shards
+            .in_use()
+            .flat_map(move |shard| Class::all().map(move |class| &shards.bin(shard, class).ring));
         bins.map(|ring| ring as &dyn Hold).chain([&pages.chunks as &dyn Hold, mappings])
     }
 }
@@ -150,11 +160,8 @@ impl Hold for Central {
         self.inner_locks().for_each(Hold::hold);
     }
 
-    unsafe fn let_go(&self) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.inner_locks().for_each(|lock| lock.let_go());
-            self.register.let_go();
-        }
+    fn let_go(&self) {
+        self.inner_locks().for_each(Hold::let_go);
+        self.register.let_go();
     }
 }

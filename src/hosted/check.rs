@@ -49,22 +49,32 @@ impl Survey {
         }
         let is_sound = self.chunks().tree.is_sound(|node| {
             chunks -= 1;
-            node.addr().get().is_multiple_of(CHUNK) && store.pages.atlas.len_around(node.addr().get()).is_some()
+            node.addr().get().is_multiple_of(CHUNK)
+                && store.pages.atlas.len_around(node.addr().get()).is_some()
         });
         ensure(is_sound && chunks == 0, Fault::Tree, 0)?;
         self.mappings().records.check().map_err(|damage| (damage.fault, damage.address))?;
         for extent in self.extents() {
             (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
         }
-        let mut counted = Totals { used: store.ledger.used(), idle: store.ledger.idle(), ..Totals::default() };
+        let mut counted =
+            Totals { used: store.ledger.used(), idle: store.ledger.idle(), ..Totals::default() };
         for shard in store.shards.in_use() {
             Class::all().try_for_each(|class| self.examine_bin(shard, class, found.slabs, &mut counted))?;
         }
         ensure(counted == found, Fault::Totals, 0)?;
-        for (cache, class) in cache.into_iter().flat_map(|cache| Class::all().map(move |class| (cache, class))) {
+        for (cache, class) in
+            cache.into_iter().flat_map(|cache| Class::all().map(move |class| (cache, class)))
+        {
             for address in cache.blocks(class).iter().map(|slot| slot.load(Relaxed)) {
-                let is_taken = |slab: Slab| slab.block_at(class, address).is_some_and(|block| !slab.is_free(class, block));
-                ensure(self.slab_around(address, class).is_some_and(|(slab, _)| is_taken(slab)), Fault::List, address)?;
+                let is_taken = |slab: Slab| {
+                    slab.block_at(class, address).is_some_and(|block| !slab.is_free(class, block))
+                };
+                ensure(
+                    self.slab_around(address, class).is_some_and(|(slab, _)| is_taken(slab)),
+                    Fault::List,
+                    address,
+                )?;
             }
         }
         Ok(())
@@ -73,9 +83,14 @@ impl Survey {
     fn examine_chunk(&self, chunk: Chunk, totals: &mut Totals) -> Result<(), Finding> {
         let len = self.central.store.pages.atlas.len_around(chunk.start()).unwrap_or(0);
         // SAFETY: the atlas has the chunk, and the page heap's lock is held.
-        let (space, key) = unsafe { (self.chunks().space(chunk), chunk.record::<Node<Space>>().as_ref().key()) };
+        let (space, key) =
+            unsafe { (self.chunks().space(chunk), chunk.record::<Node<Space>>().as_ref().key()) };
         let is_whole = space.chunk == chunk && space.pages == (Space::first_page(len)..len / PAGE);
-        ensure(is_whole && space.cells.is_over(chunk.cell(0), space.pages.start), Fault::Region, chunk.start())?;
+        ensure(
+            is_whole && space.cells.is_over(chunk.cell(0), space.pages.start),
+            Fault::Region,
+            chunk.start(),
+        )?;
         space.cells.check().map_err(|damage| (damage.fault, damage.address))?;
         ensure(key.0 == space.cells.longest(), Fault::Tree, chunk.start())?;
         totals.idle += space.dirty.count(space.pages.clone()) * PAGE;
@@ -94,18 +109,30 @@ impl Survey {
     }
 
     /// `most` bounds the steps along the ring.
-    fn examine_bin(&self, shard: usize, class: Class, most: usize, totals: &mut Totals) -> Result<(), Finding> {
+    fn examine_bin(
+        &self,
+        shard: usize,
+        class: Class,
+        most: usize,
+        totals: &mut Totals,
+    ) -> Result<(), Finding> {
         let bin = self.central.store.shards.bin(shard, class);
         // SAFETY: the lock is held while `self` lives.
         let ring = unsafe { bin.ring.held() };
         let is_real = |slab: Slab| {
             let page = Some(Chunk::page_of_cell(slab.address())).filter(|&page| page < CHUNK / PAGE);
-            page.and_then(|page| self.slab_around((slab.address() & !(CHUNK - 1)) + page * PAGE, class)) == Some((slab, shard))
+            page.and_then(|page| self.slab_around((slab.address() & !(CHUNK - 1)) + page * PAGE, class))
+                == Some((slab, shard))
         };
         let (mut next, mut free, mut steps) = (ring.head, 0, 0);
         while let Some(slab) = next {
-            let is_linked = steps < most && is_real(slab) && is_real(slab.next()) && slab.next().previous() == slab;
-            ensure(is_linked && (1..class.blocks()).contains(&slab.free_count()), Fault::List, slab.address())?;
+            let is_linked =
+                steps < most && is_real(slab) && is_real(slab.next()) && slab.next().previous() == slab;
+            ensure(
+                is_linked && (1..class.blocks()).contains(&slab.free_count()),
+                Fault::List,
+                slab.address(),
+            )?;
             (free, steps) = (free + slab.free_count(), steps + 1);
             next = Some(slab.next()).filter(|&next| Some(next) != ring.head);
         }
@@ -128,7 +155,11 @@ fn examine_run(space: &Space, pages: Range<usize>, run: Run, totals: &mut Totals
     let (taken, dirty) = (space.taken.count(pages.clone()), space.dirty.count(pages.clone()));
     if let Run::Free = run {
         ensure(taken == 0, Fault::Page, start)?;
-        return space.dirty.runs(pages).filter(|_| HARDENED).try_for_each(|dirty| space.expect_untouched(dirty).map_err(written));
+        return space
+            .dirty
+            .runs(pages)
+            .filter(|_| HARDENED)
+            .try_for_each(|dirty| space.expect_untouched(dirty).map_err(written));
     }
     ensure(taken == pages.len() && dirty == 0, Fault::Page, start)?;
     totals.used += taken * PAGE;

@@ -41,15 +41,10 @@ fn each(work: impl Fn(&Central)) {
 
 extern "C" fn before() {
     ALLOCATORS.hold();
-    thread::set_forking(true);
     each(Hold::hold);
 }
 
 extern "C" fn after() {
-    // SAFETY: `before` ran on this thread, or on the one that it was forked from.
-    unsafe {
-        each(|central| central.let_go());
-        thread::set_forking(false);
-        ALLOCATORS.let_go();
-    }
+    each(Hold::let_go);
+    ALLOCATORS.let_go();
 }

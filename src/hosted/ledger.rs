@@ -5,7 +5,7 @@
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// Used and idle memory together may pass the peak of used memory by this much, or by an eighth.
 const SLACK: usize = 4 << 20;
@@ -16,11 +16,19 @@ pub(super) struct Ledger {
     idle: AtomicUsize,
     peak: AtomicUsize,
     limit: usize,
+    /// Whether the system has kept pages that it was offered in this epoch, as it does with locked ones.
+    pub(super) was_refused: AtomicBool,
 }
 
 impl Ledger {
     pub(super) const fn new(limit: usize) -> Self {
-        Ledger { used: AtomicUsize::new(0), idle: AtomicUsize::new(0), peak: AtomicUsize::new(0), limit }
+        Ledger {
+            used: AtomicUsize::new(0),
+            idle: AtomicUsize::new(0),
+            peak: AtomicUsize::new(0),
+            limit,
+            was_refused: AtomicBool::new(false),
+        }
     }
 
     pub(super) fn limit(&self) -> usize {
@@ -44,7 +52,11 @@ impl Ledger {
     pub(super) fn spend<T>(&self, bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
         let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.limit);
         // Without a limit the count comes afterwards, so that a hopeless request never shows in the peak.
-        let early = if self.limit == usize::MAX { None } else { Some(self.used.fetch_update(Relaxed, Relaxed, add).ok()?) };
+        let early = if self.limit == usize::MAX {
+            None
+        } else {
+            Some(self.used.fetch_update(Relaxed, Relaxed, add).ok()?)
+        };
         let Some(obtained) = obtain() else {
             early.inspect(|_| self.refund(bytes));
             return None;

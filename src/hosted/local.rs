@@ -58,14 +58,15 @@ impl Local {
     /// until the thread ends.
     #[cold]
     pub(super) fn enrol(&self, central: &Central) -> Option<&'static Cache> {
-        let calls = self.calls.get();
-        if calls < UNCACHED_CALLS || calls == BARRED {
-            self.calls.set(calls.saturating_add(1));
-            return None;
-        }
-        self.calls.set(BARRED);
-        let cache = thread::retire_at_exit(self).then(|| central.enrol()).flatten();
-        self.calls.set(if cache.is_some() { calls } else { 0 });
+        let calls = self.calls.replace(BARRED);
+        // Asked for at the first call, so that the destructor bars a thread that has no cache yet.
+        let will_retire = calls != BARRED && (calls > 0 || thread::retire_at_exit(self));
+        let cache = (will_retire && calls == UNCACHED_CALLS).then(|| central.enrol()).flatten();
+        self.calls.set(match cache {
+            Some(_) => calls,
+            None if will_retire => calls % UNCACHED_CALLS + 1,
+            None => calls,
+        });
         cache?.next.set(self.cache.get());
         self.set_first(cache);
         cache

@@ -53,7 +53,15 @@ pub(super) struct Mappings {
 impl Mappings {
     pub(super) const fn new() -> Self {
         let (live, spare) = (Ordered::EMPTY, Ordered::EMPTY);
-        Mappings { live, spare, live_count: 0, spare_bytes: 0, slack: 0, records: Heap::new(), freed: [0; 32] }
+        Mappings {
+            live,
+            spare,
+            live_count: 0,
+            spare_bytes: 0,
+            slack: 0,
+            records: Heap::new(),
+            freed: [0; 32],
+        }
     }
 
     fn new_record(&mut self) -> Option<Record> {
@@ -61,7 +69,8 @@ impl Mappings {
         let record = self.records.allocate(layout).ok().or_else(|| {
             let more = memory::map_records(self.records.used_bytes().clamp(4096, 1 << 20))?;
             // SAFETY: the mapping is new, and is never unmapped.
-            unsafe { self.records.add_region(ptr::with_exposed_provenance_mut(more.start), more.len()) }.ok()?;
+            unsafe { self.records.add_region(ptr::with_exposed_provenance_mut(more.start), more.len()) }
+                .ok()?;
             self.records.allocate(layout).ok()
         });
         record.map(NonNull::cast)
@@ -74,7 +83,9 @@ impl Mappings {
     unsafe fn put(&mut self, record: Record, extent: Option<Extent>, ledger: &Ledger) {
         // SAFETY: the caller's promise.
         unsafe {
-            let Some(extent) = extent else { return self.records.deallocate(record.cast(), Layout::new::<Node<Extent>>()) };
+            let Some(extent) = extent else {
+                return self.records.deallocate(record.cast(), Layout::new::<Node<Extent>>());
+            };
             record.write(Node::new(extent));
             ledger.change_idle(0, extent.len - extent.used);
             if extent.used == 0 {
@@ -91,7 +102,12 @@ impl Mappings {
     ///
     /// # Safety
     /// `record` is in one of the trees, and `work` tells truly what is left of the mapping.
-    unsafe fn change(&mut self, record: Record, ledger: &Ledger, work: impl FnOnce(Extent) -> Option<Extent>) {
+    unsafe fn change(
+        &mut self,
+        record: Record,
+        ledger: &Ledger,
+        work: impl FnOnce(Extent) -> Option<Extent>,
+    ) {
         // SAFETY: the caller's promise.
         unsafe {
             let extent = record.as_ref().value;
@@ -100,7 +116,8 @@ impl Mappings {
                 self.spare_bytes -= extent.len;
                 self.spare.remove(record);
             } else {
-                (self.live_count, self.slack) = (self.live_count - 1, self.slack - (extent.len - extent.used));
+                (self.live_count, self.slack) =
+                    (self.live_count - 1, self.slack - (extent.len - extent.used));
                 self.live.remove(record);
             }
             self.put(record, work(extent), ledger);
@@ -131,7 +148,13 @@ impl Mappings {
                 let record = self.new_record()?;
                 let start = memory::map(used, align);
                 // SAFETY: both the record and the mapping are new.
-                unsafe { self.put(record, start.map(|start| Extent { start, len: used, used, stale: false }), ledger) };
+                unsafe {
+                    self.put(
+                        record,
+                        start.map(|start| Extent { start, len: used, used, stale: false }),
+                        ledger,
+                    )
+                };
                 start.map(|start| Grant::new(start, used, 0))
             })
         })
@@ -169,7 +192,13 @@ impl Mappings {
     ///
     /// # Safety
     /// The block is the caller's, who gives up its bytes past `size`. `size` is as for `take`.
-    pub(super) unsafe fn resize(&mut self, start: usize, size: usize, align: usize, ledger: &Ledger) -> Option<usize> {
+    pub(super) unsafe fn resize(
+        &mut self,
+        start: usize,
+        size: usize,
+        align: usize,
+        ledger: &Ledger,
+    ) -> Option<usize> {
         let ((record, old), used) = (self.find(start)?, size.next_multiple_of(memory::page_size()));
         // SAFETY: the caller's promise, and the record is in a tree.
         unsafe {
@@ -186,7 +215,9 @@ impl Mappings {
         for is_spare in [true, false] {
             let mut from = (0, 0);
             while before - (self.spare_bytes + self.slack) < wanted && (is_spare || self.slack > 0) {
-                let Some(record) = if is_spare { &self.spare } else { &self.live }.first_from(from) else { break };
+                let Some(record) = if is_spare { &self.spare } else { &self.live }.first_from(from) else {
+                    break;
+                };
                 // SAFETY: the record is in a tree, and nobody uses idle bytes.
                 unsafe {
                     let (extent, key) = (record.as_ref().value, record.as_ref().key());
@@ -210,7 +241,11 @@ impl Mappings {
 unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Option<Extent> {
     let may_move = align <= memory::page_size();
     // SAFETY: the caller's promise.
-    let start = if used > extent.len { unsafe { memory::resize(extent.bytes(), used, may_move) }? } else { extent.start };
+    let start = if used > extent.len {
+        unsafe { memory::resize(extent.bytes(), used, may_move) }?
+    } else {
+        extent.start
+    };
     Some(Extent { start, len: extent.len.max(used), used, stale: false })
 }
 
@@ -222,7 +257,9 @@ unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Option<Extent
 unsafe fn without_idle(extent: Extent) -> Option<Extent> {
     // SAFETY: the caller's promise.
     unsafe {
-        if extent.used == extent.len || (extent.used > 0 && memory::resize(extent.bytes(), extent.used, false).is_some()) {
+        if extent.used == extent.len
+            || (extent.used > 0 && memory::resize(extent.bytes(), extent.used, false).is_some())
+        {
             return Some(Extent { len: extent.used, ..extent });
         }
         if extent.used == 0 && memory::unmap(extent.bytes()) {

@@ -57,7 +57,8 @@ const UNUSED: usize = 1;
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
 /// memory back to the system. It starts no thread and never calls the system's malloc.
 ///
-/// Dropping a value trims it. Blocks that are still live, and about 100 KiB of address space, stay mapped.
+/// Dropping a value trims it. Blocks that are still live, and under 1 MiB of address space, stay mapped;
+/// other threads' caches go back when those threads end.
 ///
 /// ```
 /// #[global_allocator]
@@ -121,7 +122,9 @@ impl SnugAlloc {
         let publish = || fork::enlist(address, publish);
         if !publish() {
             // SAFETY: nobody else has heard of the mapping.
-            unsafe { memory::unmap(address..address + size_of::<Central>().next_multiple_of(memory::page_size())) };
+            unsafe {
+                memory::unmap(address..address + size_of::<Central>().next_multiple_of(memory::page_size()))
+            };
         }
         self.existing()
     }
@@ -184,7 +187,9 @@ unsafe impl GlobalAlloc for SnugAlloc {
     #[inline]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        local::with(|local| unsafe { self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align()) })
+        local::with(|local| unsafe {
+            self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())
+        })
     }
 }
 
@@ -192,6 +197,7 @@ impl Drop for SnugAlloc {
     fn drop(&mut self) {
         if let Some(central) = self.existing() {
             local::with(|local| local.find(central).and_then(|_| local.retire_first()));
+            central.is_dropped.store(true, Relaxed);
             self.trim();
         }
     }

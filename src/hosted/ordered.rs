@@ -60,7 +60,8 @@ impl<T> Ordered<T> {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Node<T>> {
-        let after = |node: &NonNull<Node<T>>| self.first_from((self.node(*node).key.0, self.node(*node).key.1 + 1));
+        let after =
+            |node: &NonNull<Node<T>>| self.first_from((self.node(*node).key.0, self.node(*node).key.1 + 1));
         core::iter::successors(self.first_from((0, 0)), after).map(|node| self.node(node))
     }
 

@@ -19,7 +19,11 @@ pub(crate) enum SpanKind {
     Metadata,
     Free,
     /// The states of its blocks are `count` entries of the map's, from `first`.
-    Slab { block_size: usize, first: usize, count: usize },
+    Slab {
+        block_size: usize,
+        first: usize,
+        count: usize,
+    },
     Run,
     Mapping,
 }
@@ -55,7 +59,9 @@ impl PageMap {
                     Run::Block => SpanKind::Run,
                     Run::Slab(class, slab) => {
                         let (first, count) = (map.states.len(), class.blocks());
-                        let state = |block| if slab.is_free(class, block) { BlockState::Free } else { BlockState::Used };
+                        let state = |block| {
+                            if slab.is_free(class, block) { BlockState::Free } else { BlockState::Used }
+                        };
                         (0..count).try_for_each(|block| map.states.push(state(block)))?;
                         SpanKind::Slab { block_size: class.size(), first, count }
                     }
@@ -81,7 +87,9 @@ impl PageMap {
         self.regions.sort_unstable_by_key(|region| region.address);
         self.spans.sort_unstable_by_key(|span| span.address);
         let (mut regions, mut spans) = (0, 0);
-        self.regions.iter_mut().for_each(|region| (region.offset, regions) = (regions, regions + region.size));
+        self.regions
+            .iter_mut()
+            .for_each(|region| (region.offset, regions) = (regions, regions + region.size));
         self.spans.iter_mut().for_each(|span| (span.offset, spans) = (spans, spans + span.size));
     }
 
@@ -89,7 +97,8 @@ impl PageMap {
     fn mark_cached(&mut self, address: usize) {
         let span = self.spans[..self.spans.partition_point(|span| span.address <= address)].last();
         if let Some(&Span { address: start, kind: SpanKind::Slab { block_size, first, count }, .. }) = span
-            && let Some(state @ BlockState::Used) = self.states[first..first + count].get_mut((address - start) / block_size)
+            && let Some(state @ BlockState::Used) =
+                self.states[first..first + count].get_mut((address - start) / block_size)
         {
             *state = BlockState::Cached;
         }
@@ -98,7 +107,10 @@ impl PageMap {
 
 impl SnugAlloc {
     /// Runs `work`, which must not allocate, while every lock is still held.
-    pub(crate) fn with_page_map<T>(&self, work: impl FnOnce(PageMap) -> Result<T, MapError>) -> Result<T, MapError> {
+    pub(crate) fn with_page_map<T>(
+        &self,
+        work: impl FnOnce(PageMap) -> Result<T, MapError>,
+    ) -> Result<T, MapError> {
         let survey = self.existing().map(Survey::new);
         work(survey.as_ref().map_or(Ok(PageMap::default()), PageMap::of)?)
     }

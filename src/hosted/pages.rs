@@ -8,6 +8,7 @@ use super::ordered::{Node, Ordered};
 use super::space::{Grant, Idle, Space};
 use crate::os::{Mutex, memory};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The chunks, by their longest free run and then by age.
 pub(super) struct Chunks {
@@ -73,24 +74,29 @@ impl Chunks {
         }
     }
 
-    /// Unmaps `chunk` if none of its pages is taken or dirty.
+    /// Unmaps `chunk` if none of its pages is taken, and none is dirty unless the system keeps dirty pages
+    /// for as long as they are mapped. Gives the idle bytes that went with it.
     ///
     /// # Safety
     /// `chunk` is one of these, and is not used afterwards.
-    unsafe fn drop_if_empty(&mut self, chunk: Chunk, atlas: &Atlas) {
+    unsafe fn drop_if_empty(&mut self, chunk: Chunk, atlas: &Atlas, ledger: &Ledger) -> usize {
         // SAFETY: the caller's promise. With no page taken, no block leads anybody here.
         unsafe {
             let (space, key) = (self.space(chunk), chunk.record::<Node<Space>>().as_ref().key());
-            let bytes = chunk.bytes(0..space.pages.end);
-            if space.is_empty() && space.dirty.count(space.pages.clone()) == 0 {
+            let (bytes, idle) =
+                (chunk.bytes(0..space.pages.end), space.dirty.count(space.pages.clone()) * PAGE);
+            if space.is_empty() && (idle == 0 || ledger.was_refused.load(Relaxed)) {
                 self.tree.remove(chunk.record());
                 atlas.remove(bytes.start);
-                if !memory::unmap(bytes.clone()) {
-                    atlas.insert(bytes.start, bytes.len());
-                    self.tree.insert(chunk.record(), key);
+                if memory::unmap(bytes.clone()) {
+                    ledger.change_idle(idle, 0);
+                    return idle;
                 }
+                atlas.insert(bytes.start, bytes.len());
+                self.tree.insert(chunk.record(), key);
             }
         }
+        0
     }
 }
 
@@ -113,7 +119,8 @@ impl Pages {
             let fullest = chunks.with_run(count);
             take_from(&mut chunks, fullest).or_else(|| {
                 let padded = count + align - 1;
-                let roomy = chunks.with_run(padded).or_else(|| chunks.add(padded, &self.atlas, ledger.limit()));
+                let roomy =
+                    chunks.with_run(padded).or_else(|| chunks.add(padded, &self.atlas, ledger.limit()));
                 take_from(&mut chunks, roomy)
             })
         })?;
@@ -144,14 +151,17 @@ impl Pages {
         let first = Chunk::page_of(run.start);
         let pages = first..first + run.len() / PAGE;
         // SAFETY: the caller's promise.
-        unsafe { self.chunks.lock().change(Chunk::around(run.start), |space| space.resize(pages, count, ledger)) }
+        unsafe {
+            self.chunks.lock().change(Chunk::around(run.start), |space| space.resize(pages, count, ledger))
+        }
     }
 
     /// Whether `address` is in a page that is free.
     pub(super) fn is_free(&self, address: usize) -> bool {
         let chunks = self.chunks.lock();
         // SAFETY: the atlas has the chunk, and the lock is held.
-        let is_taken = || unsafe { chunks.space(Chunk::around(address)) }.taken.contains(Chunk::page_of(address));
+        let is_taken =
+            || unsafe { chunks.space(Chunk::around(address)) }.taken.contains(Chunk::page_of(address));
         self.atlas.len_around(address).is_some() && !is_taken()
     }
 
@@ -166,7 +176,7 @@ impl Pages {
                 let Some(chunk) = self.atlas.chunks_from(from).next() else { break };
                 from = chunk.start() + 1;
                 purged += chunks.change(chunk, |space| space.purge(which, wanted - purged, ledger));
-                chunks.drop_if_empty(chunk, &self.atlas);
+                purged += chunks.drop_if_empty(chunk, &self.atlas, ledger);
             }
         }
         purged

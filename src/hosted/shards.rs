@@ -89,11 +89,20 @@ impl Shards {
     /// Fills the end of `slots` with blocks, lowest address last. Gives the slots left over, which is all
     /// of them when memory has run out, and whether a single block is known to be zero.
     #[inline]
-    pub(super) fn take(&self, shard: usize, class: Class, slots: &[Slot], pages: &Pages, ledger: &Ledger) -> (usize, bool) {
+    pub(super) fn take(
+        &self,
+        shard: usize,
+        class: Class,
+        slots: &[Slot],
+        pages: &Pages,
+        ledger: &Ledger,
+    ) -> (usize, bool) {
         let take_from = |shard: usize| {
             let bin = self.bin(shard, class);
             let has_blocks = bin.free.load(Relaxed) > 0;
-            has_blocks.then(|| bin.take(&mut bin.ring.lock(), class, slots)).filter(|&(left, _)| left < slots.len())
+            has_blocks
+                .then(|| bin.take(&mut bin.ring.lock(), class, slots))
+                .filter(|&(left, _)| left < slots.len())
         };
         let has_surplus = |&other: &usize| {
             let free = self.bin(other, class).free.load(Relaxed);
@@ -106,7 +115,14 @@ impl Shards {
             .unwrap_or((slots.len(), false))
     }
 
-    fn take_from_new_slab(&self, shard: usize, class: Class, slots: &[Slot], pages: &Pages, ledger: &Ledger) -> Option<(usize, bool)> {
+    fn take_from_new_slab(
+        &self,
+        shard: usize,
+        class: Class,
+        slots: &[Slot],
+        pages: &Pages,
+        ledger: &Ledger,
+    ) -> Option<(usize, bool)> {
         let run = pages.take(class.pages(), class.page_align(), ledger)?;
         let chunk_len = pages.atlas.len_around(run.bytes.start)?;
         if HARDENED {
@@ -118,7 +134,9 @@ impl Shards {
         let is_dense = class.size() <= MAX_DENSE && ring.slabs > 0;
         let tag = |back: usize| Tag::slab(class, shard, is_dense, back);
         // SAFETY: the run is ours, and the bin's lock is held.
-        let slab = unsafe { Slab::create(run.bytes.start, chunk_len, class, run.dirty.is_empty() && !HARDENED, tag) };
+        let slab = unsafe {
+            Slab::create(run.bytes.start, chunk_len, class, run.dirty.is_empty() && !HARDENED, tag)
+        };
         slab.link(&mut ring.head);
         // First, or it could stay in the ring with no live block whose return would free it.
         (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
@@ -133,7 +151,13 @@ impl Shards {
     /// The slots hold blocks of `class` from these shards, which nobody uses. In a hardened build they are
     /// full of poison.
     #[inline]
-    pub(super) unsafe fn give(&self, class: Class, mut slots: &[Slot], pages: &Pages, ledger: &Ledger) -> usize {
+    pub(super) unsafe fn give(
+        &self,
+        class: Class,
+        mut slots: &[Slot],
+        pages: &Pages,
+        ledger: &Ledger,
+    ) -> usize {
         let (blocks, mut changes, mut emptied) = (class.blocks(), 0, None);
         // Each round serves one shard, and keeps the other shards' blocks for the next.
         while let Some(first) = slots.first().map(|slot| slot.load(Relaxed)) {
@@ -182,7 +206,13 @@ impl Shards {
     ///
     /// # Safety
     /// `address` is in a chunk, and `tag`, of that class, was just read from its page.
-    pub(super) unsafe fn expect_taken(&self, address: usize, class: Class, tag: Tag, claimed: Option<usize>) -> Result<(), Misuse> {
+    pub(super) unsafe fn expect_taken(
+        &self,
+        address: usize,
+        class: Class,
+        tag: Tag,
+        claimed: Option<usize>,
+    ) -> Result<(), Misuse> {
         let _ring = self.bin(tag.shard(), class).ring.lock();
         // SAFETY: the caller's promise.
         let (chunk, page) = (unsafe { Chunk::around(address) }, Chunk::page_of(address));

@@ -54,7 +54,13 @@ impl Slab {
     ///
     /// # Safety
     /// A run of the class's pages, ours alone, is at `start` in a chunk of `chunk_len` bytes.
-    pub(super) unsafe fn create(start: usize, chunk_len: usize, class: Class, is_zero: bool, tag: impl Fn(usize) -> Tag) -> Slab {
+    pub(super) unsafe fn create(
+        start: usize,
+        chunk_len: usize,
+        class: Class,
+        is_zero: bool,
+        tag: impl Fn(usize) -> Tag,
+    ) -> Slab {
         let (first, blocks) = (Chunk::page_of(start), class.blocks());
         // SAFETY: the run's first cell and its first long bitmap go with the run.
         unsafe {
@@ -119,7 +125,9 @@ impl Slab {
 
     #[inline(always)]
     fn word(self, word: usize) -> *mut u64 {
-        ptr::with_exposed_provenance_mut(self.chunk().start() + self.with(|it| it.bitmap) as usize + word * size_of::<u64>())
+        ptr::with_exposed_provenance_mut(
+            self.chunk().start() + self.with(|it| it.bitmap) as usize + word * size_of::<u64>(),
+        )
     }
 
     #[inline(always)]

@@ -10,6 +10,7 @@ use crate::heap::cells::Cells;
 use crate::heap::misuse::{Misuse, or_abort};
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A huge page is asked for only in a heap that uses this much.
 const HUGE_FROM: usize = 8 << 20;
@@ -67,7 +68,15 @@ impl Space {
         let cells = unsafe { Cells::new(chunk.cell(0), pages.clone()) };
         let mut taken = PageSet::EMPTY;
         taken.insert(0..pages.start);
-        Space { chunk, virgin: pages.start, pages, cells, taken, dirty: PageSet::EMPTY, stale: PageSet::EMPTY }
+        Space {
+            chunk,
+            virgin: pages.start,
+            pages,
+            cells,
+            taken,
+            dirty: PageSet::EMPTY,
+            stale: PageSet::EMPTY,
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -129,7 +138,8 @@ impl Space {
         };
         let is_welcome = || !HARDENED && ledger.limit() == usize::MAX && ledger.used() >= HUGE_FROM;
         let enters = span.start < run.end && run.len() <= SPAN / 4;
-        (enters && is_welcome() && memory::has_huge_pages() && is_untouched() && follows_dense()).then_some(span)
+        (enters && is_welcome() && memory::has_huge_pages() && is_untouched() && follows_dense())
+            .then_some(span)
     }
 
     /// Checks that nobody wrote to these free pages, which are committed.
@@ -186,14 +196,16 @@ impl Space {
     /// Gives idle pages back to the system until about `wanted` bytes are gone, and tells how many.
     pub(super) fn purge(&mut self, which: Idle, wanted: usize, ledger: &Ledger) -> usize {
         let group = memory::page_size().div_ceil(PAGE);
-        let chosen = if which == Idle::All { &self.dirty } else { &self.stale }.groups_without(&self.taken, group);
+        let chosen =
+            if which == Idle::All { &self.dirty } else { &self.stale }.groups_without(&self.taken, group);
         let mut purged = 0;
         for run in chosen.runs(self.pages.clone()) {
             if purged >= wanted {
                 break;
             }
             // Runs are cut from the front, so the end is the part least likely to be wanted again.
-            let run = run.end - (wanted - purged).div_ceil(group * PAGE).saturating_mul(group).min(run.len())..run.end;
+            let run = run.end - (wanted - purged).div_ceil(group * PAGE).saturating_mul(group).min(run.len())
+                ..run.end;
             if HARDENED {
                 self.dirty.runs(run.clone()).for_each(|dirty| or_abort(self.expect_untouched(dirty)));
             }
@@ -202,9 +214,14 @@ impl Space {
                 purged += self.dirty.count(run.clone()) * PAGE;
                 self.dirty.remove(run.clone());
                 self.stale.remove(run);
-            } else if HARDENED {
+                continue;
+            }
+            ledger.was_refused.store(true, Relaxed);
+            if HARDENED {
                 // SAFETY: the pages are free. Some may be zero now.
-                self.dirty.runs(run).for_each(|dirty| unsafe { Room::over(self.chunk.bytes(dirty)) }.poison());
+                self.dirty
+                    .runs(run)
+                    .for_each(|dirty| unsafe { Room::over(self.chunk.bytes(dirty)) }.poison());
             }
         }
         if which == Idle::Stale {

@@ -19,7 +19,8 @@ const MANY_MAPPINGS: usize = 4096;
 /// The most that one chunk can serve, alignment included.
 const MAX_IN_CHUNK: usize = CHUNK - Chunk::front(CHUNK / PAGE).next_multiple_of(1 << 20);
 /// No system can serve a larger request, and none up to this overflows when it is rounded.
-pub(super) const MAX_SIZE: usize = if usize::BITS == 32 { isize::MAX as usize - (1 << 20) } else { usize::MAX >> 17 };
+pub(super) const MAX_SIZE: usize =
+    if usize::BITS == 32 { isize::MAX as usize - (1 << 20) } else { usize::MAX >> 17 };
 /// Memory goes back to the system once it has been idle for one or two of these.
 const EPOCH_MS: u32 = 400;
 
@@ -86,7 +87,13 @@ impl Store {
     /// One block from no cache. `size` is from 1 to [`MAX_SIZE`].
     ///
     /// As a `last_resort`, a large block may come from the source that suits it less.
-    pub(super) fn take(&self, shard: usize, (size, align): (usize, usize), zeroed: bool, last_resort: bool) -> Option<Grant> {
+    pub(super) fn take(
+        &self,
+        shard: usize,
+        (size, align): (usize, usize),
+        zeroed: bool,
+        last_resort: bool,
+    ) -> Option<Grant> {
         if let Some(class) = Class::of(size, align) {
             let slot = [Slot::new(0)];
             let (left, is_zero) = self.take_small(shard, class, &slot);
@@ -94,7 +101,9 @@ impl Store {
             return (left == 0).then(|| Grant::new(slot[0].load(Relaxed), class.size(), dirty));
         }
         let fits_chunk = align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK;
-        let run = || fits_chunk.then(|| self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.ledger))?;
+        let run = || {
+            fits_chunk.then(|| self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.ledger))?
+        };
         let mapping = || self.mappings.lock().take(size, align, zeroed, &self.ledger);
         let grant = if fits_chunk && (size <= MAX_RUN || self.mappings.lock().live_count >= MANY_MAPPINGS) {
             run().or_else(|| last_resort.then(mapping)?)
@@ -107,17 +116,23 @@ impl Store {
 
     /// What lies at `address`, which may be anything. A block in a cache passes for a live one.
     pub(super) fn identify(&self, address: usize, claimed: Option<usize>) -> Result<Held, Misuse> {
-        let (double_free, foreign) = (Misuse::double_free(address, claimed), Misuse::foreign(address, claimed));
+        let (double_free, foreign) =
+            (Misuse::double_free(address, claimed), Misuse::foreign(address, claimed));
         if self.pages.atlas.len_around(address).is_none() {
             let mappings = self.mappings.lock();
             let was_ours = || mappings.was_freed(address) || self.pages.atlas.was_chunk(address);
-            return mappings.capacity(address).map(Held::Mapping).ok_or_else(|| if was_ours() { double_free } else { foreign });
+            return mappings
+                .capacity(address)
+                .map(Held::Mapping)
+                .ok_or_else(|| if was_ours() { double_free } else { foreign });
         }
         // SAFETY: the atlas has the chunk. It can go only if no block in it is live, which is misuse.
         let tag = unsafe { Chunk::around(address) }.tag(Chunk::page_of(address));
         match (tag.class(), tag.run_pages()) {
             // SAFETY: as above, and the tag was just read.
-            (Some(class), _) => unsafe { self.shards.expect_taken(address, class, tag, claimed) }.map(|()| Held::Small(class)),
+            (Some(class), _) => {
+                unsafe { self.shards.expect_taken(address, class, tag, claimed) }.map(|()| Held::Small(class))
+            }
             (_, Some(pages)) if address.is_multiple_of(PAGE) => Ok(Held::Run(pages * PAGE)),
             _ => Err(if self.pages.is_free(address) { double_free } else { foreign }),
         }
@@ -143,13 +158,20 @@ impl Store {
     /// # Safety
     /// `held` is what `identify` said of `address`, and the caller gives up the bytes past `size`, which
     /// is from 1 to [`MAX_SIZE`]. The build is not hardened.
-    pub(super) unsafe fn resize(&self, address: usize, held: Held, size: usize, align: usize) -> Option<usize> {
+    pub(super) unsafe fn resize(
+        &self,
+        address: usize,
+        held: Held,
+        size: usize,
+        align: usize,
+    ) -> Option<usize> {
         // SAFETY: the caller's promise.
         let resized = unsafe {
             match held {
-                Held::Run(bytes) if size <= bytes.max(MAX_RUN) => {
-                    self.pages.resize(address..address + bytes, size.div_ceil(PAGE), &self.ledger).map(|()| address)
-                }
+                Held::Run(bytes) if size <= bytes.max(MAX_RUN) => self
+                    .pages
+                    .resize(address..address + bytes, size.div_ceil(PAGE), &self.ledger)
+                    .map(|()| address),
                 // A much smaller block moves, so that mappings stay few.
                 Held::Mapping(bytes) if size >= bytes.min(MAX_RUN / 4) => {
                     self.mappings.lock().resize(address, size, align, &self.ledger)
@@ -164,7 +186,7 @@ impl Store {
     #[inline]
     fn shed_excess(&self) {
         let excess = self.ledger.excess();
-        if excess > 0 {
+        if excess > 0 && !self.ledger.was_refused.load(Relaxed) {
             // A little more than needed, so that the next request finds room.
             self.purge(Idle::All, excess + (self.ledger.limit() / 32).min(1 << 20));
         }
@@ -184,6 +206,7 @@ impl Store {
     /// Has every thread empty its cache when it next looks.
     pub(super) fn next_epoch(&self) {
         self.epoch.fetch_add(1, Relaxed);
+        self.ledger.was_refused.store(false, Relaxed);
     }
 
     /// If the epoch is over, one caller starts the next, and is told what to purge.

@@ -8,7 +8,7 @@ use super::pages::Chunks;
 use super::slab::Slab;
 use super::space::Space;
 use crate::heap::{Stats, canary};
-use crate::os::{Hold, thread};
+use crate::os::Hold;
 use core::ops::Range;
 
 /// What a run of a chunk's pages is.
@@ -29,7 +29,7 @@ pub(super) struct Survey {
 
 impl Survey {
     pub(super) fn new(central: &'static Central) -> Self {
-        let has_locked = !thread::is_forking();
+        let has_locked = !central.register.is_held_here();
         if has_locked {
             central.hold();
         }
@@ -81,8 +81,10 @@ impl Survey {
         let mut stats = Stats { peak_used_bytes: ledger.peak(), ..Stats::default() };
         let (mut longest, mut largest_small) = (0, 0);
         let mut count = |used: usize, free: usize, size: usize| {
-            (stats.used_blocks, stats.used_bytes) = (stats.used_blocks + used, stats.used_bytes + used * size);
-            (stats.free_blocks, stats.free_bytes) = (stats.free_blocks + free, stats.free_bytes + free * size);
+            (stats.used_blocks, stats.used_bytes) =
+                (stats.used_blocks + used, stats.used_bytes + used * size);
+            (stats.free_blocks, stats.free_bytes) =
+                (stats.free_blocks + free, stats.free_bytes + free * size);
         };
         let mut total = 0;
         for space in self.spaces() {
@@ -108,12 +110,15 @@ impl Survey {
         self.for_each_stack(|class, slots| {
             // A cache that is being emptied may still show blocks that its slabs have back.
             let cached = slots.len().min(stats.used_blocks).min(stats.used_bytes / class.size());
-            (stats.used_blocks, stats.used_bytes) = (stats.used_blocks - cached, stats.used_bytes - cached * class.size());
-            (stats.free_blocks, stats.free_bytes) = (stats.free_blocks + cached, stats.free_bytes + cached * class.size());
+            (stats.used_blocks, stats.used_bytes) =
+                (stats.used_blocks - cached, stats.used_bytes - cached * class.size());
+            (stats.free_blocks, stats.free_bytes) =
+                (stats.free_blocks + cached, stats.free_bytes + cached * class.size());
         });
         let longest = longest.min(ledger.limit().saturating_sub(ledger.used()) / PAGE * PAGE);
         let new_slab = Class::all().rfind(|class| (class.pages() + class.page_align() - 1) * PAGE <= longest);
-        let largest = if longest > MAX_SMALL { longest } else { largest_small.max(new_slab.map_or(0, Class::size)) };
+        let largest =
+            if longest > MAX_SMALL { longest } else { largest_small.max(new_slab.map_or(0, Class::size)) };
         Stats {
             total_bytes: total,
             overhead_bytes: total.saturating_sub(stats.used_bytes + stats.free_bytes),
@@ -126,8 +131,7 @@ impl Survey {
 impl Drop for Survey {
     fn drop(&mut self) {
         if self.has_locked {
-            // SAFETY: this thread took the locks.
-            unsafe { self.central.let_go() };
+            self.central.let_go();
         }
     }
 }

@@ -55,7 +55,9 @@ pub fn replace_file(path: &Path, write: &mut dyn FnMut(&mut File) -> io::Result<
         let permitted = old.map_or(Ok(()), |old| file.set_permissions(old.permissions()));
         let written = permitted.and_then(|()| write(&mut file)).and_then(|()| file.sync_all());
         drop(file);
-        return written.and_then(|()| fs::rename(&temporary, path)).inspect_err(|_| _ = fs::remove_file(&temporary));
+        return written
+            .and_then(|()| fs::rename(&temporary, path))
+            .inspect_err(|_| _ = fs::remove_file(&temporary));
     }
     Err(ErrorKind::AlreadyExists.into())
 }

@@ -7,10 +7,10 @@ use crate::lock::Lock;
 use crate::{LockedBlocks, LockedHeap, StaticHeap};
 use core::fmt;
 
-with_os! {
-    use super::Snapshot;
-    use crate::MapError;
-}
+#[cfg(has_os)]
+use super::Snapshot;
+#[cfg(has_os)]
+use crate::MapError;
 
 fn write_unlocked(heap: &Heap, out: &mut dyn fmt::Write) -> fmt::Result {
     let stats = heap.stats();
@@ -63,28 +63,28 @@ macro_rules! inspection_methods {
                 $write(self, out)
             }
 
-            with_os! {
-                /// A copy of the heap's map at one instant. O(blocks). It takes no memory from any
-                /// allocator, so it works on a full global heap.
-                ///
-                /// # Errors
-                /// The system has no memory for the copy.
-                pub fn snapshot(&self) -> Result<Snapshot, MapError> {
-                    // SAFETY: no bytes are read.
-                    self.look(|heap| unsafe { Snapshot::of_heap(heap, false) })
-                }
+            /// A copy of the heap's map at one instant. O(blocks). It takes no memory from any
+            /// allocator, so it works on a full global heap.
+            ///
+            /// # Errors
+            /// The system has no memory for the copy.
+            #[cfg(has_os)]
+            pub fn snapshot(&self) -> Result<Snapshot, MapError> {
+                // SAFETY: no bytes are read.
+                self.look(|heap| unsafe { Snapshot::of_heap(heap, false) })
+            }
 
-                /// As [`snapshot`](Self::snapshot), with up to 16 bytes from the front of each used block.
-                ///
-                /// # Errors
-                /// As for `snapshot`.
-                ///
-                /// # Safety
-                /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
-                pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
-                    // SAFETY: the caller's promise.
-                    self.look(|heap| unsafe { Snapshot::of_heap(heap, true) })
-                }
+            /// As [`snapshot`](Self::snapshot), with up to 16 bytes from the front of each used block.
+            ///
+            /// # Errors
+            /// As for `snapshot`.
+            ///
+            /// # Safety
+            /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
+            #[cfg(has_os)]
+            pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
+                // SAFETY: the caller's promise.
+                self.look(|heap| unsafe { Snapshot::of_heap(heap, true) })
             }
         }
     };
@@ -95,6 +95,5 @@ inspection_methods!([L: Lock] LockedHeap<L>, write_locked);
 inspection_methods!([const N: usize, L: Lock] StaticHeap<N, L>, write_locked);
 #[cfg(target_arch = "wasm32")]
 inspection_methods!([] crate::WasmHeap, write_locked);
-with_os! {
-    inspection_methods!([] crate::MmapHeap, write_locked);
-}
+#[cfg(has_os)]
+inspection_methods!([] crate::MmapHeap, write_locked);

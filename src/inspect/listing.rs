@@ -23,7 +23,11 @@ pub(super) fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result 
         snapshot.front_of(block).map_or(Ok(()), |front| write!(out, "  {front}"))?;
         writeln!(out)?;
     }
-    writeln!(out, "free bytes {}, used bytes {}, header bytes {headers}", stats.free_bytes, stats.used_bytes)?;
+    writeln!(
+        out,
+        "free bytes {}, used bytes {}, header bytes {headers}",
+        stats.free_bytes, stats.used_bytes
+    )?;
     writeln!(out, "free blocks {}, used blocks {}\n", stats.free_blocks, stats.used_blocks)
 }
 
@@ -37,11 +41,18 @@ pub(super) fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Resul
             SpanKind::Free => writeln!(out, "{address:#x} free, {pages} pages")?,
             SpanKind::Mapping => writeln!(out, "{address:#x} block of {size} bytes in a mapping of its own")?,
             SpanKind::Run => (0..pages).try_for_each(|page| {
-                writeln!(out, "{:#x} block of {size} bytes, {} pages left", address + page * PAGE, pages - page - 1)
+                writeln!(
+                    out,
+                    "{:#x} block of {size} bytes, {} pages left",
+                    address + page * PAGE,
+                    pages - page - 1
+                )
             })?,
             SpanKind::Slab { .. } => write_slab(snapshot, span, out)?,
         }
-        for (block, front) in snapshot.blocks_of(span).filter_map(|block| Some((block, snapshot.front_of(block)?))) {
+        for (block, front) in
+            snapshot.blocks_of(span).filter_map(|block| Some((block, snapshot.front_of(block)?)))
+        {
             writeln!(out, "    {:#x}  {front}", block.address)?;
         }
     }
@@ -51,7 +62,12 @@ pub(super) fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Resul
 fn write_slab(snapshot: &Snapshot, span: Span, out: &mut Formatter<'_>) -> Result {
     let (size, states) = snapshot.states_of(span);
     let (free, cached) = (count(states, BlockState::Free), count(states, BlockState::Cached));
-    write!(out, "{:#x} size class {size}, {free} of {} blocks free, {cached} cached", span.address, states.len())?;
+    write!(
+        out,
+        "{:#x} size class {size}, {free} of {} blocks free, {cached} cached",
+        span.address,
+        states.len()
+    )?;
     if let Some(first) = states.iter().position(|&state| state == BlockState::Free) {
         write!(out, ", first free block {:#x}", span.address + first * size)?;
     }
@@ -66,5 +82,6 @@ fn write_slab(snapshot: &Snapshot, span: Span, out: &mut Formatter<'_>) -> Resul
         })?;
     }
     writeln!(out)?;
-    (1..span.size / PAGE).try_for_each(|page| writeln!(out, "{:#x} size class {size}, continued", span.address + page * PAGE))
+    (1..span.size / PAGE)
+        .try_for_each(|page| writeln!(out, "{:#x} size class {size}, continued", span.address + page * PAGE))
 }

@@ -7,22 +7,31 @@
 //! | What did the program ask for? | A [`Recorder`] around any allocator | |
 
 mod fixed;
+mod holder;
 mod json;
 mod recorder;
 
 pub use recorder::{Recorder, TraceSink};
 
-with_os! {
-    mod files;
-    mod hosted;
-    mod listing;
-    mod picture;
-    mod snapshot;
-    mod trace_file;
+#[cfg(has_os)]
+mod files;
+#[cfg(has_os)]
+mod hosted;
+#[cfg(has_os)]
+mod listing;
+#[cfg(has_os)]
+mod picture;
+#[cfg(has_os)]
+mod snapshot;
+#[cfg(has_os)]
+mod trace_file;
 
-    #[doc(hidden)]
-    pub use files::replace_file;
-    pub use picture::Picture;
-    pub use snapshot::{Snapshot, SnapshotError};
-    pub use trace_file::TraceFile;
-}
+#[cfg(has_os)]
+#[doc(hidden)]
+pub use files::replace_file;
+#[cfg(has_os)]
+pub use picture::Picture;
+#[cfg(has_os)]
+pub use snapshot::{Snapshot, SnapshotError};
+#[cfg(has_os)]
+pub use trace_file::TraceFile;

@@ -27,7 +27,7 @@ const NEITHER: Ink = Ink('_', "\x1b[2m");
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
-/// heap.malloc(300)?;
+/// heap.c_malloc(300)?;
 /// let picture = heap.snapshot()?.picture().width(40).to_string();
 /// assert!(picture.contains("used") && picture.lines().all(|line| line.len() <= 40));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -62,8 +62,10 @@ impl<'snapshot> Picture<'snapshot> {
         let columns = variable("COLUMNS").and_then(|columns| columns.to_str()?.parse().ok());
         let terminal = std::io::stdout().is_terminal().then(os::terminal).flatten();
         let is_plain = variable("NO_COLOR").is_some() || variable("TERM").is_some_and(|name| name == "dumb");
-        let width = [columns, terminal.map(|terminal| terminal.width)].into_iter().flatten().find(|&width| width > 0);
-        self.width(width.unwrap_or(self.width)).color(terminal.is_some_and(|terminal| terminal.has_color) && !is_plain)
+        let width =
+            [columns, terminal.map(|terminal| terminal.width)].into_iter().flatten().find(|&width| width > 0);
+        self.width(width.unwrap_or(self.width))
+            .color(terminal.is_some_and(|terminal| terminal.has_color) && !is_plain)
     }
 
     /// Sets the columns, from 20 to 500. A number is never cut to fit.
@@ -88,7 +90,13 @@ impl<'snapshot> Picture<'snapshot> {
     }
 
     /// Ends a row of `taken` columns with a bar for `part` of `whole`.
-    fn bar(&self, out: &mut Formatter<'_>, taken: usize, is_free: bool, (part, whole): (usize, usize)) -> fmt::Result {
+    fn bar(
+        &self,
+        out: &mut Formatter<'_>,
+        taken: usize,
+        is_free: bool,
+        (part, whole): (usize, usize),
+    ) -> fmt::Result {
         if let Some(room @ 1..) = self.width.checked_sub(taken + 1) {
             out.write_char(' ')?;
             self.paint(out, if is_free { FREE } else { USED }, scaled(part, whole, room).max(1))?;
@@ -118,7 +126,9 @@ impl<'snapshot> Picture<'snapshot> {
             let first = scaled(block.offset, total, cells.len());
             let end = cells.len() - scaled(total - block.end(), total, cells.len());
             let ink = if block.is_free { FREE } else { USED };
-            cells[first..end].iter_mut().for_each(|cell| *cell = if *cell == NEITHER || *cell == ink { ink } else { BOTH });
+            cells[first..end]
+                .iter_mut()
+                .for_each(|cell| *cell = if *cell == NEITHER || *cell == ink { ink } else { BOTH });
         }
         out.write_char('[')?;
         cells.chunk_by(Ink::eq).try_for_each(|run| self.paint(out, run[0], run.len()))?;
@@ -142,14 +152,18 @@ impl<'snapshot> Picture<'snapshot> {
         let mut bands = [[(0, 0); usize::BITS as usize + 1]; 2];
         let mut largest = [None::<Block>; LARGEST];
         for block in self.snapshot.blocks() {
-            let band = &mut bands[usize::from(block.is_free)][(usize::BITS - block.size.leading_zeros()) as usize];
+            let band =
+                &mut bands[usize::from(block.is_free)][(usize::BITS - block.size.leading_zeros()) as usize];
             *band = (band.0 + 1, band.1 + block.size);
-            if let Some(place) = largest.iter().position(|other| block.is_free && other.is_none_or(|it| it.size < block.size)) {
+            if let Some(place) =
+                largest.iter().position(|other| block.is_free && other.is_none_or(|it| it.size < block.size))
+            {
                 largest[place..].rotate_right(1);
                 largest[place] = Some(block);
             }
         }
-        let most = |figure: fn(&(usize, usize)) -> usize| bands.as_flattened().iter().map(figure).max().unwrap_or(0);
+        let most =
+            |figure: fn(&(usize, usize)) -> usize| bands.as_flattened().iter().map(figure).max().unwrap_or(0);
         let (counts, bytes) = (digits(most(|band| band.0)).max(6), digits(most(|band| band.1)).max(5));
         for (is_free, bands) in [(false, &bands[0]), (true, &bands[1])] {
             self.sentence(out, format_args!("{} blocks by size:", if is_free { "free" } else { "used" }))?;
@@ -179,7 +193,13 @@ impl fmt::Display for Picture<'_> {
         writeln!(out)?;
         let (largest, percent) = (stats.largest_free_block, stats.fragmentation_percent());
         self.sentence(out, format_args!("used {} bytes in {} blocks", stats.used_bytes, stats.used_blocks))?;
-        self.sentence(out, format_args!("free {} bytes in {} blocks, largest {largest}", stats.free_bytes, stats.free_blocks))?;
+        self.sentence(
+            out,
+            format_args!(
+                "free {} bytes in {} blocks, largest {largest}",
+                stats.free_bytes, stats.free_blocks
+            ),
+        )?;
         self.sentence(out, format_args!("overhead {} bytes, fragmentation {percent}%", stats.overhead_bytes))
     }
 }

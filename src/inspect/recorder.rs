@@ -1,7 +1,8 @@
 //! Writing down every call to an allocator. `docs/formats.md` describes the trace.
 
+use super::holder::Holder;
 use crate::heap::line::Line;
-use crate::lock::{Lock, Spin};
+use crate::lock::{Lock, Spin, with_no_unwinding};
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::fmt;
@@ -17,7 +18,7 @@ pub trait TraceSink {
     /// use anything that itself allocates at other times, such as `print!`: it would be called from there.
     fn write_line(&self, line: &str);
 
-    /// Whether to record the call under way. It is asked before the lock is taken.
+    /// Whether to record the call under way. It is asked before the lock is taken, and must not allocate.
     fn is_listening(&self) -> bool {
         true
     }
@@ -55,9 +56,7 @@ pub struct Recorder<A, S = fn(&str), L = Spin> {
     /// Whether a call is under way: some locks let their holder in again.
     is_busy: Cell<bool>,
     sink: S,
-    /// The thread that holds the lock, or zero. Relaxed: a thread asks only whether it stored this itself.
-    #[cfg(all(feature = "std", any(unix, windows)))]
-    holder: core::sync::atomic::AtomicUsize,
+    holder: Holder,
 }
 
 // SAFETY: the cells are used only under the lock.
@@ -74,8 +73,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
             has_begun: Cell::new(false),
             is_busy: Cell::new(false),
             sink,
-            #[cfg(all(feature = "std", any(unix, windows)))]
-            holder: core::sync::atomic::AtomicUsize::new(0),
+            holder: Holder::new(),
         }
     }
 
@@ -91,21 +89,14 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
 
     /// Runs `work` under the lock, and tells it whether it is the outermost call there.
     fn locked<T>(&self, work: impl FnOnce(bool) -> T) -> T {
-        #[cfg(all(feature = "std", any(unix, windows)))]
-        let (work, thread) = (work, crate::os::thread::id());
-        #[cfg(all(feature = "std", any(unix, windows)))]
-        if self.holder.load(core::sync::atomic::Ordering::Relaxed) == thread {
+        if self.holder.is_this_thread() {
             return work(false);
         }
-        let set_holder = |_is_held: bool| {
-            #[cfg(all(feature = "std", any(unix, windows)))]
-            self.holder.store(if _is_held { thread } else { 0 }, core::sync::atomic::Ordering::Relaxed);
-        };
         self.lock.with(|| {
             let was_busy = self.is_busy.replace(true);
-            set_holder(true);
+            self.holder.set(true);
             let result = work(!was_busy);
-            set_holder(false);
+            self.holder.set(false);
             self.is_busy.set(was_busy);
             result
         })
@@ -113,20 +104,21 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
 
     /// Makes `call`, and has `describe` write its line.
     fn record(&self, call: impl FnOnce() -> *mut u8, describe: impl FnOnce(usize) -> Line<96>) -> *mut u8 {
-        if !self.sink.is_listening() {
-            return call();
-        }
-        self.locked(|is_outermost| {
-            let block = call();
-            if is_outermost {
-                self.send(&describe(block.addr()));
+        with_no_unwinding(|| {
+            if !self.sink.is_listening() {
+                return call();
             }
-            block
+            self.locked(|is_outermost| {
+                let block = call();
+                if is_outermost {
+                    self.send(&describe(block.addr()));
+                }
+                block
+            })
         })
     }
 
-    /// The C calling convention stops a panic in the sink from unwinding out of the allocator.
-    extern "C" fn send(&self, line: &Line<96>) {
+    fn send(&self, line: &Line<96>) {
         if !self.has_begun.replace(true) {
             self.sink.write_line(HEADER);
         }

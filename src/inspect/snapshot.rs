@@ -32,7 +32,7 @@ impl fmt::Display for Front {
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
-/// heap.malloc(100)?;
+/// heap.c_malloc(100)?;
 /// let snapshot = heap.snapshot()?;
 /// assert_eq!(snapshot.blocks().filter(|block| !block.is_free).count(), 1);
 /// println!("{}", snapshot.picture().for_stdout());
@@ -51,9 +51,13 @@ impl Snapshot {
     /// # Safety
     /// With `read_bytes`, as for `snapshot_with_bytes`.
     pub(super) unsafe fn of_heap(heap: &Heap, read_bytes: bool) -> Result<Self, MapError> {
-        let map = PageMap { regions: Table::collect(heap.regions())?, stats: heap.stats(), ..PageMap::default() };
+        let map =
+            PageMap { regions: Table::collect(heap.regions())?, stats: heap.stats(), ..PageMap::default() };
         // SAFETY: the caller's promise.
-        unsafe { Snapshot { map, blocks: Table::collect(heap.blocks())?, fronts: Table::default() }.with_fronts(read_bytes) }
+        unsafe {
+            Snapshot { map, blocks: Table::collect(heap.blocks())?, fronts: Table::default() }
+                .with_fronts(read_bytes)
+        }
     }
 
     /// # Safety
@@ -94,7 +98,11 @@ impl Snapshot {
         let (mut stats, mut before) = (Stats::of_empty(heap_size, 0), None::<usize>);
         for &index in order.iter() {
             let Block { offset, size, header_size, .. } = blocks[index];
-            if offset.checked_add(header_size).and_then(|start| start.checked_add(size)).is_none_or(|end| end > heap_size) {
+            if offset
+                .checked_add(header_size)
+                .and_then(|start| start.checked_add(size))
+                .is_none_or(|end| end > heap_size)
+            {
                 return Err(SnapshotError::OutOfBounds { index });
             }
             if let Some(other) = before.replace(index).filter(|&other| blocks[other].end() > offset) {
@@ -102,9 +110,11 @@ impl Snapshot {
             }
             stats.count(blocks[index]);
         }
-        let blocks = Table::collect(order.iter().map(|&index| blocks[index])).map_err(SnapshotError::NoMemory)?;
+        let blocks =
+            Table::collect(order.iter().map(|&index| blocks[index])).map_err(SnapshotError::NoMemory)?;
         // Nothing is known of the heap's own rules, so its largest free block is taken as it stands.
-        stats.largest_free_block = blocks.iter().filter(|block| block.is_free).map(|block| block.size).max().unwrap_or(0);
+        stats.largest_free_block =
+            blocks.iter().filter(|block| block.is_free).map(|block| block.size).max().unwrap_or(0);
         stats.peak_used_bytes = stats.used_bytes;
         Ok(Snapshot { map: PageMap { stats, ..PageMap::default() }, blocks, fronts: Table::default() })
     }
@@ -131,7 +141,9 @@ impl Snapshot {
             SpanKind::Metadata => (0, &[]),
             SpanKind::Free => (span.size, &[BlockState::Free]),
             SpanKind::Run | SpanKind::Mapping => (span.size, &[BlockState::Used]),
-            SpanKind::Slab { block_size, first, count } => (block_size, &self.map.states[first..first + count]),
+            SpanKind::Slab { block_size, first, count } => {
+                (block_size, &self.map.states[first..first + count])
+            }
         }
     }
 
@@ -144,7 +156,10 @@ impl Snapshot {
     }
 
     pub(super) fn front_of(&self, block: Block) -> Option<Front> {
-        self.fronts.binary_search_by_key(&block.address, |front| front.address).ok().map(|found| self.fronts[found])
+        self.fronts
+            .binary_search_by_key(&block.address, |front| front.address)
+            .ok()
+            .map(|found| self.fronts[found])
     }
 
     /// A picture for a terminal: 80 columns and no colour, until it is told otherwise.
@@ -162,7 +177,13 @@ impl Snapshot {
     /// [`log`](Self::log).
     #[must_use]
     pub fn dump(&self) -> impl fmt::Display {
-        fmt::from_fn(|out| if self.map.spans.is_empty() { listing::write_log(self, out) } else { listing::write_pages(self, out) })
+        fmt::from_fn(|out| {
+            if self.map.spans.is_empty() {
+                listing::write_log(self, out)
+            } else {
+                listing::write_pages(self, out)
+            }
+        })
     }
 
     /// Adds the [`log`](Self::log) to the end of a file, which is made if it is missing.
@@ -203,8 +224,11 @@ impl Snapshot {
                     SpanKind::Mapping => "mapping",
                 };
                 write!(out, "\"offset\":{},\"size\":{},\"kind\":\"{kind}\"", span.offset, span.size)?;
-                let (SpanKind::Slab { .. }, (size, states)) = (span.kind, self.states_of(span)) else { return Ok(()) };
-                let [free, cached] = [BlockState::Free, BlockState::Cached].map(|state| listing::count(states, state));
+                let (SpanKind::Slab { .. }, (size, states)) = (span.kind, self.states_of(span)) else {
+                    return Ok(());
+                };
+                let [free, cached] =
+                    [BlockState::Free, BlockState::Cached].map(|state| listing::count(states, state));
                 write!(out, ",\"block_size\":{size},\"free_blocks\":{free},\"cached_blocks\":{cached}")
             })?;
         }

@@ -69,8 +69,9 @@ impl From<File> for TraceFile {
 
 impl TraceSink for TraceFile {
     fn write_line(&self, line: &str) {
-        os::keeping_errno(|| {
-            let file = self.file.get_or_init(|| File::create(self.path).map_err(|error| self.fail(error)).ok());
+        os::thread::unnoticed(|| {
+            let file =
+                self.file.get_or_init(|| File::create(self.path).map_err(|error| self.fail(error)).ok());
             if let Some(mut file) = file.as_ref().filter(|_| self.error().is_none()) {
                 file.write_all(line.as_bytes()).unwrap_or_else(|error| self.fail(error));
             }

@@ -22,10 +22,13 @@ fn pause(_round: u32) {
 #[cfg(not(all(test, loom)))]
 fn pause(round: u32) {
     match round {
-        #[cfg(all(feature = "std", any(unix, windows)))]
+        #[cfg(has_os)]
         8..24 => std::thread::yield_now(),
-        #[cfg(all(feature = "std", any(unix, windows)))]
-        24.. => std::thread::sleep(core::time::Duration::from_micros(50 << (round - 24).min(4))),
+        #[cfg(has_os)]
+        24.. => {
+            let time = core::time::Duration::from_micros(50 << (round - 24).min(4));
+            crate::os::thread::unnoticed(|| std::thread::sleep(time));
+        }
         _ => (0..1 << round.min(6)).for_each(|_| core::hint::spin_loop()),
     }
 }

@@ -36,7 +36,7 @@ use lock_api::RawMutex;
 ///     }
 /// }
 ///
-/// assert!(StaticHeap::<256, Unshared>::new().malloc(100).is_ok());
+/// assert!(StaticHeap::<256, Unshared>::new().c_malloc(100).is_ok());
 /// ```
 ///
 /// # Safety
@@ -54,7 +54,7 @@ pub unsafe trait Lock {
     /// An open lock.
     const INIT: Self;
 
-    /// Runs `work` while holding the lock.
+    /// Runs `work` while holding the lock. If it panics, the heaps abort the program.
     fn with<T>(&self, work: impl FnOnce() -> T) -> T;
 }
 
@@ -79,6 +79,24 @@ unsafe impl<R: RawMutex> Lock for R {
         let _unlock = Unlock(self, Some(self.lock()));
         work()
     }
+}
+
+/// Runs `work`. A panic there aborts: an allocator must not unwind, and a lock or a trace's
+/// sink may be anybody's code.
+#[inline(always)]
+pub(crate) fn with_no_unwinding<T>(work: impl FnOnce() -> T) -> T {
+    struct Abort;
+
+    impl Drop for Abort {
+        fn drop(&mut self) {
+            panic!("snugalloc: a panic cannot leave the allocator");
+        }
+    }
+
+    let abort = Abort;
+    let result = work();
+    core::mem::forget(abort);
+    result
 }
 
 /// A spinlock. With the feature `std`, a long wait yields and then sleeps.
@@ -123,7 +141,7 @@ impl fmt::Debug for Spin {
 /// ```
 /// use snugalloc::{StaticHeap, lock::CriticalSection};
 /// static HEAP: StaticHeap<8192, CriticalSection> = StaticHeap::new();
-/// assert!(HEAP.malloc(100).is_ok());
+/// assert!(HEAP.c_malloc(100).is_ok());
 /// ```
 #[cfg(feature = "critical-section")]
 #[derive(Debug)]

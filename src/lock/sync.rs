@@ -5,11 +5,10 @@ pub(crate) mod model;
 #[cfg(all(test, loom))]
 pub(crate) use model::{Watch, Word};
 
-with_os! {
-    /// An atomic through which other memory is published. Mere counters use `core`'s atomics.
-    #[cfg(not(all(test, loom)))]
-    pub(crate) type Word = core::sync::atomic::AtomicUsize;
-}
+/// An atomic through which other memory is published. Mere counters use `core`'s atomics.
+#[cfg(has_os)]
+#[cfg(not(all(test, loom)))]
+pub(crate) type Word = core::sync::atomic::AtomicUsize;
 
 /// Stands beside data that a lock or a [`Word`] guards, so that loom sees each access to it. It is
 /// nothing in other builds.
@@ -25,8 +24,7 @@ impl Watch {
     #[inline(always)]
     pub(crate) fn write(&self) {}
 
-    with_os! {
-        #[inline(always)]
-        pub(crate) fn read(&self) {}
-    }
+    #[cfg(has_os)]
+    #[inline(always)]
+    pub(crate) fn read(&self) {}
 }

@@ -6,7 +6,8 @@ use crate::heap::misuse::Misuse;
 use core::fmt;
 
 pub(crate) fn report(text: fmt::Arguments<'_>) {
-    system::write_error(Line::<512>::of(format_args!("{text}\n")).as_str().as_bytes());
+    let line = Line::<512>::of(format_args!("{text}\n"));
+    super::thread::unnoticed(|| system::write_error(line.as_str().as_bytes()));
 }
 
 impl Misuse {

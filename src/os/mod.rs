@@ -12,10 +12,10 @@ mod system;
 mod table;
 pub(crate) mod thread;
 
+pub(crate) use fatal::report;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
 pub(crate) use mutex::{Hold, Mutex};
-pub(crate) use fatal::report;
 pub(crate) use system::{keeping_errno, terminal};
 pub(crate) use table::Table;
 

@@ -1,6 +1,6 @@
 //! The lock of `SnugAlloc`: one word, open when zero, and able to be held across `fork`.
 
-use super::{system, thread};
+use super::thread;
 use crate::lock::backoff;
 use crate::lock::sync::{Watch, Word};
 use core::cell::UnsafeCell;
@@ -18,9 +18,8 @@ pub(crate) struct Mutex<T> {
 unsafe impl<T: Send> Sync for Mutex<T> {}
 
 const OPEN: usize = 0;
+/// Any other value is the id of a thread that keeps the lock with no guard.
 const LOCKED: usize = 1;
-/// Locked with no guard, for a `fork` or a look at the whole allocator.
-const HELD: usize = 2;
 
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
@@ -41,27 +40,29 @@ impl<T> Mutex<T> {
     }
 
     /// # Safety
-    /// This thread [`hold`](Hold::hold)s the lock, and takes no guard, while the reference lives.
+    /// This thread [`hold`](Hold::hold)s the lock, and neither takes a guard nor lets go, while the reference lives.
     pub(crate) unsafe fn held(&self) -> &T {
         self.watch.read();
         // SAFETY: the caller's promise.
         unsafe { &*self.value.get() }
     }
 
-    /// Gives the state to leave the lock in. The thread that holds it for a `fork` is let in, because
-    /// other libraries' fork handlers may allocate.
+    /// Whether this thread [`hold`](Hold::hold)s the lock.
+    pub(crate) fn is_held_here(&self) -> bool {
+        // Relaxed: only this thread stores its own id.
+        self.word.load(Relaxed) == thread::id()
+    }
+
+    /// Gives the state to leave the lock in. A thread that holds it is let in, because other libraries'
+    /// fork handlers may allocate.
     #[cold]
     fn wait(&self) -> usize {
-        // Relaxed: the load only tells when to try, or finds what this very thread stored.
-        let attempt = || match self.word.load(Relaxed) {
-            OPEN => self.try_lock().then_some(OPEN),
-            HELD if thread::is_forking() => {
-                self.word.store(LOCKED, Relaxed);
-                Some(HELD)
-            }
-            _ => None,
-        };
-        system::keeping_errno(|| backoff::retry(attempt))
+        // Relaxed: the store hands nothing to another thread, and the load only tells when to try.
+        if self.is_held_here() {
+            self.word.store(LOCKED, Relaxed);
+            return thread::id();
+        }
+        backoff::retry(|| (self.word.load(Relaxed) == OPEN && self.try_lock()).then_some(OPEN))
     }
 }
 
@@ -70,21 +71,18 @@ pub(crate) trait Hold {
     /// Waits for the lock, and keeps it.
     fn hold(&self);
 
-    /// Opens the lock if it is being kept.
-    ///
-    /// # Safety
-    /// If so, it is kept by this thread, or by the one that this thread was forked from.
-    unsafe fn let_go(&self);
+    /// Opens the lock if this thread keeps it, or the one that this thread was forked from did.
+    fn let_go(&self);
 }
 
 impl<T> Hold for Mutex<T> {
     fn hold(&self) {
-        self.lock().afterwards = HELD;
+        self.lock().afterwards = thread::id();
     }
 
-    unsafe fn let_go(&self) {
-        // Relaxed: only this thread stores `HELD`. Release: as when a guard is dropped.
-        if self.word.load(Relaxed) == HELD {
+    fn let_go(&self) {
+        if self.is_held_here() {
+            // Release: as when a guard is dropped.
             self.word.store(OPEN, Release);
         }
     }

@@ -1,39 +1,38 @@
-//! Hearing of a thread's end, and of `fork`.
+//! Threads: their ids, their ends, their waits, and `fork`.
 
+#[cfg(not(all(test, loom)))]
 pub(crate) use super::system::thread_id as id;
-#[cfg(unix)]
-pub(crate) use fork::{is_forking, on_fork, set_forking};
+#[cfg(all(test, loom))]
+pub(crate) use crate::lock::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
 pub(crate) use key::on_exit;
 
-#[cfg(windows)]
-pub(crate) fn is_forking() -> bool {
-    false
+/// Has `before` run ahead of every `fork`, and `after` behind it in both processes. The C library forgets
+/// both if this code is unloaded. It may allocate, and then fail.
+#[cfg(unix)]
+pub(crate) fn on_fork(before: extern "C" fn(), after: extern "C" fn()) -> bool {
+    // SAFETY: the handlers are safe functions.
+    super::keeping_errno(|| unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 })
 }
 
-#[cfg(unix)]
-mod fork {
-    use super::id;
-    use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-    /// The thread that is inside `fork`, or zero. Relaxed: a thread asks only whether it stored this itself.
-    static FORKING: AtomicUsize = AtomicUsize::new(0);
-
-    pub(crate) fn is_forking() -> bool {
-        FORKING.load(Relaxed) == id()
-    }
-
-    /// One thread at a time may say so.
-    pub(crate) fn set_forking(forking: bool) {
-        FORKING.store(if forking { id() } else { 0 }, Relaxed);
-    }
-
-    /// Has `before` run ahead of every `fork`, and `after` behind it in both processes. The C library
-    /// forgets both if this code is unloaded. It may allocate, and then fail.
-    pub(crate) fn on_fork(before: extern "C" fn(), after: extern "C" fn()) -> bool {
-        // SAFETY: the handlers are safe functions.
-        crate::os::keeping_errno(|| unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 })
-    }
+/// Runs `work`, which may block, as an allocator must: `errno` is kept, and the thread is not cancelled.
+pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_os = "linux")]
+    let work = || {
+        unsafe extern "C" {
+            fn pthread_setcancelstate(state: i32, old: *mut i32) -> i32;
+        }
+        const DISABLE: i32 = 1;
+        let mut state = DISABLE;
+        // SAFETY: both calls get a valid state, and a place for the old one.
+        unsafe {
+            pthread_setcancelstate(DISABLE, &raw mut state);
+            let result = work();
+            pthread_setcancelstate(state, &raw mut state);
+            result
+        }
+    };
+    super::keeping_errno(work)
 }
 
 /// A `thread_local!` with a destructor would call the system's malloc. A pthread key does not, unless the

@@ -55,11 +55,13 @@ pub(super) fn now_ms() -> u32 {
 pub(crate) fn terminal() -> Option<Terminal> {
     let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: this request writes a `winsize`, or nothing.
-    let status = keeping_errno(|| unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) });
+    let status =
+        keeping_errno(|| unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) });
     (status == 0).then_some(Terminal { width: size.ws_col.into(), has_color: true })
 }
 
-/// Never zero. It is the same in the child of a `fork` as in the thread that forked.
+/// Never 0 or 1. It is the same in the child of a `fork` as in the thread that forked.
+#[cfg(not(all(test, loom)))]
 pub(crate) fn thread_id() -> usize {
     // SAFETY: the call has no conditions.
     unsafe { libc::pthread_self() as usize }

@@ -6,13 +6,16 @@ use core::ffi::c_void;
 use core::ops::Range;
 use core::{mem, ptr};
 use windows_sys::Win32::Storage::FileSystem::WriteFile;
-use windows_sys::Win32::System::Console::{ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle, STD_ERROR_HANDLE, STD_OUTPUT_HANDLE};
-use windows_sys::Win32::System::Threading::GetCurrentThreadId;
+use windows_sys::Win32::System::Console::{
+    ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle,
+    STD_ERROR_HANDLE, STD_OUTPUT_HANDLE,
+};
 use windows_sys::Win32::System::Memory::{
-    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE, VirtualAlloc,
-    VirtualFree, VirtualQuery,
+    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE,
+    VirtualAlloc, VirtualFree, VirtualQuery,
 };
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
+use windows_sys::Win32::System::Threading::GetCurrentThreadId;
 
 /// Every reservation starts at a multiple of this.
 const GRANULARITY: usize = 64 << 10;
@@ -43,8 +46,10 @@ pub(crate) fn terminal() -> Option<Terminal> {
     // SAFETY: the calls write only to these two plain values. A bad handle only fails them.
     unsafe {
         let (console, mut info, mut mode) = (GetStdHandle(STD_OUTPUT_HANDLE), mem::zeroed(), 0);
-        let is_known = GetConsoleScreenBufferInfo(console, &raw mut info) != 0 && GetConsoleMode(console, &raw mut mode) != 0;
-        let width = usize::try_from(info.srWindow.Right - info.srWindow.Left + 1).ok().filter(|_| is_known)?;
+        let is_known = GetConsoleScreenBufferInfo(console, &raw mut info) != 0
+            && GetConsoleMode(console, &raw mut mode) != 0;
+        let width =
+            usize::try_from(info.srWindow.Right - info.srWindow.Left + 1).ok().filter(|_| is_known)?;
         Some(Terminal { width, has_color: mode & ENABLE_VIRTUAL_TERMINAL_PROCESSING != 0 })
     }
 }
@@ -57,7 +62,9 @@ pub(crate) fn thread_id() -> usize {
 pub(super) fn write_error(bytes: &[u8]) {
     let (len, mut written) = (bytes.len() as u32, 0);
     // SAFETY: the pointer and the length are those of a slice. A bad handle only fails the call.
-    unsafe { WriteFile(GetStdHandle(STD_ERROR_HANDLE), bytes.as_ptr(), len, &raw mut written, ptr::null_mut()) };
+    unsafe {
+        WriteFile(GetStdHandle(STD_ERROR_HANDLE), bytes.as_ptr(), len, &raw mut written, ptr::null_mut())
+    };
 }
 
 /// A reservation cannot be cut, so the padding stays reserved until [`unmap`].
@@ -104,7 +111,9 @@ pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
 /// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
 pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
     // SAFETY: the caller gives the tail up.
-    attempt(Call::Remap, || (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start))
+    attempt(Call::Remap, || {
+        (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start)
+    })
 }
 
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}

@@ -1,4 +1,4 @@
-//! A library with an allocator of its own, which `tests/global.rs` loads and unloads.
+//! A library with an allocator of its own, which `tests/global` loads and unloads.
 
 #[global_allocator]
 static ALLOCATOR: snugalloc::SnugAlloc = snugalloc::SnugAlloc::new();

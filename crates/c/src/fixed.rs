@@ -68,7 +68,7 @@ pub unsafe extern "C" fn snug_heap_realloc(
     unsafe {
         let Some(old) = NonNull::new(block.cast::<u8>()) else { return snug_heap_alloc(heap, size, fit) };
         if size == 0 {
-            heap.free(old.as_ptr());
+            heap.c_free(old.as_ptr());
             return null_mut();
         }
         let layout = Layout::from_size_align_unchecked(heap.usable_size(old), ALIGN);
@@ -79,7 +79,7 @@ pub unsafe extern "C" fn snug_heap_realloc(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_free(heap: &LockedHeap, block: *mut c_void) {
     // SAFETY: the caller's promise.
-    unsafe { heap.free(block.cast()) }
+    unsafe { heap.c_free(block.cast()) }
 }
 
 #[unsafe(no_mangle)]

@@ -3,6 +3,7 @@
 //! Only the process named by `SNUG_PID` writes them, so a child never spoils its parent's files.
 
 use crate::process::{ALLOCATOR, ByAddress};
+use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use snugalloc::inspect::{Recorder, TraceFile};
@@ -19,7 +20,7 @@ const HIGH_DESCRIPTOR: i32 = 900;
 
 unsafe extern "C" {
     fn secure_getenv(name: *const c_char) -> *const c_char;
-    static environ: *const *const c_char;
+    static mut environ: *const *const c_char;
 }
 
 struct Plan {
@@ -97,6 +98,10 @@ pub fn recorder() -> Option<&'static Recorder<ByAddress, TraceFile>> {
 
 extern "C" fn at_start() {
     recorder();
+    // The first call registers the fork handlers. Those registered later run while no lock is held, so
+    // they may wait for threads that allocate.
+    // SAFETY: the block is freed at once.
+    unsafe { ByAddress.dealloc(ByAddress.alloc(Layout::new::<u128>()), Layout::new::<()>()) };
 }
 
 extern "C" fn at_exit() {

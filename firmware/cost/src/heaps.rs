@@ -43,6 +43,9 @@ mod chosen {
     use talc::source::Manual;
 
     type Heap = talc::TalcCell<Manual>;
+    // talc links `alloc`, which wants a global allocator whether or not it is used.
+    #[global_allocator]
+    static UNUSED: snugalloc::LockedHeap<snugalloc::lock::CriticalSection> = snugalloc::LockedHeap::new();
     static HEAP: Mutex<Heap> = Mutex::new(Heap::new(Manual));
 
     pub fn set_up() {

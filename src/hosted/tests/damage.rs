@@ -30,7 +30,11 @@ fn check_names_each_damage() {
         ("run's tag", tag(run), Fault::Page),
         ("free page's tag", tag(run + (1 << 20)), Fault::Page),
         ("run's header", cell(run) - 4, Fault::Bounds),
-        ("bin's count", ptr::from_ref(&central.store.shards.bin(0, class).free).expose_provenance(), Fault::Totals),
+        (
+            "bin's count",
+            ptr::from_ref(&central.store.shards.bin(0, class).free).expose_provenance(),
+            Fault::Totals
+        ),
     ];
     if !HARDENED {
         let slot = local::with(|local| local.find(central).unwrap().blocks(class).as_ptr());

@@ -27,7 +27,9 @@ fn exercise(allocator: &SnugAlloc) -> usize {
                     continue;
                 }
                 let marks = || (0..size).step_by(size / 7 + 1);
-                assert!(block.addr().is_multiple_of(align) && marks().all(|at| block.add(at).replace(9) == 0));
+                assert!(
+                    block.addr().is_multiple_of(align) && marks().all(|at| block.add(at).replace(9) == 0)
+                );
                 let moved = allocator.realloc(block, layout(size, align), new_size);
                 failures += usize::from(moved.is_null());
                 let (block, size) = if moved.is_null() { (block, size) } else { (moved, new_size) };
@@ -80,7 +82,10 @@ fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
     // SAFETY: the sizes are not zero.
     unsafe {
         assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
-        assert!(!seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null() || cfg!(windows));
+        assert!(
+            !seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null()
+                || cfg!(windows)
+        );
     }
 }
 
@@ -102,13 +107,25 @@ fn pages_count_as_zero_only_if_the_system_made_them_so() {
 }
 
 #[test]
+fn pages_that_cannot_be_discarded_go_with_their_chunk() {
+    let allocator = SnugAlloc::new();
+    // SAFETY: the block is freed with its layout.
+    unsafe { allocator.dealloc(allocator.alloc(layout(1 << 20, 8)), layout(1 << 20, 8)) };
+    assert!(seam::refusing(0..usize::MAX, Some(Call::Advise), || allocator.trim()).0 >= 1 << 20);
+    assert_eq!((allocator.held_bytes(), allocator.stats().total_bytes), (0, 0));
+}
+
+#[test]
 fn a_loop_over_one_block_makes_no_system_calls() {
     seam::stop_clock(0);
     let borders = [16 << 10, 128 << 10, 1 << 20, 4 << 20, 8 << 20];
     for size in borders.into_iter().flat_map(|border| [border - 1, border, border + 1]) {
         let allocator = SnugAlloc::new();
         // SAFETY: the block is freed with its layout.
-        let cycle = || (0..40).for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout(size, 8)), layout(size, 8)) });
+        let cycle = || {
+            (0..40)
+                .for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout(size, 8)), layout(size, 8)) })
+        };
         cycle();
         // A hardened build unmaps a very large block at once.
         assert!(seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= (4 << 20) - 1), "{size}");

@@ -93,3 +93,8 @@ impl Watch {
         self.cell().with(|_| ());
     }
 }
+
+pub(crate) fn thread_id() -> usize {
+    loom::thread_local!(static PLACE: std::boxed::Box<u8> = 0.into());
+    PLACE.with(|place| ptr::from_ref::<u8>(place).addr())
+}

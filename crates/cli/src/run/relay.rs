@@ -18,9 +18,13 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
             libc::sigdelset(&raw mut relayed, stop);
         }
         libc::sigprocmask(libc::SIG_BLOCK, &raw const relayed, &raw mut before);
+        let this = libc::getpid();
         let on_child = libc::signal(libc::SIGCHLD, libc::SIG_DFL);
         command.pre_exec(move || {
             libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+            if libc::getppid() != this {
+                libc::_exit(1);
+            }
             libc::signal(libc::SIGCHLD, on_child);
             libc::sigprocmask(libc::SIG_SETMASK, &raw const before, std::ptr::null_mut());
             Ok(())
@@ -32,7 +36,11 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
             }
             let mut info: libc::siginfo_t = zeroed();
             let signal = libc::sigwaitinfo(&raw const relayed, &raw mut info);
-            if signal > 0 && info.si_code <= libc::SI_USER && info.si_pid() as u32 != child.id() {
+            // A hang-up goes to the leader of a session alone.
+            let is_ours_alone = signal == libc::SIGHUP && libc::getsid(0) == this;
+            if is_ours_alone
+                || (signal > 0 && info.si_code <= libc::SI_USER && info.si_pid() as u32 != child.id())
+            {
                 libc::kill(child.id() as libc::pid_t, signal);
             }
         }

@@ -23,8 +23,8 @@ fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
 #[board::entry]
 fn main() -> ! {
     board::start_timer();
-    let block = HEAP.malloc(100).expect("the heap is empty").as_ptr();
+    let block = HEAP.c_malloc(100).expect("the heap is empty").as_ptr();
     // SAFETY: none: the second free must panic.
-    (0..2).for_each(|_| unsafe { HEAP.free(block) });
+    (0..2).for_each(|_| unsafe { HEAP.c_free(block) });
     semihosting::process::exit(1)
 }

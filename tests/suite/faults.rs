@@ -1,8 +1,6 @@
 //! Ways in which allocators have broken over sizes, alignment and contents, tried on each of ours.
 
-mod common;
-
-use common::{HARDENED, Rng, Subject, layout, on_every_allocator, on_fixed_heaps};
+use crate::common::{HARDENED, Rng, Subject, layout, on_every_allocator, on_fixed_heaps};
 use std::alloc::Layout;
 use std::slice;
 

@@ -1,8 +1,6 @@
 //! The caller's bugs. Each case runs in a process of its own, which must print one line and abort.
 
-mod common;
-
-use common::{Bare, HARDENED, Locked, Subject, layout, process};
+use crate::common::{Bare, HARDENED, Locked, Subject, layout, process};
 use snugalloc::{Fault, MmapHeap, SnugAlloc, StaticHeap};
 
 const FIXED: &[&str] = &["heap", "locked", "static", "mmap"];
@@ -156,6 +154,46 @@ fn hardened_write_after_free() {
 #[test]
 fn hardened_damaged_link() {
     for_each_late_write(|_| 0);
+}
+
+#[test]
+fn hardened_write_to_a_freed_sliver_that_then_merges() {
+    if HARDENED {
+        // SAFETY: none: the last free must end the process.
+        dies(FIXED, &[4], &["write after free"], |heap, size| unsafe {
+            let ([_, _, sliver], [next, ..]) = (three(heap, size), three(heap, 40));
+            heap.dealloc(sliver, layout(size, 8));
+            sliver.write(1);
+            heap.dealloc(next, layout(40, 8));
+        });
+    }
+}
+
+#[test]
+fn hardened_block_of_a_heap_within_a_block() {
+    // SAFETY: none: the free must end the process.
+    hardened_dies(&[4000], &["not ours"], |heap, size| unsafe {
+        let mut inner = snugalloc::Heap::new();
+        inner.add_region(three(heap, size)[1], size).unwrap();
+        heap.dealloc(inner.allocate(layout(40, 8)).unwrap().as_ptr(), layout(40, 8));
+    });
+}
+
+#[test]
+fn a_panic_in_a_sink_does_not_unwind_out_of_the_allocator() {
+    if process::case().is_some() {
+        let recorder = snugalloc::inspect::Recorder::<_>::new(std::alloc::System, |_| panic!("in the sink"));
+        // SAFETY: the size is not zero.
+        let call = std::panic::AssertUnwindSafe(|| unsafe {
+            std::alloc::GlobalAlloc::alloc(&recorder, layout(8, 8))
+        });
+        return assert!(std::panic::catch_unwind(call).is_err());
+    }
+    let output = process::spawn("panic");
+    assert!(
+        !output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains("cannot leave the allocator")
+    );
 }
 
 fn for_each_late_write(place: fn(usize) -> usize) {

@@ -1,8 +1,6 @@
 //! Threads that allocate, resize, hand over and free blocks. `SNUG_STRESS_SECONDS` sets each test's length.
 
-mod common;
-
-use common::{Rng, Subject, layout};
+use crate::common::{Rng, Subject, layout};
 use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
 use std::alloc::Layout;
 use std::sync::Mutex;

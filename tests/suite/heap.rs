@@ -1,8 +1,6 @@
 //! What the core promises of placement, and its calls beside the `Layout` ones.
 
-mod common;
-
-use common::{Bare, HARDENED, OVERHEAD, Rng, layout};
+use crate::common::{Bare, HARDENED, OVERHEAD, Rng, layout};
 use snugalloc::{Fit, Heap, MmapHeap, StaticHeap};
 use std::error::Error;
 use std::ptr::{NonNull, null_mut};
@@ -74,16 +72,18 @@ fn c_calls() {
     unsafe {
         for size in 0..100 {
             let (block, other) =
-                (heap.malloc(size).unwrap(), heap.realloc(null_mut(), size).unwrap().unwrap());
+                (heap.c_malloc(size).unwrap(), heap.c_realloc(null_mut(), size).unwrap().unwrap());
             assert!(block != other && block.addr().get() % 16 == 0 && other.addr().get() % 16 == 0);
             assert!((size..size + 8).contains(&heap.usable_size(block)));
             block.write_bytes(3, heap.usable_size(block));
-            assert!(heap.realloc(block.as_ptr(), usize::MAX).is_err() && heap.malloc(usize::MAX).is_err());
-            let grown = heap.realloc(block.as_ptr(), 1000).unwrap().unwrap();
+            assert!(
+                heap.c_realloc(block.as_ptr(), usize::MAX).is_err() && heap.c_malloc(usize::MAX).is_err()
+            );
+            let grown = heap.c_realloc(block.as_ptr(), 1000).unwrap().unwrap();
             assert!(grown.addr().get() % 16 == 0 && (0..size).all(|at| grown.add(at).read() == 3));
-            assert_eq!(heap.realloc(grown.as_ptr(), 0), Ok(None));
-            heap.free(other.as_ptr());
-            heap.free(null_mut());
+            assert_eq!(heap.c_realloc(grown.as_ptr(), 0), Ok(None));
+            heap.c_free(other.as_ptr());
+            heap.c_free(null_mut());
         }
     }
     assert_eq!((heap.check(), heap.stats().free_bytes), (Ok(()), empty.free_bytes));
@@ -99,8 +99,9 @@ fn statistics_of_a_known_heap() {
     assert_eq!(blocks, [(68, 4, 100, false), (172, 4, 100, true), (276, 4, 100, false), (380, 4, 636, true)]);
     let expected = format!(
         "total     1024 bytes\nused      200 bytes in 2 blocks, peak 300\n\
-         free      736 bytes in 2 blocks, largest {}\noverhead  88 bytes, fragmentation 13%",
-        640 - OVERHEAD
+         free      736 bytes in 2 blocks, largest {}\noverhead  88 bytes, fragmentation {}%",
+        640 - OVERHEAD,
+        13 + usize::from(HARDENED)
     );
     assert_eq!(heap.stats().to_string(), expected);
     assert!((heap.stats().fragmentation() - 0.135).abs() < 0.01);
@@ -148,26 +149,26 @@ fn the_default_static_heap_is_tight() {
 #[test]
 fn a_static_heap_that_was_moved_starts_anew() {
     let heap = StaticHeap::<1024>::new();
-    heap.malloc(800).unwrap();
+    heap.c_malloc(800).unwrap();
     let moved = Box::new(heap);
     let inside = (&raw const *moved).addr()..(&raw const *moved).addr() + size_of_val(&*moved);
-    assert!(inside.contains(&moved.malloc(800).unwrap().addr().get()));
+    assert!(inside.contains(&moved.c_malloc(800).unwrap().addr().get()));
     moved.check().unwrap();
 }
 
 #[test]
 fn an_mmap_heap_moves_and_says_why_it_fails() {
     let heap = MmapHeap::new(100_000).unwrap();
-    let (start, block) = (heap.start().unwrap(), heap.malloc(10).unwrap());
+    let (start, block) = (heap.start().unwrap(), heap.c_malloc(10).unwrap());
     let moved = Box::new(heap);
     assert_eq!((moved.start().unwrap(), moved.size(), moved.stats().total_bytes), (start, 100_000, 100_000));
     // SAFETY: the block is live.
-    unsafe { moved.free(block.as_ptr()) };
+    unsafe { moved.c_free(block.as_ptr()) };
     moved.check().unwrap();
 
     for (size, cause) in [(0, "zero"), (20, "too small"), (usize::MAX, "too large")] {
         assert!(MmapHeap::new(size).unwrap_err().to_string().contains(cause));
-        assert!(MmapHeap::lazy(size).malloc(1).is_err());
+        assert!(MmapHeap::lazy(size).c_malloc(1).is_err());
     }
     if usize::BITS == 64 {
         assert!(MmapHeap::new(isize::MAX as usize / 2).unwrap_err().source().is_some());
@@ -177,7 +178,7 @@ fn an_mmap_heap_moves_and_says_why_it_fails() {
 #[test]
 fn a_walk_of_a_locked_heap_may_allocate_from_it() {
     let heap = MmapHeap::new(1 << 20).unwrap();
-    (0..3000).for_each(|_| _ = heap.malloc(40).unwrap());
+    (0..3000).for_each(|_| _ = heap.c_malloc(40).unwrap());
     let mut quiet = heap.blocks();
     assert!(quiet.by_ref().count() >= 3000 && quiet.is_consistent());
 
@@ -185,7 +186,7 @@ fn a_walk_of_a_locked_heap_may_allocate_from_it() {
     for block in busy.by_ref() {
         assert!(block.offset >= end);
         end = block.offset + block.header_size + block.size;
-        _ = heap.malloc(200);
+        _ = heap.c_malloc(200);
     }
     assert!(!busy.is_consistent() && end > 1_000_000);
 }

@@ -1,9 +1,7 @@
 //! Seeded sequences of operations against the shadow model, for every allocator and fit.
 
-mod common;
-
-use common::model::{FITS, run};
-use common::{Bare, Locked};
+use crate::common::model::{FITS, run};
+use crate::common::{Bare, Locked};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use snugalloc::{Fit, MmapHeap, SnugAlloc, StaticHeap};
@@ -44,7 +42,7 @@ proptest! {
     #[test]
     fn snug_alloc(steps in steps(), bits in 6..24u32) {
         // A hardened check reads all free memory.
-        let (bits, count) = if common::HARDENED { (bits.min(19), 100) } else { (bits, steps.len()) };
+        let (bits, count) = if crate::common::HARDENED { (bits.min(19), 100) } else { (bits, steps.len()) };
         run(&SnugAlloc::new(), 1 << bits, &[Fit::Best], steps.into_iter().take(count));
     }
 }

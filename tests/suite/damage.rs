@@ -1,8 +1,6 @@
 //! `check` on a heap whose memory was overwritten.
 
-mod common;
-
-use common::{Bare, HARDENED, Rng, layout};
+use crate::common::{Bare, HARDENED, Rng, layout};
 use snugalloc::{Block, Fault};
 
 /// Used and free blocks in turn: eight holes for a list, then eight for the tree.
@@ -13,7 +11,7 @@ fn holey() -> (Bare, Vec<Block>) {
     let sizes = (0..32).map(|number| if number < 16 { 40 } else { 300 + number * 8 });
     let blocks: Vec<_> = sizes.map(|size| bare.get().allocate(layout(size, 8)).unwrap()).collect();
     // SAFETY: the blocks are live.
-    blocks.iter().step_by(2).for_each(|block| unsafe { bare.get().free(block.as_ptr()) });
+    blocks.iter().step_by(2).for_each(|block| unsafe { bare.get().c_free(block.as_ptr()) });
     let blocks = bare.get().blocks().collect();
     (bare, blocks)
 }

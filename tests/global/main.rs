@@ -1,6 +1,8 @@
 //! `SnugAlloc` as the global allocator, at the edges of a thread's and a process's life.
 
+#[path = "../common/mod.rs"]
 mod common;
+mod inspect;
 
 use common::process::alone;
 use snugalloc::SnugAlloc;
@@ -123,6 +125,12 @@ mod linux {
             };
             thread::scope(|scope| {
                 (0..3).for_each(|_| _ = scope.spawn(busy));
+                scope.spawn(|| {
+                    while !stop.load(Relaxed) {
+                        GLOBAL.check().unwrap();
+                        thread::sleep(std::time::Duration::from_millis(1));
+                    }
+                });
                 let failure =
                     (0..if common::HARDENED { 10 } else { 100 }).map(fork).find(|&status| status != 0);
                 stop.store(true, Relaxed);

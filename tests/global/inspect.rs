@@ -1,8 +1,7 @@
 //! Snapshots in each of their forms, and traces.
 
-mod common;
-
-use common::{Bare, HARDENED, OVERHEAD, Rng, layout};
+use crate::GLOBAL;
+use crate::common::{Bare, HARDENED, OVERHEAD, Rng, layout};
 use serde_json::{Value, json};
 use snugalloc::inspect::{Recorder, Snapshot, TraceFile, TraceSink};
 use snugalloc::{Block, MmapHeap, SnugAlloc, StaticHeap};
@@ -12,9 +11,6 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, thread};
-
-#[global_allocator]
-static GLOBAL: SnugAlloc = SnugAlloc::new();
 
 fn three_blocks() -> Snapshot {
     let blocks = [Block::new(0, 8, 92, false), Block::new(100, 8, 192, true), Block::new(300, 8, 92, false)];
@@ -77,7 +73,7 @@ fn both_writers_give_the_same_json() {
     let mut bare = Bare::new(&[1000, 3000]);
     let (heap, locked) = (bare.get(), MmapHeap::new(100_000).unwrap());
     (0..20).for_each(|size| _ = heap.allocate(layout(104 - OVERHEAD + size * 8, 8)).unwrap());
-    (0..500).for_each(|_| _ = locked.malloc(100).unwrap());
+    (0..500).for_each(|_| _ = locked.c_malloc(100).unwrap());
     let (mut plain, mut shared) = (String::new(), String::new());
     heap.write_json(&mut plain).unwrap();
     locked.write_json(&mut shared).unwrap();
@@ -102,7 +98,7 @@ fn a_full_small_heap_is_written_at_one_instant_to_a_writer_that_uses_it() {
     impl std::fmt::Write for Meddler<'_> {
         fn write_str(&mut self, text: &str) -> std::fmt::Result {
             // SAFETY: the block is live, or null.
-            unsafe { self.0.free(self.1.pop().unwrap_or_default()) };
+            unsafe { self.0.c_free(self.1.pop().unwrap_or_default()) };
             self.2.write_str(text)
         }
     }
@@ -120,9 +116,9 @@ fn snapshots_add_up_while_other_threads_allocate() {
     let busy = || {
         let (mut rng, mut live) = (Rng(1), vec![(Vec::new(), std::ptr::null_mut()); 300]);
         while !stop.load(Relaxed) {
-            let new = (vec![1_u8; rng.size(200_000)], fixed.malloc(rng.size(500)).unwrap().as_ptr());
+            let new = (vec![1_u8; rng.size(200_000)], fixed.c_malloc(rng.size(500)).unwrap().as_ptr());
             // SAFETY: the block is live, or null.
-            unsafe { fixed.free(std::mem::replace(&mut live[rng.below(300)], new).1) };
+            unsafe { fixed.c_free(std::mem::replace(&mut live[rng.below(300)], new).1) };
         }
     };
     let is_whole = |snapshot: Snapshot, has_gaps: bool| {

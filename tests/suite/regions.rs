@@ -1,8 +1,6 @@
 //! Adding, extending and shrinking regions.
 
-mod common;
-
-use common::{Bare, Memory, Rng, Subject, layout, model};
+use crate::common::{Bare, Memory, Rng, Subject, layout, model};
 use snugalloc::{Heap, RegionError};
 use std::ptr::{null_mut, without_provenance_mut};
 
@@ -68,15 +66,15 @@ fn a_heap_works_before_its_regions_and_after_a_move() {
     for region in &regions {
         // SAFETY: the memory outlives the heap.
         unsafe { heap.add_region(region.start, region.len) }.unwrap();
-        blocks.extend(std::iter::from_fn(|| heap.malloc(40).ok()).take(500));
+        blocks.extend(std::iter::from_fn(|| heap.c_malloc(40).ok()).take(500));
         heap = std::thread::spawn(move || *Box::new(heap)).join().unwrap();
         Rng(1).shuffle(&mut blocks);
         // SAFETY: the blocks are live.
-        blocks.drain(blocks.len() / 2..).for_each(|block| unsafe { heap.free(block.as_ptr()) });
+        blocks.drain(blocks.len() / 2..).for_each(|block| unsafe { heap.c_free(block.as_ptr()) });
         heap.check().unwrap();
     }
     // SAFETY: the blocks are live.
-    blocks.into_iter().for_each(|block| unsafe { heap.free(block.as_ptr()) });
+    blocks.into_iter().for_each(|block| unsafe { heap.c_free(block.as_ptr()) });
     assert_eq!((heap.check(), heap.stats().free_blocks), (Ok(()), regions.len()));
 }
 
@@ -100,13 +98,13 @@ fn a_region_grows_and_shrinks_under_use() {
                     len -= given;
                     memory.at(len).write_bytes(0x54, given);
                 }
-                2 => blocks.extend(heap.malloc(rng.size(900))),
+                2 => blocks.extend(heap.c_malloc(rng.size(900))),
                 _ if blocks.is_empty() => {}
-                _ => heap.free(blocks.swap_remove(rng.below(blocks.len())).as_ptr()),
+                _ => heap.c_free(blocks.swap_remove(rng.below(blocks.len())).as_ptr()),
             }
             assert_eq!((heap.check(), heap.stats().total_bytes), (Ok(()), len));
         }
-        blocks.into_iter().for_each(|block| heap.free(block.as_ptr()));
+        blocks.into_iter().for_each(|block| heap.c_free(block.as_ptr()));
         assert_eq!(heap.extend_region(memory.at(len - 1), 8), Err(RegionError::NoSuchEnd));
         len -= heap.shrink_region(memory.at(len), usize::MAX).unwrap();
         assert!(len <= 96);
@@ -120,7 +118,7 @@ fn a_region_grows_and_shrinks_under_use() {
 #[test]
 fn tens_of_gibibytes_are_all_used() {
     const LEN: usize = 40 << 30;
-    if common::HARDENED {
+    if crate::common::HARDENED {
         return; // Freeing would write poison to all of it.
     }
     let mut mapping = memmap2::MmapOptions::new().len(LEN).no_reserve_swap().map_anon().unwrap();
@@ -132,11 +130,11 @@ fn tens_of_gibibytes_are_all_used() {
     assert!(heap.allocate(layout(5 << 30, 8)).is_err());
     let mut blocks = Vec::new();
     for size in [3 << 30, 200 << 20, 1 << 20] {
-        blocks.extend(std::iter::from_fn(|| heap.malloc(size).ok()));
+        blocks.extend(std::iter::from_fn(|| heap.c_malloc(size).ok()));
     }
     assert!(heap.check().is_ok() && heap.stats().used_bytes > LEN - (16 << 20));
     Rng(4).shuffle(&mut blocks);
     // SAFETY: the blocks are live.
-    blocks.into_iter().for_each(|block| unsafe { heap.free(block.as_ptr()) });
+    blocks.into_iter().for_each(|block| unsafe { heap.c_free(block.as_ptr()) });
     assert_eq!((heap.check(), heap.stats().free_blocks), (Ok(()), empty.free_blocks));
 }

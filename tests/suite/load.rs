@@ -1,10 +1,8 @@
 //! What `SnugAlloc` promises under load. Each test that reads the resident size has a process to itself.
 #![cfg(target_os = "linux")]
 
-mod common;
-
-use common::process::{alone, is_emulated, status};
-use common::{HARDENED, Rng, layout};
+use crate::common::process::{alone, is_emulated, status};
+use crate::common::{HARDENED, Rng, layout};
 use snugalloc::lock::{Lock, Spin};
 use snugalloc::{MmapHeap, SnugAlloc};
 use std::alloc::GlobalAlloc;
@@ -217,6 +215,22 @@ fn a_hundred_thousand_large_blocks_take_few_mappings() {
         heap.trim();
         assert!(std::fs::read_to_string("/proc/self/maps").unwrap().lines().count() < 10_000);
     });
+}
+
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn a_block_may_shrink_by_gibibytes() {
+    // A hardened build would copy the block, which the limit makes fail.
+    let (heap, [old, new]) = (SnugAlloc::with_limit(21 << 30), [20 << 30, (15 << 30) + 9]);
+    // SAFETY: the block is live, with its latest layout.
+    unsafe {
+        let block = heap.alloc(layout(old, 8));
+        if !block.is_null() {
+            let shrunk = heap.realloc(block, layout(old, 8), new);
+            assert_eq!(shrunk.is_null(), HARDENED);
+            heap.dealloc(block, layout(if HARDENED { old } else { new }, 8));
+        }
+    }
 }
 
 #[test]

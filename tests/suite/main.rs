@@ -1,0 +1,14 @@
+//! The tests that run on the system's allocator. They are one program, which builds faster than many.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod arena;
+mod damage;
+mod faults;
+mod heap;
+mod load;
+mod misuse;
+mod model;
+mod regions;
+mod stress;
