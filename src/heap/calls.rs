@@ -62,6 +62,7 @@ impl Heap {
         self.search_and_allocate(layout).ok().flatten()
     }
 
+    #[cfg_attr(favours_size, inline(always))]
     #[cfg_attr(not(favours_size), inline(never))]
     fn search_and_allocate(&mut self, layout: Layout) -> Served {
         self.allocate_from(self.home.best_fit(block::size_for(layout.size()), layout.align()), layout)

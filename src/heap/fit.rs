@@ -37,6 +37,16 @@ impl Index {
         let best = self.best(size)?;
         if best.holds(size, align) { Some(best) } else { self.best(size.checked_add(align - GRANULE)?) }
     }
+
+    /// The smallest block that holds `size` bytes at `align`. O(n).
+    #[inline]
+    fn walk_for(&self, size: usize, align: usize) -> Option<Free> {
+        let mut block = self.best(size)?;
+        while !block.holds(size, align) {
+            block = self.after(block)?;
+        }
+        Some(block)
+    }
 }
 
 impl Zone {
@@ -50,26 +60,12 @@ impl Zone {
     /// O(log n), unless no free block has `size + align` bytes: then the holes are walked before failing.
     #[inline]
     pub(super) fn best_fit(&self, size: usize, align: usize) -> Option<Free> {
-        let mut best: Option<Free> = None;
-        for index in self.indexes() {
-            match index.probe(size, align) {
-                Some(block) if best.is_none_or(|best| block.size() < best.size()) => best = Some(block),
-                _ => {}
-            }
+        if self.is_alone() {
+            return self.index.probe(size, align).or_else(|| self.index.walk_for(size, align));
         }
-        if best.is_none() && align > GRANULE { self.last_resort(size, align) } else { best }
-    }
-
-    #[cfg_attr(favours_size, inline(always))]
-    #[cfg_attr(not(favours_size), cold)]
-    fn last_resort(&self, size: usize, align: usize) -> Option<Free> {
-        self.indexes().find_map(|index| {
-            let mut block = index.best(size)?;
-            while !block.holds(size, align) {
-                block = index.after(block)?;
-            }
-            Some(block)
-        })
+        let probed =
+            self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size());
+        probed.or_else(|| self.indexes().find_map(|index| index.walk_for(size, align)))
     }
 
     pub(super) fn largest(&self) -> Option<Free> {

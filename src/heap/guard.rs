@@ -139,7 +139,10 @@ impl Heap {
 
     #[inline]
     pub(super) fn guard_reshape(&mut self, plan: Reshape) -> Result<(), Misuse> {
-        let mut neighbours = [plan.before, plan.after].into_iter().flatten().filter(|_| HARDENED);
+        if !HARDENED {
+            return Ok(());
+        }
+        let mut neighbours = [plan.before, plan.after].into_iter().flatten();
         neighbours.try_for_each(|free| self.guard_reuse(free, plan.start..plan.start + plan.size))
     }
 

@@ -34,6 +34,7 @@ impl Index {
 
     /// # Safety
     /// As for [`Lists::new`].
+    #[inline]
     pub(super) unsafe fn new(base: usize, table: usize, count: usize) -> Self {
         // SAFETY: the caller's promise.
         Index {
@@ -96,6 +97,7 @@ impl Index {
     }
 
     /// The block that follows `block` in order of size. O(log n).
+    #[inline]
     pub(super) fn after(&self, block: Free) -> Option<Free> {
         if block.size() >= self.lists.limit() {
             return self.large_from(self.key_of(block) + 1);

@@ -30,6 +30,7 @@ const MAX_COUNT: usize = 4096;
 
 /// How many lists a region of `len` bytes can afford: a table of under 1.7% of a small heap, and 0.1% of
 /// a large one.
+#[inline]
 pub(super) const fn count_for(len: usize) -> usize {
     let count = match len {
         ..2048 => MIN_COUNT,
@@ -70,6 +71,7 @@ impl Lists {
     /// # Safety
     /// `count` is from [`count_for`]. `table` is aligned to 8, and `table_size(count)` bytes there are
     /// exposed, in reach of `base` and ours for as long as the value lives.
+    #[inline]
     pub(super) unsafe fn new(base: &Base, table: usize, count: usize) -> Self {
         let lists =
             Lists { words: table, anchors: Self::anchors(table, count), limit: count * GRANULE, summary: 0 };

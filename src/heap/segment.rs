@@ -54,6 +54,7 @@ impl Segment {
     /// # Safety
     /// `bytes` are exposed, ours, more than the overhead and at most [`MAX_LEN`]. `extra` is a multiple
     /// of the granule below 60,000.
+    #[inline]
     pub(super) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {
         let address = Self::record_address(bytes.start);
         let record = Record {
@@ -79,6 +80,7 @@ impl Segment {
         unsafe { ptr::with_exposed_provenance::<Record>(self.address()).read() }
     }
 
+    #[inline]
     fn store(self, record: Record) {
         // SAFETY: as in `load`; the callers borrow the heap exclusively.
         unsafe {

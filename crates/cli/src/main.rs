@@ -14,6 +14,8 @@ mod replay;
 mod run;
 mod size;
 mod trace;
+#[cfg(test)]
+mod trace_tests;
 mod view;
 
 use clap::{Parser, Subcommand};

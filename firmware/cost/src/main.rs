@@ -54,7 +54,8 @@ fn main() -> ! {
         let (slot, cap, frees) = (&mut live[below(96)], 16 + below(240) as u32, below(4) > 0);
         let (size, align) = (1 + below(cap), if slot.0.is_null() { 1 << below(4) } else { slot.1.align() });
         let Ok(new) = Layout::from_size_align(size, align) else { continue };
-        let (layout, size) = if slot.0.is_null() { (new, size) } else { (slot.1, if frees { 0 } else { size }) };
+        let (layout, size) =
+            if slot.0.is_null() { (new, size) } else { (slot.1, if frees { 0 } else { size }) };
         mark();
         // SAFETY: a slot is null, or has a live block and its layout.
         let block = unsafe { call(black_box(slot.0), black_box(layout), black_box(size)) };

@@ -26,7 +26,9 @@ pub fn keep_a_table(rounds: u32) {
         let readings = table.entry(name.clone()).or_default();
         readings.push(key * 1000 + readings.len() as u32);
         if readings.len() as u32 > key {
-            assert!(table.remove(&name).is_some_and(|readings| readings.into_iter().eq(key * 1000..=key * 1001)));
+            assert!(
+                table.remove(&name).is_some_and(|readings| readings.into_iter().eq(key * 1000..=key * 1001))
+            );
         }
     }
 }

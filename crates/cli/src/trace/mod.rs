@@ -101,6 +101,7 @@ impl Reader {
     /// Whether `slot` could be a longer slot that is live, or one that is not, cut short.
     fn may_be_cut(&self, statement: &Statement) -> bool {
         match *statement {
+            Statement::Free { slot } if slot.number == 0 && self.latest(slot).is_some() => false,
             Statement::Free { slot } => self.slots.keys().any(|&number| {
                 syntax::extends(number, slot)
                     && self.latest(Slot { number, ..slot }).is_some_and(|(_, is_live)| is_live)
@@ -232,6 +233,3 @@ impl Trace {
         Ok(Trace { name: input.name, ..reader.trace })
     }
 }
-
-#[cfg(test)]
-mod tests;

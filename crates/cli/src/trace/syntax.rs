@@ -73,7 +73,9 @@ fn number(word: &str) -> Option<Slot> {
 pub fn extends(whole: u64, start: Slot) -> bool {
     let shorter =
         |number: &u64| Some(number / if start.is_hex { 16 } else { 10 }).filter(|&number| number > 0);
-    std::iter::successors(Some(whole), shorter).skip(1).any(|number| number == start.number)
+    // A zero may be the start of `0x`, or of padding.
+    start.number == 0
+        || std::iter::successors(Some(whole), shorter).skip(1).any(|number| number == start.number)
 }
 
 fn comment(text: &str) -> Statement {
@@ -120,7 +122,7 @@ impl Fields<'_> {
         let written = self.next("alignment")?;
         match written.number {
             align if !align.is_power_of_two() => {
-                let may_be_cut = (0..=12).any(|bits| extends(1 << bits, written));
+                let may_be_cut = align > 0 && (0..=12).any(|bits| extends(1 << bits, written));
                 Err(Mistake::new(format!("the alignment {align} is not a power of two"), may_be_cut))
             }
             align @ ..=MAX_ALIGN => Ok(align),

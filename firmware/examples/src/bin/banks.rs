@@ -19,7 +19,9 @@ firmware::fail_on_panic!();
 
 #[board::entry]
 fn main() -> ! {
-    for (start, end) in [(&raw const _bank1_start, &raw const _bank1_end), (&raw const _bank2_start, &raw const _bank2_end)] {
+    for (start, end) in
+        [(&raw const _bank1_start, &raw const _bank1_end), (&raw const _bank2_start, &raw const _bank2_end)]
+    {
         // The symbol gives only an address: a pointer to it could reach no more than its one byte.
         let bank = core::ptr::with_exposed_provenance_mut(start.addr());
         // SAFETY: the linker script puts nothing else in the banks.

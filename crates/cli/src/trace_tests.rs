@@ -1,5 +1,8 @@
-use super::*;
+//! The trace reader, from bytes to a replay.
+
+use crate::input::Input;
 use crate::replay::{Arena, Replay};
+use crate::trace::{Kind, Operation, Trace};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use std::io::{Cursor, Write};
@@ -10,7 +13,11 @@ fn read(bytes: impl Into<Vec<u8>>) -> Result<Trace, String> {
 }
 
 fn essence(trace: &Trace) -> Vec<Operation> {
-    trace.operations.iter().map(|&operation| Operation { line: 0, ..operation }).collect()
+    let unnumbered = |mut operation: Operation| {
+        operation.line = 0;
+        operation
+    };
+    trace.operations.iter().copied().map(unnumbered).collect()
 }
 
 #[test]

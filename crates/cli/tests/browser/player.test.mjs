@@ -1,0 +1,101 @@
+// node player.test.mjs SNUG OUT: drives the pages that SNUG writes, and leaves them and their screenshots in OUT.
+import assert from "node:assert/strict";
+import { execFileSync, spawnSync } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { after, test } from "node:test";
+import { pathToFileURL } from "node:url";
+import { chromium } from "playwright-core";
+
+const [snug, out] = process.argv.slice(2).map((path) => resolve(path));
+const browser = await chromium.launch({
+  executablePath: process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"]).toString().trim(),
+  args: ["--disable-gpu", "--disable-quic"],
+});
+const problems = [];
+after(async () => {
+  await browser.close();
+  assert.deepEqual(problems, []);
+});
+
+async function open(name, status, ...words) {
+  const path = join(out, `${name}.html`);
+  assert.equal(spawnSync(snug, [...words, "--html", path]).status, status);
+  const page = await browser.newPage({ viewport: { width: 1000, height: 800 } });
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("request", (request) => request.isNavigationRequest() || problems.push(request.url()));
+  await page.goto(pathToFileURL(path).href);
+  const frames = (count) => page.evaluate(async (count) => {
+    while (count--) await new Promise(requestAnimationFrame);
+  }, count);
+  const text = (id) => frames(2).then(() => page.textContent(`#${id}`));
+  const picture = (id) => page.evaluate((id) => document.getElementById(id).toDataURL(), id);
+  const shoot = () => page.waitForTimeout(500).then(() => page.screenshot({ path: join(out, `${name}.png`) }));
+  return { page, frames, text, picture, shoot };
+}
+
+test("the mouse and the keyboard step, scrub, play and pause", async () => {
+  const name = join(out, "<img src=x onerror=alert(1)><!--<script>&amp;.trace");
+  writeFileSync(name, "a 1 100 8\na 0xFFFFFFFFFFFFFFFF 200 8\na 3 50 8\nf 1\nf 0xFFFFFFFFFFFFFFFF\nr 3 20\n");
+  const { page, frames, text, picture, shoot } = await open("small", 0, "play", name, "--heap", "1024");
+  assert.equal(await text("name"), name);
+  await page.click("#forward");
+  assert.equal(await text("caption"), "1 of 6, line 1: allocate 100 bytes for slot 1 (split)");
+  await page.keyboard.press("End");
+  await page.keyboard.press("ArrowLeft");
+  assert.equal(await text("caption"), "5 of 6, line 5: free slot 0xffffffffffffffff (200 bytes) (merge)");
+  assert.match(await text("totals"), /Used: 52 in 1 blocks\. Free: \d+ in 2 blocks/);
+
+  await page.click("#back");
+  await frames(2);
+  const before = await picture("map");
+  await page.keyboard.press("ArrowRight");
+  await frames(2);
+  const moving = await picture("closeup");
+  await page.waitForTimeout(600);
+  assert.notEqual(await picture("closeup"), moving, "the merge is animated");
+  assert.notEqual(await picture("map"), before);
+
+  await page.hover("#map", { position: { x: 84 + 0.1 * 884, y: 3.5 * 36 } });
+  assert.match(await text("tip"), /^used block of 52 bytes\noffset 380, header 4\nslot 3, 50 bytes asked for\nsince line 3\nuntil line 6$/);
+  await shoot();
+  await page.click("#chart", { position: { x: 84 + 884 / 2, y: 50 } });
+  assert.match(await text("caption"), /^3 of 6/);
+  await page.click("#scrub", { position: { x: 2, y: 8 } });
+  assert.equal(await text("caption"), "0 of 6: the start");
+  await page.keyboard.press("Space");
+  await page.waitForFunction(() => /^[1-5] of 6/.test(document.getElementById("caption").textContent));
+  await page.click("#play");
+  const paused = await text("caption");
+  await page.waitForTimeout(700);
+  assert.deepEqual([await text("caption"), await text("play")], [paused, "Play"]);
+});
+
+test("a replay that runs out opens at that moment", async () => {
+  const { text, shoot } = await open("failure", 1, "play", "samples/sensor.trace", "--heap", "4K");
+  assert.match(await text("ending"), /^Out of memory on line \d+, .* fragmented/);
+  assert.match(await text("caption"), /^(\d+) of \1,/);
+  await shoot();
+});
+
+test("a snapshot has a map and no controls", async () => {
+  const { page, text, shoot } = await open("snapshot", 0, "view", "crates/cli/tests/version-1/fixed.json");
+  assert.match(await text("totals"), /Used: 300 in 1 blocks/);
+  assert.ok(await page.isHidden("#play"));
+  await shoot();
+});
+
+test("the largest trace plays to its end", async () => {
+  const { page, frames, text, shoot } = await open("largest", 0, "play", "compare/traces/index.trace.gz");
+  await page.click("#chart", { position: { x: 600, y: 50 } });
+  await page.click("#play");
+  const start = performance.now();
+  await frames(120);
+  console.log(`${(120000 / (performance.now() - start)).toFixed(0)} frames a second`);
+  await page.click("#play");
+  await shoot();
+  await page.selectOption("#speed", "50000");
+  await page.click("#play");
+  await page.waitForFunction(() => document.getElementById("play").textContent === "Play");
+  assert.match(await text("caption"), /^150,000 of 150,000/);
+});

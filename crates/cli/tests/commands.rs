@@ -1,0 +1,184 @@
+//! The program as a user runs it. `snug run` is tested with the C library, in `scripts/c-library`.
+
+use std::fs;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+struct Outcome {
+    status: i32,
+    out: String,
+    err: String,
+}
+
+fn snug(arguments: &[&str], input: &[u8]) -> Outcome {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_snug"));
+    command
+        .args(arguments)
+        .env("COLUMNS", "60")
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    _ = child.stdin.take().unwrap().write_all(input);
+    let output = child.wait_with_output().unwrap();
+    let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    Outcome { status: output.status.code().unwrap(), out, err }
+}
+
+fn sample(name: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../../samples").join(name).display().to_string()
+}
+
+fn stored(name: &str) -> String {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/version-1").join(name).display().to_string()
+}
+
+#[test]
+fn the_least_heap_is_enough_and_eight_bytes_fewer_are_not() {
+    let trace = sample("sensor.trace");
+    let table = snug(&["compare", &trace], b"").out;
+    for fit in ["best", "first", "next", "worst"] {
+        let sized = snug(&["size", &trace, "--fit", fit], b"");
+        let least: usize = sized.out.lines().last().unwrap().parse().unwrap();
+        let advised = sized.out.lines().nth(2).unwrap().split_whitespace().nth(4).unwrap().parse().unwrap();
+        let play = |len: usize| {
+            snug(&["play", &trace, "--fit", &fit.to_uppercase(), "--heap", &len.to_string()], b"").status
+        };
+        assert_eq!((play(least - 8), play(least), play(advised)), (1, 0, 0), "{fit}");
+        assert!(advised >= least + least / 10 && sized.out.starts_with("peak of live bytes  3092 "));
+        assert!(
+            table.lines().any(|row| row.split_whitespace().take(2).eq([fit, &least.to_string()])),
+            "{table}"
+        );
+    }
+}
+
+#[test]
+fn play_lists_what_is_left() {
+    let played = snug(&["play", "-"], b"a 1 100 8\na 0x2A 30 4\nr 0x2a 77 0xb0\nf 1\n");
+    assert!(played.out.contains("Still allocated: 1 block(s), 77 bytes."));
+    assert!(played.out.lines().last().unwrap().split_whitespace().eq(["0xb0", "77", "4", "3"]));
+    assert_eq!((played.status, &*played.err), (0, ""));
+}
+
+#[test]
+fn running_out_names_the_line_and_tells_full_from_fragmented() {
+    let holes = "a 1 400 8\na 2 8 8\na 3 400 8\na 4 8 8\nf 1\nf 3\n";
+    for (last, verdict, other) in
+        [("a 5 600 8\n", "fragmented", "full"), ("a 5 990 8\n", "full", "fragmented")]
+    {
+        let played = snug(&["play", "-", "--heap", "1KiB"], (holes.to_owned() + last).as_bytes());
+        assert_eq!(
+            (played.status, played.err),
+            (1, format!("<stdin>:7: out of memory: the heap was {verdict}\n"))
+        );
+        assert!(
+            played.out.contains("offset size state")
+                && played.out.contains(verdict)
+                && !played.out.contains(other)
+        );
+    }
+    let recorded = snug(&["play", "-", "--heap", "1024"], (holes.to_owned() + "# failed 600 8\n").as_bytes());
+    assert!(
+        recorded.status == 0
+            && recorded.out.contains("<stdin>:7: ")
+            && recorded.out.contains("was fragmented")
+    );
+    assert_eq!(snug(&["play", "-", "--heap", "0"], holes.as_bytes()).status, 1);
+}
+
+#[test]
+fn an_animation_in_a_pipe_is_plain_frames() {
+    let played = snug(&["play", "-", "--animate"], b"a 1 100 8\na 2 100 8\nf 1\n");
+    assert!(
+        played.out.matches("\nheap of ").count() == 3
+            && played.out.contains("line 3: freeing slot 1")
+            && !played.out.contains('\x1b')
+    );
+}
+
+const BARE: &str = r#"{"heap_size": 100, "blocks": [
+{"offset": 50, "size": 34, "is_free": true, "block_header_size": 16},
+{"offset": 0, "size": 34, "is_free": false, "block_header_size": 16}
+]}"#;
+
+#[test]
+fn a_snapshot_reads_the_same_in_any_form() {
+    let clean = snug(&["view", "-"], BARE.as_bytes());
+    assert!(
+        clean.status == 0
+            && clean.out.contains("     0   34 used ###")
+            && clean.out.lines().all(|line| line.len() <= 60)
+    );
+    let wide: Vec<u8> = format!("\u{feff}{BARE}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for form in [
+        BARE.to_uppercase().into_bytes(),
+        BARE.replace('\n', "\r\n\t").into_bytes(),
+        wide,
+        format!("boot\n  {BARE}").into_bytes(),
+    ] {
+        assert_eq!(snug(&["view", "-"], &form).out, clean.out);
+    }
+}
+
+#[test]
+fn a_bad_snapshot_gets_its_line_and_its_cause() {
+    let cases = [
+        (BARE.replace("50", "49"), "2: the block at offset 49 overlaps"),
+        (BARE.replace("100", "99"), "2: the block at offset 50 ends past"),
+        (BARE.replace("50", "18446744073709551615"), "2: the block at offset 18446744073709551615 ends past"),
+        (BARE.replace("false", "0"), "3: block: invalid type"),
+        (BARE.replace("\"offset\": 0, ", ""), "3: block: missing field `offset`"),
+        (BARE.replace("100", "-1"), "1: heap_size: invalid value"),
+        (BARE.replace("100", "999999999999999999"), "1: heap_size is above the limit"),
+        (BARE.replace("heap_size", "size"), "1: the key `heap_size` is missing"),
+        (BARE[..100].into(), "3: bad JSON: the file is cut short"),
+        ("\n{\"blocks\": {},\n\"version\": 2}".into(), "3: snapshot version 2 is newer"),
+        ("{\"x\":".to_owned() + &"[".repeat(100_000), "1: the nesting is deeper"),
+        ("a 1 8 8\n".into(), "1: this is not a snapshot"),
+    ];
+    for (text, start) in cases {
+        let viewed = snug(&["view", "-"], text.as_bytes());
+        assert!(
+            viewed.status == 2 && viewed.err.starts_with(&format!("<stdin>:{start}")),
+            "{start}: {}",
+            viewed.err
+        );
+    }
+}
+
+#[test]
+fn bad_input_is_status_2_and_replaces_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let page: PathBuf = folder.path().join("page.html");
+    fs::write(&page, "a 1 8 8\n").unwrap();
+    let page = page.to_str().unwrap();
+    for arguments in [
+        &["play", "-", "--html", page][..],
+        &["play", page, "--html", page],
+        &["size", "missing"],
+        &["play", page, "--heap", "1T"],
+    ] {
+        assert_eq!(snug(arguments, b"f 1\n").status, 2, "{arguments:?}");
+    }
+    assert_eq!(fs::read_to_string(page).unwrap(), "a 1 8 8\n");
+    assert!(snug(&["size", "-"], b"a 1 8 8\n\x1b[2Jz 1\n").err.contains("`\\u{1b}[2Jz`"));
+}
+
+/// These files were written by the first release. They never change.
+#[test]
+fn files_of_version_1_still_open() {
+    let played = snug(&["play", &stored("recorded.trace")], b"");
+    assert!(
+        played.status == 0
+            && played.err.is_empty()
+            && played.out.contains("Still allocated: 1 block(s), 300 bytes.")
+    );
+    for (name, totals) in
+        [("fixed.json", "used 300 bytes in 1 blocks"), ("hosted.json", "used 5447680 bytes in 3 blocks")]
+    {
+        let viewed = snug(&["view", &stored(name)], b"");
+        assert!(viewed.status == 0 && viewed.err.is_empty() && viewed.out.contains(totals), "{}", viewed.out);
+    }
+}
