@@ -1,6 +1,6 @@
 //! snugalloc's allocators beside the system's malloc. `compare/` has the other peers.
 
-use criterion::{BenchmarkId, Criterion, criterion_group, criterion_main};
+use criterion::{BenchmarkId, Criterion};
 use snugalloc::{MmapHeap, SnugAlloc};
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::hint::black_box;
@@ -79,15 +79,11 @@ fn measure<A: GlobalAlloc + Sync>(criterion: &mut Criterion, name: &str, heap: &
     }
 }
 
-fn all(criterion: &mut Criterion) {
+fn main() {
+    let (warm_up, time) = (Duration::from_millis(500), Duration::from_secs(2));
+    let criterion = Criterion::default().warm_up_time(warm_up).measurement_time(time).sample_size(30);
+    let criterion = &mut criterion.configure_from_args();
     measure(criterion, "system", &System);
     measure(criterion, "SnugAlloc", &SnugAlloc::new());
     measure(criterion, "MmapHeap", &MmapHeap::lazy(512 << 20));
 }
-
-criterion_group! {
-    name = benches;
-    config = Criterion::default().warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2)).sample_size(30);
-    targets = all
-}
-criterion_main!(benches);

@@ -2,9 +2,8 @@
 
 use crate::programs::{Program, standard, unseen};
 use crate::table::{Table, chart};
-use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Instant;
 
 const ALLOCATORS: [&str; 5] = ["snugalloc", "glibc", "mimalloc", "jemalloc", "snmalloc"];
@@ -102,27 +101,20 @@ pub fn threads() {
     );
 }
 
-/// Time and memory are those of the process and the children that it waits for.
+/// The peak is that of the largest process. GNU time reads it, because a child of this large process would
+/// inherit its peak.
 fn run_preloaded(line: &str, library: &Path) -> Run {
-    let start = Instant::now();
-    let mut shell = Command::new("sh");
-    shell
-        .args(["-c", &format!("exec {line}")])
-        .env("LD_PRELOAD", library)
-        .env("PYTHONMALLOC", "malloc")
-        .current_dir(env!("CARGO_MANIFEST_DIR"));
-    #[expect(clippy::zombie_processes, reason = "`wait4` reaps it")]
-    let mut child = shell.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().expect("there is a shell");
-    let (mut result, mut status) = (String::new(), -1);
-    child.stdout.take().expect("it is piped").read_to_string(&mut result).expect("it prints text");
-    // SAFETY: the record is plain numbers, and the call writes only to it and the status.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::wait4(child.id() as libc::pid_t, &raw mut status, 0, &raw mut usage);
-        usage
-    };
-    assert!(status == 0, "`{line}` failed with {}", library.display());
-    Run { seconds: start.elapsed().as_secs_f64(), peak_kib: usage.ru_maxrss as f64, result }
+    let (mut command, start) = (Command::new("/usr/bin/time"), Instant::now());
+    command.args(["-f", "%M", "env", "PYTHONMALLOC=malloc", &format!("LD_PRELOAD={}", library.display())]);
+    let output = command
+        .args(["sh", "-c", &format!("exec {line}")])
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .output()
+        .expect("GNU time is installed");
+    let (seconds, said) = (start.elapsed().as_secs_f64(), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success(), "`{line}` failed with {}: {said}", library.display());
+    let peak_kib = said.lines().last().and_then(|peak| peak.parse().ok()).expect("the last line is the peak");
+    Run { seconds, peak_kib, result: String::from_utf8_lossy(&output.stdout).into() }
 }
 
 pub fn preload() {
@@ -142,10 +134,10 @@ pub fn preload() {
             "GCC",
             "c++ -O2 -std=c++17 -I../crates/c/include -frandom-seed=1 -S ../crates/c/tests/process.cpp -o -",
         ),
-        ("Redis", "workloads/redis 150000"),
+        ("Redis", "workloads/redis 50000"),
         (
             "CPython",
-            "/usr/bin/python3.11 -m test test_threading_local test_queue test_json test_ast >/dev/null",
+            "/usr/bin/python3.11 -m test test_threading_local test_threadedtempfile test_deque >/dev/null",
         ),
     ];
     measure(&ALLOCATORS[..4], &rows.map(|(name, line)| (name.into(), line)), 5, |line, column| {

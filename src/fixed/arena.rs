@@ -10,8 +10,8 @@ use core::ptr::NonNull;
 
 /// A block of no bytes takes no memory.
 fn allocate(heap: &impl GlobalAlloc, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
-    // SAFETY: the size is not zero.
     let block =
+    // SAFETY: the size is not zero.
         if layout.size() == 0 { layout.dangling_ptr().as_ptr() } else { unsafe { heap.alloc(layout) } };
     whole(block, layout)
 }
@@ -40,10 +40,12 @@ unsafe fn resize(
     // SAFETY: the caller's promise. A fixed heap takes the alignment given to `realloc` as the one to
     // keep, and needs only that the block has it already.
     unsafe {
-        if old.size() != 0 && new.size() != 0 && block.addr().get().is_multiple_of(new.align()) {
-            if let Ok(claimed) = Layout::from_size_align(old.size(), new.align()) {
-                return whole(heap.realloc(block.as_ptr(), claimed, new.size()), new);
-            }
+        if old.size() != 0
+            && new.size() != 0
+            && block.addr().get().is_multiple_of(new.align())
+            && let Ok(claimed) = Layout::from_size_align(old.size(), new.align())
+        {
+            return whole(heap.realloc(block.as_ptr(), claimed, new.size()), new);
         }
         let moved = allocate(heap, new)?;
         moved.cast().copy_from_nonoverlapping(block, old.size().min(new.size()));

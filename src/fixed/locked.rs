@@ -25,7 +25,7 @@ impl<L: Lock> LockedHeap<L> {
     /// A heap with no memory.
     #[must_use]
     pub const fn new() -> Self {
-        LockedHeap { shared: Shared::new(State::EMPTY) }
+        LockedHeap { shared: Shared::new(State::new()) }
     }
 
     #[inline(always)]

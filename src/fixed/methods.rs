@@ -75,7 +75,7 @@ macro_rules! locked_heap {
                     self.look(Heap::largest_free_block)
                 }
 
-                /// Verifies the heap under the lock, as [`Heap::check`] does.
+                /// Verifies the heap under the lock, as [`Heap::check`](crate::Heap::check) does.
                 ///
                 /// # Errors
                 /// The first damage found, and its place.

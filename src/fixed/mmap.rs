@@ -20,7 +20,7 @@ impl Mapped {
         // SAFETY: the mapping is new, and is kept for as long as the heap.
         let added = unsafe { self.state.change().add_region(mapping.start().as_ptr(), size) };
         if let Err(refusal) = added {
-            self.state = State::EMPTY;
+            self.state = State::new();
             return Err(MapError::unusable(size, refusal));
         }
         Ok(self.mapping.insert(mapping).start())
@@ -58,7 +58,7 @@ impl MmapHeap {
     /// allocation, and [`start`](Self::start) says why.
     #[must_use]
     pub const fn lazy(size: usize) -> Self {
-        MmapHeap { shared: Shared::new(Mapped { state: State::EMPTY, mapping: None }), size }
+        MmapHeap { shared: Shared::new(Mapped { state: State::new(), mapping: None }), size }
     }
 
     /// The size that the heap was made with.

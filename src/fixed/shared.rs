@@ -15,7 +15,9 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(super) const EMPTY: State = State { heap: Heap::new(), last_walk: 0, walks: 0 };
+    pub(super) const fn new() -> Self {
+        State { heap: Heap::new(), last_walk: 0, walks: 0 }
+    }
 
     #[inline(always)]
     pub(super) fn change(&mut self) -> &mut Heap {

@@ -37,7 +37,7 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     #[must_use]
     pub const fn new() -> Self {
         StaticHeap {
-            shared: Shared::new(State::EMPTY),
+            shared: Shared::new(State::new()),
             memory: Memory(UnsafeCell::new(MaybeUninit::uninit())),
         }
     }
@@ -60,7 +60,7 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     #[cold]
     #[inline(never)]
     unsafe fn set_up(state: &mut State, start: *mut u8) {
-        *state = State::EMPTY;
+        *state = State::new();
         // SAFETY: the heap is new, and the array is its alone.
         unsafe { state.heap.add_only_region(start, N, N) };
     }

@@ -46,7 +46,7 @@ impl WasmHeap {
     /// A heap with no memory yet.
     #[must_use]
     pub const fn new() -> Self {
-        WasmHeap { shared: Shared::new(State::EMPTY) }
+        WasmHeap { shared: Shared::new(State::new()) }
     }
 
     #[inline(always)]

@@ -63,9 +63,9 @@ impl Heap {
                 segments > 0 && self.is_extra(address..address.saturating_add(size_of::<Zone>()))
             };
             zone = match next {
-                // SAFETY: the address is aligned and in the room that a segment keeps for its zone. Any
-                // bits are a valid `Zone`.
                 Some(next) if next.is_aligned() && is_real(next.addr().get()) => {
+                    // SAFETY: the address is aligned and in the room that a segment keeps for its zone. Any
+                    // bits are a valid `Zone`.
                     Some(unsafe { next.as_ref() })
                 }
                 Some(_) => return Err((Fault::Index, 0)),
@@ -168,8 +168,8 @@ fn examine_blocks(heap: &Heap, segment: Segment, census: &mut Census) -> Result<
         } else {
             // SAFETY: the header tells of a used block within the segment.
             let block = unsafe { Used::at(start, header.size()) };
-            // SAFETY: the size leaves room for a trailer, which every used block of this build has.
             if HARDENED
+            // SAFETY: the size leaves room for a trailer, which every used block of this build has.
                 && (block.size() <= OVERHEAD || unsafe { heap.room_of(block).armed_size(None) }.is_err())
             {
                 return Err((Fault::Overrun, start));

@@ -23,21 +23,17 @@ pub(super) struct Index {
 }
 
 impl Index {
-    /// An index with no table. It is all zeros, so that a static heap lies in `.bss`.
-    pub(super) const NONE: Index =
-        Index { base: Base::new(0), lists: Lists::NONE, spare: Free::NONE, root: None, tree_floor: 0 };
-
-    /// An empty index with no table yet.
-    pub(super) fn at(base: usize) -> Self {
-        Index { base: Base::new(base), ..Self::NONE }
+    /// An empty index with no table yet. At address zero it is all zeros, so that a static heap lies in `.bss`.
+    pub(super) const fn at(base: usize) -> Self {
+        Index { base: Base::new(base), lists: Lists::NONE, spare: Free::NONE, root: None, tree_floor: 0 }
     }
 
     /// # Safety
     /// As for [`Lists::new`].
     #[inline]
     pub(super) unsafe fn new(base: usize, table: usize, count: usize) -> Self {
-        // SAFETY: the caller's promise.
         Index {
+            // SAFETY: the caller's promise.
             lists: unsafe { Lists::new(&Base::new(base), table, count) },
             tree_floor: u32::MAX,
             ..Self::at(base)

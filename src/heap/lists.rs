@@ -131,10 +131,10 @@ impl Lists {
     /// A link of a block or an anchor; none if it is damaged.
     #[inline(always)]
     fn get(&self, base: &Base, node: Links, slot: usize) -> Option<Link> {
-        // SAFETY: a ring has no null link.
         if self.has_seal(node) {
             base.get(node, slot)
         } else {
+            // SAFETY: a ring has no null link.
             Some(unsafe { Link::new_unchecked(node.get(slot)) })
         }
     }

@@ -87,7 +87,14 @@ impl Heap {
     /// A heap with no memory: every allocation fails until a region is added.
     #[must_use]
     pub const fn new() -> Self {
-        Heap { home: Zone::NONE, used: 0, peak: 0, first: None, newest: None, rover: 0 }
+        Heap {
+            home: Zone { index: index::Index::at(0), next: None },
+            used: 0,
+            peak: 0,
+            first: None,
+            newest: None,
+            rover: 0,
+        }
     }
 
     /// The first address of the lowest region, rounded up to 8.

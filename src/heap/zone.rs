@@ -15,8 +15,6 @@ pub(super) struct Zone {
 }
 
 impl Zone {
-    pub(super) const NONE: Zone = Zone { index: Index::NONE, next: None };
-
     #[inline]
     pub(super) fn is_alone(&self) -> bool {
         usize::BITS == 32 || self.next.is_none()

@@ -117,8 +117,8 @@ impl Caller {
     pub(super) fn identify(self, address: usize, claimed: Option<usize>) -> (Held, usize) {
         let held = or_abort(self.central.store.identify(address, claimed));
         let size = match claimed {
-            // SAFETY: the block is live, so it has been armed, or just poisoned by another free.
             _ if HARDENED => {
+                // SAFETY: the block is live, so it has been armed, or just poisoned by another free.
                 or_abort(unsafe { Room::over(address..address + held.capacity()).armed_size(claimed) })
             }
             Some(claimed) if claimed > held.capacity() => {

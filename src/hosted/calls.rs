@@ -1,7 +1,8 @@
 //! The fast paths, and the way from each to its slow path.
 //!
 //! The `*_on` methods are for the C library, which keeps its own [`Local`]. They are not public API. Each
-//! needs `local` to be this thread's, and to stay where it is until the thread ends.
+//! needs `local` to be this thread's, and to stay where it is until the thread ends, and of its
+//! blocks what `GlobalAlloc` needs.
 
 use super::caller::{Caller, LAZY_ZERO, copy};
 use super::chunk::Chunk;
@@ -29,7 +30,6 @@ fn cached_class(size: usize, align: usize) -> Option<Class> {
 }
 
 #[doc(hidden)]
-#[expect(clippy::missing_safety_doc, reason = "the module's docs and `GlobalAlloc`'s give the conditions")]
 impl SnugAlloc {
     #[inline(always)]
     fn cache(&self, local: &Local) -> Option<&'static Cache> {

@@ -11,8 +11,8 @@ use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
-/// The longest mapping that keeps idle bytes. A hardened build keeps none, so a late write faults.
-const MAX_KEPT: usize = if HARDENED { 0 } else { 40 << 20 };
+/// The longest mapping that keeps idle bytes.
+const MAX_KEPT: usize = 40 << 20;
 /// The most bytes of all spare mappings.
 const MAX_SPARE: usize = 2 * MAX_KEPT;
 /// Above this, fresh pages are a cheaper source of zeros than clearing a spare.
@@ -29,6 +29,11 @@ pub(super) struct Extent {
 }
 
 impl Extent {
+    /// A hardened build keeps none, so that a late write faults.
+    fn may_keep_idle(self) -> bool {
+        !HARDENED && self.len <= MAX_KEPT
+    }
+
     fn bytes(self) -> Range<usize> {
         self.start..self.start + self.len
     }
@@ -181,7 +186,7 @@ impl Mappings {
         self.freed.copy_within(1.., 0);
         self.freed[self.freed.len() - 1] = start;
         ledger.refund(extent.used);
-        let is_kept = extent.len <= MAX_KEPT && self.spare_bytes + extent.len <= MAX_SPARE;
+        let is_kept = extent.may_keep_idle() && self.spare_bytes + extent.len <= MAX_SPARE;
         let spare = Extent { used: 0, stale: false, ..extent };
         // SAFETY: the record is in a tree, and the caller gives the block up.
         unsafe { self.change(record, ledger, |_| if is_kept { Some(spare) } else { without_idle(spare) }) };
@@ -204,7 +209,7 @@ impl Mappings {
         unsafe {
             let new = ledger.spend(used.saturating_sub(old.used), || lengthened(old, used, align))?;
             ledger.refund(old.used.saturating_sub(used));
-            self.change(record, ledger, |_| if new.len <= MAX_KEPT { Some(new) } else { without_idle(new) });
+            self.change(record, ledger, |_| if new.may_keep_idle() { Some(new) } else { without_idle(new) });
             Some(new.start)
         }
     }
@@ -240,8 +245,8 @@ impl Mappings {
 /// Nobody else uses the mapping during the call.
 unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Option<Extent> {
     let may_move = align <= memory::page_size();
-    // SAFETY: the caller's promise.
     let start = if used > extent.len {
+        // SAFETY: the caller's promise.
         unsafe { memory::resize(extent.bytes(), used, may_move) }?
     } else {
         extent.start

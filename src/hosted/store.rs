@@ -129,8 +129,8 @@ impl Store {
         // SAFETY: the atlas has the chunk. It can go only if no block in it is live, which is misuse.
         let tag = unsafe { Chunk::around(address) }.tag(Chunk::page_of(address));
         match (tag.class(), tag.run_pages()) {
-            // SAFETY: as above, and the tag was just read.
             (Some(class), _) => {
+                // SAFETY: as above, and the tag was just read.
                 unsafe { self.shards.expect_taken(address, class, tag, claimed) }.map(|()| Held::Small(class))
             }
             (_, Some(pages)) if address.is_multiple_of(PAGE) => Ok(Held::Run(pages * PAGE)),
@@ -145,7 +145,10 @@ impl Store {
         // SAFETY: the caller's promise.
         let given = unsafe {
             match held {
-                Held::Small(class) => Some(self.give_small(class, &[Slot::new(address)])).map(drop),
+                Held::Small(class) => {
+                    self.give_small(class, &[Slot::new(address)]);
+                    Some(())
+                }
                 Held::Run(_) => self.pages.give(address, &self.ledger),
                 Held::Mapping(_) => self.mappings.lock().give(address, &self.ledger),
             }

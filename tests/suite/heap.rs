@@ -80,7 +80,7 @@ fn c_calls() {
                 heap.c_realloc(block.as_ptr(), usize::MAX).is_err() && heap.c_malloc(usize::MAX).is_err()
             );
             let grown = heap.c_realloc(block.as_ptr(), 1000).unwrap().unwrap();
-            assert!(grown.addr().get() % 16 == 0 && (0..size).all(|at| grown.add(at).read() == 3));
+            assert!(grown.addr().get().is_multiple_of(16) && (0..size).all(|at| grown.add(at).read() == 3));
             assert_eq!(heap.c_realloc(grown.as_ptr(), 0), Ok(None));
             heap.c_free(other.as_ptr());
             heap.c_free(null_mut());

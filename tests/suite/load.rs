@@ -202,8 +202,9 @@ fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
 fn a_hundred_thousand_large_blocks_take_few_mappings() {
     measured(|_| {
         let (heap, mut rng) = (SnugAlloc::new(), Rng(1));
-        let mut size =
-            |number: usize| if number % 4 == 0 { 4 * MIB + rng.below(MIB) } else { 130_000 + rng.below(MIB) };
+        let mut size = |number: usize| {
+            if number.is_multiple_of(4) { 4 * MIB + rng.below(MIB) } else { 130_000 + rng.below(MIB) }
+        };
         let layouts: Vec<_> =
             (0..if HARDENED { 2000 } else { 120_000 }).map(|number| layout(size(number), 8)).collect();
         // SAFETY: each block is freed at most once, with its layout.

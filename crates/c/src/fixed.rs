@@ -2,7 +2,6 @@
 //!
 //! Each function needs its `heap` to be from `snug_heap_init`, a block to be null or a live one of that heap,
 //! and its other pointers to be as `snug.h` says.
-#![expect(clippy::missing_safety_doc, reason = "the module's docs give the conditions")]
 
 use crate::set_errno;
 use core::alloc::Layout;

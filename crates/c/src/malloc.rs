@@ -2,7 +2,6 @@
 //!
 //! Each function that takes a block needs it to be null or a live block from this family, and nobody may
 //! use a block after it is freed or successfully reallocated.
-#![expect(clippy::missing_safety_doc, reason = "the module's docs give the conditions")]
 
 use crate::process::{ALLOCATOR, ByAddress};
 use crate::report::{may_be_tracing, recorder};

@@ -121,9 +121,9 @@ fn a_loop_over_one_block_makes_no_system_calls() {
     let borders = [16 << 10, 128 << 10, 1 << 20, 4 << 20, 8 << 20];
     for size in borders.into_iter().flat_map(|border| [border - 1, border, border + 1]) {
         let allocator = SnugAlloc::new();
-        // SAFETY: the block is freed with its layout.
         let cycle = || {
             (0..40)
+                // SAFETY: the block is freed with its layout.
                 .for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout(size, 8)), layout(size, 8)) })
         };
         cycle();
