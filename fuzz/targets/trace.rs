@@ -1,6 +1,6 @@
 //! Any bytes as a trace. The reader names a line, or gives operations that use only live blocks.
 #![no_main]
-#![expect(dead_code, unused_imports, reason = "the rest of the program is not here")]
+#![expect(dead_code, reason = "the rest of the program is not here")]
 
 #[path = "../../crates/cli/src/failure.rs"]
 mod failure;

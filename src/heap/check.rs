@@ -109,7 +109,7 @@ impl Heap {
             let mut node = anchor;
             loop {
                 let holder = if node.start() == anchor.start() { table.start } else { node.start() };
-                let start = Link::new(node.get(NEXT)).map_or(0, |link| index.base.target(link));
+                let start = index.base.checked_target(node.get(NEXT)).unwrap_or(0);
                 let free = self.indexable_at(start).filter(|free| free.size() == size && census.count < most);
                 let next = free.map(Free::links).or((start == anchor.start()).then_some(anchor));
                 let next = next.ok_or((Fault::List, holder))?;
@@ -122,7 +122,7 @@ impl Heap {
             }
         }
         let mut admit = |link: Link| {
-            let found = self.indexable_at(index.base.target(link));
+            let found = index.base.checked_target(link.get()).and_then(|start| self.indexable_at(start));
             found.filter(|free| free.size() >= index.lists.limit()).map(|free| census.add(free)).is_some()
         };
         tree::verify(index, &mut admit)

@@ -48,6 +48,12 @@ impl Base {
         self.address.wrapping_add((link.get() as i32 as usize) << 2)
     }
 
+    /// The address that any bits name, if this base could have made them: on 32 bits, four values name each.
+    pub(super) fn checked_target(&self, bits: u32) -> Option<usize> {
+        let target = self.target(Link::new(bits)?);
+        ((target.wrapping_sub(self.address) as isize >> 2) as u32 == bits).then_some(target)
+    }
+
     /// # Safety
     /// `link` was made by this base from a block that is still free and whole.
     #[inline]

@@ -17,7 +17,7 @@ use core::ptr;
 pub(super) const LAZY_ZERO: usize = 8 << 10;
 
 /// The most that a block keeps beyond its size. A canary's trailer can tell of less than 4 GiB.
-const MAX_SPARE: usize = if HARDENED { 1 << 30 } else { usize::MAX };
+const MAX_SPARE: usize = if HARDENED { 1 << 30 } else { MAX_SIZE };
 
 #[derive(Clone, Copy)]
 pub(super) struct Caller {

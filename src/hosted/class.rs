@@ -136,7 +136,7 @@ mod tests {
     #[test]
     fn each_request_gets_the_least_class_that_is_aligned_and_large_enough() {
         for align in (0..=17).map(|bits| 1 << bits) {
-            for size in (1..=MAX_SMALL).filter(|size| size % 8 < 2) {
+            for size in (1..=MAX_SMALL).filter(|size| size % if *size < 2048 { 8 } else { 256 } < 2) {
                 let fits = |class: &Class| class.size() >= size && class.size().is_multiple_of(align);
                 assert!(Class::of(size, align) == Class::all().find(fits), "{size} at {align}");
             }

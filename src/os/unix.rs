@@ -93,19 +93,20 @@ pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
     const HINTS: usize = 64;
     // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
     unsafe {
-        let aligned_at = |hint: usize| {
-            let start = mmap(hint, len, 0).ok_or(None)?;
-            if start.is_multiple_of(align) {
-                return Ok(start);
+        let map_at = |hint: usize| {
+            let start = mmap(hint, len, 0)?;
+            if !start.is_multiple_of(align) {
+                unmap(start..start + len);
             }
-            Err(unmap(start..start + len).then_some(start))
+            Some(start)
         };
-        let near = match aligned_at(0) {
-            Ok(start) => return Some(start),
-            Err(near) => near? & !(align - 1),
-        };
-        let below = |step: usize| aligned_at(near.checked_sub(step.checked_mul(align)?)?).ok();
-        below(0).or_else(|| reserve_padded(len, align)).or_else(|| (1..HINTS).find_map(below))
+        let near = map_at(0)?;
+        if near.is_multiple_of(align) {
+            return Some(near);
+        }
+        let hints = (0..HINTS).map_while(|step| (near & !(align - 1)).checked_sub(step.checked_mul(align)?));
+        reserve_padded(len, align)
+            .or_else(|| hints.map_while(map_at).find(|start| start.is_multiple_of(align)))
     }
 }
 

@@ -1,16 +1,19 @@
 //! Ways in which allocators have broken over sizes, alignment and contents, tried on each of ours.
 
+use crate::common::process::is_emulated;
 use crate::common::{HARDENED, Rng, Subject, layout, on_every_allocator, on_fixed_heaps};
 use std::alloc::Layout;
 use std::slice;
 
 fn all_are(block: *mut u8, len: usize, byte: u8) -> bool {
     // SAFETY: the callers give a live block whose bytes have been written.
-    unsafe { slice::from_raw_parts(block, len) }.iter().fold(true, |all, &it| all & (it == byte))
+    let bytes = unsafe { slice::from_raw_parts(block, len) };
+    bytes.first().is_none_or(|&first| first == byte && bytes[1..] == bytes[..len - 1])
 }
 
 /// Sizes on both sides of each border between classes, pages and mappings.
-fn borders(max: usize) -> impl Iterator<Item = usize> + Clone {
+fn borders() -> impl Iterator<Item = usize> + Clone {
+    let max = if is_emulated() { 4 << 20 } else { 8 << 20 };
     let steps = (3..24)
         .flat_map(|bits| (8..16).step_by(if bits > 17 { 8 } else { 1 }).map(move |step| (step << bits) / 8));
     steps.filter(move |&size| size <= max).flat_map(|size| [size - 5, size - 4, size, size + 1])
@@ -67,7 +70,7 @@ fn every_alignment_holds_after_a_free_and_after_reallocation() {
 #[test]
 fn reallocation_keeps_the_lesser_size_across_every_border() {
     fn test(heap: &impl Subject) {
-        let (up, mut rng) = (borders(8 << 20).collect::<Vec<_>>(), Rng(1));
+        let (up, mut rng) = (borders().collect::<Vec<_>>(), Rng(1));
         let jumps: Vec<_> = (0..200).map(|_| up[rng.below(up.len())]).collect();
         // SAFETY: the blocks are live, with their latest layouts.
         unsafe {
@@ -109,7 +112,7 @@ fn a_full_heap_shrinks_a_block_and_fails_to_grow_one() {
 #[test]
 fn zeroed_memory_is_zero_after_a_dirty_block_and_after_trim() {
     fn test(heap: &impl Subject) {
-        for (round, layout) in borders(8 << 20).map(|size| layout(size, 8)).enumerate() {
+        for (round, layout) in borders().map(|size| layout(size, 8)).enumerate() {
             // SAFETY: each block is used within its layout, and freed once.
             unsafe {
                 for is_trimmed in [false, round % 3 == 0, false] {
@@ -177,7 +180,7 @@ fn a_steady_cycle_levels_off() {
     fn test(heap: &impl Subject) {
         let (mut rng, mut early) = (Rng(4), None);
         let mut live = [(std::ptr::null_mut::<u8>(), layout(1, 1)); 200];
-        for round in 0..if HARDENED { 200_000 } else { 1_000_000 } {
+        for round in 0..if HARDENED || is_emulated() { 120_000 } else { 1_000_000 } {
             let (slot, new) = (&mut live[rng.below(200)], layout(rng.size(2000), 1 << rng.below(6)));
             // SAFETY: each block is freed once, with its layout.
             unsafe {

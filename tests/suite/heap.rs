@@ -134,6 +134,33 @@ fn sliding_every_block_leaves_one_hole_a_region() {
     assert!(heap.allocate(layout(3000, 8)).is_ok());
 }
 
+/// `snug size` rests on this. The digest is whatever x86-64 gives; a change of placement changes it.
+#[test]
+fn placement_is_the_same_on_every_processor_and_in_every_build() {
+    let (mut bare, mut rng, mut digest) = (Bare::new(&[30_000]), Rng(6), 0_u32);
+    let (start, heap, mut live) = (bare.regions[0].start.addr(), bare.get(), [None; 120]);
+    for _ in 0..20_000 {
+        let (slot, new) = (&mut live[rng.below(120)], layout(rng.size(2000), 1 << rng.below(7)));
+        // SAFETY: each block is live, with the layout beside it.
+        *slot = unsafe {
+            match *slot {
+                None => heap.allocate(new).ok().map(|block| (block, new)),
+                Some((block, old)) if new.align() < 16 => {
+                    heap.deallocate(block, old);
+                    None
+                }
+                Some((block, old)) => heap
+                    .reallocate(block, old, new.size())
+                    .map_or(*slot, |moved| Some((moved, layout(new.size(), old.align())))),
+            }
+        };
+        digest = digest
+            .wrapping_mul(31)
+            .wrapping_add(slot.map_or(0, |(block, _)| block.addr().get() - start) as u32);
+    }
+    assert_eq!(digest, if HARDENED { 860_658_280 } else { 452_404_184 });
+}
+
 #[test]
 fn the_default_static_heap_is_tight() {
     static HEAP: StaticHeap = StaticHeap::new();

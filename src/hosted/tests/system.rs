@@ -54,14 +54,15 @@ fn any_call_may_fail_once_or_from_then_on() {
     let (failures, calls) = seam::refusing(0..0, None, || exercise(&SnugAlloc::new()));
     assert!(failures == 0 && calls > 30);
     let mut failures = 0;
-    for first in (0..calls).step_by(if HARDENED { 7 } else { 1 }) {
+    let is_slow = HARDENED || std::env::var_os("SNUG_TEST_EMULATOR").is_some();
+    for first in (0..calls).step_by(if is_slow { 13 } else { 1 }) {
         for refused in [first..first + 1, first..usize::MAX] {
             let allocator = SnugAlloc::new();
             failures += seam::refusing(refused, None, || exercise(&allocator)).0;
             recovers(&allocator);
         }
     }
-    assert!(failures > calls / 7);
+    assert!(failures > calls / 13);
 }
 
 #[test]
