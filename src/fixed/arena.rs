@@ -1,6 +1,8 @@
 //! References to the fixed heaps as `allocator-api2` allocators.
 //!
 //! Only references are allocators: a collection then borrows its heap, which cannot move or be dropped.
+//! Unlike the heaps' own `allocate`, the trait takes no memory for a size of zero, because collections
+//! never free such a block.
 
 use crate::heap::AllocError;
 use crate::lock::Lock;

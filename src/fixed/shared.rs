@@ -36,6 +36,9 @@ pub(super) struct Shared<L, T = State> {
 // SAFETY: the value is reached only under the lock, so it is sent between threads but never shared.
 unsafe impl<L: Lock + Sync, T: Send> Sync for Shared<L, T> {}
 
+// No panic can leave the value half changed: it would abort.
+impl<L, T> core::panic::RefUnwindSafe for Shared<L, T> {}
+
 impl<L: Lock, T> Shared<L, T> {
     pub(super) const fn new(value: T) -> Self {
         Shared { lock: L::INIT, value: UnsafeCell::new(value), watch: Watch::new() }

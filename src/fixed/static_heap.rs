@@ -12,6 +12,8 @@ struct Memory<const N: usize>(UnsafeCell<MaybeUninit<[u8; N]>>);
 // SAFETY: the bytes are reached only by the heap, under its lock, and by the owners of its blocks.
 unsafe impl<const N: usize> Sync for Memory<N> {}
 
+impl<const N: usize> core::panic::RefUnwindSafe for Memory<N> {}
+
 /// A heap of `N` bytes of its own, with no set-up call. As a `static` it lies in `.bss`.
 ///
 /// Its blocks are inside the value, so moving it ends them all: it starts empty at the new address.
@@ -60,9 +62,8 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     #[cold]
     #[inline(never)]
     unsafe fn set_up(state: &mut State, start: *mut u8) {
-        *state = State::new();
-        // SAFETY: the heap is new, and the array is its alone.
-        unsafe { state.heap.add_only_region(start, N, N) };
+        // SAFETY: the array is the heap's alone.
+        unsafe { state.change().add_only_region(start, N, N) };
     }
 }
 

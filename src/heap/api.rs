@@ -11,7 +11,7 @@ pub(crate) const C_ALIGN: usize = 16;
 macro_rules! allocation_methods {
     ($($mutable:tt)?) => {
         /// Allocates from a smallest free block that holds `layout`. O(log n). A size of zero gets a
-        /// block too.
+        /// block too. At an alignment above 8, the holes are walked as the last step before failing.
         ///
         /// # Errors
         /// No free block holds the layout. Nothing has changed.
@@ -84,7 +84,7 @@ macro_rules! allocation_methods {
         /// Slides a block into the free space before it, contents and all, and gives its new address.
         /// O(log n), and the copy.
         ///
-        /// Sliding every block, in address order, defragments the heap: each region is left with one
+        /// Sliding every block, in address order, defragments the heap: each [`Region`](crate::Region) is left with one
         /// free block, apart from the gaps that alignment needs.
         ///
         /// # Safety

@@ -148,7 +148,8 @@ impl fmt::Display for Fault {
 pub struct Corruption {
     /// What is wrong.
     pub fault: Fault,
-    /// Where, counted as a [`Block`](crate::Block)'s offset is. Zero for a fault that has no place.
+    /// Where, counted as a [`Block`](crate::Block)'s offset is. Zero for a fault that has no place. In a
+    /// `SnugAlloc` it counts from the start of the fault's chunk.
     pub offset: usize,
     /// The address of the same place.
     pub address: usize,

@@ -28,7 +28,7 @@ const HAS_SUMMARY: bool = MAX_COUNT <= BITS * BITS;
 const MIN_COUNT: usize = 4;
 const MAX_COUNT: usize = 4096;
 
-/// How many lists a region of `len` bytes can afford: a table of under 1.7% of a small heap, and 0.1% of
+/// How many lists a region of `len` bytes can afford: a table of 40 bytes or 2% of a small heap, and 0.1% of
 /// a large one.
 #[inline]
 pub(super) const fn count_for(len: usize) -> usize {

@@ -18,7 +18,7 @@ impl Heap {
     /// Gives the heap `len` bytes at `start`, at any alignment. O(regions); a region that affords a larger
     /// index than the heap has also costs O(blocks), once.
     ///
-    /// A region costs 32 bytes, and one that holds the index up to 2% more. No block spans two regions
+    /// A region costs 32 bytes, and one that holds the index 40 more or up to 2%. No block spans two regions
     /// or exceeds 4 GiB.
     ///
     /// # Errors
@@ -46,14 +46,17 @@ impl Heap {
         }
     }
 
-    /// Gives an empty heap its one region, with none of the code that several regions need. A region that
-    /// is too small is ignored. The index suits a heap of `expected` bytes: with `len` there, blocks are placed
-    /// as after [`add_region`](Self::add_region).
+    /// Makes the heap forget all that it had, and gives it one region, with none of the code that several
+    /// regions need. A region that is too small is ignored. The index suits a heap of `expected` bytes: with
+    /// `len` there, blocks are placed as after [`add_region`](Self::add_region).
     ///
     /// # Safety
-    /// As for `add_region`; the heap is new, and `len` is at most `isize::MAX`.
+    /// As for `add_region`; `len` is at most `isize::MAX`, and is the same at each call.
     #[inline]
     pub(crate) unsafe fn add_only_region(&mut self, start: *mut u8, len: usize, expected: usize) {
+        // Field by field, and not `Heap::new()`, which would link `memset` into firmware.
+        (self.home.next, self.first, self.newest, self.used, self.peak, self.rover) =
+            (None, None, None, 0, 0, 0);
         if len > MAX_LEN {
             // SAFETY: the caller's promise.
             return unsafe { self.add_region(start, len) }.unwrap_or(());

@@ -11,7 +11,7 @@ use core::fmt;
 /// assert_eq!(stats.used_bytes + stats.free_bytes + stats.overhead_bytes, 8192);
 /// println!("{stats}");
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Stats {

@@ -18,7 +18,7 @@ use core::marker::PhantomData;
 /// let block = heap.find(core::alloc::Layout::new::<u64>(), Fit::Best).unwrap();
 /// assert!(block.is_free && block.offset + block.header_size + block.size <= 1024);
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Block {
@@ -37,7 +37,7 @@ pub struct Block {
 impl Block {
     /// A block of a heap that starts at address zero, such as one read from a file.
     #[must_use]
-    pub const fn new(offset: usize, header_size: usize, size: usize, is_free: bool) -> Self {
+    pub const fn new(offset: usize, size: usize, header_size: usize, is_free: bool) -> Self {
         Block { offset, address: offset.wrapping_add(header_size), size, header_size, is_free }
     }
 
@@ -60,7 +60,7 @@ impl Block {
 /// unsafe { heap.add_region(memory.as_mut_ptr(), 512) }.unwrap();
 /// assert_eq!(heap.regions().map(|region| region.size).sum::<usize>(), 512);
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Region {

@@ -55,7 +55,7 @@ use survey::Survey;
 const UNUSED: usize = 1;
 
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
-/// memory back to the system. It starts no thread and never calls the system's malloc.
+/// memory back to the system. It starts no thread, and takes no block from the system's malloc.
 ///
 /// Dropping a value trims it. Blocks that are still live, and under 1 MiB of address space, stay mapped;
 /// other threads' caches go back when those threads end.

@@ -6,10 +6,29 @@ use crate::lock::{Lock, Spin, with_no_unwinding};
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::fmt;
+use core::panic::RefUnwindSafe;
 
 const HEADER: &str = "# snugalloc trace 1\n";
 
 /// Where a [`Recorder`] sends its trace. Any `Fn(&str)` is one, and so is a `TraceFile`.
+///
+/// ```
+/// use snugalloc::inspect::{Recorder, TraceSink};
+/// use std::alloc::{GlobalAlloc, Layout, System};
+///
+/// struct Count(std::cell::Cell<usize>);
+///
+/// impl TraceSink for Count {
+///     fn write_line(&self, _: &str) {
+///         self.0.set(self.0.get() + 1);
+///     }
+/// }
+///
+/// let recorder: Recorder<System, Count> = Recorder::new(System, Count(0.into()));
+/// // SAFETY: the block is freed with its layout.
+/// unsafe { recorder.dealloc(recorder.alloc(Layout::new::<u64>()), Layout::new::<u64>()) };
+/// assert_eq!(recorder.sink().0.get(), 3); // The version, `a` and `f`.
+/// ```
 pub trait TraceSink {
     /// Takes one line, which ends in a newline. It runs under the recorder's lock. A panic aborts.
     ///
@@ -34,6 +53,8 @@ impl<F: Fn(&str)> TraceSink for F {
 ///
 /// Each call and its line are under one lock, so the trace has the order in which the calls took effect.
 /// A block's slot is its address, so no table is kept.
+///
+/// `L` is the recorder's own lock. Where an interrupt handler allocates, it must be `CriticalSection` too.
 ///
 /// ```
 /// use snugalloc::{StaticHeap, inspect::Recorder};
@@ -61,6 +82,9 @@ pub struct Recorder<A, S = fn(&str), L = Spin> {
 
 // SAFETY: the cells are used only under the lock.
 unsafe impl<A: Sync, S: Sync, L: Lock + Sync> Sync for Recorder<A, S, L> {}
+
+// No panic can leave the cells half changed: it would abort.
+impl<A: RefUnwindSafe, S: RefUnwindSafe, L> RefUnwindSafe for Recorder<A, S, L> {}
 
 impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     /// Records the calls to `inner`. The first line, which gives the format's version, comes with the

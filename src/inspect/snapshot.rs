@@ -151,7 +151,7 @@ impl Snapshot {
         let (size, states) = self.states_of(span);
         states.iter().enumerate().map(move |(number, &state)| Block {
             address: span.address + number * size,
-            ..Block::new(span.offset + number * size, 0, size, state != BlockState::Used)
+            ..Block::new(span.offset + number * size, size, 0, state != BlockState::Used)
         })
     }
 
@@ -202,7 +202,7 @@ impl Snapshot {
         files::write_buffered(&mut out, fmt::from_fn(|out| self.format_json(out)))
     }
 
-    /// Saves the snapshot as JSON. The file is replaced whole or not at all.
+    /// Saves the snapshot as JSON. The file is replaced whole or not at all. Its paths are allocated.
     ///
     /// # Errors
     /// The file, or a temporary one beside it, cannot be written.
@@ -247,7 +247,7 @@ impl fmt::Debug for Snapshot {
 /// ```
 /// use snugalloc::Block;
 /// use snugalloc::inspect::{Snapshot, SnapshotError};
-/// let refusal = Snapshot::from_blocks(100, &[Block::new(0, 4, 50, true), Block::new(40, 4, 8, false)]);
+/// let refusal = Snapshot::from_blocks(100, &[Block::new(0, 50, 4, true), Block::new(40, 8, 4, false)]);
 /// assert!(matches!(refusal, Err(SnapshotError::Overlap { index: 1, other: 0, .. })));
 /// ```
 #[derive(Debug)]
@@ -281,4 +281,8 @@ impl fmt::Display for SnapshotError {
     }
 }
 
-impl Error for SnapshotError {}
+impl Error for SnapshotError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        if let Self::NoMemory(error) = self { error.source() } else { None }
+    }
+}

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, thread};
 
 fn three_blocks() -> Snapshot {
-    let blocks = [Block::new(0, 8, 92, false), Block::new(100, 8, 192, true), Block::new(300, 8, 92, false)];
+    let blocks = [Block::new(0, 92, 8, false), Block::new(100, 192, 8, true), Block::new(300, 92, 8, false)];
     Snapshot::from_blocks(400, &blocks).unwrap()
 }
 
@@ -59,7 +59,7 @@ overhead 24 bytes, fragmentation 0%
 #[test]
 fn a_million_blocks_are_summarised_at_any_width() {
     let blocks: Vec<_> =
-        (0..1_000_000).map(|number| Block::new(number * 40, 4, 4 + number % 32, number % 3 == 0)).collect();
+        (0..1_000_000).map(|number| Block::new(number * 40, 4 + number % 32, 4, number % 3 == 0)).collect();
     let snapshot = Snapshot::from_blocks(40_000_000, &blocks).unwrap();
     for width in [30, 80, 200] {
         let picture = snapshot.picture().width(width).to_string();

@@ -161,6 +161,20 @@ fn placement_is_the_same_on_every_processor_and_in_every_build() {
     assert_eq!(digest, if HARDENED { 860_658_280 } else { 452_404_184 });
 }
 
+/// Losing one of these traits would break programs, so it must break this build first.
+const _: () = {
+    const fn is_sent<T: Send + Unpin>() {}
+    const fn is_shared<T: Send + Sync + std::panic::RefUnwindSafe + std::fmt::Debug>() {}
+    const fn is_error<T: Error + Send + Sync + 'static>() {}
+    is_sent::<Heap>();
+    is_shared::<(StaticHeap, snugalloc::LockedHeap, MmapHeap, snugalloc::SnugAlloc)>();
+    is_shared::<(snugalloc::inspect::Snapshot, snugalloc::inspect::Recorder<StaticHeap>)>();
+    is_error::<snugalloc::AllocError>();
+    is_error::<snugalloc::Corruption>();
+    is_error::<snugalloc::MapError>();
+    is_error::<snugalloc::RegionError>();
+};
+
 #[test]
 fn the_default_static_heap_is_tight() {
     static HEAP: StaticHeap = StaticHeap::new();

@@ -37,8 +37,8 @@ pub struct Film {
     /// In order of birth.
     pub lives: Vec<Life>,
     pub steps: Vec<Step>,
-    /// Why the replay stopped early, if it did.
-    pub ending: String,
+    /// The step at which memory ran out, and why.
+    pub failure: Option<(usize, String)>,
 }
 
 impl Film {
@@ -50,13 +50,7 @@ impl Film {
         largest: usize,
     ) -> Self {
         let lives = blocks.map(|block| Life { block, born: 0, died: None, is_subject: false }).collect();
-        Film {
-            name,
-            heap_size,
-            lives,
-            steps: vec![Step { operation: None, used, largest }],
-            ending: String::new(),
-        }
+        Film { name, heap_size, lives, steps: vec![Step { operation: None, used, largest }], failure: None }
     }
 
     pub fn of_snapshot(name: String, snapshot: &Snapshot) -> Self {
@@ -64,8 +58,9 @@ impl Film {
         Self::opening(name, stats.total_bytes, snapshot.blocks(), stats.used_bytes, stats.largest_free_block)
     }
 
-    /// `steps` is the number of operations that the replay can play.
-    pub fn of_replay(mut replay: Replay<'_>, steps: usize) -> Self {
+    /// `steps` is the number of operations that the replay can play. Requests that failed when they were
+    /// recorded are explained only if the heap `has_its_real_size`.
+    pub fn of_replay(mut replay: Replay<'_>, steps: usize, has_its_real_size: bool) -> Self {
         if steps > MAX_STEPS {
             tell(format_args!(
                 "snug: warning: the page shows only the last {MAX_STEPS} of {steps} operations"
@@ -97,20 +92,26 @@ impl Film {
                 used: heap.used_bytes(),
                 largest: heap.largest_free_block(),
             });
+            if operation.kind == Kind::Failed && has_its_real_size && film.failure.is_none() {
+                film.explain(&replay, operation);
+            }
             if film.steps.len().is_multiple_of(1 << 14) {
                 progress.say(format_args!("filming line {}", operation.line));
             }
         }
-        if let Some((failed, (verdict, reason))) =
-            replay.next().and_then(|failed| Some((failed, replay.diagnose(failed)?)))
-        {
-            film.ending = format!(
+        replay.next().inspect(|&failed| film.explain(&replay, failed));
+        film
+    }
+
+    fn explain(&mut self, replay: &Replay<'_>, failed: Operation) {
+        self.failure = replay.diagnose(failed).map(|(verdict, reason)| {
+            let text = format!(
                 "Out of memory on line {}, {}. The heap was {verdict}: {reason}.",
                 failed.line,
                 request(failed)
             );
-        }
-        film
+            (self.steps.len() - 1, text)
+        });
     }
 
     /// Notes that `block` exists in the step under way, in place of any others that it overlaps.
@@ -147,7 +148,7 @@ mod tests {
             Trace::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../../samples/sensor.trace").as_ref()).unwrap();
         for (len, fit) in [(6000, Fit::Best), (9000, Fit::Next), (3000, Fit::First)] {
             let mut arena = Arena::default();
-            let film = Film::of_replay(Replay::new(&trace, &mut arena, len, 0, fit).unwrap(), 0);
+            let film = Film::of_replay(Replay::new(&trace, &mut arena, len, 0, fit).unwrap(), 0, true);
             let mut replay = Replay::new(&trace, &mut arena, len, 0, fit).unwrap();
             for step in 0..film.steps.len() {
                 let alive = film
@@ -159,7 +160,7 @@ mod tests {
                 assert_eq!(shown, replay.heap().blocks().collect::<Vec<_>>(), "step {step}");
                 assert_eq!(replay.step(), step + 1 < film.steps.len());
             }
-            assert_eq!(film.ending.is_empty(), replay.next().is_none());
+            assert_eq!(film.failure.is_none(), replay.next().is_none());
         }
     }
 }

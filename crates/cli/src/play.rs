@@ -37,7 +37,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    options.html.as_ref().map_or(Ok(()), |html| page::refuse_overwriting(&options.trace, html))?;
+    options.html.as_ref().map_or(Ok(()), |html| page::expect_destination(&options.trace, html))?;
     let (trace, fit, mut arena) = (Trace::open(&options.trace)?, options.fit.into(), Arena::default());
     let (len, failing_start) = match options.heap {
         Some(len) => (len, arena.failing_start(&trace, len, fit, &mut Progress::new())?),
@@ -48,12 +48,13 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         let mut dry_run = Replay::new(&trace, &mut arena, len, start, fit)?;
         dry_run.finish();
         let steps = dry_run.done();
-        page::save(&Film::of_replay(Replay::new(&trace, &mut arena, len, start, fit)?, steps), path)?;
+        let replay = Replay::new(&trace, &mut arena, len, start, fit)?;
+        page::save(&Film::of_replay(replay, steps, options.heap.is_some()), path)?;
     }
     if options.animate {
         animate::play(Replay::new(&trace, &mut arena, len, start, fit)?, out)?;
     }
-    match report(Replay::new(&trace, &mut arena, len, start, fit)?, options.all, &mut BufWriter::new(out)) {
+    match report(Replay::new(&trace, &mut arena, len, start, fit)?, options, &mut BufWriter::new(out)) {
         // A reader that stops early does not change the verdict.
         Err(Failure::Output(error)) if error.kind() == ErrorKind::BrokenPipe => {}
         reported => reported?,
@@ -72,8 +73,8 @@ pub fn request(operation: Operation) -> String {
     }
 }
 
-fn report(mut replay: Replay<'_>, all: bool, out: &mut impl Write) -> Result<(), Failure> {
-    let (trace, name) = (replay.trace, printable(&replay.trace.name));
+fn report(mut replay: Replay<'_>, options: &Options, out: &mut impl Write) -> Result<(), Failure> {
+    let (trace, name, all) = (replay.trace, printable(&replay.trace.name), options.all);
     let failed_count = trace.operations.iter().filter(|operation| operation.kind == Kind::Failed).count();
     if let Some(first) = trace.operations.iter().position(|operation| operation.kind == Kind::Failed)
         && replay.advance(first)
@@ -86,6 +87,7 @@ fn report(mut replay: Replay<'_>, all: bool, out: &mut impl Write) -> Result<(),
             request(operation)
         )?;
         match replay.diagnose(operation) {
+            _ if options.heap.is_none() => writeln!(out, "Give that heap's size with --heap to see why.\n")?,
             Some((verdict, reason)) => {
                 view::draw_heap(replay.heap(), all, out)?;
                 writeln!(out, "The heap was {verdict}: {reason}.\n")?;

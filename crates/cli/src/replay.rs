@@ -214,11 +214,14 @@ impl<'run> Replay<'run> {
             .flatten()
             .filter(|_| operation.kind == Kind::Resize);
         let needed = size.saturating_sub(own.map_or(0, |own| own.layout.size()));
-        Some(if free < needed.max(1) {
+        Some(if stats.total_bytes == 0 {
+            ("full", format!("{} bytes are too few for a heap's own records", self.len))
+        } else if free < needed.max(1) {
             ("full", format!("it needs {needed} more bytes, and only {free} of {} are free", self.len))
         } else if largest >= size.max(1) {
+            let verdict = if holes > 1 { "fragmented" } else { "full" };
             (
-                "fragmented",
+                verdict,
                 format!(
                     "{free} bytes are free, but no free block has {size} of them at an alignment of {align}"
                 ),

@@ -52,7 +52,7 @@ fn each_mistake_has_its_line_and_its_cause() {
 #[test]
 fn other_comments_are_only_comments() {
     let trace =
-        read("# firmware version 3\n# trace 2\na 0xFFFFFFFFFFFFFFFF 0 1 # why\n# version 7\n# failed 90 8\n")
+        read("# firmware version 3\n# trace 2\na 0xFFFFFFFFFFFFFFFF 0 1 # why\n# version 7\n# failed: 2024-01\n# failed 0x5a 8\n")
             .unwrap();
     assert_eq!(
         trace.operations.iter().map(|it| (it.kind, it.size())).collect::<Vec<_>>(),

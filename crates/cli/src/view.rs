@@ -170,7 +170,7 @@ impl Source {
             self.parse(document.blocks.ok_or_else(|| missing("blocks"))?.get(), "blocks")?;
         let block = |entry: &&RawValue| {
             self.parse(entry.get(), "block")
-                .map(|it: Entry| Block::new(it.offset, it.block_header_size, it.size, it.is_free))
+                .map(|it: Entry| Block::new(it.offset, it.size, it.block_header_size, it.is_free))
         };
         let blocks = entries.iter().map(block).collect::<Result<Vec<Block>, Failure>>()?;
         if let Some(flag) = document.is_consistent.filter(|flag| flag.get() == "false") {
@@ -212,7 +212,7 @@ pub fn draw_heap(heap: &Heap, all: bool, out: &mut impl Write) -> Result<(), Fai
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    options.html.as_ref().map_or(Ok(()), |html| page::refuse_overwriting(&options.snapshot, html))?;
+    options.html.as_ref().map_or(Ok(()), |html| page::expect_destination(&options.snapshot, html))?;
     let source = Source::read(Input::open(&options.snapshot)?)?;
     let snapshot = source.snapshot()?;
     if let Some(path) = &options.html {

@@ -85,6 +85,7 @@ fn running_out_names_the_line_and_tells_full_from_fragmented() {
             && recorded.out.contains("<stdin>:7: ")
             && recorded.out.contains("was fragmented")
     );
+    assert!(snug(&["play", "-", "--heap", "1080"], b"a 1 1000 16\n").err.contains("was full"));
     assert_eq!(snug(&["play", "-", "--heap", "0"], holes.as_bytes()).status, 1);
 }
 
@@ -133,7 +134,7 @@ fn a_bad_snapshot_gets_its_line_and_its_cause() {
         (BARE.replace("100", "-1"), "1: heap_size: invalid value"),
         (BARE.replace("100", "999999999999999999"), "1: heap_size is above the limit"),
         (BARE.replace("heap_size", "size"), "1: the key `heap_size` is missing"),
-        (BARE[..100].into(), "3: bad JSON: the file is cut short"),
+        (BARE[..110].into(), "3: bad JSON: the file is cut short"),
         ("\n{\"blocks\": {},\n\"version\": 2}".into(), "3: snapshot version 2 is newer"),
         ("{\"x\":".to_owned() + &"[".repeat(100_000), "1: the nesting is deeper"),
         ("a 1 8 8\n".into(), "1: this is not a snapshot"),

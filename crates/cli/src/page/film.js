@@ -20,7 +20,9 @@ class Film {
     /** @type {number} */
     this.heapSize = data.heapSize;
     /** @type {string} */
-    this.ending = data.ending;
+    this.failure = data.failure;
+    /** @type {number} The step to show first. */
+    this.opening = data.opening;
 
     let next = Film.unpack(data.lives);
     let born = 0;

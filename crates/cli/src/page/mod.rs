@@ -52,7 +52,8 @@ fn data(film: &Film) -> String {
     let json = serde_json::json!({
         "name": printable(&film.name),
         "heapSize": film.heap_size,
-        "ending": film.ending,
+        "failure": film.failure.as_ref().map_or("", |(_, text)| text),
+        "opening": film.failure.as_ref().map_or(0, |&(step, _)| step),
         "lifeCount": film.lives.len(),
         "lives": pack(lives),
         "stepCount": film.steps.len(),
@@ -62,8 +63,9 @@ fn data(film: &Film) -> String {
     json.to_string().replace('<', "\\u003c")
 }
 
-pub fn refuse_overwriting(input: &Path, page: &Path) -> Result<(), Failure> {
+pub fn expect_destination(input: &Path, page: &Path) -> Result<(), Failure> {
     match (fs::canonicalize(input), fs::canonicalize(page)) {
+        _ if page == Path::new("-") => Err(Failure::of("snug", "--html needs the name of a file")),
         (Ok(input), Ok(output)) if input == output => {
             Err(Failure::of(page.display(), "the page would replace the input"))
         }

@@ -145,8 +145,8 @@ function drag(event) {
 
 document.title = `${film.name} - snug`;
 element("name").textContent = film.name;
-element("ending").textContent = film.ending;
-element("ending").hidden = !film.ending;
+element("failure").textContent = film.failure;
+element("failure").hidden = !film.failure;
 for (const part of document.querySelectorAll(".timed")) part.toggleAttribute("hidden", film.last === 0);
 scrub.max = String(film.last);
 speed.selectedIndex = [100, 2000, 20000, 500000].filter((steps) => film.last > steps).length;
@@ -160,4 +160,4 @@ element("map").onmouseleave = () => (element("tip").hidden = true);
 element("chart").onpointerdown = element("chart").onpointermove = drag;
 if (film.last > 0) document.onkeydown = press;
 onresize = () => show(Math.floor(state.position));
-seek(film.ending ? film.last : 0);
+seek(film.opening);

@@ -82,11 +82,11 @@ fn comment(text: &str) -> Statement {
     let text = text.to_ascii_lowercase();
     let words: Vec<&str> =
         text.split(|letter: char| !letter.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    if let ["failed", size, align] = words[..]
-        && let (Ok(size), Ok(align)) = (size.parse(), align.parse::<u64>())
-        && align.is_power_of_two()
+    if let ["failed", size, align] = text.split_whitespace().collect::<Vec<_>>()[..]
+        && let (Some(size), Some(align)) = (number(size), number(align))
+        && align.number.is_power_of_two()
     {
-        return Statement::Failed { size, align };
+        return Statement::Failed { size: size.number, align: align.number };
     }
     // Other comments may well have numbers, and even the word "version", so every word must be ours.
     let version = words.split_last().and_then(|(last, words)| {

@@ -73,9 +73,15 @@ test("the mouse and the keyboard step, scrub, play and pause", async () => {
 
 test("a replay that runs out opens at that moment", async () => {
   const { text, shoot } = await open("failure", 1, "play", "samples/sensor.trace", "--heap", "4K");
-  assert.match(await text("ending"), /^Out of memory on line \d+, .* fragmented/);
+  assert.match(await text("failure"), /^Out of memory on line \d+, .* fragmented/);
   assert.match(await text("caption"), /^(\d+) of \1,/);
   await shoot();
+});
+
+test("so does one with a request that failed on the device", async () => {
+  const { text } = await open("device", 0, "play", "crates/cli/tests/version-1/recorded.trace", "--heap", "1K");
+  assert.match(await text("failure"), /^Out of memory on line 6, .* full/);
+  assert.match(await text("caption"), /^5 of 6, line 6/);
 });
 
 test("a snapshot has a map and no controls", async () => {
