@@ -140,6 +140,7 @@ mod linux {
     }
 
     #[test]
+    #[cfg_attr(feature = "defmt", ignore = "the library is empty with this feature")]
     fn a_thread_outlives_a_library_that_it_used() {
         let path = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples/libplugin.so");
         assert!(path.exists(), "build it with `cargo build --example plugin`");

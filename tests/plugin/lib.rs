@@ -1,4 +1,6 @@
 //! A library with an allocator of its own, which `tests/global` loads and unloads.
+// The linker cannot put defmt's symbols in a shared library.
+#![cfg(not(feature = "defmt"))]
 
 #[global_allocator]
 static ALLOCATOR: snugalloc::SnugAlloc = snugalloc::SnugAlloc::new();
