@@ -110,8 +110,8 @@ pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
 /// # Safety
 /// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
 pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
-    // SAFETY: the caller gives the tail up.
     attempt(Call::Remap, || {
+        // SAFETY: the caller gives the tail up.
         (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start)
     })
 }

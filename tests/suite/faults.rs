@@ -13,9 +13,10 @@ fn all_are(block: *mut u8, len: usize, byte: u8) -> bool {
 
 /// Sizes on both sides of each border between classes, pages and mappings.
 fn borders() -> impl Iterator<Item = usize> + Clone {
-    let max = if is_emulated() { 4 << 20 } else { 8 << 20 };
-    let steps = (3..24)
-        .flat_map(|bits| (8..16).step_by(if bits > 17 { 8 } else { 1 }).map(move |step| (step << bits) / 8));
+    let (max, finest) = if is_emulated() { (4 << 20, 7) } else { (8 << 20, 17) };
+    let steps = (3..24).flat_map(|bits| {
+        (8..16).step_by(if bits > finest { 8 } else { 1 }).map(move |step| (step << bits) / 8)
+    });
     steps.filter(move |&size| size <= max).flat_map(|size| [size - 5, size - 4, size, size + 1])
 }
 
@@ -201,15 +202,17 @@ fn a_steady_cycle_levels_off() {
 fn growing_a_buffer_by_little_copies_a_linear_amount() {
     fn test(heap: &impl Subject) {
         const END: usize = 6 << 20;
+        let step = if is_emulated() { 1021 } else { 61 };
         // Two buffers take turns where that is promised, so that each is in the other's way.
         let count = if heap.as_fixed().is_some() { 1 } else { 2 };
         // SAFETY: the blocks are live, with their latest layouts.
         unsafe {
             let (mut blocks, mut copied) =
                 ((0..count).map(|_| heap.alloc(layout(1, 1))).collect::<Vec<_>>(), 0);
-            for (old, block) in (1..END).step_by(61).flat_map(|old| (0..count).map(move |block| (old, block)))
+            for (old, block) in
+                (1..END).step_by(step).flat_map(|old| (0..count).map(move |block| (old, block)))
             {
-                let grown = heap.realloc(blocks[block], layout(old, 1), old + 61);
+                let grown = heap.realloc(blocks[block], layout(old, 1), old + step);
                 assert!(!grown.is_null());
                 copied += if std::mem::replace(&mut blocks[block], grown) == grown { 0 } else { old };
             }

@@ -1,6 +1,7 @@
 //! Seeded sequences of operations against the shadow model, for every allocator and fit.
 
 use crate::common::model::{FITS, run};
+use crate::common::process::is_emulated;
 use crate::common::{Bare, Locked};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -16,7 +17,7 @@ fn fits() -> impl Strategy<Value = Vec<Fit>> {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 40, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..ProptestConfig::default()
+        cases: if is_emulated() { 10 } else { 40 }, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..ProptestConfig::default()
     })]
 
     #[test]

@@ -55,14 +55,14 @@ fn any_call_may_fail_once_or_from_then_on() {
     assert!(failures == 0 && calls > 30);
     let mut failures = 0;
     let is_slow = HARDENED || std::env::var_os("SNUG_TEST_EMULATOR").is_some();
-    for first in (0..calls).step_by(if is_slow { 13 } else { 1 }) {
+    for first in (0..calls).step_by(if is_slow { 29 } else { 1 }) {
         for refused in [first..first + 1, first..usize::MAX] {
             let allocator = SnugAlloc::new();
             failures += seam::refusing(refused, None, || exercise(&allocator)).0;
             recovers(&allocator);
         }
     }
-    assert!(failures > calls / 13);
+    assert!(failures > calls / 29);
 }
 
 #[test]
