@@ -14,7 +14,7 @@ fn all_are(block: *mut u8, len: usize, byte: u8) -> bool {
 /// Sizes on both sides of each border between classes, pages and mappings.
 fn borders() -> impl Iterator<Item = usize> + Clone {
     let (max, finest) = if is_emulated() { (4 << 20, 7) } else { (8 << 20, 17) };
-    let steps = (3..24).flat_map(|bits| {
+    let steps = (3..24).flat_map(move |bits| {
         (8..16).step_by(if bits > finest { 8 } else { 1 }).map(move |step| (step << bits) / 8)
     });
     steps.filter(move |&size| size <= max).flat_map(|size| [size - 5, size - 4, size, size + 1])
