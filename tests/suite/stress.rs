@@ -2,8 +2,9 @@
 
 use crate::common::{Rng, Subject, layout};
 use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
+// The thread sanitizer cannot see into the standard library's mutex.
+use spin::mutex::SpinMutex as Mutex;
 use std::alloc::Layout;
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 struct Owned(*mut u8, Layout, u8);
@@ -63,7 +64,7 @@ fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], max_size: usize, mu
                         Some(Owned(block, layout(size, old.1.align()), !old.2).fill())
                     }
                 },
-                (Some(old), ..500) => shelf[rng.below(shelf.len())].lock().unwrap().replace(old),
+                (Some(old), ..500) => shelf[rng.below(shelf.len())].lock().replace(old),
                 (Some(old), _) => {
                     old.free(heap);
                     None
@@ -84,8 +85,12 @@ fn stress(heap: &(impl Subject + Sync), max_size: usize) {
             std::thread::scope(|scope| scope.spawn(|| work(heap, &shelf, max_size, rng)).join().unwrap());
         }
     };
-    std::thread::scope(|scope| (0..8).for_each(|number| _ = scope.spawn(move || lane(number))));
-    shelf.into_iter().filter_map(|place| place.into_inner().unwrap()).for_each(|owned| owned.free(heap));
+    // Every thread is joined by hand: the thread sanitizer cannot see a scope wait.
+    std::thread::scope(|scope| {
+        let lanes: Vec<_> = (0..8).map(|number| scope.spawn(move || lane(number))).collect();
+        lanes.into_iter().for_each(|lane| lane.join().unwrap());
+    });
+    shelf.into_iter().filter_map(Mutex::into_inner).for_each(|owned| owned.free(heap));
     heap.trim();
     assert_eq!((heap.check(), heap.stats().used_blocks), (Ok(()), 0));
 }
@@ -108,7 +113,8 @@ fn snug_alloc_at_its_limit() {
 fn fixed_heaps() {
     static STATIC: StaticHeap<65536> = StaticHeap::new();
     std::thread::scope(|scope| {
-        scope.spawn(|| stress(&STATIC, 4096));
+        let other = scope.spawn(|| stress(&STATIC, 4096));
         stress(&MmapHeap::lazy(4 << 20), 1 << 19);
+        other.join().unwrap();
     });
 }
