@@ -7,8 +7,12 @@ use core::fmt;
 
 /// The blocks of a locked heap in address order.
 ///
-/// It copies 8 KiB of the heap's map at a time, so a heap of that size is seen at one instant. A larger
-/// one that changes during the walk gives blocks that never overlap, but some may be missing.
+/// It copies 8 KiB of one region's map at a time, so a heap of one region of that size is seen at one instant.
+/// If any other heap changes during the walk, the blocks never overlap, and include every used block that no
+/// call named meanwhile. Others may be missing.
+///
+/// Up to four walks at once keep their place in a heap that changes; one does in a build for size. Any more
+/// search for theirs after each 8 KiB.
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
@@ -21,14 +25,14 @@ use core::fmt;
 pub struct LockedBlocks<'heap> {
     heap: &'heap dyn AnyHeap,
     window: Window,
-    /// What this walk left in the heap's state at its last look; zero before the first.
-    ticket: usize,
+    /// The heap's version at the last copy.
+    version: Option<usize>,
     is_consistent: bool,
 }
 
 impl<'heap> LockedBlocks<'heap> {
     pub(crate) fn new(heap: &'heap dyn AnyHeap) -> Self {
-        LockedBlocks { heap, window: Window::default(), ticket: 0, is_consistent: true }
+        LockedBlocks { heap, window: Window::default(), version: None, is_consistent: true }
     }
 
     /// Whether the blocks given so far are known to be those of one instant.
@@ -44,11 +48,11 @@ impl Iterator for LockedBlocks<'_> {
     fn next(&mut self) -> Option<Block> {
         self.window.next().or_else(|| {
             self.heap.visit(&mut |state| {
-                let unchanged = self.ticket == 0 || self.ticket == state.last_walk;
-                if self.window.advance(&state.heap, unchanged) {
+                let version = state.version();
+                let unchanged = self.version.is_none_or(|last| last == version);
+                if self.window.advance(&state.heap, &mut state.bookmarks, unchanged) {
                     self.is_consistent &= unchanged;
-                    state.walks = state.walks.wrapping_add(1).max(1);
-                    (self.ticket, state.last_walk) = (state.walks, state.walks);
+                    self.version = Some(version);
                 } else {
                     self.is_consistent &= unchanged || self.window.ends(&state.heap);
                 }

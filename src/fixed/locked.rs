@@ -43,7 +43,7 @@ impl<L: Lock> LockedHeap<L> {
     /// any of its blocks is in use.
     pub unsafe fn add_region(&self, start: *mut u8, len: usize) -> Result<(), RegionError> {
         // SAFETY: the caller's promise.
-        self.with_state(|state| unsafe { state.change().add_region(start, len) })
+        self.serve(None, |heap| unsafe { heap.try_add_region(start, len) })
     }
 
     /// Lengthens the region that ends at `end`, as [`Heap::extend_region`](crate::Heap::extend_region) does.
@@ -56,7 +56,7 @@ impl<L: Lock> LockedHeap<L> {
     /// object or mapping as the region.
     pub unsafe fn extend_region(&self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
         // SAFETY: the caller's promise.
-        self.serve(|heap| unsafe { heap.try_extend_region(end, additional) })
+        self.serve(None, |heap| unsafe { heap.try_extend_region(end, additional) })
     }
 
     /// Gives back free bytes from the end of a region, as
@@ -65,7 +65,7 @@ impl<L: Lock> LockedHeap<L> {
     /// # Errors
     /// No region ends at `end`.
     pub fn shrink_region(&self, end: *mut u8, at_most: usize) -> Result<usize, RegionError> {
-        self.serve(|heap| heap.try_shrink_region(end, at_most))
+        self.serve(None, |heap| heap.try_shrink_region(end, at_most))
     }
 }
 

@@ -16,8 +16,18 @@ macro_rules! locked_heap {
 
             impl<$($generics)*> $heap {
                 #[inline(always)]
-                fn serve<T>(&self, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
-                    or_abort(self.with_state(|state| call(state.change())))
+                fn serve<T>(
+                    &self,
+                    block: Option<NonNull<u8>>,
+                    call: impl FnOnce(&mut Heap) -> Result<T, Misuse>,
+                ) -> T {
+                    or_abort(self.with_state(|state| {
+                        if let Some(block) = block {
+                            // SAFETY: only an `unsafe fn` names a block, and it requires one of this heap.
+                            unsafe { state.bookmarks.leave(block, &state.heap) };
+                        }
+                        call(state.change())
+                    }))
                 }
 
                 #[inline(always)]
@@ -29,10 +39,11 @@ macro_rules! locked_heap {
                 #[inline(always)]
                 fn place(
                     &self,
+                    block: Option<NonNull<u8>>,
                     (size, align): (usize, usize),
                     call: impl Fn(&mut Heap) -> Served,
                 ) -> Result<NonNull<u8>, AllocError> {
-                    let served = self.serve(|heap| {
+                    let served = self.serve(block, |heap| {
                         loop {
                             let served = call(heap)?;
                             if served.is_some() || !Self::add_memory(heap, size, align)? {
@@ -52,7 +63,7 @@ macro_rules! locked_heap {
                 }
 
                 /// Every block, used or free, in address order. The lock is not held between steps, so the
-                /// loop may allocate.
+                /// loop may allocate. O(blocks).
                 pub fn blocks(&self) -> $crate::LockedBlocks<'_> {
                     $crate::LockedBlocks::new(self)
                 }

@@ -1,6 +1,7 @@
 //! A heap that several threads or interrupts share.
 
 use crate::heap::Heap;
+use crate::heap::bookmark::Bookmarks;
 use crate::lock::sync::Watch;
 use crate::lock::{Lock, with_no_unwinding};
 use core::cell::UnsafeCell;
@@ -8,21 +9,29 @@ use core::cell::UnsafeCell;
 /// What a lock guards.
 pub(crate) struct State {
     pub(crate) heap: Heap,
-    /// The ticket of the last walk to look at the heap, until a change resets it to zero.
-    pub(super) last_walk: usize,
-    /// Tickets given out so far.
-    pub(super) walks: usize,
+    pub(super) bookmarks: Bookmarks,
+    /// Whether the heap is as it was when `version` was last asked for.
+    is_unchanged: bool,
+    version: usize,
 }
 
 impl State {
     pub(super) const fn new() -> Self {
-        State { heap: Heap::new(), last_walk: 0, walks: 0 }
+        State { heap: Heap::new(), bookmarks: Bookmarks::NONE, is_unchanged: false, version: 0 }
     }
 
     #[inline(always)]
     pub(super) fn change(&mut self) -> &mut Heap {
-        self.last_walk = 0;
+        self.is_unchanged = false;
         &mut self.heap
+    }
+
+    /// A number that is another after a change.
+    pub(super) fn version(&mut self) -> usize {
+        if !core::mem::replace(&mut self.is_unchanged, true) {
+            self.version = self.version.wrapping_add(1);
+        }
+        self.version
     }
 }
 

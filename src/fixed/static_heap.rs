@@ -62,8 +62,8 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     #[cold]
     #[inline(never)]
     unsafe fn set_up(state: &mut State, start: *mut u8) {
-        // SAFETY: the array is the heap's alone.
-        unsafe { state.change().add_only_region(start, N, N) };
+        // SAFETY: the array is the heap's alone. No walk is under way, so none need hear of the change.
+        unsafe { state.heap.add_only_region(start, N, N) };
     }
 }
 

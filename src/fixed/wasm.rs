@@ -3,7 +3,7 @@
 use super::shared::{Shared, State};
 use crate::heap::Heap;
 use crate::heap::misuse::Misuse;
-use crate::lock::Lock;
+use crate::lock::Spin;
 use core::arch::wasm32::memory_grow;
 use core::ptr;
 
@@ -13,25 +13,8 @@ const MARGIN: usize = 4096;
 /// The heap size by which the index is chosen, once and for all: its table takes 2 KiB.
 const EXPECTED: usize = 2 << 20;
 
-/// Without the `atomics` feature there is only one thread.
-#[cfg(not(target_feature = "atomics"))]
-struct WasmLock;
-#[cfg(target_feature = "atomics")]
-type WasmLock = crate::lock::Spin;
-
-#[cfg(not(target_feature = "atomics"))]
-// SAFETY: the module has no threads and no interrupts.
-unsafe impl Lock for WasmLock {
-    const INIT: Self = WasmLock;
-
-    #[inline(always)]
-    fn with<T>(&self, work: impl FnOnce() -> T) -> T {
-        work()
-    }
-}
-
 /// A global allocator for WebAssembly that takes its memory from `memory.grow`. Others may grow the
-/// memory too: their pages are left alone.
+/// memory too: their pages are left alone. Threads may share it.
 ///
 /// ```
 /// #[global_allocator]
@@ -39,7 +22,9 @@ unsafe impl Lock for WasmLock {
 /// # fn main() {}
 /// ```
 pub struct WasmHeap {
-    shared: Shared<WasmLock>,
+    /// Stable Rust does not tell whether a module can have threads. In one that cannot, the compiler makes the
+    /// lock a plain flag.
+    shared: Shared<Spin>,
 }
 
 impl WasmHeap {

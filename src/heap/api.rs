@@ -6,18 +6,22 @@ pub(crate) const C_ALIGN: usize = 16;
 /// Expands to the allocation methods of a heap.
 ///
 /// The type supplies three ways to run a closure on its [`Heap`](super::Heap): `look` to read, `serve` to
-/// change it and report misuse after leaving any lock, and `place` to serve a request for memory. The
-/// argument is `mut` for a heap that needs `&mut self`.
+/// change it and report misuse after leaving any lock, and `place` to serve a request for memory. The last
+/// two are told which of the heap's blocks the closure may free, resize or move. The argument is
+/// `mut` for a heap that needs `&mut self`.
 macro_rules! allocation_methods {
     ($($mutable:tt)?) => {
         /// Allocates from a smallest free block that holds `layout`. O(log n). A size of zero gets a
-        /// block too. At an alignment above 8, the holes are walked as the last step before failing.
+        /// block too.
+        ///
+        /// At an alignment above 8, if no free block has room for any padding, the holes are walked. That is
+        /// O(n) for a request that fails. Successful requests of one kind try each hole only once in all.
         ///
         /// # Errors
         /// No free block holds the layout. Nothing has changed.
         #[inline]
         pub fn allocate(&$($mutable)? self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-            self.place((layout.size(), layout.align()), |heap| BestFit.allocate(heap, layout))
+            self.place(None, (layout.size(), layout.align()), |heap| BestFit.allocate(heap, layout))
         }
 
         /// As [`allocate`](Self::allocate), from the free block that `fit` chooses.
@@ -25,7 +29,7 @@ macro_rules! allocation_methods {
         /// # Errors
         /// No free block holds the layout. Nothing has changed.
         pub fn allocate_with(&$($mutable)? self, layout: Layout, fit: Fit) -> Result<NonNull<u8>, AllocError> {
-            self.place((layout.size(), layout.align()), |heap| fit.allocate(heap, layout))
+            self.place(None, (layout.size(), layout.align()), |heap| fit.allocate(heap, layout))
         }
 
         /// Frees a block and merges it with its free neighbours. O(log n).
@@ -36,7 +40,7 @@ macro_rules! allocation_methods {
         #[inline]
         pub unsafe fn deallocate(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) {
             // SAFETY: the caller's promise.
-            self.serve(|heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
+            self.serve(Some(ptr), |heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
         }
 
         /// Gives a block a new size at the same alignment, and keeps the lesser size of its contents.
@@ -59,7 +63,7 @@ macro_rules! allocation_methods {
         ) -> Result<NonNull<u8>, AllocError> {
             let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
             // SAFETY: the caller's promise.
-            self.place(new, |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
+            self.place(Some(ptr), new, |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
         }
 
         /// As [`reallocate`](Self::reallocate); `fit` chooses the place of a block that has to move.
@@ -78,7 +82,7 @@ macro_rules! allocation_methods {
         ) -> Result<NonNull<u8>, AllocError> {
             let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
             // SAFETY: the caller's promise.
-            self.place(new, |heap| unsafe { heap.try_resize(ptr, claimed, new, fit) })
+            self.place(Some(ptr), new, |heap| unsafe { heap.try_resize(ptr, claimed, new, fit) })
         }
 
         /// Slides a block into the free space before it, contents and all, and gives its new address.
@@ -92,7 +96,7 @@ macro_rules! allocation_methods {
         #[must_use = "the old pointer is no longer valid"]
         pub unsafe fn slide(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) -> NonNull<u8> {
             // SAFETY: the caller's promise.
-            self.serve(|heap| unsafe { heap.try_slide(ptr, layout) })
+            self.serve(Some(ptr), |heap| unsafe { heap.try_slide(ptr, layout) })
         }
 
         /// Allocates `size` bytes aligned to 16, as C's `malloc` does.
@@ -110,7 +114,7 @@ macro_rules! allocation_methods {
         pub unsafe fn c_free(&$($mutable)? self, ptr: *mut u8) {
             if let Some(ptr) = NonNull::new(ptr) {
                 // SAFETY: the caller's promise.
-                self.serve(|heap| unsafe { heap.try_free(ptr, None) });
+                self.serve(Some(ptr), |heap| unsafe { heap.try_free(ptr, None) });
             }
         }
 
@@ -135,7 +139,7 @@ macro_rules! allocation_methods {
             }
             let new = (size, $crate::heap::api::C_ALIGN);
             // SAFETY: the caller's promise.
-            self.place(new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
+            self.place(Some(block), new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
         }
 
         /// How many bytes of a block the caller may use: at least what was asked for.

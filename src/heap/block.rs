@@ -27,11 +27,15 @@ pub(super) const GRANULE: usize = 8;
 pub(super) const MIN_INDEXED: usize = if HARDENED { 24 } else { 16 };
 /// What a used block holds beside the caller's bytes.
 pub(crate) const OVERHEAD: usize = HEADER + canary::OVERHEAD;
+/// The most links of a free block.
+const LINKS: usize = 3;
 /// The most that a free block writes at its front: the header, three links and their seal.
 pub(super) const FRONT: usize = 20;
 
 const FREE: u32 = 1;
 const PREVIOUS_FREE: u32 = 2;
+/// A free block has no free one before it, so there the bit says that an aligned request passed it over.
+const PASSED: u32 = PREVIOUS_FREE;
 const RED: u32 = 4;
 const FLAGS: u32 = 7;
 
@@ -55,6 +59,8 @@ impl Word {
 
     #[inline]
     pub(super) fn get(self) -> u32 {
+        #[cfg(test)]
+        super::cost_tests::count_read();
         // SAFETY: the word is ours and aligned, and its region's provenance is exposed.
         unsafe { ptr::with_exposed_provenance::<u32>(self.0).read() }
     }
@@ -97,9 +103,16 @@ impl Header {
         self.0 & FREE != 0
     }
 
+    /// Of a used block or the sentinel.
     #[inline]
     pub(super) fn previous_is_free(self) -> bool {
         self.0 & PREVIOUS_FREE != 0
+    }
+
+    /// A free block's place in the index: by size, and those that were passed over last.
+    #[inline]
+    pub(super) fn rank(self) -> u32 {
+        self.0 & !(FREE | RED)
     }
 
     pub(super) fn is_red(self) -> bool {
@@ -169,6 +182,7 @@ impl Span {
         Word(self.start).set(self.size as u32 | FREE);
         free.footer().set(self.size as u32);
         if HARDENED && free.is_indexed() {
+            (0..LINKS).for_each(|slot| free.links().set_unsealed(slot, 0));
             free.links().reseal();
         }
         free
@@ -228,7 +242,8 @@ impl Used {
     ///
     /// # Safety
     /// `to` is a payload with room for them, which lies below this one or apart from it.
-    #[inline(always)]
+    #[cfg_attr(target_os = "none", inline(never))]
+    #[cfg_attr(not(target_os = "none"), inline(always))]
     pub(super) unsafe fn copy_to(self, to: usize, len: usize) {
         let (from, to) = (self.payload().as_ptr(), ptr::with_exposed_provenance_mut::<u8>(to));
         // SAFETY: the caller's promise. Payloads are whole words, and the copy goes upwards.
@@ -259,6 +274,13 @@ impl Used {
         header.is_free().then_some(Free(Span { start, size: header.size() }))
     }
 
+    /// The address of the next used block's payload, or zero if the segment has no more.
+    #[inline]
+    pub(super) fn next_used_payload(self) -> usize {
+        let start = self.free_after().map_or(self.range().end, Free::end);
+        if Header(Word(start).get()).size() == 0 { 0 } else { start + HEADER }
+    }
+
     /// Gives the block up. The mark outlives a merge, so a second free is seen.
     #[inline]
     pub(super) fn mark_free(self) -> Span {
@@ -282,7 +304,23 @@ impl Free {
         Free(Span { start, size })
     }
 
-    /// The block before the header `next`, if it is free.
+    /// The block, unless it is [`NONE`](Self::NONE).
+    #[inline(always)]
+    pub(super) fn some(self) -> Option<Free> {
+        (self.size() != 0).then_some(self)
+    }
+
+    /// Runs `search`. In a build for size it is a function of its own, whose result comes in two registers.
+    #[inline(always)]
+    pub(super) fn sought(search: impl FnOnce() -> Option<Free>) -> Option<Free> {
+        #[inline(never)]
+        fn apart(search: impl FnOnce() -> Option<Free>) -> Free {
+            search().unwrap_or(Free::NONE)
+        }
+        if cfg!(favours_size) { apart(search).some() } else { search() }
+    }
+
+    /// The block before `next`, the header of a used block or the sentinel, if it is free.
     #[inline]
     pub(super) fn ending_at(next: Word) -> Option<Free> {
         Header(next.get()).previous_is_free().then(|| {
@@ -311,6 +349,18 @@ impl Free {
         self.size() >= MIN_INDEXED
     }
 
+    /// Whether a search for an aligned place has tried this block in vain.
+    #[inline]
+    pub(super) fn is_passed(self) -> bool {
+        Word(self.start()).get() & PASSED != 0
+    }
+
+    /// The block must be in no index.
+    #[inline]
+    pub(super) fn set_passed(self, passed: bool) {
+        Word(self.start()).set(self.size() as u32 | FREE | if passed { PASSED } else { 0 });
+    }
+
     /// The bytes to skip for a payload aligned to `align`, a power of two.
     #[inline]
     pub(super) fn padding(self, align: usize) -> usize {
@@ -320,7 +370,13 @@ impl Free {
     /// Whether a block of `size` bytes, aligned to `align`, fits.
     #[inline]
     pub(super) fn holds(self, size: usize, align: usize) -> bool {
-        size <= self.size() && self.padding(align) <= self.size() - size
+        size <= self.size() && self.can_pad(size, align)
+    }
+
+    /// As [`holds`](Self::holds), of a block that has at least `size` bytes.
+    #[inline]
+    pub(super) fn can_pad(self, size: usize, align: usize) -> bool {
+        self.padding(align) <= self.size() - size
     }
 
     /// The links of a block that [`is_indexed`](Self::is_indexed).
@@ -337,7 +393,7 @@ impl Free {
 
     /// Whether header and footer both say what the handle says.
     pub(super) fn ends_agree(self) -> bool {
-        (Word(self.start()).get() & !RED) as usize == self.size() | FREE as usize
+        (Word(self.start()).get() & !(RED | PASSED)) as usize == self.size() | FREE as usize
             && self.footer().get() as usize == self.size()
     }
 
@@ -412,17 +468,17 @@ impl Links {
 
     /// A checksum of the size and the links, which a hardened build keeps after them. It is odd.
     fn seal(self) -> u32 {
-        canary::digest([self.0, self.header().size()].into_iter().chain((0..3).map(|i| self.get(i) as usize)))
-            | 1
+        let links = (0..LINKS).map(|slot| self.get(slot) as usize);
+        canary::digest([self.0, self.header().size()].into_iter().chain(links)) | 1
     }
 
     fn reseal(self) {
-        self.slot(3).set(self.seal());
+        self.slot(LINKS).set(self.seal());
     }
 
     /// Whether the links are as the heap left them, as far as this build can tell.
     #[inline]
     pub(super) fn is_sealed(self) -> bool {
-        !HARDENED || self.slot(3).get() == self.seal()
+        !HARDENED || self.slot(LINKS).get() == self.seal()
     }
 }

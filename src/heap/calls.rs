@@ -38,6 +38,9 @@ impl Policy for BestFit {
 
 impl Policy for Fit {
     fn allocate(self, heap: &mut Heap, layout: Layout) -> Served {
+        if self == Fit::Best {
+            return BestFit.allocate(heap, layout);
+        }
         let size = block::size_for(layout.size());
         let served = heap.allocate_from(heap.home.choose(size, layout.align(), self, heap.rover), layout)?;
         if let (Fit::Next, Some(payload)) = (self, served) {
@@ -65,7 +68,9 @@ impl Heap {
     #[cfg_attr(favours_size, inline(always))]
     #[cfg_attr(not(favours_size), inline(never))]
     fn search_and_allocate(&mut self, layout: Layout) -> Served {
-        self.allocate_from(self.home.best_fit(block::size_for(layout.size()), layout.align()), layout)
+        let (size, align) = (block::size_for(layout.size()), layout.align());
+        let chosen = self.home.probe(size, align).or_else(|| self.home.sift(size, align));
+        self.allocate_from(chosen, layout)
     }
 
     /// `chosen` is a free block of this heap that holds `layout`.

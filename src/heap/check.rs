@@ -147,7 +147,7 @@ fn examine_blocks(heap: &Heap, segment: Segment, census: &mut Census) -> Result<
         if room > 0 && (header.size() == 0 || (header.is_red() && !header.is_free())) {
             return Err((Fault::Header, start));
         }
-        if header.previous_is_free() != previous_free || (previous_free && header.is_free()) {
+        if previous_free != (header.previous_is_free() && !header.is_free()) {
             return Err((Fault::Neighbour, start));
         }
         if room == 0 {

@@ -19,7 +19,7 @@ use super::zone::Zone;
 #[non_exhaustive]
 pub enum Fit {
     /// A smallest one. O(log n). If an alignment above 8 rules that one out, it is a smallest one with
-    /// room for any padding.
+    /// room for any padding, or, if there is none, any that holds the request.
     #[default]
     Best,
     /// The one at the lowest address. O(n).
@@ -35,17 +35,8 @@ impl Index {
     #[inline]
     fn probe(&self, size: usize, align: usize) -> Option<Free> {
         let best = self.best(size)?;
-        if best.holds(size, align) { Some(best) } else { self.best(size.checked_add(align - GRANULE)?) }
-    }
-
-    /// The smallest block that holds `size` bytes at `align`. O(n).
-    #[inline]
-    fn walk_for(&self, size: usize, align: usize) -> Option<Free> {
-        let mut block = self.best(size)?;
-        while !block.holds(size, align) {
-            block = self.after(block)?;
-        }
-        Some(block)
+        // A layout leaves room for its alignment, so the sum does not overflow.
+        if best.can_pad(size, align) { Some(best) } else { self.best(size + (align - GRANULE)) }
     }
 }
 
@@ -57,15 +48,13 @@ impl Zone {
             .filter(move |block| block.holds(size, align))
     }
 
-    /// O(log n), unless no free block has `size + align` bytes: then the holes are walked before failing.
+    /// O(log n). It finds nothing if the best fit is misaligned and no block has room for any padding.
     #[inline]
-    pub(super) fn best_fit(&self, size: usize, align: usize) -> Option<Free> {
+    pub(super) fn probe(&self, size: usize, align: usize) -> Option<Free> {
         if self.is_alone() {
-            return self.index.probe(size, align).or_else(|| self.index.walk_for(size, align));
+            return self.index.probe(size, align);
         }
-        let probed =
-            self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size());
-        probed.or_else(|| self.indexes().find_map(|index| index.walk_for(size, align)))
+        self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size())
     }
 
     pub(super) fn largest(&self) -> Option<Free> {
@@ -76,7 +65,7 @@ impl Zone {
     pub(super) fn choose(&self, size: usize, align: usize, fit: Fit, rover: usize) -> Option<Free> {
         let all = self.candidates(size, align);
         match fit {
-            Fit::Best => self.best_fit(size, align),
+            Fit::Best => self.probe(size, align).or_else(|| self.walk_for(size, align)),
             Fit::First => all.min_by_key(|block| block.start()),
             Fit::Next => {
                 // Often it is what the last cut left, and nothing can come before that.

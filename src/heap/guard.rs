@@ -152,6 +152,26 @@ impl Heap {
         segment.free_end().filter(|_| HARDENED).map_or(Ok(()), |free| Self::guard_free(segment, free))
     }
 
+    /// Checks the metadata of every free block. O(blocks).
+    pub(super) fn guard_all_free(&self) -> Result<(), Misuse> {
+        for segment in Segment::chain(self.first.filter(|_| HARDENED)) {
+            let mut end = segment.blocks().start;
+            for (start, header) in segment.walk() {
+                if header.is_free() {
+                    Self::guard_free(
+                        segment,
+                        segment.free_at(start).ok_or(Misuse::damaged_link(start + HEADER))?,
+                    )?;
+                }
+                end = start + header.size();
+            }
+            if end != segment.blocks().end {
+                return Err(Misuse::damaged_link(end + HEADER));
+            }
+        }
+        Ok(())
+    }
+
     /// Reports a damaged link that the call under way came across.
     #[inline]
     pub(super) fn guard_links(&self) -> Result<(), Misuse> {

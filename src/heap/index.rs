@@ -8,7 +8,7 @@
 use super::FAVOURS_SPEED;
 use super::block::{Free, GRANULE, Links, MIN_INDEXED, Span};
 use super::link::{Base, Link};
-use super::lists::Lists;
+use super::lists::{Lists, NEXT, PREVIOUS};
 use super::tree::{self, Side, Store};
 
 const PARENT: usize = 2;
@@ -35,34 +35,32 @@ impl Index {
         Index {
             // SAFETY: the caller's promise.
             lists: unsafe { Lists::new(&Base::new(base), table, count) },
-            tree_floor: u32::MAX,
+            tree_floor: if FAVOURS_SPEED { u32::MAX } else { 0 },
             ..Self::at(base)
         }
     }
 
-    /// The tree's order: by size, then by address.
-    #[inline]
-    fn sort_key(size: usize, link: u32) -> u64 {
-        (size as u64) << 32 | u64::from(link ^ 1 << 31)
-    }
-
     #[inline]
     fn key_of(&self, block: Free) -> u64 {
-        // SAFETY: only the handle's address is used.
-        Self::sort_key(block.size(), self.base.link_to(unsafe { Links::at(block.start()) }).get())
+        self.key(self.base.link_to(block.links()))
     }
 
     /// The first large block at or after `key`.
-    #[cfg_attr(favours_size, inline(never))]
-    #[cfg_attr(not(favours_size), inline(always))]
+    #[inline(always)]
     fn large_from(&self, key: u64) -> Option<Free> {
-        let in_tree = tree::lower_bound(self, key).map(|node| self.node(node).block());
+        let in_tree = self.lower_bound(key).map(|node| self.node(node).block());
         let has_spare = FAVOURS_SPEED && self.spare.size() != 0 && self.key_of(self.spare) >= key;
         if has_spare && in_tree.is_none_or(|block| self.key_of(self.spare) < self.key_of(block)) {
             Some(self.spare)
         } else {
             in_tree
         }
+    }
+
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
+    fn lower_bound(&self, key: u64) -> Option<Link> {
+        tree::lower_bound(self, key)
     }
 
     #[inline]
@@ -73,37 +71,40 @@ impl Index {
     }
 
     /// A smallest block of at least `size` bytes, a multiple of the granule. O(log n).
-    #[cfg_attr(favours_size, inline(never))]
-    #[cfg_attr(not(favours_size), inline(always))]
+    #[inline(always)]
     pub(super) fn best(&self, size: usize) -> Option<Free> {
-        match self.lists.least_from(size.max(MIN_INDEXED)) {
-            // SAFETY: the size is from `least_from`.
-            Some(listed) => Some(unsafe { self.lists.first(&self.base, listed) }),
-            None => self.large_from(u64::from(u32::try_from(size).ok()?) << 32),
-        }
+        Free::sought(
+            #[inline(always)]
+            move || match self.lists.least_from(size.max(MIN_INDEXED)) {
+                // SAFETY: the size is from `least_from`.
+                Some(listed) => Some(unsafe { self.lists.first(&self.base, listed) }),
+                None => self.large_from(u64::from(u32::try_from(size).ok()?) << 32),
+            },
+        )
     }
 
     /// A largest block. O(log n).
     pub(super) fn largest(&self) -> Option<Free> {
         let in_tree = tree::outermost(self, Side::Right).map(|node| self.node(node).block());
-        let large = in_tree.into_iter().chain(Some(self.spare).filter(|spare| spare.size() != 0));
+        let large = in_tree.into_iter().chain(self.spare.some());
         // SAFETY: the size is from `greatest`.
         let listed = || self.lists.greatest().map(|size| unsafe { self.lists.first(&self.base, size) });
         large.max_by_key(|&block| self.key_of(block)).or_else(listed)
     }
 
-    /// The block that follows `block` in order of size. O(log n).
+    /// The block that follows `block` in order of size, or the first of a `larger` size. O(log n).
     #[inline]
-    pub(super) fn after(&self, block: Free) -> Option<Free> {
-        if block.size() >= self.lists.limit() {
+    pub(super) fn after(&self, block: Free, larger: bool) -> Option<Free> {
+        if !larger && block.size() >= self.lists.limit() {
             return self.large_from(self.key_of(block) + 1);
         }
-        self.lists.after(&self.base, block).or_else(|| self.best(block.size() + GRANULE))
+        let same_size = if larger { None } else { self.lists.after(&self.base, block) };
+        same_size.or_else(|| self.best(block.size() + GRANULE))
     }
 
     /// Every block of at least `size` bytes, by size.
     pub(super) fn all_from(&self, size: usize) -> impl Iterator<Item = Free> {
-        core::iter::successors(self.best(size), |&block| self.after(block))
+        core::iter::successors(self.best(size), |&block| self.after(block, false))
     }
 
     /// Takes `block` out, whether it is indexed or a sliver. O(log n).
@@ -140,17 +141,28 @@ impl Index {
     ///
     /// # Safety
     /// `span` is not empty, is in reach of the base, and has no free neighbour.
+    #[inline(always)]
+    pub(super) unsafe fn put(&mut self, span: Span) {
+        // SAFETY: the caller's promise.
+        unsafe { self.put_as(span, false) }
+    }
+
+    /// As [`put`](Self::put). A block that was `passed` over goes behind the others of its size.
+    ///
+    /// # Safety
+    /// As for `put`.
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
-    pub(super) unsafe fn put(&mut self, span: Span) {
+    pub(super) unsafe fn put_as(&mut self, span: Span, passed: bool) {
         // SAFETY: the span is not empty.
         let block = unsafe { span.into_free() };
+        block.set_passed(passed);
         if block.size() < self.lists.limit() {
             // SAFETY: the block is new, in reach and below the limit.
-            return unsafe { self.lists.push(&self.base, block) };
+            return unsafe { self.lists.insert(&self.base, block, if passed { PREVIOUS } else { NEXT }) };
         }
         let old = if FAVOURS_SPEED { core::mem::replace(&mut self.spare, block) } else { block };
-        if old.size() != 0 {
+        if !FAVOURS_SPEED || old.size() != 0 {
             self.file_in_tree(old);
         }
     }
@@ -178,9 +190,10 @@ impl Store for Index {
         self.root = root;
     }
 
+    /// By rank, then by address.
     #[inline]
     fn key(&self, node: Link) -> u64 {
-        Self::sort_key(self.node(node).header().size(), node.get())
+        u64::from(self.node(node).header().rank()) << 32 | u64::from(node.get() ^ 1 << 31)
     }
 
     #[inline]

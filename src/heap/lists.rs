@@ -220,16 +220,26 @@ impl Lists {
     /// `block` is below the limit, in reach of `base` and in no index.
     #[inline(always)]
     pub(super) unsafe fn push(&mut self, base: &Base, block: Free) {
+        // SAFETY: the caller's promise.
+        unsafe { self.insert(base, block, NEXT) }
+    }
+
+    /// Puts `block` on the anchor's `side`: first for [`NEXT`], and last for [`PREVIOUS`].
+    ///
+    /// # Safety
+    /// As for [`push`](Self::push).
+    #[inline(always)]
+    pub(super) unsafe fn insert(&mut self, base: &Base, block: Free, side: usize) {
         let Some(links) = self.links_of(block) else { return };
         let (list, link) = (block.size() / GRANULE, base.link_to(links));
         // SAFETY: the size is below the limit, and an anchor's links are true.
         unsafe {
             let anchor = self.anchor(block.size());
-            let second = Link::new_unchecked(anchor.get(NEXT));
-            self.set(base, links, NEXT, second);
-            self.set(base, links, PREVIOUS, base.link_to(anchor));
-            self.set(base, base.follow(second), PREVIOUS, link);
-            self.set(base, anchor, NEXT, link);
+            let (beyond, back) = (Link::new_unchecked(anchor.get(side)), side ^ 1);
+            self.set(base, links, side, beyond);
+            self.set(base, links, back, base.link_to(anchor));
+            self.set(base, base.follow(beyond), back, link);
+            self.set(base, anchor, side, link);
             let word = self.word(block.size());
             if word.replace(*word | 1 << (list % BITS)) == 0 && HAS_SUMMARY {
                 self.summary |= 1 << (list / BITS);

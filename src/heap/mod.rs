@@ -2,11 +2,14 @@
 
 pub(crate) mod api;
 pub(crate) mod block;
+pub(crate) mod bookmark;
 pub(crate) mod calls;
 pub(crate) mod canary;
 #[cfg(has_os)]
 pub(crate) mod cells;
 mod check;
+#[cfg(test)]
+mod cost_tests;
 mod error;
 mod fit;
 mod guard;
@@ -19,6 +22,7 @@ mod place;
 mod quick;
 mod regions;
 mod segment;
+mod sift;
 mod stats;
 pub(crate) mod tree;
 mod walk;
@@ -104,7 +108,7 @@ impl Heap {
     }
 
     #[inline(always)]
-    fn serve<T>(&mut self, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
+    fn serve<T>(&mut self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
         or_abort(call(self))
     }
 
@@ -116,10 +120,11 @@ impl Heap {
     #[inline(always)]
     fn place(
         &mut self,
+        _: Option<NonNull<u8>>,
         _: (usize, usize),
         call: impl Fn(&mut Heap) -> Served,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.serve(call).ok_or(AllocError)
+        self.serve(None, call).ok_or(AllocError)
     }
 
     api::allocation_methods!(mut);

@@ -29,7 +29,21 @@ impl Heap {
     /// The bytes are valid for reads and writes, and nothing else uses them, for as long as the heap or
     /// any of its blocks is in use.
     pub unsafe fn add_region(&mut self, start: *mut u8, len: usize) -> Result<(), RegionError> {
-        let mut rest = self.unclaimed(start, len)?;
+        // SAFETY: the caller's promise.
+        or_abort(unsafe { self.try_add_region(start, len) })
+    }
+
+    /// # Safety
+    /// As for [`add_region`](Self::add_region).
+    pub(crate) unsafe fn try_add_region(
+        &mut self,
+        start: *mut u8,
+        len: usize,
+    ) -> Result<Result<(), RegionError>, Misuse> {
+        let mut rest = match self.unclaimed(start, len) {
+            Ok(bytes) => bytes,
+            Err(error) => return Ok(Err(error)),
+        };
         let mut outcome = Err(RegionError::TooSmall { len, least: 0 });
         loop {
             if self.first.is_none() {
@@ -38,10 +52,10 @@ impl Heap {
             let piece = rest.start..rest.start + rest.len().min(MAX_LEN).min(self.home.tile(rest.start).1);
             rest.start = piece.end;
             // SAFETY: the piece is the caller's gift, exposed, in no segment and in one zone.
-            let added = unsafe { self.add_segment(piece, len) };
+            let added = unsafe { self.add_segment(piece, len) }?;
             outcome = outcome.or(added.map_err(|least| RegionError::TooSmall { len, least }));
             if rest.is_empty() {
-                return outcome;
+                return Ok(outcome);
             }
         }
     }
@@ -74,9 +88,11 @@ impl Heap {
             // SAFETY: the bytes are ours, and hold the record, the table and a block.
             unsafe {
                 let segment = Segment::create(start..start + len, lists::table_size(count), None);
+                // Read before the table is written, the record's fields are still constants to the compiler.
+                let blocks = Span::over(segment.blocks());
                 self.home.index = Index::new(segment.address(), segment.extra().start, count);
                 (self.first, self.newest) = (Some(segment), Some(segment));
-                self.free_span(Span::over(segment.blocks()), segment);
+                self.free_span(blocks, segment);
             }
         }
     }
@@ -137,7 +153,11 @@ impl Heap {
     ///
     /// # Safety
     /// `bytes` are exposed, ours, in no segment, in one zone and at most [`MAX_LEN`].
-    unsafe fn add_segment(&mut self, bytes: Range<usize>, expected: usize) -> Result<(), usize> {
+    unsafe fn add_segment(
+        &mut self,
+        bytes: Range<usize>,
+        expected: usize,
+    ) -> Result<Result<(), usize>, Misuse> {
         let (base, _) = self.home.tile(bytes.start);
         let index = self.home.index_for(bytes.start);
         let is_far = !index.base.reaches(bytes.start);
@@ -147,7 +167,11 @@ impl Heap {
         let extra = zone + if has_table { lists::table_size(count) } else { 0 };
         let least = Segment::overhead(bytes.start, extra) + MIN_INDEXED;
         if bytes.len() < least {
-            return Err(least);
+            return Ok(Err(least));
+        }
+        if has_table && !is_far {
+            // Filling the new index seals every free block anew, which would hide any damage.
+            self.guard_all_free()?;
         }
         let address = Segment::record_address(bytes.start);
         // SAFETY: the bytes hold the record, the zone, the table and a block, each aligned to 8.
@@ -169,7 +193,7 @@ impl Heap {
             self.newest = Some(segment);
             self.free_span(Span::over(segment.blocks()), segment);
         }
-        Ok(())
+        self.guard_links().map(Ok)
     }
 
     /// Replaces the index that reaches `address` with the empty `new`, and fills that.
@@ -228,7 +252,7 @@ impl Heap {
         let old = segment.bytes();
         if new.end - old.start > MAX_LEN.min(self.home.tile(old.start).1) {
             // SAFETY: the caller's promise. The bytes become a segment of their own.
-            return Ok(unsafe { self.add_region(end, additional) });
+            return unsafe { self.try_add_region(end, additional) };
         }
         // SAFETY: the new bytes are exposed and ours, and the length is within bounds.
         unsafe { self.move_end(segment, new.end) }.map(Ok)

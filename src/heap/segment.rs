@@ -8,7 +8,7 @@
 
 use super::HARDENED;
 use super::block::{Free, GRANULE, HEADER, Header, Word};
-use super::canary::digest;
+use super::canary::{digest, mix};
 use core::iter;
 use core::num::NonZeroUsize;
 use core::ops::Range;
@@ -92,7 +92,9 @@ impl Segment {
     fn seal_of(self, record: Record) -> u32 {
         let next = record.next.map_or(0, Segment::address);
         let front = usize::from(record.first_block) << 8 | usize::from(record.lead);
-        digest([self.address() ^ next, (record.end ^ record.poisoned.rotate_left(16)) as usize, front])
+        // With no loop, and the address last, most of this folds away for a heap of a known size.
+        let fields = mix(digest([front]), (record.end ^ record.poisoned.rotate_left(16)) as usize);
+        mix(fields, self.address() ^ next)
     }
 
     pub(super) fn is_sealed(self) -> bool {
@@ -162,6 +164,13 @@ impl Segment {
     pub(super) fn walk(self) -> impl Iterator<Item = (usize, Header)> {
         let at = move |start: usize| Some((start, self.block_at(start)?));
         iter::successors(at(self.blocks().start), move |&(start, header)| at(start + header.size()))
+    }
+
+    /// The block before the used block or the sentinel at `start`, if it is free. It trusts nothing.
+    pub(super) fn free_before(self, start: usize) -> Option<Free> {
+        self.header_at(start)?;
+        // SAFETY: the word is a header's place in the segment, and so the word before it is ours too.
+        self.free_at(Free::ending_at(unsafe { Word::at(start) })?.start())
     }
 
     /// The last block, if it is free.

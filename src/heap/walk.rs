@@ -1,7 +1,7 @@
 //! Looking at a heap without changing it.
 
 use super::Heap;
-use super::block::{self, Free, HEADER, OVERHEAD, Word};
+use super::block::{self, Free, HEADER, Header, OVERHEAD, Word};
 use super::fit::Fit;
 use super::segment::Segment;
 use super::stats::Stats;
@@ -138,7 +138,8 @@ impl Heap {
     pub unsafe fn blocks_around(&self, ptr: usize) -> Blocks<'_> {
         let segment = self.segment_before(ptr);
         // SAFETY: the caller's promise.
-        let before = Free::ending_at(unsafe { Word::at(ptr - HEADER) });
+        let (header, word) = unsafe { (Header::read(ptr - HEADER), Word::at(ptr - HEADER)) };
+        let before = if header.is_free() { None } else { Free::ending_at(word) };
         let passed = segment.map_or(0, |segment| self.offset_of(segment.bytes().start));
         Blocks { segment, start: before.map_or(ptr - HEADER, Free::start), passed, heap: PhantomData }
     }

@@ -2,6 +2,7 @@
 
 use super::Heap;
 use super::block::{GRANULE, HEADER};
+use super::bookmark::Bookmarks;
 use super::segment::Segment;
 use super::walk::Block;
 
@@ -25,30 +26,33 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    /// Copies the blocks after those of the last copy, and tells whether there are any. It costs
-    /// O(blocks) if the heap has changed since that copy. A wrong `unchanged` gives wrong blocks.
-    pub(crate) fn advance(&mut self, heap: &Heap, unchanged: bool) -> bool {
+    /// Copies the blocks after those of the last copy, and tells whether there are any. A wrong `unchanged`
+    /// gives wrong blocks. If the heap has changed and other walks took the bookmark, it costs O(blocks).
+    pub(crate) fn advance(&mut self, heap: &Heap, bookmarks: &mut Bookmarks, unchanged: bool) -> bool {
         let from = self.end;
         let mut segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
         let found = segments.find_map(|segment| {
             let blocks = Some(segment.blocks()).filter(|blocks| from < blocks.end)?;
-            let start = if unchanged && blocks.contains(&from) {
-                segment.block_at(from).map(|_| from)
-            } else {
-                segment.walk().map(|(start, _)| start).find(|&start| start >= from)
+            let search = || segment.walk().map(|(start, _)| start).find(|&start| start >= from);
+            let start = match unchanged {
+                _ if from <= blocks.start => blocks.start,
+                true => from,
+                false => bookmarks.resume(from, segment).or_else(search)?,
             };
-            Some((segment, start?))
+            segment.block_at(start).map(|_| (segment, start))
         });
         let Some((segment, origin)) = found else { return false };
         *self =
             Window { origin, offset: heap.offset_of(origin), next: origin, end: origin, ..Self::default() };
         loop {
             let granule = (self.end - origin) / GRANULE;
-            let Some(header) = segment.block_at(self.end).filter(|_| granule < GRANULES) else { return true };
+            let Some(header) = segment.block_at(self.end).filter(|_| granule < GRANULES) else { break };
             self.starts[granule / BITS] |= 1 << (granule % BITS);
             self.free[granule / BITS] |= u32::from(header.is_free()) << (granule % BITS);
             self.end += header.size();
         }
+        bookmarks.set(from, self.end, segment);
+        true
     }
 
     /// Whether the last copy reached the end of the heap.

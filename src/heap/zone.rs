@@ -28,6 +28,13 @@ impl Zone {
         iter::successors(Some(self), next).map(|zone| &zone.index)
     }
 
+    /// The zone after this one.
+    #[inline]
+    pub(super) fn next_mut(&mut self) -> Option<&mut Zone> {
+        // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
+        self.next.filter(|_| !self.is_alone()).map(|mut next| unsafe { next.as_mut() })
+    }
+
     /// The index that reaches `address`, or else the last one.
     #[inline]
     pub(super) fn index_for(&mut self, address: usize) -> &mut Index {

@@ -54,8 +54,8 @@ macro_rules! inspection_methods {
         impl<$($generics)*> $heap {
             /// Writes a snapshot as JSON, with no need of `std` and no allocation.
             ///
-            /// No lock is held while `out` runs, so it may be slow, or allocate. A heap of up to 8 KiB is
-            /// seen at one instant. If a larger one changes meanwhile, the key `is_consistent` says so.
+            /// No lock is held while `out` runs, so it may be slow, or allocate. A heap of one region of up
+            /// to 8 KiB is seen at one instant. If any other changes meanwhile, the key `is_consistent` says so.
             ///
             /// # Errors
             /// `out` failed.

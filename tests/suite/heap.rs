@@ -1,6 +1,6 @@
 //! What the core promises of placement, and its calls beside the `Layout` ones.
 
-use crate::common::{Bare, HARDENED, OVERHEAD, Rng, layout};
+use crate::common::{Bare, HARDENED, Memory, OVERHEAD, Rng, layout};
 use snugalloc::{Fit, Heap, MmapHeap, StaticHeap};
 use std::error::Error;
 use std::ptr::{NonNull, null_mut};
@@ -230,4 +230,29 @@ fn a_walk_of_a_locked_heap_may_allocate_from_it() {
         _ = heap.c_malloc(200);
     }
     assert!(!busy.is_consistent() && end > 1_000_000);
+}
+
+#[test]
+fn a_walk_of_two_banks_tells_whether_it_saw_one_instant() {
+    let (heap, banks) =
+        (snugalloc::LockedHeap::<snugalloc::lock::Spin>::new(), [1000, 1000].map(Memory::new));
+    // SAFETY: the memory outlives every use of the heap.
+    banks.iter().for_each(|bank| unsafe { heap.add_region(bank.start, bank.len) }.unwrap());
+    for allocates in [false, true] {
+        let mut walk = heap.blocks();
+        assert!(walk.next().is_some() && (!allocates || heap.c_malloc(8).is_ok()));
+        assert!(walk.by_ref().count() > 0);
+        assert_eq!(walk.is_consistent(), !allocates);
+    }
+}
+
+#[test]
+#[cfg(feature = "lock-api-04")]
+fn a_mutex_of_the_older_lock_api_locks_a_heap() {
+    let heap = StaticHeap::<4096, snugalloc::lock::LockApi04<spin::Mutex<()>>>::new();
+    // SAFETY: each block is freed at once.
+    let work =
+        || (0..20_000).for_each(|size| unsafe { heap.c_free(heap.c_malloc(size % 500).unwrap().as_ptr()) });
+    std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(work)));
+    assert_eq!((heap.check(), heap.used_bytes()), (Ok(()), 0));
 }

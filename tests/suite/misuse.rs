@@ -1,6 +1,6 @@
 //! The caller's bugs. Each case runs in a process of its own, which must print one line and abort.
 
-use crate::common::{Bare, HARDENED, Locked, Subject, layout, process};
+use crate::common::{Bare, Locked, Memory, Subject, layout, process};
 use snugalloc::{Fault, MmapHeap, SnugAlloc, StaticHeap};
 
 const FIXED: &[&str] = &["heap", "locked", "static", "mmap"];
@@ -100,17 +100,11 @@ fn a_fixed_heap_sees_a_freed_block_reallocated_and_a_far_wrong_size() {
     });
 }
 
-/// The cases below run only in a hardened build.
-fn hardened_dies(sizes: &[usize], words: &[&str], misuse: impl Fn(&dyn Subject, usize)) {
-    if HARDENED {
-        dies(ALL, sizes, words, misuse);
-    }
-}
-
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_late_double_free() {
     // SAFETY: none: the last free must end the process.
-    hardened_dies(SIZES, &["double free"], |heap, size| unsafe {
+    dies(ALL, SIZES, &["double free"], |heap, size| unsafe {
         let blocks = three(heap, size);
         [1, 0, 2].into_iter().for_each(|which| heap.dealloc(blocks[which], layout(size, 8)));
         heap.trim();
@@ -119,9 +113,10 @@ fn hardened_late_double_free() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_foreign_pointer() {
     // SAFETY: none: the free must end the process.
-    hardened_dies(&[0, 1, 8, 16, 16384], &["not ours"], |heap, offset| unsafe {
+    dies(ALL, &[0, 1, 8, 16, 16384], &["not ours"], |heap, offset| unsafe {
         let (mut local, [_, block, _]) = ([0u64; 8], three(heap, if offset > 100 { 300_000 } else { 100 }));
         let foreign = if offset == 0 { local[4..].as_mut_ptr().cast() } else { block.add(offset) };
         heap.dealloc(foreign, layout(8, 1));
@@ -129,17 +124,19 @@ fn hardened_foreign_pointer() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_wrong_size() {
     // SAFETY: none: the free must end the process.
-    hardened_dies(SIZES, &["wrong size", "size given 23", "block size {}"], |heap, size| unsafe {
+    dies(ALL, SIZES, &["wrong size", "size given 23", "block size {}"], |heap, size| unsafe {
         heap.dealloc(three(heap, size)[1], layout(23, 8));
     });
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_overrun_of_one_byte() {
     // SAFETY: none: the free must end the process.
-    hardened_dies(&[1, 7, 16, 27, 4096, 262_144, 5 << 20], &["overrun"], |heap, size| unsafe {
+    dies(ALL, &[1, 7, 16, 27, 4096, 262_144, 5 << 20], &["overrun"], |heap, size| unsafe {
         let [_, block, _] = three(heap, size);
         block.add(size).write(0);
         heap.dealloc(block, layout(size, 8));
@@ -147,35 +144,50 @@ fn hardened_overrun_of_one_byte() {
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_write_after_free() {
     for_each_late_write(|size| size / 2 + 10);
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_damaged_link() {
     for_each_late_write(|_| 0);
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_write_to_a_freed_sliver_that_then_merges() {
-    if HARDENED {
-        // SAFETY: none: the last free must end the process.
-        dies(FIXED, &[4], &["write after free"], |heap, size| unsafe {
-            let ([_, _, sliver], [next, ..]) = (three(heap, size), three(heap, 40));
-            heap.dealloc(sliver, layout(size, 8));
-            sliver.write(1);
-            heap.dealloc(next, layout(40, 8));
-        });
-    }
+    // SAFETY: none: the last free must end the process.
+    dies(FIXED, &[4], &["write after free"], |heap, size| unsafe {
+        let ([_, _, sliver], [next, ..]) = (three(heap, size), three(heap, 40));
+        heap.dealloc(sliver, layout(size, 8));
+        sliver.write(1);
+        heap.dealloc(next, layout(40, 8));
+    });
 }
 
 #[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_block_of_a_heap_within_a_block() {
     // SAFETY: none: the free must end the process.
-    hardened_dies(&[4000], &["not ours"], |heap, size| unsafe {
+    dies(ALL, &[4000], &["not ours"], |heap, size| unsafe {
         let mut inner = snugalloc::Heap::new();
         inner.add_region(three(heap, size)[1], size).unwrap();
         heap.dealloc(inner.allocate(layout(40, 8)).unwrap().as_ptr(), layout(40, 8));
+    });
+}
+
+#[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
+fn hardened_damaged_link_when_a_region_brings_a_larger_index() {
+    // SAFETY: none: adding the region must end the process.
+    dies(&["heap"], &[40, 400], &["damaged free-list link"], |_, size| unsafe {
+        let (mut small, large) = (Bare::new(&[4096]), Memory::new(1 << 20));
+        let [_, block, _] = three(&small.heap, size);
+        small.get().c_free(block);
+        block.write(0x41);
+        small.get().add_region(large.start, large.len).unwrap();
     });
 }
 
@@ -198,7 +210,7 @@ fn a_panic_in_a_sink_does_not_unwind_out_of_the_allocator() {
 
 fn for_each_late_write(place: fn(usize) -> usize) {
     // SAFETY: none: reusing the block must end the process.
-    hardened_dies(&SIZES[1..4], &["write after free"], |heap, size| unsafe {
+    dies(ALL, &SIZES[1..4], &["write after free"], |heap, size| unsafe {
         let [_, block, _] = three(heap, size);
         heap.dealloc(block, layout(size, 8));
         block.add(place(size)).cast::<u32>().write_unaligned(0x4141_4141);

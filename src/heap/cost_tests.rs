@@ -1,0 +1,169 @@
+//! Costs that must stay linear, counted in the words of its own that a heap reads.
+
+use super::block::OVERHEAD;
+use crate::{Fit, LockedHeap};
+use core::alloc::Layout;
+use core::cell::Cell;
+use core::ptr::NonNull;
+use std::vec::Vec;
+
+std::thread_local! {
+    static READS: Cell<usize> = const { Cell::new(0) };
+}
+
+pub(super) fn count_read() {
+    READS.set(READS.get() + 1);
+}
+
+fn reads_of(work: impl FnOnce()) -> usize {
+    READS.set(0);
+    work();
+    READS.get()
+}
+
+/// Four times the scale may cost six times as much, which leaves room for a deeper tree.
+#[track_caller]
+fn expect_linear(scale: usize, cost: impl Fn(usize) -> usize) {
+    let (small, large) = (cost(scale), cost(4 * scale));
+    assert!(small > scale && large < 6 * small, "{small} reads, then {large}");
+}
+
+/// A request for a block of `size` bytes, header included.
+fn block_of(size: usize, align: usize) -> Layout {
+    Layout::from_size_align(size - OVERHEAD, align).unwrap()
+}
+
+fn with_heap<T>(len: usize, work: impl FnOnce(&LockedHeap) -> T) -> T {
+    let (heap, mut memory) = (LockedHeap::new(), std::vec![0_u8; len]);
+    // SAFETY: the memory outlives every use of the heap.
+    unsafe { heap.add_region(memory.as_mut_ptr(), len) }.unwrap();
+    let result = work(&heap);
+    heap.check().unwrap();
+    result
+}
+
+fn free(heap: &LockedHeap, block: NonNull<u8>) {
+    // SAFETY: the callers give a live block.
+    unsafe { heap.c_free(block.as_ptr()) }
+}
+
+/// Runs `work` on a full heap with about `count` holes, of the `sizes` in turn and at every alignment.
+fn with_holes(count: usize, sizes: &[usize], work: impl FnOnce(&LockedHeap)) -> usize {
+    with_heap(count * (sizes[sizes.len() - 1] + 40), |heap| {
+        let hole = |number: usize| {
+            let hole = heap.allocate(block_of(sizes[number % sizes.len()], 8)).ok()?;
+            heap.allocate(block_of(24 + number % 7 % 3 * 8, 8)).ok().map(|_| hole)
+        };
+        let mut holes: Vec<_> = (0..).map_while(hole).collect();
+        while heap.allocate(block_of(16, 8)).is_ok() {}
+        holes.sort_by_key(|hole| (hole.addr().get() as u32).wrapping_mul(0x9e37_79b1));
+        holes.into_iter().for_each(|hole| free(heap, hole));
+        reads_of(|| work(heap))
+    })
+}
+
+/// Allocates what `find` foretells.
+fn take(heap: &LockedHeap, layout: Layout) -> Option<NonNull<u8>> {
+    let foretold = heap.find(layout, Fit::Best).map(|free| free.address.next_multiple_of(layout.align()));
+    let block = heap.allocate(layout).ok();
+    assert_eq!(block.map(|block| block.addr().get()), foretold);
+    block
+}
+
+/// Holes for one list, for several, and for the tree, each with an alignment that only some of them suit.
+const HOLES: [(&[usize], usize); 4] = [(&[32], 16), (&[32, 40, 48], 128), (&[1024], 16), (&[1024, 1032], 64)];
+
+#[test]
+fn aligned_requests_use_up_the_holes_of_a_full_heap() {
+    for (sizes, align) in HOLES {
+        let layout = block_of(sizes[0], align);
+        expect_linear(500, |count| {
+            with_holes(count, sizes, |heap| {
+                assert!(core::iter::from_fn(|| take(heap, layout)).count() > count / 16);
+                let fits =
+                    |free: crate::Block| free.address.wrapping_neg() % align + sizes[0] <= free.size + 4;
+                assert!(!heap.blocks().filter(|block| block.is_free).any(fits));
+            })
+        });
+    }
+}
+
+#[test]
+fn an_aligned_request_finds_the_one_hole_that_was_just_freed() {
+    for (sizes, align) in HOLES {
+        let layout = block_of(sizes[0], align);
+        expect_linear(500, |count| {
+            with_holes(count, sizes, |heap| {
+                for block in core::iter::from_fn(|| take(heap, layout)).collect::<Vec<_>>() {
+                    free(heap, block);
+                    assert_eq!(take(heap, layout), Some(block));
+                }
+            })
+        });
+    }
+}
+
+#[test]
+fn holes_that_one_alignment_passed_over_serve_another() {
+    for size in [32, 1024] {
+        expect_linear(500, |count| {
+            with_holes(count, &[size], |heap| {
+                for align in [64, 32, 16] {
+                    assert!(core::iter::from_fn(|| take(heap, block_of(size, align))).count() > count / 16);
+                }
+            })
+        });
+    }
+}
+
+/// Runs `walk` on a heap of `count` used blocks, which it is given in address order.
+fn with_blocks(count: usize, walk: impl FnOnce(&LockedHeap, &[NonNull<u8>])) -> usize {
+    with_heap(count * 256 + 65536, |heap| {
+        let blocks: Vec<_> = (0..count).map(|_| heap.allocate(block_of(256, 8)).unwrap()).collect();
+        reads_of(|| walk(heap, &blocks))
+    })
+}
+
+#[test]
+fn a_walk_whose_loop_allocates() {
+    expect_linear(4000, |count| {
+        with_blocks(count, |heap, blocks| {
+            let busy = heap.blocks().inspect(|_| free(heap, heap.c_malloc(40).unwrap()));
+            let used = busy.filter(|block| !block.is_free).map(|block| block.address);
+            assert!(used.eq(blocks.iter().map(|block| block.addr().get())));
+        })
+    });
+}
+
+#[test]
+fn a_walk_whose_loop_frees_the_blocks_ahead_gives_all_the_others() {
+    expect_linear(4000, |count| {
+        with_blocks(count, |heap, blocks| {
+            let stays = |number: &usize| number % 3 == 2;
+            let (mut doomed, mut seen) = (0, Vec::new());
+            for block in heap.blocks().filter(|block| !block.is_free) {
+                let number = (block.address - blocks[0].addr().get()) / 256;
+                seen.extend(Some(number).filter(stays));
+                let ahead = (number + 5).min(count);
+                (doomed..ahead).filter(|number| !stays(number)).for_each(|number| free(heap, blocks[number]));
+                doomed = ahead;
+            }
+            assert!(seen.into_iter().eq((0..count).filter(stays)));
+        })
+    });
+}
+
+#[test]
+fn two_walks_side_by_side() {
+    for allocates in [false, !cfg!(favours_size)] {
+        expect_linear(4000, |count| {
+            with_blocks(count, |heap, _| {
+                let mut first = heap.blocks();
+                let pairs = first.by_ref().zip(heap.blocks().skip(100));
+                let pairs = pairs
+                    .inspect(|_| (0..allocates.into()).for_each(|_| free(heap, heap.c_malloc(40).unwrap())));
+                assert_eq!((pairs.count(), first.is_consistent()), (count - 99, !allocates));
+            })
+        });
+    }
+}
