@@ -1,17 +1,23 @@
 //! Names two kinds of build, so that the code need not spell them out each time.
 
+/// Members of the Unix family that cannot map memory. `Cargo.toml` has the same list.
+const WITHOUT_MMAP: [&str; 6] = ["emscripten", "espidf", "horizon", "nuttx", "rtems", "vita"];
+
 fn main() {
     let variable = |name: &str| std::env::var(name).unwrap_or_default();
     let is_in = |family: &str| variable("CARGO_CFG_TARGET_FAMILY").split(',').any(|own| own == family);
-    let has_os = std::env::var_os("CARGO_FEATURE_STD").is_some() && (is_in("unix") || is_in("windows"));
-    let favours_size = variable("CARGO_CFG_TARGET_OS") == "none"
-        || is_in("wasm")
-        || matches!(&*variable("OPT_LEVEL"), "s" | "z");
+    let system = variable("CARGO_CFG_TARGET_OS");
+    let maps_memory = is_in("windows") || (is_in("unix") && !WITHOUT_MMAP.contains(&&*system));
+    let has_os = std::env::var_os("CARGO_FEATURE_STD").is_some() && maps_memory;
+    let favours_size = system == "none" || is_in("wasm") || matches!(&*variable("OPT_LEVEL"), "s" | "z");
     for (name, holds) in [("has_os", has_os), ("favours_size", favours_size)] {
         println!("cargo::rustc-check-cfg=cfg({name})");
         if holds {
             println!("cargo::rustc-cfg={name}");
         }
+    }
+    if variable("CARGO_CFG_TARGET_POINTER_WIDTH") == "16" {
+        println!("cargo::error=snugalloc needs pointers of 32 or 64 bits, and this target's have 16");
     }
     println!("cargo::rerun-if-changed=build.rs");
 }

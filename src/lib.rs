@@ -26,6 +26,7 @@
 //! | `std` (default) | `SnugAlloc`, `MmapHeap`, snapshots. Without it the crate needs `core` alone. |
 //! | `hardened` | Detection of double frees, foreign pointers, wrong sizes, overruns and writes after free |
 //! | `critical-section` | `lock::CriticalSection` |
+//! | `lock-api-04` | `lock::LockApi04` |
 //! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
 //! | `defmt` | `defmt::Format` for statistics and errors |
 

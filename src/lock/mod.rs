@@ -5,6 +5,7 @@
 //! | [`Spin`] | Threads or cores share the heap, and no interrupt or signal handler allocates |
 //! | `CriticalSection` | An interrupt handler allocates, or the processor has no compare-and-swap |
 //! | Any [`lock_api::RawMutex`] | An RTOS has a mutex of its own. It must not allocate from the heap. |
+//! | `LockApi04<M>` | The same, for a mutex `M` that implements version 0.4 of `lock_api` |
 
 #[cfg(target_has_atomic = "8")]
 pub(crate) mod backoff;
@@ -78,6 +79,35 @@ unsafe impl<R: RawMutex> Lock for R {
 
         let _unlock = Unlock(self, Some(self.lock()));
         work()
+    }
+}
+
+/// Makes a [`Lock`] of a raw mutex that implements version 0.4 of `lock_api`.
+///
+/// ```
+/// use snugalloc::{StaticHeap, lock::LockApi04};
+/// static HEAP: StaticHeap<8192, LockApi04<spin::Mutex<()>>> = StaticHeap::new();
+/// assert!(HEAP.c_malloc(100).is_ok());
+/// ```
+#[cfg(feature = "lock-api-04")]
+pub struct LockApi04<M>(lock_api_04::Mutex<M, ()>);
+
+#[cfg(feature = "lock-api-04")]
+// SAFETY: the closure runs under the mutex's guard.
+unsafe impl<M: lock_api_04::RawMutex> Lock for LockApi04<M> {
+    const INIT: Self = LockApi04(lock_api_04::Mutex::const_new(M::INIT, ()));
+
+    #[inline]
+    fn with<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _guard = self.0.lock();
+        work()
+    }
+}
+
+#[cfg(feature = "lock-api-04")]
+impl<M> fmt::Debug for LockApi04<M> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("LockApi04")
     }
 }
 
