@@ -31,10 +31,12 @@ pub struct Stats {
     pub peak_used_bytes: usize,
     /// The largest request, aligned to 8 or less, that can be served with no more memory.
     pub largest_free_block: usize,
+    /// The longest free run of a `SnugAlloc`, which serves no single request if it is very long. Otherwise zero.
+    pub(crate) longest_run: usize,
 }
 
 impl Stats {
-    /// The share of the free bytes that lies outside the largest free block, from 0 to 1.
+    /// The share of the free bytes that lies outside the largest free stretch, from 0 to 1.
     #[must_use]
     pub fn fragmentation(&self) -> f32 {
         if self.free_blocks <= 1 {
@@ -45,7 +47,7 @@ impl Stats {
     }
 
     fn scattered_bytes(&self) -> usize {
-        self.free_bytes.saturating_sub(self.largest_free_block)
+        self.free_bytes.saturating_sub(self.largest_free_block.max(self.longest_run))
     }
 
     /// Fragmentation without floating point, which would add kilobytes to a firmware image.

@@ -1,46 +1,53 @@
 //! Which addresses lie in a chunk. Reading takes no lock.
 //!
-//! A two-level table has one byte for each place where a chunk could be: its length in MiB.
+//! A leaf has one byte for each place in 64 GiB where a chunk could be: its length in MiB. The leaves are listed
+//! in address order, so addresses may have any width. Nearly every process has one leaf, or two.
 
 use super::chunk::{CHUNK, Chunk};
 use crate::lock::sync::{Watch, Word};
 use crate::os::memory;
-use core::ptr;
+use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU8, AtomicUsize};
+use core::{iter, ptr};
 
-/// Systems map nothing higher unless they are asked to.
-const ADDRESS_BITS: u32 = if usize::BITS == 32 { 32 } else { 48 };
-const LEAF: usize = 4096;
-const LEAVES: usize = (1usize << (ADDRESS_BITS - CHUNK.ilog2())).div_ceil(LEAF);
+const LEAF: usize = 2048;
 const UNIT: usize = 1 << 20;
 /// A chunk was here, and was unmapped.
 const GONE: u8 = u8::MAX;
 
 struct Leaf {
-    lengths: [AtomicU8; LEAF],
+    /// The number of the first place that it tells of.
+    first: usize,
+    next: Link,
     watch: Watch,
+    lengths: [AtomicU8; LEAF],
 }
 
-/// All zeros is an empty atlas. One thread at a time writes to it.
-pub(super) struct Atlas {
-    /// No leaf lies this far from the first or the last. Relaxed: only the writer's lock holder reads them.
-    reach: [AtomicUsize; 2],
-    leaves: [Word; LEAVES],
+/// The address of a leaf, or zero.
+struct Link(Word);
+
+impl Link {
+    fn get(&self) -> Option<&Leaf> {
+        // Acquire: the leaf was made before it was published.
+        let leaf = ptr::with_exposed_provenance::<Leaf>(self.0.load(Acquire));
+        // SAFETY: a leaf stays mapped for as long as its atlas is used.
+        unsafe { leaf.as_ref() }.inspect(|leaf| leaf.watch.read())
+    }
 }
+
+/// All zeros is an empty atlas. One thread at a time writes to it. It has a cache line to itself.
+#[repr(align(64))]
+pub(super) struct Atlas(Link);
 
 impl Atlas {
-    fn leaf(&self, number: usize) -> Option<&Leaf> {
-        // Acquire: the leaf was mapped before it was published.
-        let leaf = ptr::with_exposed_provenance::<Leaf>(self.leaves.get(number)?.load(Acquire));
-        // SAFETY: a leaf is never unmapped, and zeros are a valid one.
-        unsafe { leaf.as_ref() }.inspect(|leaf| leaf.watch.read())
+    fn leaves(&self) -> impl Iterator<Item = &Leaf> {
+        iter::successors(self.0.get(), |leaf| leaf.next.get())
     }
 
     /// Entries are relaxed. That of a live block was set before the block was given out. One that is
     /// changing never covers another live block, whether the old or the new value is read.
     fn entry(&self, address: usize) -> Option<&AtomicU8> {
-        Some(&self.leaf(address / CHUNK / LEAF)?.lengths[address / CHUNK % LEAF])
+        self.leaves().find_map(|leaf| leaf.lengths.get((address / CHUNK).wrapping_sub(leaf.first)))
     }
 
     /// The length of the chunk that `address` lies in.
@@ -57,15 +64,18 @@ impl Atlas {
     /// Enters a chunk, unless there is no memory for the entry.
     pub(super) fn insert(&self, start: usize, len: usize) -> Option<()> {
         if self.entry(start).is_none() {
-            let number = start / CHUNK / LEAF;
-            let slot = self.leaves.get(number)?;
-            self.reach[0].fetch_max(number + 1, Relaxed);
-            self.reach[1].fetch_max(LEAVES - number, Relaxed);
-            let leaf = memory::map_records(size_of::<Leaf>())?.start;
+            let first = start / CHUNK / LEAF * LEAF;
+            let link =
+                self.leaves().take_while(|leaf| leaf.first < first).last().map_or(&self.0, |leaf| &leaf.next);
+            let address = memory::map_records(size_of::<Leaf>())?.start;
             // SAFETY: the mapping is new, and zeros are a valid leaf.
-            unsafe { (*ptr::with_exposed_provenance::<Leaf>(leaf)).watch.write() };
-            // Release: see `leaf`.
-            slot.store(leaf, Release);
+            let leaf = unsafe { &mut *ptr::with_exposed_provenance_mut::<Leaf>(address) };
+            leaf.first = first;
+            // Relaxed: the next store publishes it, and the writers' lock orders the earlier leaves before that.
+            leaf.next.0.store(link.0.load(Relaxed), Relaxed);
+            leaf.watch.write();
+            // Release: see `Link::get`.
+            link.0.store(address, Release);
         }
         self.entry(start).map(|entry| entry.store((len / UNIT) as u8, Relaxed))
     }
@@ -82,12 +92,51 @@ impl Atlas {
     /// No chunk is unmapped while the iterator or a handle from it is used.
     pub(super) unsafe fn chunks_from(&self, address: usize) -> impl Iterator<Item = Chunk> {
         let first = address.div_ceil(CHUNK);
-        let numbers = (first / LEAF).max(LEAVES - self.reach[1].load(Relaxed))..self.reach[0].load(Relaxed);
-        let leaves = numbers.filter_map(|number| Some((number * LEAF, self.leaf(number)?)));
-        let entries =
-            leaves.flat_map(move |(base, leaf)| (base..).zip(&leaf.lengths).skip(first.saturating_sub(base)));
+        let entries = self
+            .leaves()
+            .flat_map(move |leaf| (leaf.first..).zip(&leaf.lengths).skip(first.saturating_sub(leaf.first)));
         let live = entries.filter(|(_, entry)| !matches!(entry.load(Relaxed), 0 | GONE));
         // SAFETY: the caller's promise.
         live.map(|(place, _)| unsafe { Chunk::around(place * CHUNK) })
+    }
+
+    /// Unmaps the leaves.
+    ///
+    /// # Safety
+    /// Nobody else uses the atlas, now or later.
+    pub(super) unsafe fn dismantle(&self) {
+        let mut address = self.0.0.load(Relaxed);
+        while address != 0 {
+            // SAFETY: the caller's promise. Each leaf is read before it goes.
+            unsafe {
+                let next = (*ptr::with_exposed_provenance::<Leaf>(address)).next.0.load(Relaxed);
+                memory::unmap_records(core::mem::replace(&mut address, next), size_of::<Leaf>());
+            }
+        }
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_chunk_may_lie_at_any_address() {
+        let atlas = Atlas(Link(Word::new(0)));
+        let mut starts = [usize::MAX / 2, 3 * CHUNK, usize::MAX - CHUNK, usize::MAX / 100]
+            .map(|start| start & !(CHUNK - 1));
+        starts.iter().for_each(|&start| atlas.insert(start, 2 * UNIT).unwrap());
+        for start in starts {
+            assert_eq!(
+                [start + UNIT, start + 2 * UNIT].map(|inside| atlas.len_around(inside)),
+                [Some(2 * UNIT), None]
+            );
+        }
+        starts.sort_unstable();
+        // SAFETY: only the handles' addresses are used, and the atlas is not used afterwards.
+        unsafe {
+            assert!(atlas.chunks_from(starts[0] + 1).map(Chunk::start).eq(starts[1..].iter().copied()));
+            atlas.dismantle();
+        }
     }
 }

@@ -16,7 +16,7 @@ use crate::heap::misuse::Misuse;
 use crate::os;
 use core::cell::{Cell, UnsafeCell};
 use core::num::NonZeroUsize;
-use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 /// The most blocks of class number `index` that a cache holds.
 const fn depth(index: usize) -> usize {
@@ -50,7 +50,7 @@ const ONLY_FREEING: u8 = 6;
 /// The bytes of slabs that one stack of such a thread may keep from being freed. It may go to sleep.
 const MAX_PINNED: usize = 64 << 10;
 
-/// Only its thread uses the cells. Other threads read the tops and the slots, and use `node` under a lock.
+/// Only its thread uses the cells, until its allocator is dropped. Other threads read the tops and the slots, and use `node` under a lock.
 #[repr(C)]
 pub(super) struct Cache {
     /// Relaxed, as a [`Slot`] is. Each lies from its floor to its limit.
@@ -64,10 +64,9 @@ pub(super) struct Cache {
     /// The bytes that the limits add up to.
     allowed: Cell<usize>,
     pub(super) shard: Cell<usize>,
-    /// The address of the allocator that the blocks are from.
-    pub(super) owner: Cell<usize>,
-    /// The thread's cache for another allocator.
-    pub(super) next: Cell<Option<&'static Cache>>,
+    /// The id of its thread, or zero if a `fork` left that behind, perhaps in the middle of a call. Relaxed: the
+    /// register's lock guards it.
+    pub(super) thread: AtomicUsize,
     pub(super) node: UnsafeCell<Node<()>>,
     overflows: [Cell<u8>; COUNT],
     slots: [Slot; FLOORS[COUNT] as usize],

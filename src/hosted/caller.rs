@@ -4,8 +4,9 @@ use super::cache::Cache;
 use super::central::Central;
 use super::class::Class;
 use super::local::Local;
-use super::space::Idle;
+use super::space::{Grant, Idle};
 use super::store::{Held, MAX_SIZE};
+use super::survey::Survey;
 use crate::heap::HARDENED;
 use crate::heap::canary::{self, POISON, Room};
 use crate::heap::misuse::{Misuse, or_abort};
@@ -21,7 +22,7 @@ const MAX_SPARE: usize = if HARDENED { 1 << 30 } else { MAX_SIZE };
 
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
-    central: &'static Central,
+    pub(super) central: &'static Central,
     cache: Option<&'static Cache>,
     /// Whether the cache was made for this call.
     is_new: bool,
@@ -47,15 +48,17 @@ impl Caller {
     pub(super) fn trim(central: &Central, cache: Option<&Cache>) -> usize {
         central.store.next_epoch();
         cache.inspect(|cache| cache.empty(&central.store));
-        central.store.purge(Idle::All, usize::MAX)
+        central.store.purge(Idle::Utmost, usize::MAX)
     }
 
-    /// Tries once more after a trim: what is idle or cached may be just what is missing. `attempt`
-    /// is told whether it is the last.
+    /// Tries once more after a trim: what is idle or cached may be just what is missing. That attempt holds
+    /// every lock, so that it cannot fail for what another thread's call has taken only for a moment.
+    /// `attempt` is told whether it is the last.
     #[inline]
     fn persist<T>(self, attempt: impl Fn(bool) -> Option<T>) -> Option<T> {
         attempt(false).or_else(|| {
             core::hint::cold_path();
+            let _alone = Survey::new(self.central);
             Self::trim(self.central, self.cache);
             attempt(true)
         })
@@ -71,20 +74,28 @@ impl Caller {
 
     /// A block from the store. `size` is at most [`MAX_SIZE`].
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
-        self.allocate_with_room(size, size, align, zeroed)
+        let room = self.room_for(size)?;
+        self.pass_time();
+        let grant =
+            self.persist(|is_last| self.central.store.take(self.shard(), (room, align), zeroed, is_last))?;
+        Some(Self::hand_out(grant, size, zeroed))
     }
 
-    /// A block of `size` bytes that can grow to `room` where it is.
-    fn allocate_with_room(self, size: usize, room: usize, align: usize, zeroed: bool) -> Option<usize> {
-        let (store, room) = (&self.central.store, room.max(1) + canary::OVERHEAD);
-        (room <= store.ledger.limit()).then_some(())?;
-        self.pass_time();
-        let shard = self.cache.map_or(0, |cache| cache.shard.get());
-        let grant = self.persist(|is_last| store.take(shard, (room, align), zeroed, is_last))?;
+    fn shard(self) -> usize {
+        self.cache.map_or(0, |cache| cache.shard.get())
+    }
+
+    /// The bytes that a block of `size` takes, unless they could never be within the limit.
+    fn room_for(self, size: usize) -> Option<usize> {
+        Some(size.max(1) + canary::OVERHEAD).filter(|&room| room <= self.central.store.ledger.limit())
+    }
+
+    /// Makes `grant` a block of `size` bytes.
+    fn hand_out(grant: Grant, size: usize, zeroed: bool) -> usize {
         let dirty = grant.dirty.start..grant.dirty.end.min(grant.bytes.start + size);
         // SAFETY: the block is ours, has room for the canary, and if small was poisoned with its slab.
         unsafe {
-            if HARDENED && Class::of(room, align).is_some() {
+            if HARDENED && grant.is_small {
                 or_abort(Room::over(grant.bytes.clone()).expect(POISON));
             }
             if zeroed {
@@ -92,7 +103,7 @@ impl Caller {
             }
             Room::over(grant.bytes.clone()).arm(size);
         }
-        Some(grant.bytes.start)
+        grant.bytes.start
     }
 
     /// Puts a block in the thread's cache.
@@ -159,37 +170,48 @@ impl Caller {
     ) -> Option<usize> {
         let (held, old_size) = self.identify(address, claimed);
         let (store, capacity) = (&self.central.store, held.capacity() - canary::OVERHEAD);
-        // SAFETY: the caller's promise. Each block holds the bytes that are copied or armed.
-        unsafe {
-            let stay = || {
-                (capacity - size <= MAX_SPARE).then_some(())?;
-                Room::over(address..address + held.capacity()).arm(size);
-                Some(address)
-            };
-            if size <= capacity
-                && size >= (capacity / 4 * 3).min(old_size)
-                && let Some(same) = stay()
-            {
-                return Some(same);
-            }
-            let with_room = |room: usize| {
-                let resized = (!HARDENED).then(|| store.resize(address, held, room, align)).flatten();
-                resized.or_else(|| {
-                    let moved = self.allocate_with_room(size, room, align, false)?;
+        let fits_snugly =
+            size <= capacity && size >= (capacity / 4 * 3).min(old_size) && capacity - size <= MAX_SPARE;
+        if fits_snugly {
+            // SAFETY: the block is the caller's, and has room for the canary.
+            unsafe { Room::over(address..address + held.capacity()).arm(size) };
+            return Some(address);
+        }
+        let exact = self.room_for(size)?;
+        let ample =
+            Some(capacity + (capacity / 8).min(MAX_SPARE)).filter(|&ample| size > capacity && ample > size);
+        let ample = ample.filter(|&ample| ample <= MAX_SIZE).and_then(|ample| self.room_for(ample));
+        let find = |room: usize, is_last: bool| {
+            // SAFETY: the caller's promise.
+            let resized = (!HARDENED).then(|| unsafe { store.resize(address, held, room, align) }).flatten();
+            resized
+                .map(Found::Resized)
+                .or_else(|| store.take(self.shard(), (room, align), false, is_last).map(Found::New))
+        };
+        let found = self.persist(|is_last| match ample {
+            Some(ample) if is_last => find(ample, true).or_else(|| find(exact, true)),
+            _ => find(ample.unwrap_or(exact), is_last),
+        });
+        match found? {
+            Found::Resized(address) => Some(address),
+            Found::New(grant) => {
+                let moved = Self::hand_out(grant, size, false);
+                // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+                unsafe {
                     copy(address, moved, old_size.min(size));
                     self.free(address, claimed);
-                    Some(moved)
-                })
-            };
-            if size <= capacity {
-                return with_room(size).or_else(stay);
+                }
+                Some(moved)
             }
-            // The second exact try follows a trim, after which a mapping may grow where it is.
-            let roomy = Some(capacity + (capacity / 8).min(MAX_SPARE))
-                .filter(|&roomy| roomy > size && roomy <= MAX_SIZE);
-            with_room(roomy.unwrap_or(size)).or_else(|| with_room(size))
         }
     }
+}
+
+/// Where a block that is reallocated has room.
+enum Found {
+    /// At this address, contents and all.
+    Resized(usize),
+    New(Grant),
 }
 
 /// # Safety

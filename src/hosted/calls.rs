@@ -9,7 +9,7 @@ use super::chunk::Chunk;
 use super::class::Class;
 use super::local::Local;
 use super::store::MAX_SIZE;
-use super::{SnugAlloc, cache::Cache};
+use super::{SnugAlloc, cache::Cache, unload};
 use crate::heap::HARDENED;
 use crate::heap::misuse::Misuse;
 use core::ptr::{self, NonNull, null_mut};
@@ -23,29 +23,32 @@ fn pointer(address: Option<usize>) -> *mut u8 {
     address.map_or(null_mut(), ptr::with_exposed_provenance_mut)
 }
 
-/// The class of a request that goes through the caches.
-#[inline(always)]
-fn cached_class(size: usize, align: usize) -> Option<Class> {
-    if HARDENED { None } else { Class::of(size, align) }
-}
-
 #[doc(hidden)]
 impl SnugAlloc {
     #[inline(always)]
     fn cache(&self, local: &Local) -> Option<&'static Cache> {
-        // Relaxed: a thread that has a cache of this allocator has acquired it before.
-        local.cache_of(self.central.load(Relaxed))
+        local.cache_of(self.id.load(Relaxed))
     }
 
-    /// The caller of a function that was given the block at `address`.
+    /// The caller of a function that was given the block at `address`, unless the allocator is closed.
     #[inline]
-    fn owner_of(&self, local: &Local, address: usize, claimed: Option<usize>) -> Caller {
-        Caller::new(self.existing().unwrap_or_else(|| Misuse::foreign(address, claimed).abort()), local)
+    fn owner_of(&self, local: &Local, address: usize, claimed: Option<usize>) -> Option<Caller> {
+        match self.existing() {
+            Some(central) => Some(Caller::new(central, local)),
+            None if self.is_closed() => None,
+            None => Misuse::foreign(address, claimed).abort(),
+        }
+    }
+
+    /// Serves a request for which there is no `Central`.
+    #[cold]
+    fn allocate_if_closed(&self, size: usize, align: usize) -> Option<usize> {
+        self.is_closed().then(|| unload::allocate_late(size, align))?
     }
 
     #[inline(always)]
     pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let Some(class) = cached_class(size, align) else {
+        let Some(class) = Class::cached(size, align) else {
             return self.allocate_uncached(size, align, false, local);
         };
         match self.cache(local).and_then(|cache| cache.pop(class)) {
@@ -57,14 +60,17 @@ impl SnugAlloc {
     /// The fast path alone, for a caller that has more to do after a failure.
     #[inline(always)]
     pub fn take_cached_on(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let class = cached_class(size, align)?;
+        let class = Class::cached(size, align)?;
         self.cache(local)?.pop(class).map(NonNull::with_exposed_provenance)
     }
 
     #[cold]
     #[inline(never)]
     extern "C" fn allocate_small(&self, class: Class, local: &Local) -> *mut u8 {
-        pointer(self.central().and_then(|central| Caller::new(central, local).allocate_small(class)))
+        pointer(match self.central() {
+            Some(central) => Caller::new(central, local).allocate_small(class),
+            None => self.allocate_if_closed(class.size(), 1),
+        })
     }
 
     #[cold]
@@ -76,13 +82,18 @@ impl SnugAlloc {
         zeroed: bool,
         local: &Local,
     ) -> *mut u8 {
-        let central = (size.max(align) <= MAX_SIZE).then(|| self.central()).flatten();
-        pointer(central.and_then(|central| Caller::new(central, local).allocate(size, align, zeroed)))
+        if size.max(align) > MAX_SIZE {
+            return null_mut();
+        }
+        pointer(match self.central() {
+            Some(central) => Caller::new(central, local).allocate(size, align, zeroed),
+            None => self.allocate_if_closed(size, align),
+        })
     }
 
     #[inline]
     pub unsafe fn allocate_zeroed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let block = match cached_class(size, align) {
+        let block = match Class::cached(size, align) {
             // SAFETY: the caller's promise.
             Some(_) if size < LAZY_ZERO => unsafe { self.allocate_on(local, size, align) },
             class => match class.and_then(|class| self.cache(local)?.pop(class)) {
@@ -102,7 +113,7 @@ impl SnugAlloc {
     pub(super) unsafe fn deallocate_on(&self, local: &Local, block: *mut u8, size: usize, align: usize) {
         // SAFETY: the caller's promise.
         unsafe {
-            match cached_class(size, align) {
+            match Class::cached(size, align) {
                 Some(class) => self.release(local, block.addr(), class),
                 None => self.free_uncached(block.addr(), size, local),
             }
@@ -110,12 +121,13 @@ impl SnugAlloc {
     }
 
     /// # Safety
-    /// `address` is a live block of `class`, which nobody uses afterwards. The build is not hardened.
+    /// `address` is a live block, which nobody uses afterwards. `class` is its own or its layout's. The build is
+    /// not hardened.
     #[inline(always)]
     unsafe fn release(&self, local: &Local, address: usize, class: Class) {
         // SAFETY: the caller's promise.
         unsafe {
-            if !self.cache(local).is_some_and(|cache| cache.push(class, address)) {
+            if !local.cache_of(self.sized_id.load(Relaxed)).is_some_and(|cache| cache.push(class, address)) {
                 self.free_small(address, class, local);
             }
         }
@@ -126,8 +138,15 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     unsafe extern "C" fn free_small(&self, address: usize, class: Class, local: &Local) {
+        let Some(caller) = self.owner_of(local, address, None) else { return };
         // SAFETY: the caller's promise.
-        unsafe { self.owner_of(local, address, None).free_small(address, class) }
+        unsafe {
+            if self.may_have_misfiled() && self.class_at(address) != Some(class) {
+                caller.free(address, None);
+                return self.count_misfiled(caller, true, false);
+            }
+            caller.free_small(address, class);
+        }
     }
 
     /// # Safety
@@ -136,8 +155,10 @@ impl SnugAlloc {
     #[inline(never)]
     unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
         let claimed = Some(size).filter(|&size| size != 0);
-        // SAFETY: the caller's promise.
-        unsafe { self.owner_of(local, address, claimed).free(address, claimed) }
+        if let Some(caller) = self.owner_of(local, address, claimed) {
+            // SAFETY: the caller's promise.
+            unsafe { caller.free(address, claimed) }
+        }
     }
 
     #[cold]
@@ -194,7 +215,10 @@ impl SnugAlloc {
         // SAFETY: the caller's promise.
         let class = unsafe { self.class_at(block.addr()) };
         class.map_or_else(
-            || self.owner_of(local, block.addr(), None).identify(block.addr(), None).1,
+            || {
+                self.owner_of(local, block.addr(), None)
+                    .map_or(0, |caller| caller.identify(block.addr(), None).1)
+            },
             Class::size,
         )
     }
@@ -212,16 +236,17 @@ impl SnugAlloc {
         let address = block.addr();
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {
-            let from = old.map_or_else(|| self.class_at(address), |old| cached_class(old, align));
+            let from = old.map_or_else(|| self.class_at(address), |old| Class::cached(old, align));
             let Some(from) = from else { return self.reallocate_uncached(address, old, size, align, local) };
-            if cached_class(size, align) == Some(from) {
+            if Class::cached(size, align) == Some(from) {
                 return pointer(Some(address));
             }
             let moved = self.allocate_on(local, size, align);
-            if !moved.is_null() {
-                copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size));
-                self.release(local, address, from);
+            if moved.is_null() {
+                return self.reallocate_without_memory(address, old, size, align, local);
             }
+            copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size));
+            self.release(local, address, from);
             moved
         }
     }
@@ -238,10 +263,15 @@ impl SnugAlloc {
         align: usize,
         local: &Local,
     ) -> *mut u8 {
-        let caller = self.owner_of(local, address, old);
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
-        pointer(unsafe {
-            match cached_class(size, align) {
+        unsafe {
+            let Some(caller) = self.owner_of(local, address, old) else {
+                let late = |old: usize| {
+                    unload::allocate_late(size, align).inspect(|&new| copy(address, new, old.min(size)))
+                };
+                return pointer(old.and_then(late));
+            };
+            let reallocated = match Class::cached(size, align) {
                 // It must become a block of that class, because the size given to `dealloc` will say so.
                 Some(class) => {
                     let (_, old_size) = caller.identify(address, old);
@@ -252,8 +282,26 @@ impl SnugAlloc {
                 }
                 None if size > MAX_SIZE => None,
                 None => caller.reallocate(address, old, size, align),
-            }
-        })
+            };
+            pointer(reallocated.or_else(|| self.shrink_anyway(caller, address, old, (size, align))))
+        }
+    }
+
+    /// # Safety
+    /// As for [`shrink_anyway`](Self::shrink_anyway).
+    #[cold]
+    #[inline(never)]
+    unsafe fn reallocate_without_memory(
+        &self,
+        address: usize,
+        old: Option<usize>,
+        size: usize,
+        align: usize,
+        local: &Local,
+    ) -> *mut u8 {
+        let caller = self.owner_of(local, address, old);
+        // SAFETY: the caller's promise.
+        pointer(caller.and_then(|caller| unsafe { self.shrink_anyway(caller, address, old, (size, align)) }))
     }
 
     pub unsafe fn trim_on(&self, local: &Local) -> usize {

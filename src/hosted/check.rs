@@ -29,6 +29,7 @@ fn written(misuse: Misuse) -> Finding {
 struct Totals {
     used: usize,
     idle: usize,
+    refused: usize,
     slabs: usize,
     free_blocks: usize,
 }
@@ -57,8 +58,12 @@ impl Survey {
         for extent in self.extents() {
             (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
         }
-        let mut counted =
-            Totals { used: store.ledger.used(), idle: store.ledger.idle(), ..Totals::default() };
+        let mut counted = Totals {
+            used: store.ledger.used(),
+            idle: store.ledger.idle(),
+            refused: store.ledger.refused(),
+            ..Totals::default()
+        };
         for shard in store.shards.in_use() {
             Class::all().try_for_each(|class| self.examine_bin(shard, class, found.slabs, &mut counted))?;
         }
@@ -94,6 +99,7 @@ impl Survey {
         space.cells.check().map_err(|damage| (damage.fault, damage.address))?;
         ensure(key.0 == space.cells.longest(), Fault::Tree, chunk.start())?;
         totals.idle += space.dirty.count(space.pages.clone()) * PAGE;
+        totals.refused += space.refused.count(space.pages.clone()) * PAGE;
         self.runs(space).try_for_each(|(pages, run)| examine_run(space, pages, run, totals))
     }
 
@@ -155,11 +161,11 @@ fn examine_run(space: &Space, pages: Range<usize>, run: Run, totals: &mut Totals
     let (taken, dirty) = (space.taken.count(pages.clone()), space.dirty.count(pages.clone()));
     if let Run::Free = run {
         ensure(taken == 0, Fault::Page, start)?;
-        return space
-            .dirty
-            .runs(pages)
-            .filter(|_| HARDENED)
-            .try_for_each(|dirty| space.expect_untouched(dirty).map_err(written));
+        // On Windows, a page that went back can be neither written nor read.
+        let may_be_written =
+            |&page: &usize| space.dirty.contains(page) || (cfg!(unix) && page < space.virgin);
+        let mut freed = pages.take_while(|_| HARDENED).filter(may_be_written);
+        return freed.try_for_each(|page| space.expect_untouched(page..page + 1).map_err(written));
     }
     ensure(taken == pages.len() && dirty == 0, Fault::Page, start)?;
     totals.used += taken * PAGE;

@@ -18,7 +18,7 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub(super) const CHUNK: usize = MAX_CELLS * PAGE;
 pub(super) const MIN_CHUNK: usize = 2 << 20;
 /// The room for the page heap's record.
-pub(super) const RECORD: usize = 1088;
+pub(super) const RECORD: usize = 1344;
 const CELLS: usize = 16 << 10;
 const LONG_BITMAP: usize = PAGE / MIN_SMALL / 8;
 /// The greatest alignment that a chunk serves.
@@ -94,6 +94,11 @@ impl Chunk {
     /// The bytes of metadata at the front of a chunk of `pages`.
     pub(super) const fn front(pages: usize) -> usize {
         CELLS + pages * (CELL + LONG_BITMAP)
+    }
+
+    /// The metadata that comes after the tags, in a chunk of `pages`.
+    pub(super) fn descriptors(self, pages: usize) -> Range<usize> {
+        self.0 + CELLS..self.0 + Self::front(pages)
     }
 
     #[inline(always)]

@@ -79,6 +79,12 @@ impl Class {
         Some(Class(INDEXES[last / MIN_SMALL].into()))
     }
 
+    /// The class of a request that goes through the threads' caches.
+    #[inline(always)]
+    pub(super) fn cached(size: usize, align: usize) -> Option<Class> {
+        if crate::heap::HARDENED { None } else { Class::of(size, align) }
+    }
+
     #[inline(always)]
     pub(super) fn numbered(index: usize) -> Option<Class> {
         (index < COUNT).then_some(Class(index))
@@ -117,9 +123,14 @@ impl Class {
         SHAPES[self.index()].pages.into()
     }
 
+    /// The alignment that every block has.
+    pub(super) fn align(self) -> usize {
+        1 << self.size().trailing_zeros()
+    }
+
     /// The alignment of a slab, in pages.
     pub(super) fn page_align(self) -> usize {
-        ((1 << self.size().trailing_zeros()) / PAGE).max(1)
+        (self.align() / PAGE).max(1)
     }
 
     /// The number of the block that starts `offset` bytes into a slab. For other offsets it is that or the next.

@@ -1,50 +1,62 @@
 //! Holding every lock of every allocator across `fork`, so that the child finds them whole and open.
 //!
-//! The child never uses the caches of the threads that it did not inherit: their blocks stay cached.
+//! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
 
-use super::central::Central;
-use crate::os::{Hold, Mutex, thread};
+use super::registry::REGISTRY;
+use crate::os::fork::{self, Handlers};
+use crate::os::{Hold, Taker};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// The address of the newest allocator, or zero.
-static ALLOCATORS: Mutex<usize> = Mutex::new(0);
-/// Relaxed: it publishes nothing.
-static HAS_HANDLERS: AtomicBool = AtomicBool::new(false);
+/// Whether the `fork` under way took the locks. Relaxed: forks take turns, under a lock.
+static HAS_LOCKS: AtomicBool = AtomicBool::new(false);
 
-/// Enters the allocator at `address`, which this thread has just mapped, if `publish` succeeds. No `fork`
-/// can come between the two.
-pub(super) fn enlist(address: usize, publish: impl FnOnce() -> bool) -> bool {
-    let mut newest = ALLOCATORS.lock();
-    let is_published = publish();
-    if is_published {
-        // SAFETY: this thread mapped it.
-        unsafe { Central::at(address) }.next.store(*newest, Relaxed);
-        *newest = address;
-    }
-    drop(newest);
-    // Last, because the C library may allocate here.
-    if !HAS_HANDLERS.swap(true, Relaxed) && !thread::on_fork(before, after) {
-        HAS_HANDLERS.store(false, Relaxed);
-    }
-    is_published
+/// Sees to it that the handlers are registered. The C library may allocate here.
+pub(super) extern "C" fn watch() {
+    fork::register_once(Handlers { prepare, parent, child });
 }
 
-fn each(work: impl Fn(&Central)) {
-    let mut address = *ALLOCATORS.lock();
-    while address != 0 {
-        // SAFETY: the list has only mapped allocators, and its lock orders their mapping before this.
-        let central = unsafe { Central::at(address) };
-        work(central);
-        address = central.next.load(Relaxed);
+/// Ahead of the object's other constructors, and of any thread whose first call could meet a `fork`.
+#[used]
+#[cfg(not(any(target_os = "aix", target_os = "cygwin")))]
+#[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
+#[cfg_attr(not(target_vendor = "apple"), unsafe(link_section = ".init_array.00000"))]
+static AT_START: extern "C" fn() = watch;
+
+/// Whether this is a signal handler that has interrupted one of our calls under a lock. That lock cannot be had.
+/// With one thread none is needed: both processes go on with the call when the handler returns.
+fn interrupts_a_call() -> bool {
+    REGISTRY.is_taken_by(Taker::ThisThread)
+        || REGISTRY.lock().allocators().any(|central| central.is_taken_by(Taker::ThisThread))
+}
+
+extern "C" fn prepare() {
+    fork::prepare(|| {
+        HAS_LOCKS.store(!interrupts_a_call(), Relaxed);
+        if HAS_LOCKS.load(Relaxed) {
+            REGISTRY.hold();
+            REGISTRY.lock().allocators().for_each(Hold::hold);
+        }
+    });
+}
+
+fn let_go(in_child: bool) {
+    if !HAS_LOCKS.load(Relaxed) {
+        return;
     }
+    for central in REGISTRY.lock().allocators() {
+        if in_child {
+            central.forget_other_threads();
+            central.visitors.store(0, Relaxed);
+        }
+        central.let_go();
+    }
+    REGISTRY.let_go();
 }
 
-extern "C" fn before() {
-    ALLOCATORS.hold();
-    each(Hold::hold);
+extern "C" fn parent() {
+    fork::finish(false, || let_go(false));
 }
 
-extern "C" fn after() {
-    each(Hold::let_go);
-    ALLOCATORS.let_go();
+extern "C" fn child() {
+    fork::finish(true, || let_go(true));
 }

@@ -5,7 +5,7 @@
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Used and idle memory together may pass the peak of used memory by this much, or by an eighth.
 const SLACK: usize = 4 << 20;
@@ -16,8 +16,8 @@ pub(super) struct Ledger {
     idle: AtomicUsize,
     peak: AtomicUsize,
     limit: usize,
-    /// Whether the system has kept pages that it was offered in this epoch, as it does with locked ones.
-    pub(super) was_refused: AtomicBool,
+    /// The idle bytes that the system refused to take back, as it does locked ones.
+    refused: AtomicUsize,
 }
 
 impl Ledger {
@@ -27,7 +27,7 @@ impl Ledger {
             idle: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
             limit,
-            was_refused: AtomicBool::new(false),
+            refused: AtomicUsize::new(0),
         }
     }
 
@@ -80,10 +80,23 @@ impl Ledger {
         }
     }
 
+    /// As [`change_idle`](Self::change_idle), for those of the idle bytes that were refused.
+    #[inline]
+    pub(super) fn change_refused(&self, before: usize, after: usize) {
+        if before != after {
+            self.refused.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
+    }
+
+    pub(super) fn refused(&self) -> usize {
+        self.refused.load(Relaxed)
+    }
+
     /// The idle bytes to give back now, so that memory of the wrong shape does not raise the peak.
     #[inline]
     pub(super) fn excess(&self) -> usize {
         let ceiling = self.peak().saturating_add(SLACK.max(self.peak() / 8)).min(self.limit);
-        self.used().saturating_add(self.idle()).saturating_sub(ceiling)
+        let returnable = self.idle().saturating_sub(self.refused());
+        self.used().saturating_add(returnable).saturating_sub(ceiling)
     }
 }

@@ -2,55 +2,84 @@
 
 use super::cache::Cache;
 use super::central::Central;
+use super::registry::{self, NO_ID};
 use core::cell::Cell;
-use core::fmt;
-use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+use core::{fmt, ptr};
 
 /// A thread gets a cache after this many calls. One that allocates little needs none, and one that frees
 /// after its destructors have run must not get one.
 const UNCACHED_CALLS: u32 = 16;
 /// The count of a thread that has ended, or is in the middle of getting a cache.
 const BARRED: u32 = u32::MAX;
+/// The caches that a thread remembers. For any other, it asks the allocator.
+const RECENT: usize = 6;
+
+/// An allocator may be dropped at any time, with all its caches. Its id is never used again, so an entry is
+/// followed only by someone who has that allocator.
+#[derive(Clone, Copy)]
+struct Entry {
+    /// The allocator's id, or zero if there is no cache.
+    owner: usize,
+    cache: *const Cache,
+}
+
+impl Entry {
+    const NONE: Entry = Entry { owner: 0, cache: ptr::null() };
+}
 
 /// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
 #[repr(C)]
 pub struct Local {
-    /// The address of the allocator that `cache` is for, or zero.
-    owner: Cell<usize>,
-    /// The cache used last. The others follow from it.
-    cache: Cell<Option<&'static Cache>>,
+    /// The one used last comes first.
+    recent: [Cell<Entry>; RECENT],
     calls: Cell<u32>,
+    /// Whether an entry has ever dropped off the end.
+    has_forgotten: Cell<bool>,
 }
 
 impl Local {
     pub(super) const fn new() -> Self {
-        Local { owner: Cell::new(0), cache: Cell::new(None), calls: Cell::new(0) }
+        Local {
+            recent: [const { Cell::new(Entry::NONE) }; RECENT],
+            calls: Cell::new(0),
+            has_forgotten: Cell::new(false),
+        }
     }
 
-    /// The cache used last, if it is for the allocator at `owner`, which is not zero.
+    fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    /// The cache used last, if it is for the allocator with the id `owner`, which the caller has borrowed.
     #[inline(always)]
     pub(super) fn cache_of(&self, owner: usize) -> Option<&'static Cache> {
-        // SAFETY: `self.owner` is zero whenever there is no cache.
-        (self.owner.get() == owner).then(|| unsafe { self.cache.get().unwrap_unchecked() })
+        let first = self.recent[0].get();
+        // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
+        (first.owner == owner).then(|| unsafe { &*first.cache })
     }
 
-    fn set_first(&self, cache: Option<&'static Cache>) {
-        self.cache.set(cache);
-        self.owner.set(cache.map_or(0, |cache| cache.owner.get()));
+    /// Puts `entry` first, and moves the others up to its old place, or off the end.
+    fn remember(&self, entry: Entry) {
+        let mut moving = entry;
+        for place in &self.recent {
+            moving = place.replace(moving);
+            if moving.owner == entry.owner || moving.owner == 0 {
+                return;
+            }
+        }
+        self.has_forgotten.set(true);
     }
 
     /// This thread's cache for `central`, which becomes the first.
     #[inline]
     pub(super) fn find(&self, central: &Central) -> Option<&'static Cache> {
-        self.cache_of(central.address()).or_else(|| {
-            let mut link = &self.cache;
-            while link.get()?.owner.get() != central.address() {
-                link = &link.get()?.next;
-            }
-            let cache = link.get()?;
-            link.set(cache.next.replace(self.cache.get()));
-            self.set_first(Some(cache));
-            Some(cache)
+        let owner = central.id.load(Relaxed);
+        self.cache_of(owner).or_else(|| {
+            let remembered = self.recent.iter().map(Cell::get).find(|entry| entry.owner == owner);
+            let forgotten = || self.has_forgotten.get().then(|| central.cache_for(self.address()))?;
+            self.remember(remembered.or_else(|| Some(Entry { owner, cache: forgotten()? }))?);
+            self.cache_of(owner)
         })
     }
 
@@ -58,33 +87,37 @@ impl Local {
     /// until the thread ends.
     #[cold]
     pub(super) fn enrol(&self, central: &Central) -> Option<&'static Cache> {
-        let calls = self.calls.replace(BARRED);
+        let (calls, owner) = (self.calls.replace(BARRED), central.id.load(Relaxed));
         // Asked for at the first call, so that the destructor bars a thread that has no cache yet.
         let will_retire = calls != BARRED && (calls > 0 || thread::retire_at_exit(self));
-        let cache = (will_retire && calls == UNCACHED_CALLS).then(|| central.enrol()).flatten();
+        let is_time = will_retire && calls == UNCACHED_CALLS && owner != NO_ID;
+        let cache = is_time.then(|| central.enrol(self.address())).flatten();
         self.calls.set(match cache {
             Some(_) => calls,
             None if will_retire => calls % UNCACHED_CALLS + 1,
             None => calls,
         });
-        cache?.next.set(self.cache.get());
-        self.set_first(cache);
-        cache
-    }
-
-    /// Gives up the first cache, if there is one.
-    pub(super) fn retire_first(&self) -> Option<()> {
-        let cache = self.cache.get()?;
-        self.set_first(cache.next.get());
-        // SAFETY: the cache is this thread's, from its owner, and nothing leads to it any more.
-        unsafe { Central::at(cache.owner.get()).retire(NonNull::from(cache)) };
-        Some(())
+        cache.inspect(|&cache| self.remember(Entry { owner, cache }))
     }
 
     /// Gives up every cache for good. Later calls go to the store.
     pub(super) fn retire(&self) {
         self.calls.set(BARRED);
-        while self.retire_first().is_some() {}
+        let owners = self.recent.each_ref().map(|entry| entry.replace(Entry::NONE).owner);
+        let has_forgotten = self.has_forgotten.replace(false);
+        if crate::os::thread::others_were_killed() {
+            return;
+        }
+        // SAFETY: this is the thread's own `Local`, and it has no way to its caches any more.
+        let retire = |central: &Central| unsafe { central.retire(self.address()) };
+        if has_forgotten {
+            registry::visit(0..=usize::MAX, retire);
+        } else {
+            owners
+                .into_iter()
+                .filter(|&owner| owner != 0)
+                .for_each(|owner| registry::visit(owner..=owner, retire));
+        }
     }
 }
 

@@ -51,6 +51,8 @@ pub(super) struct Mappings {
     /// The bytes of live mappings that are idle.
     slack: usize,
     pub(super) records: Heap,
+    /// The newest of the mappings that `records` lie in. Each starts with the one before it, or an empty range.
+    newest_records: Range<usize>,
     /// The blocks freed last, to tell a double free from a foreign pointer.
     freed: [usize; 32],
 }
@@ -65,6 +67,7 @@ impl Mappings {
             spare_bytes: 0,
             slack: 0,
             records: Heap::new(),
+            newest_records: 0..0,
             freed: [0; 32],
         }
     }
@@ -73,9 +76,12 @@ impl Mappings {
         let layout = Layout::new::<Node<Extent>>();
         let record = self.records.allocate(layout).ok().or_else(|| {
             let more = memory::map_records(self.records.used_bytes().clamp(4096, 1 << 20))?;
-            // SAFETY: the mapping is new, and is never unmapped.
-            unsafe { self.records.add_region(ptr::with_exposed_provenance_mut(more.start), more.len()) }
-                .ok()?;
+            let front = ptr::with_exposed_provenance_mut::<Range<usize>>(more.start);
+            // SAFETY: the mapping is new, and stays for as long as the records are used.
+            unsafe {
+                front.write(core::mem::replace(&mut self.newest_records, more.clone()));
+                self.records.add_region(front.add(1).cast(), more.len() - size_of::<Range<usize>>()).ok()?;
+            }
             self.records.allocate(layout).ok()
         });
         record.map(NonNull::cast)
@@ -228,7 +234,7 @@ impl Mappings {
                     let (extent, key) = (record.as_ref().value, record.as_ref().key());
                     from = (key.0, key.1 + 1);
                     if extent.used < extent.len {
-                        let is_due = extent.stale || which == Idle::All;
+                        let is_due = extent.stale || which != Idle::Stale;
                         let aged = Extent { stale: true, ..extent };
                         self.change(record, ledger, |_| if is_due { without_idle(aged) } else { Some(aged) });
                     }
@@ -236,6 +242,20 @@ impl Mappings {
             }
         }
         before - (self.spare_bytes + self.slack)
+    }
+
+    /// Unmaps the records. Live blocks stay.
+    ///
+    /// # Safety
+    /// The value is not used afterwards.
+    pub(super) unsafe fn dismantle(&mut self) {
+        while !self.newest_records.is_empty() {
+            // SAFETY: the caller's promise. Each mapping is read before it goes.
+            unsafe {
+                let older = ptr::with_exposed_provenance::<Range<usize>>(self.newest_records.start).read();
+                memory::unmap(core::mem::replace(&mut self.newest_records, older));
+            }
+        }
     }
 }
 

@@ -2,9 +2,10 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `calls`, `caller` | The fast paths; the slow paths |
+//! | `calls`, `shrink`, `caller` | The fast paths; shrinking with no memory to spare; the slow paths |
 //! | `check`, `page_map`, `survey` | Looking at everything under every lock |
-//! | `local`, `fork` | A thread's life; a process's split |
+//! | `unload`, `local`, `fork` | A library's end; a thread's life; a process's split |
+//! | `registry` | All allocators |
 //! | `central`, `cache` | The register of threads; one thread's stacks of blocks |
 //! | `store` | Which source serves a request; epochs |
 //! | `shards`, `slab` | Blocks of the size classes |
@@ -30,13 +31,16 @@ mod ordered;
 mod page_map;
 mod page_set;
 mod pages;
+mod registry;
 mod shards;
+mod shrink;
 mod slab;
 mod space;
 mod store;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod unload;
 
 pub(crate) use class::PAGE;
 pub use local::Local;
@@ -44,21 +48,20 @@ pub(crate) use page_map::{BlockState, PageMap, Span, SpanKind};
 
 use crate::heap::{Corruption, Stats};
 use crate::lock::sync::Word;
-use crate::os::memory;
+use crate::os::thread;
 use central::Central;
 use core::alloc::{GlobalAlloc, Layout};
 use core::fmt;
+use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use survey::Survey;
-
-/// Stands for an allocator that has not been used. No [`Local`] ever has it as its owner.
-const UNUSED: usize = 1;
+use registry::{NO_ID, REGISTRY};
+use survey::{Survey, Usage};
 
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
 /// memory back to the system. It starts no thread, and takes no block from the system's malloc.
 ///
-/// Dropping a value trims it. Blocks that are still live, and under 1 MiB of address space, stay mapped;
-/// other threads' caches go back when those threads end.
+/// Dropping a value, or unloading the library that it is in, gives everything back to the system, whichever
+/// threads used it. Only the pages of blocks that are still live stay mapped, and those blocks stay valid.
 ///
 /// ```
 /// #[global_allocator]
@@ -70,7 +73,12 @@ const UNUSED: usize = 1;
 /// }
 /// ```
 pub struct SnugAlloc {
-    /// The address of the [`Central`], or [`UNUSED`].
+    /// The id by which a thread knows its cache. It and the next are relaxed: a thread that has a cache with that
+    /// id has acquired the allocator before.
+    id: AtomicUsize,
+    /// The same for a free that goes by the block's layout, or [`NO_ID`] while a layout may mislead.
+    sized_id: AtomicUsize,
+    /// The address of the [`Central`], or zero.
     central: Word,
     limit: usize,
 }
@@ -83,7 +91,7 @@ impl SnugAlloc {
     }
 
     /// An allocator whose pages, in use or idle, stay within `bytes`. Past that, allocation fails until
-    /// memory is freed.
+    /// memory is freed. Shrinking a block never fails.
     ///
     /// Pages are of 16 KiB, and each size class in use takes at least one. The allocator's own records,
     /// from 0.4% to 2% of the pages and up to 64 KiB a thread, are not counted.
@@ -96,15 +104,32 @@ impl SnugAlloc {
     /// ```
     #[must_use]
     pub const fn with_limit(bytes: usize) -> Self {
-        SnugAlloc { central: Word::new(UNUSED), limit: bytes }
+        SnugAlloc {
+            id: AtomicUsize::new(NO_ID),
+            sized_id: AtomicUsize::new(NO_ID),
+            central: Word::new(0),
+            limit: bytes,
+        }
     }
 
     #[inline]
-    fn existing(&self) -> Option<&'static Central> {
+    fn address(&self) -> Option<usize> {
         // Acquire: the value was made before its address was stored.
-        let address = self.central.load(Acquire);
-        // SAFETY: any other address is that of a `Central`.
-        (address != UNUSED).then(|| unsafe { Central::at(address) })
+        Some(self.central.load(Acquire)).filter(|&address| address != 0)
+    }
+
+    #[inline]
+    fn is_closed(&self) -> bool {
+        // SAFETY: the allocator is in use while `self` is borrowed.
+        unsafe { unload::is_closed(self.address()) }
+    }
+
+    /// The reference is good while `self` is borrowed.
+    #[inline]
+    fn existing(&self) -> Option<&'static Central> {
+        // SAFETY: the address is that of a `Central`, which has not been dismantled unless it is closed.
+        self.address()
+            .and_then(|address| unsafe { (!unload::is_closed(Some(address))).then(|| Central::at(address)) })
     }
 
     #[inline]
@@ -112,21 +137,37 @@ impl SnugAlloc {
         self.existing().or_else(|| self.set_up())
     }
 
-    /// Threads that race here each map a value. One wins, and none waits.
     #[cold]
     fn set_up(&self) -> Option<&'static Central> {
-        let address = Central::map(self.limit)?;
-        // Release: see `existing`, through which a loser acquires the winner's value.
-        let publish = || self.central.compare_exchange(UNUSED, address, Release, Relaxed).is_ok();
-        #[cfg(all(unix, not(all(test, loom))))]
-        let publish = || fork::enlist(address, publish);
-        if !publish() {
-            // SAFETY: nobody else has heard of the mapping.
-            unsafe {
-                memory::unmap(address..address + size_of::<Central>().next_multiple_of(memory::page_size()))
-            };
+        if self.is_closed() {
+            return None;
         }
+        let mut registry = REGISTRY.lock();
+        if self.address().is_none() {
+            let address = Central::map(self.limit)?;
+            // SAFETY: the allocator is new, and it is dismantled through the registry.
+            let id = unsafe { registry.enter(address) };
+            self.id.store(id, Relaxed);
+            self.sized_id.store(id, Relaxed);
+            // Release: see `address`.
+            self.central.store(address, Release);
+        }
+        drop(registry);
+        // Last, because the C library may allocate here. It is for calls that come before the constructors.
+        #[cfg(all(unix, not(all(test, loom))))]
+        fork::watch();
+        #[cfg(windows)]
+        unload::watch();
         self.existing()
+    }
+
+    /// Registers the fork handlers now, and takes it that no others came before. Not public API: the C library
+    /// calls it ahead of every registration.
+    #[doc(hidden)]
+    #[cfg(all(unix, not(all(test, loom))))]
+    pub fn register_fork_handlers_first() {
+        crate::os::runtime::claim_first_handlers();
+        fork::watch();
     }
 
     /// Gives all idle memory back to the system now, and tells how many bytes that was.
@@ -141,6 +182,8 @@ impl SnugAlloc {
     ///
     /// The total is address space, most of which may be untouched: see [`held_bytes`](Self::held_bytes).
     /// Blocks in caches count as free. The peak is that of the pages given to blocks and size classes.
+    /// A block of over 4 MiB gets a mapping of its own, so the largest free block is larger only if a freed
+    /// mapping is kept.
     #[must_use]
     pub fn stats(&self) -> Stats {
         self.existing().map(|central| Survey::new(central).stats()).unwrap_or_default()
@@ -151,6 +194,13 @@ impl SnugAlloc {
     #[must_use]
     pub fn held_bytes(&self) -> usize {
         self.existing().map_or(0, |central| central.store.ledger.used() + central.store.ledger.idle())
+    }
+
+    /// Not public API: it is for the C library's `mallinfo`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn usage(&self) -> Usage {
+        self.existing().map(|central| Survey::new(central).usage()).unwrap_or_default()
     }
 
     /// Verifies every page's descriptor, the lists of slabs, this thread's cache and the totals. With the
@@ -195,10 +245,10 @@ unsafe impl GlobalAlloc for SnugAlloc {
 
 impl Drop for SnugAlloc {
     fn drop(&mut self) {
-        if let Some(central) = self.existing() {
-            local::with(|local| local.find(central).and_then(|_| local.retire_first()));
-            central.is_dropped.store(true, Relaxed);
-            self.trim();
+        // The caches of threads that were killed may be half changed, and the process is ending anyway.
+        if let Some(address) = self.address().filter(|_| !self.is_closed() && !thread::others_were_killed()) {
+            // SAFETY: the allocator is in the registry, and every borrow of `self` has ended.
+            unsafe { registry::dismantle(address) };
         }
     }
 }

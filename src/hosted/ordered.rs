@@ -60,9 +60,14 @@ impl<T> Ordered<T> {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Node<T>> {
+        self.iter_from((0, 0))
+    }
+
+    /// The nodes whose keys are at least `key`.
+    pub(super) fn iter_from(&self, key: Key) -> impl Iterator<Item = &Node<T>> {
         let after =
             |node: &NonNull<Node<T>>| self.first_from((self.node(*node).key.0, self.node(*node).key.1 + 1));
-        core::iter::successors(self.first_from((0, 0)), after).map(|node| self.node(node))
+        core::iter::successors(self.first_from(key), after).map(|node| self.node(node))
     }
 
     /// Whether the tree keeps its rules. `admit` sees each node before it is read.

@@ -8,7 +8,6 @@ use super::ordered::{Node, Ordered};
 use super::space::{Grant, Idle, Space};
 use crate::os::{Mutex, memory};
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// The chunks, by their longest free run and then by age.
 pub(super) struct Chunks {
@@ -74,7 +73,7 @@ impl Chunks {
         }
     }
 
-    /// Unmaps `chunk` if none of its pages is taken, and none is dirty unless the system keeps dirty pages
+    /// Unmaps `chunk` if none of its pages is taken, and the only dirty ones are those that the system keeps
     /// for as long as they are mapped. Gives the idle bytes that went with it.
     ///
     /// # Safety
@@ -85,11 +84,12 @@ impl Chunks {
             let (space, key) = (self.space(chunk), chunk.record::<Node<Space>>().as_ref().key());
             let (bytes, idle) =
                 (chunk.bytes(0..space.pages.end), space.dirty.count(space.pages.clone()) * PAGE);
-            if space.is_empty() && (idle == 0 || ledger.was_refused.load(Relaxed)) {
+            if space.is_empty() && space.dirty == space.refused {
                 self.tree.remove(chunk.record());
                 atlas.remove(bytes.start);
                 if memory::unmap(bytes.clone()) {
                     ledger.change_idle(idle, 0);
+                    ledger.change_refused(idle, 0);
                     return idle;
                 }
                 atlas.insert(bytes.start, bytes.len());
@@ -180,5 +180,30 @@ impl Pages {
             }
         }
         purged
+    }
+
+    /// Leaves the chunks to their live blocks: each keeps its tags, and its pages up to the last taken one.
+    ///
+    /// # Safety
+    /// Nobody else uses the page heap, now or later.
+    pub(super) unsafe fn dismantle(&self) {
+        let (chunks, page) = (self.chunks.lock(), memory::page_size());
+        // SAFETY: the caller's promise. Only free pages and descriptors go, after the last look at them.
+        unsafe {
+            for chunk in self.atlas.chunks_from(0) {
+                let Space { pages, taken, .. } = chunks.space(chunk);
+                let taken_end = taken.runs(0..pages.end).last().map_or(0, |run| run.end);
+                let (whole, descriptors) = (chunk.bytes(0..pages.end), chunk.descriptors(pages.end));
+                let kept = (taken_end * PAGE).next_multiple_of(page);
+                let descriptors = descriptors.start.next_multiple_of(page)..descriptors.end / page * page;
+                if !descriptors.is_empty() {
+                    memory::discard(descriptors);
+                }
+                if kept < whole.len() {
+                    memory::resize(whole, kept, false);
+                }
+            }
+            self.atlas.dismantle();
+        }
     }
 }

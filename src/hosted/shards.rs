@@ -123,14 +123,15 @@ impl Shards {
         pages: &Pages,
         ledger: &Ledger,
     ) -> Option<(usize, bool)> {
+        // Under the bin's lock, so that whoever holds every lock finds no page on its way between the two.
+        let bin = self.bin(shard, class);
+        let mut ring = bin.ring.lock();
         let run = pages.take(class.pages(), class.page_align(), ledger)?;
         let chunk_len = pages.atlas.len_around(run.bytes.start)?;
         if HARDENED {
             // SAFETY: the run is ours.
             unsafe { Room::over(run.bytes.clone()) }.poison();
         }
-        let bin = self.bin(shard, class);
-        let mut ring = bin.ring.lock();
         let is_dense = class.size() <= MAX_DENSE && ring.slabs > 0;
         let tag = |back: usize| Tag::slab(class, shard, is_dense, back);
         // SAFETY: the run is ours, and the bin's lock is held.
@@ -158,7 +159,7 @@ impl Shards {
         pages: &Pages,
         ledger: &Ledger,
     ) -> usize {
-        let (blocks, mut changes, mut emptied) = (class.blocks(), 0, None);
+        let (blocks, mut changes) = (class.blocks(), 0);
         // Each round serves one shard, and keeps the other shards' blocks for the next.
         while let Some(first) = slots.first().map(|slot| slot.load(Relaxed)) {
             // SAFETY: a live block is in a chunk.
@@ -187,17 +188,13 @@ impl Shards {
                 if slab.free_count() == blocks {
                     slab.unlink(&mut ring.head);
                     slab.dissolve(class);
-                    slab.link(&mut emptied);
+                    // SAFETY: the slab is a run with no live block, and is in no bin.
+                    unsafe { pages.give(slab.start(), ledger) };
                     (ring.slabs, free) = (ring.slabs - 1, free - blocks);
                 }
             }
             bin.free.store(free, Relaxed);
             slots = &slots[..kept];
-        }
-        while let Some(slab) = emptied {
-            slab.unlink(&mut emptied);
-            // SAFETY: the slab is a run with no live block, and was in no bin.
-            unsafe { pages.give(slab.start(), ledger) };
         }
         changes
     }

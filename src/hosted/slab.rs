@@ -88,7 +88,7 @@ impl Slab {
         (if is_short { short } else { chunk.long_bitmap(page, chunk_len / PAGE) } % CHUNK) as u32
     }
 
-    /// Makes the slab a plain run again. Its links stay, until the run is freed.
+    /// Makes the slab a plain run again.
     pub(super) fn dissolve(self, class: Class) {
         (1..class.pages()).for_each(|back| self.chunk().set_tag(self.page() + back, Tag::NONE));
         self.chunk().set_tag(self.page(), Tag::run(class.pages()));

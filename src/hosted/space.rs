@@ -10,7 +10,6 @@ use crate::heap::cells::Cells;
 use crate::heap::misuse::{Misuse, or_abort};
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// A huge page is asked for only in a heap that uses this much.
 const HUGE_FROM: usize = 8 << 20;
@@ -20,6 +19,8 @@ pub(super) struct Grant {
     pub(super) bytes: Range<usize>,
     /// The part that may not be zero.
     pub(super) dirty: Range<usize>,
+    /// Whether it is a block of a slab.
+    pub(super) is_small: bool,
     /// A place in it at which a huge page is to start, once no lock is held.
     pub(super) huge_page: Option<usize>,
 }
@@ -27,7 +28,7 @@ pub(super) struct Grant {
 impl Grant {
     /// The `len` bytes at `start`, of which the first `dirty` may not be zero.
     pub(super) fn new(start: usize, len: usize, dirty: usize) -> Self {
-        Grant { bytes: start..start + len, dirty: start..start + dirty, huge_page: None }
+        Grant { bytes: start..start + len, dirty: start..start + dirty, is_small: false, huge_page: None }
     }
 }
 
@@ -37,6 +38,10 @@ pub(super) enum Idle {
     /// What was idle at the last such pass already. The rest will be stale at the next.
     Stale,
     All,
+    /// All but the pages that the system has refused.
+    Unrefused,
+    /// All, and each page that the system has refused is offered again by itself.
+    Utmost,
 }
 
 /// A free page that is not dirty reads as zero. In a hardened build a dirty one is full of poison.
@@ -50,8 +55,10 @@ pub(super) struct Space {
     pub(super) dirty: PageSet,
     /// The dirty pages that were already so at the last pass.
     stale: PageSet,
+    /// The dirty pages that the system would not take back.
+    pub(super) refused: PageSet,
     /// No page from here on was ever taken.
-    virgin: usize,
+    pub(super) virgin: usize,
 }
 
 impl Space {
@@ -76,6 +83,7 @@ impl Space {
             taken,
             dirty: PageSet::EMPTY,
             stale: PageSet::EMPTY,
+            refused: PageSet::EMPTY,
         }
     }
 
@@ -99,7 +107,7 @@ impl Space {
         }
         self.chunk.set_tag(first, Tag::run(count));
         let huge_page = huge_page.map(|span| self.chunk.bytes(span).start);
-        Some(Grant { bytes: self.chunk.bytes(run), dirty, huge_page })
+        Some(Grant { bytes: self.chunk.bytes(run), dirty, is_small: false, huge_page })
     }
 
     /// Makes free pages usable, and gives the bytes among them that may not be zero.
@@ -120,9 +128,18 @@ impl Space {
         }
         ledger.change_idle(count * PAGE, 0);
         self.taken.insert(pages.clone());
-        self.dirty.remove(pages.clone());
-        self.stale.remove(pages);
+        self.forget_dirt(pages, ledger);
         Some(self.chunk.bytes(dirty))
+    }
+
+    #[inline]
+    fn forget_dirt(&mut self, pages: Range<usize>, ledger: &Ledger) {
+        self.dirty.remove(pages.clone());
+        self.stale.remove(pages.clone());
+        if ledger.refused() > 0 {
+            ledger.change_refused(self.refused.count(pages.clone()) * PAGE, 0);
+            self.refused.remove(pages);
+        }
     }
 
     /// If `run` is the first to enter a huge page's worth of pages, and dense slabs filled the ones before,
@@ -170,14 +187,16 @@ impl Space {
     /// Gives `run` a length of `count` pages where it lies, if there is room.
     ///
     /// # Safety
-    /// `run` is a taken run, and the pages that it loses are as for [`give`](Self::give). `count` is
-    /// from 1 to a chunk's pages.
+    /// `run` is a taken run, and nobody uses the pages that it loses. `count` is from 1 to a chunk's pages.
     pub(super) unsafe fn resize(&mut self, run: Range<usize>, count: usize, ledger: &Ledger) -> Option<()> {
         let new = run.start..run.start + count;
         // SAFETY: the caller's promise. A run can always shrink back.
         unsafe {
             if count < run.len() {
                 self.cells.resize(run.clone(), count).then_some(())?;
+                if HARDENED {
+                    Room::over(self.chunk.bytes(new.end..run.end)).poison();
+                }
                 self.vacate(new.end..run.end, ledger);
             } else {
                 ledger.spend((count - run.len()) * PAGE, || {
@@ -195,39 +214,74 @@ impl Space {
 
     /// Gives idle pages back to the system until about `wanted` bytes are gone, and tells how many.
     pub(super) fn purge(&mut self, which: Idle, wanted: usize, ledger: &Ledger) -> usize {
-        let group = memory::page_size().div_ceil(PAGE);
-        let chosen =
-            if which == Idle::All { &self.dirty } else { &self.stale }.groups_without(&self.taken, group);
-        let mut purged = 0;
+        let (group, mut purged) = (Self::group(), 0);
+        if matches!(which, Idle::Stale | Idle::All) {
+            // They may have been unlocked since. One call for each run finds out.
+            for run in self.refused.groups_without(&self.taken, group).runs(self.pages.clone()) {
+                purged += self.discard(run, ledger).unwrap_or(0);
+            }
+        }
+        let mut chosen =
+            if which == Idle::Stale { &self.stale } else { &self.dirty }.groups_without(&self.taken, group);
+        if which != Idle::Utmost {
+            chosen = chosen.groups_without(&self.refused, group);
+        }
         for run in chosen.runs(self.pages.clone()) {
             if purged >= wanted {
                 break;
             }
             // Runs are cut from the front, so the end is the part least likely to be wanted again.
-            let run = run.end - (wanted - purged).div_ceil(group * PAGE).saturating_mul(group).min(run.len())
-                ..run.end;
-            if HARDENED {
-                self.dirty.runs(run.clone()).for_each(|dirty| or_abort(self.expect_untouched(dirty)));
-            }
-            // SAFETY: the pages are free, and make whole pages of the system.
-            if unsafe { memory::discard(self.chunk.bytes(run.clone())) } {
-                purged += self.dirty.count(run.clone()) * PAGE;
-                self.dirty.remove(run.clone());
-                self.stale.remove(run);
-                continue;
-            }
-            ledger.was_refused.store(true, Relaxed);
-            if HARDENED {
-                // SAFETY: the pages are free. Some may be zero now.
-                self.dirty
-                    .runs(run)
-                    .for_each(|dirty| unsafe { Room::over(self.chunk.bytes(dirty)) }.poison());
-            }
+            let count = (wanted - purged).div_ceil(group * PAGE).saturating_mul(group).min(run.len());
+            purged += self.discard_around_refusals(run.end - count..run.end, ledger);
         }
         if which == Idle::Stale {
             self.stale = self.dirty;
         }
         ledger.change_idle(purged, 0);
         purged
+    }
+
+    /// The fewest pages that make whole pages of the system.
+    fn group() -> usize {
+        memory::page_size().div_ceil(PAGE)
+    }
+
+    /// Gives back `run`, whole groups of free pages, and tells how many idle bytes that was.
+    fn discard(&mut self, run: Range<usize>, ledger: &Ledger) -> Option<usize> {
+        if HARDENED {
+            self.dirty.runs(run.clone()).for_each(|dirty| or_abort(self.expect_untouched(dirty)));
+        }
+        // SAFETY: the pages are free, and make whole pages of the system.
+        if unsafe { memory::discard(self.chunk.bytes(run.clone())) } {
+            let bytes = self.dirty.count(run.clone()) * PAGE;
+            self.forget_dirt(run, ledger);
+            return Some(bytes);
+        }
+        if HARDENED {
+            // SAFETY: the pages are free. Some may be zero now.
+            self.dirty.runs(run).for_each(|dirty| unsafe { Room::over(self.chunk.bytes(dirty)) }.poison());
+        }
+        None
+    }
+
+    /// As [`discard`](Self::discard), but it halves a run that is refused until it has found the pages at fault.
+    fn discard_around_refusals(&mut self, run: Range<usize>, ledger: &Ledger) -> usize {
+        if let Some(bytes) = self.discard(run.clone(), ledger) {
+            return bytes;
+        }
+        let middle = run.start + run.len() / Self::group() / 2 * Self::group();
+        if middle > run.start {
+            return self.discard_around_refusals(run.start..middle, ledger)
+                + self.discard_around_refusals(middle..run.end, ledger);
+        }
+        if !HARDENED && memory::page_size() < PAGE {
+            for start in self.chunk.bytes(run.clone()).step_by(memory::page_size()) {
+                // SAFETY: the page is free. It stays dirty, so any of its bytes may be zero.
+                unsafe { memory::discard(start..start + memory::page_size()) };
+            }
+        }
+        ledger.change_refused(self.refused.count(run.clone()) * PAGE, self.dirty.count(run.clone()) * PAGE);
+        self.dirty.runs(run).for_each(|dirty| self.refused.insert(dirty));
+        0
     }
 }

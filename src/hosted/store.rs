@@ -13,14 +13,13 @@ use crate::os::Mutex;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// A larger block gets a mapping of its own...
-const MAX_RUN: usize = 4 << 20;
+pub(super) const MAX_RUN: usize = 4 << 20;
 /// ...unless there are this many already: Linux allows a process 65,530 by default.
-const MANY_MAPPINGS: usize = 4096;
+pub(super) const MANY_MAPPINGS: usize = 4096;
 /// The most that one chunk can serve, alignment included.
 const MAX_IN_CHUNK: usize = CHUNK - Chunk::front(CHUNK / PAGE).next_multiple_of(1 << 20);
 /// No system can serve a larger request, and none up to this overflows when it is rounded.
-pub(super) const MAX_SIZE: usize =
-    if usize::BITS == 32 { isize::MAX as usize - (1 << 20) } else { usize::MAX >> 17 };
+pub(super) const MAX_SIZE: usize = isize::MAX as usize - (1 << 20);
 /// Memory goes back to the system once it has been idle for one or two of these.
 const EPOCH_MS: u32 = 400;
 
@@ -35,6 +34,10 @@ pub(super) enum Held {
 }
 
 impl Held {
+    pub(super) fn class(self) -> Option<Class> {
+        if let Held::Small(class) = self { Some(class) } else { None }
+    }
+
     pub(super) fn capacity(self) -> usize {
         match self {
             Held::Small(class) => class.size(),
@@ -98,7 +101,8 @@ impl Store {
             let slot = [Slot::new(0)];
             let (left, is_zero) = self.take_small(shard, class, &slot);
             let dirty = if is_zero { 0 } else { class.size() };
-            return (left == 0).then(|| Grant::new(slot[0].load(Relaxed), class.size(), dirty));
+            let grant = Grant::new(slot[0].load(Relaxed), class.size(), dirty);
+            return (left == 0).then_some(Grant { is_small: true, ..grant });
         }
         let fits_chunk = align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK;
         let run = || {
@@ -186,12 +190,52 @@ impl Store {
         resized
     }
 
+    /// Takes the pages past `size` bytes from a run or a mapping, and tells what the block then is.
+    ///
+    /// # Safety
+    /// `held` is what `identify` said of `address`, and the caller gives up the bytes past `size`, which
+    /// is from 1 to the block's capacity.
+    pub(super) unsafe fn truncate(&self, address: usize, held: Held, size: usize) -> Held {
+        let (pages, ledger) = (size.div_ceil(PAGE), &self.ledger);
+        // SAFETY: the caller's promise. A mapping that shrinks stays where it is.
+        let truncated = unsafe {
+            match held {
+                Held::Small(_) => None,
+                Held::Run(bytes) => self
+                    .pages
+                    .resize(address..address + bytes, pages, ledger)
+                    .map(|()| Held::Run(pages * PAGE)),
+                Held::Mapping(_) => {
+                    let mut mappings = self.mappings.lock();
+                    mappings
+                        .resize(address, size, 1, ledger)
+                        .and_then(|same| mappings.capacity(same))
+                        .map(Held::Mapping)
+                }
+            }
+        };
+        truncated.unwrap_or(held)
+    }
+
+    /// Gives the system all but the pages of live blocks.
+    ///
+    /// # Safety
+    /// Nobody else uses the store, now or later.
+    pub(super) unsafe fn dismantle(&self) {
+        self.purge(Idle::All, usize::MAX);
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.mappings.lock().dismantle();
+            self.pages.dismantle();
+        }
+    }
+
     #[inline]
     fn shed_excess(&self) {
         let excess = self.ledger.excess();
-        if excess > 0 && !self.ledger.was_refused.load(Relaxed) {
+        if excess > 0 {
             // A little more than needed, so that the next request finds room.
-            self.purge(Idle::All, excess + (self.ledger.limit() / 32).min(1 << 20));
+            self.purge(Idle::Unrefused, excess + (self.ledger.limit() / 32).min(1 << 20));
         }
     }
 
@@ -209,7 +253,6 @@ impl Store {
     /// Has every thread empty its cache when it next looks.
     pub(super) fn next_epoch(&self) {
         self.epoch.fetch_add(1, Relaxed);
-        self.ledger.was_refused.store(false, Relaxed);
     }
 
     /// If the epoch is over, one caller starts the next, and is told what to purge.

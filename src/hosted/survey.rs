@@ -7,8 +7,9 @@ use super::mappings::{Extent, Mappings};
 use super::pages::Chunks;
 use super::slab::Slab;
 use super::space::Space;
+use super::store::{MANY_MAPPINGS, MAX_RUN};
 use crate::heap::{Stats, canary};
-use crate::os::Hold;
+use crate::os::{Hold, memory};
 use core::ops::Range;
 
 /// What a run of a chunk's pages is.
@@ -18,6 +19,22 @@ pub(super) enum Run {
     Slab(Class, Slab),
     /// One block, or a slab that is being made or taken apart.
     Block,
+}
+
+/// The figures of one instant. Not public API.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Usage {
+    /// As `stats` gives them.
+    pub stats: Stats,
+    /// The bytes of pages that are in use.
+    pub used_pages: usize,
+    /// The bytes of pages that are idle.
+    pub idle_pages: usize,
+    /// The live blocks that have mappings of their own.
+    pub mapped_blocks: usize,
+    /// Their bytes.
+    pub mapped_bytes: usize,
 }
 
 /// Holds every lock. Threads go on using their caches, and wait for anything else.
@@ -76,6 +93,35 @@ impl Survey {
         }
     }
 
+    pub(super) fn usage(&self) -> Usage {
+        let (ledger, mappings) = (&self.central.store.ledger, self.mappings());
+        Usage {
+            stats: self.stats(),
+            used_pages: ledger.used(),
+            idle_pages: ledger.idle(),
+            mapped_blocks: mappings.live_count,
+            mapped_bytes: mappings.live.iter().map(|node| node.value.used).sum(),
+        }
+    }
+
+    /// The largest request that takes no new memory, given the `longest` free run and the largest free block
+    /// of a slab.
+    fn largest_request(&self, longest: usize, largest_small: usize) -> usize {
+        let ledger = &self.central.store.ledger;
+        let allowed = ledger.limit().saturating_sub(ledger.used());
+        let spare = self.mappings().spare.iter().last().map_or(0, |node| node.value.len);
+        let mapping = spare.min(allowed / memory::page_size() * memory::page_size());
+        let run = longest.min(allowed / PAGE * PAGE).min(MAX_RUN);
+        if mapping > MAX_RUN && self.mappings().live_count < MANY_MAPPINGS {
+            return mapping;
+        }
+        if run > MAX_SMALL {
+            return run;
+        }
+        let new_slab = Class::all().rfind(|class| (class.pages() + class.page_align() - 1) * PAGE <= run);
+        largest_small.max(new_slab.map_or(0, Class::size))
+    }
+
     pub(super) fn stats(&self) -> Stats {
         let ledger = &self.central.store.ledger;
         let mut stats = Stats { peak_used_bytes: ledger.peak(), ..Stats::default() };
@@ -115,14 +161,12 @@ impl Survey {
             (stats.free_blocks, stats.free_bytes) =
                 (stats.free_blocks + cached, stats.free_bytes + cached * class.size());
         });
-        let longest = longest.min(ledger.limit().saturating_sub(ledger.used()) / PAGE * PAGE);
-        let new_slab = Class::all().rfind(|class| (class.pages() + class.page_align() - 1) * PAGE <= longest);
-        let largest =
-            if longest > MAX_SMALL { longest } else { largest_small.max(new_slab.map_or(0, Class::size)) };
+        let largest = self.largest_request(longest, largest_small).saturating_sub(canary::OVERHEAD);
         Stats {
             total_bytes: total,
             overhead_bytes: total.saturating_sub(stats.used_bytes + stats.free_bytes),
-            largest_free_block: largest.saturating_sub(canary::OVERHEAD),
+            largest_free_block: largest,
+            longest_run: longest,
             ..stats
         }
     }

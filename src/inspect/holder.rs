@@ -1,26 +1,60 @@
-//! Which thread holds a lock, where threads can be told apart.
+//! Who is inside a recorder, where threads can be told apart, and whether its lock and sink are safe to use.
 
 #[cfg(has_os)]
-use crate::os::thread;
-#[cfg(has_os)]
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-/// A thread's id, or zero. Relaxed: a thread asks only whether it stored this itself.
-#[cfg(has_os)]
-pub(super) struct Holder(AtomicUsize);
+pub(super) use hosted::Holder;
 
 #[cfg(has_os)]
-impl Holder {
-    pub(super) const fn new() -> Self {
-        Holder(AtomicUsize::new(0))
+mod hosted {
+    use crate::os::{fork, thread};
+    use core::sync::atomic::AtomicUsize;
+    use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+    const HALF: u32 = usize::BITS / 2;
+
+    pub(in crate::inspect) struct Holder {
+        /// The id of the thread that has the lock, or zero. Relaxed: a thread asks only whether it stored this
+        /// itself.
+        thread: AtomicUsize,
+        /// The [`fork::generation`] of the last call, above the number of calls that have the lock or wait for
+        /// it. Acquire and release keep every use of the lock within that count.
+        calls: AtomicUsize,
     }
 
-    pub(super) fn is_this_thread(&self) -> bool {
-        self.0.load(Relaxed) == thread::id()
-    }
+    impl Holder {
+        pub(in crate::inspect) const fn new() -> Self {
+            Holder { thread: AtomicUsize::new(0), calls: AtomicUsize::new(0) }
+        }
 
-    pub(super) fn set(&self, is_held: bool) {
-        self.0.store(if is_held { thread::id() } else { 0 }, Relaxed);
+        pub(in crate::inspect) fn is_this_thread(&self) -> bool {
+            self.thread.load(Relaxed) == thread::id()
+        }
+
+        pub(in crate::inspect) fn set(&self, is_held: bool) {
+            self.thread.store(if is_held { thread::id() } else { 0 }, Relaxed);
+        }
+
+        /// Counts a call, unless the lock or the sink may be waiting for a thread that is gone, or for this one.
+        pub(in crate::inspect) fn enter(&self) -> bool {
+            let now = fork::generation() << HALF;
+            let count = |calls: usize| {
+                let (generation, others) = (calls >> HALF, calls << HALF >> HALF);
+                let is_inherited = generation != 0 && generation != now >> HALF;
+                let others_are_stuck =
+                    || is_inherited || fork::is_under_way_here() || thread::others_were_killed();
+                let sink_may_be_stuck = is_inherited && fork::lost_threads_since(generation);
+                (!(sink_may_be_stuck || others > 0 && others_are_stuck())).then_some(now + others + 1)
+            };
+            !fork::is_unfinished_child() && self.calls.fetch_update(Acquire, Relaxed, count).is_ok()
+        }
+
+        pub(in crate::inspect) fn leave(&self) {
+            self.calls.fetch_sub(1, Release);
+        }
+
+        /// Runs a call of the inner allocator, whose own lock may know nothing of `fork`.
+        pub(in crate::inspect) fn undivided<T>(call: impl FnOnce() -> T) -> T {
+            fork::undivided(call)
+        }
     }
 }
 
@@ -38,4 +72,14 @@ impl Holder {
     }
 
     pub(super) fn set(&self, _is_held: bool) {}
+
+    pub(super) fn enter(&self) -> bool {
+        true
+    }
+
+    pub(super) fn leave(&self) {}
+
+    pub(super) fn undivided<T>(call: impl FnOnce() -> T) -> T {
+        call()
+    }
 }

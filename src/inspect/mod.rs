@@ -25,6 +25,8 @@ mod picture;
 mod snapshot;
 #[cfg(has_os)]
 mod trace_file;
+#[cfg(all(has_os, target_os = "linux"))]
+mod trace_ring;
 
 #[cfg(has_os)]
 #[doc(hidden)]
@@ -35,3 +37,6 @@ pub use picture::Picture;
 pub use snapshot::{Snapshot, SnapshotError};
 #[cfg(has_os)]
 pub use trace_file::TraceFile;
+#[cfg(all(has_os, target_os = "linux"))]
+#[doc(hidden)]
+pub use trace_ring::TraceRing;

@@ -56,6 +56,9 @@ impl<F: Fn(&str)> TraceSink for F {
 ///
 /// `L` is the recorder's own lock. Where an interrupt handler allocates, it must be `CriticalSection` too.
 ///
+/// `fork` is safe with any sink. The child records nothing if the parent had other threads, any of which the
+/// sink may be waiting for. Where the C library cannot tell that, it records nothing if one was in a call.
+///
 /// ```
 /// use snugalloc::{StaticHeap, inspect::Recorder};
 ///
@@ -113,9 +116,6 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
 
     /// Runs `work` under the lock, and tells it whether it is the outermost call there.
     fn locked<T>(&self, work: impl FnOnce(bool) -> T) -> T {
-        if self.holder.is_this_thread() {
-            return work(false);
-        }
         self.lock.with(|| {
             let was_busy = self.is_busy.replace(true);
             self.holder.set(true);
@@ -129,16 +129,18 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     /// Makes `call`, and has `describe` write its line.
     fn record(&self, call: impl FnOnce() -> *mut u8, describe: impl FnOnce(usize) -> Line<96>) -> *mut u8 {
         with_no_unwinding(|| {
-            if !self.sink.is_listening() {
+            if self.holder.is_this_thread() || !self.sink.is_listening() || !self.holder.enter() {
                 return call();
             }
-            self.locked(|is_outermost| {
-                let block = call();
+            let block = self.locked(|is_outermost| {
+                let block = Holder::undivided(call);
                 if is_outermost {
                     self.send(&describe(block.addr()));
                 }
                 block
-            })
+            });
+            self.holder.leave();
+            block
         })
     }
 

@@ -65,10 +65,10 @@ impl Snapshot {
     pub(super) unsafe fn of_pages(map: PageMap, read_bytes: bool) -> Result<Self, MapError> {
         let mut snapshot = Snapshot { map, blocks: Table::default(), fronts: Table::default() };
         // The caches were read twice, so the figures are made to agree with the blocks.
-        let Stats { total_bytes, peak_used_bytes, largest_free_block, .. } = snapshot.map.stats;
+        let Stats { total_bytes, peak_used_bytes, largest_free_block, longest_run, .. } = snapshot.map.stats;
         let mut stats = Stats::of_empty(total_bytes, peak_used_bytes);
         snapshot.blocks().for_each(|block| stats.count(block));
-        snapshot.map.stats = Stats { largest_free_block, ..stats };
+        snapshot.map.stats = Stats { largest_free_block, longest_run, ..stats };
         // SAFETY: the caller's promise.
         unsafe { snapshot.with_fronts(read_bytes) }
     }

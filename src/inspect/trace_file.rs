@@ -2,6 +2,8 @@
 
 use super::TraceSink;
 use crate::os;
+use core::fmt::Display;
+use core::mem::ManuallyDrop;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,8 +11,8 @@ use std::sync::OnceLock;
 
 /// A [`TraceSink`] that writes each line to a file at once, so the trace survives a crash.
 ///
-/// The child of a `fork` records nothing. If the file cannot be made or written, one line on standard
-/// error says so, recording ends, and the program goes on.
+/// The child of a `fork` records nothing. If the file cannot be made or written, or the program closes
+/// its descriptor, one line on standard error says so, recording ends, and the program goes on.
 ///
 /// ```no_run
 /// use snugalloc::SnugAlloc;
@@ -36,10 +38,46 @@ use std::sync::OnceLock;
 #[derive(Debug)]
 pub struct TraceFile {
     path: &'static str,
-    file: OnceLock<Option<File>>,
+    file: OnceLock<Option<Opened>>,
     error: OnceLock<io::Error>,
     /// The process that records, or zero. Relaxed: all of its threads would store the same value.
     process: AtomicU32,
+}
+
+/// A file, and how to know it. A daemon closes every descriptor, and may then get the number for one of its own.
+#[derive(Debug)]
+struct Opened {
+    file: ManuallyDrop<File>,
+    identity: Option<(u64, u64)>,
+}
+
+fn identity(_file: &File) -> Option<(u64, u64)> {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::MetadataExt;
+        _file.metadata().ok().map(|file| (file.dev(), file.ino()))
+    }
+    #[cfg(not(unix))]
+    None
+}
+
+impl Opened {
+    fn new(file: File) -> Self {
+        Opened { identity: identity(&file), file: ManuallyDrop::new(file) }
+    }
+
+    fn is_still_ours(&self) -> bool {
+        identity(&self.file) == self.identity
+    }
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        if self.is_still_ours() {
+            // SAFETY: the field is not used afterwards.
+            unsafe { ManuallyDrop::drop(&mut self.file) };
+        }
+    }
 }
 
 impl TraceFile {
@@ -56,24 +94,35 @@ impl TraceFile {
 
     fn fail(&self, error: io::Error) {
         // The error's own `Display` would allocate.
-        os::report(format_args!("snugalloc: cannot write the trace {}: {}", self.path, error.kind()));
+        self.end(error.kind(), error);
+    }
+
+    fn end(&self, cause: impl Display, error: io::Error) {
+        os::report(format_args!("snugalloc: cannot write the trace {}: {cause}", self.path));
         _ = self.error.set(error);
     }
 }
 
 impl From<File> for TraceFile {
     fn from(file: File) -> Self {
-        TraceFile { file: Some(file).into(), process: std::process::id().into(), ..Self::new("file") }
+        TraceFile {
+            file: Some(Opened::new(file)).into(),
+            process: std::process::id().into(),
+            ..Self::new("file")
+        }
     }
 }
 
 impl TraceSink for TraceFile {
     fn write_line(&self, line: &str) {
         os::thread::unnoticed(|| {
-            let file =
-                self.file.get_or_init(|| File::create(self.path).map_err(|error| self.fail(error)).ok());
-            if let Some(mut file) = file.as_ref().filter(|_| self.error().is_none()) {
-                file.write_all(line.as_bytes()).unwrap_or_else(|error| self.fail(error));
+            let create = || File::create(self.path).map(Opened::new).map_err(|error| self.fail(error)).ok();
+            match self.file.get_or_init(create).as_ref().filter(|_| self.error().is_none()) {
+                Some(opened) if opened.is_still_ours() => {
+                    (&*opened.file).write_all(line.as_bytes()).unwrap_or_else(|error| self.fail(error));
+                }
+                Some(_) => self.end("the program has closed its descriptor", io::ErrorKind::NotFound.into()),
+                None => {}
             }
         });
     }

@@ -18,17 +18,14 @@ fn pause(_round: u32) {
     loom::thread::yield_now();
 }
 
-/// Spins for a few microseconds in all, then yields, then sleeps so that a holder of lower priority runs.
+/// Spins for a few microseconds in all, then gives way, then sleeps so that a holder of lower priority runs.
 #[cfg(not(all(test, loom)))]
 fn pause(round: u32) {
     match round {
         #[cfg(has_os)]
-        8..24 => std::thread::yield_now(),
+        8..24 => crate::os::thread::give_way(),
         #[cfg(has_os)]
-        24.. => {
-            let time = core::time::Duration::from_micros(50 << (round - 24).min(4));
-            crate::os::thread::unnoticed(|| std::thread::sleep(time));
-        }
+        24.. => crate::os::thread::sleep(50 << (round - 24).min(4)),
         _ => (0..1 << round.min(6)).for_each(|_| core::hint::spin_loop()),
     }
 }

@@ -31,7 +31,10 @@ pub(super) fn attempt<T>(_call: Call, work: impl FnOnce() -> Option<T>) -> Optio
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
 pub(crate) fn has_huge_pages() -> bool {
-    cfg!(target_os = "linux") && page_size() == 4096
+    #[cfg(target_os = "linux")]
+    return page_size() == 4096 && system::may_advise_on_huge_pages();
+    #[cfg(not(target_os = "linux"))]
+    false
 }
 
 pub(crate) fn page_size() -> usize {
@@ -49,6 +52,15 @@ pub(crate) fn map_records(len: usize) -> Option<Range<usize>> {
     let start = map(len, page_size())?;
     forbid_huge_pages(start..start + len);
     Some(start..start + len)
+}
+
+/// Gives back what [`map_records`] gave for `len`, unless the system refuses.
+///
+/// # Safety
+/// Nobody uses the records afterwards.
+pub(crate) unsafe fn unmap_records(start: usize, len: usize) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { unmap(start..start + len.next_multiple_of(page_size())) }
 }
 
 /// `len` zeroed bytes at a multiple of `align`, ready for use.

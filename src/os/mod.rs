@@ -1,9 +1,15 @@
 //! The only callers of the operating system. Nothing here allocates or changes `errno`.
 
 mod fatal;
+#[cfg(unix)]
+pub(crate) mod fork;
 mod mapping;
 pub(crate) mod memory;
 mod mutex;
+#[cfg(unix)]
+#[cfg_attr(all(target_os = "linux", target_env = "gnu"), path = "glibc.rs")]
+#[cfg_attr(not(all(target_os = "linux", target_env = "gnu")), path = "other_libc.rs")]
+pub(crate) mod runtime;
 #[cfg(test)]
 pub(crate) mod seam;
 #[cfg_attr(unix, path = "unix.rs")]
@@ -15,9 +21,35 @@ pub(crate) mod thread;
 pub(crate) use fatal::report;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
-pub(crate) use mutex::{Hold, Mutex};
+pub(crate) use mutex::{Hold, Mutex, Taker};
+#[cfg(windows)]
+pub(crate) use system::on_detach;
 pub(crate) use system::{keeping_errno, terminal};
 pub(crate) use table::Table;
+
+/// Windows has no `fork`.
+#[cfg(windows)]
+pub(crate) mod fork {
+    pub(crate) fn generation() -> usize {
+        1
+    }
+
+    pub(crate) fn lost_threads_since(_generation: usize) -> bool {
+        false
+    }
+
+    pub(crate) fn is_under_way_here() -> bool {
+        false
+    }
+
+    pub(crate) fn is_unfinished_child() -> bool {
+        false
+    }
+
+    pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
+        work()
+    }
+}
 
 /// The terminal that standard output goes to.
 #[derive(Clone, Copy)]

@@ -17,9 +17,9 @@ pub(crate) struct Mutex<T> {
 // SAFETY: the value is reached only through a guard, and there is one guard at a time.
 unsafe impl<T: Send> Sync for Mutex<T> {}
 
+/// Any other value is the id of the thread that has a guard, or that id's complement if it keeps the lock
+/// with none.
 const OPEN: usize = 0;
-/// Any other value is the id of a thread that keeps the lock with no guard.
-const LOCKED: usize = 1;
 
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
@@ -28,13 +28,14 @@ impl<T> Mutex<T> {
 
     /// Acquire: the holder sees all that was written before the last release.
     #[inline]
-    fn try_lock(&self) -> bool {
-        self.word.compare_exchange(OPEN, LOCKED, Acquire, Relaxed).is_ok()
+    fn try_lock(&self, thread: usize) -> bool {
+        self.word.compare_exchange(OPEN, thread, Acquire, Relaxed).is_ok()
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, T> {
-        let afterwards = if self.try_lock() { OPEN } else { self.wait() };
+        let thread = thread::id();
+        let afterwards = if self.try_lock(thread) { OPEN } else { self.wait(thread) };
         self.watch.write();
         Guard { mutex: self, afterwards }
     }
@@ -50,19 +51,19 @@ impl<T> Mutex<T> {
     /// Whether this thread [`hold`](Hold::hold)s the lock.
     pub(crate) fn is_held_here(&self) -> bool {
         // Relaxed: only this thread stores its own id.
-        self.word.load(Relaxed) == thread::id()
+        self.word.load(Relaxed) == !thread::id()
     }
 
     /// Gives the state to leave the lock in. A thread that holds it is let in, because other libraries'
     /// fork handlers may allocate.
     #[cold]
-    fn wait(&self) -> usize {
+    fn wait(&self, thread: usize) -> usize {
         // Relaxed: the store hands nothing to another thread, and the load only tells when to try.
         if self.is_held_here() {
-            self.word.store(LOCKED, Relaxed);
-            return thread::id();
+            self.word.store(thread, Relaxed);
+            return !thread;
         }
-        backoff::retry(|| (self.word.load(Relaxed) == OPEN && self.try_lock()).then_some(OPEN))
+        backoff::retry(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
     }
 }
 
@@ -73,17 +74,35 @@ pub(crate) trait Hold {
 
     /// Opens the lock if this thread keeps it, or the one that this thread was forked from did.
     fn let_go(&self);
+
+    /// Whether `whom` has the lock, with a guard or without.
+    fn is_taken_by(&self, whom: Taker) -> bool;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Taker {
+    ThisThread,
+    AnotherThread,
 }
 
 impl<T> Hold for Mutex<T> {
     fn hold(&self) {
-        self.lock().afterwards = thread::id();
+        self.lock().afterwards = !thread::id();
     }
 
     fn let_go(&self) {
         if self.is_held_here() {
             // Release: as when a guard is dropped.
             self.word.store(OPEN, Release);
+        }
+    }
+
+    fn is_taken_by(&self, whom: Taker) -> bool {
+        // Relaxed: a thread sees its own stores, and asks about the others only once they are dead.
+        match self.word.load(Relaxed) {
+            OPEN => false,
+            word if word == thread::id() || word == !thread::id() => whom == Taker::ThisThread,
+            _ => whom == Taker::AnotherThread,
         }
     }
 }

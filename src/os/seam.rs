@@ -1,4 +1,4 @@
-//! Lets a test count the system calls of its own thread, make them fail, and set its clock.
+//! Lets a test count the system calls of its own thread, make them fail, and play another system.
 
 use super::memory::Call;
 use core::cell::Cell;
@@ -7,6 +7,9 @@ use core::ops::Range;
 std::thread_local! {
     static CALLS: Cell<usize> = const { Cell::new(0) };
     static CLOCK: Cell<Option<u32>> = const { Cell::new(None) };
+    pub(crate) static THREAD_NAME: Cell<Option<usize>> = const { Cell::new(None) };
+    pub(crate) static IGNORES_ADVICE: Cell<bool> = const { Cell::new(false) };
+    pub(crate) static OTHERS_WERE_KILLED: Cell<bool> = const { Cell::new(false) };
     static REFUSED: Cell<(usize, usize, Option<Call>)> = const { Cell::new((0, 0, None)) };
 }
 

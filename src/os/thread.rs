@@ -1,18 +1,34 @@
-//! Threads: their ids, their ends, their waits, and `fork`.
+//! Threads: their ids, their ends and their waits.
 
-#[cfg(not(all(test, loom)))]
-pub(crate) use super::system::thread_id as id;
 #[cfg(all(test, loom))]
 pub(crate) use crate::lock::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
-pub(crate) use key::on_exit;
+pub(crate) use key::{end_hooks, on_exit};
 
-/// Has `before` run ahead of every `fork`, and `after` behind it in both processes. The C library forgets
-/// both if this code is unloaded. It may allocate, and then fail.
-#[cfg(unix)]
-pub(crate) fn on_fork(before: extern "C" fn(), after: extern "C" fn()) -> bool {
-    // SAFETY: the handlers are safe functions.
-    super::keeping_errno(|| unsafe { libc::pthread_atfork(Some(before), Some(after), Some(after)) == 0 })
+#[cfg(not(all(test, loom)))]
+pub(crate) use super::system::{give_way, sleep};
+
+/// This thread's id, which the child of a `fork` inherits. Neither it nor its complement is zero or another
+/// thread's id, whether the system counts its threads, from 0 or from 1, or names them by aligned addresses.
+#[cfg(not(all(test, loom)))]
+#[inline]
+pub(crate) fn id() -> usize {
+    #[cfg(test)]
+    let named = super::seam::THREAD_NAME.get().unwrap_or_else(super::system::thread_name);
+    #[cfg(not(test))]
+    let named = super::system::thread_name();
+    named.wrapping_add(1)
+}
+
+/// Whether the process is ending, and the system has killed all other threads wherever they were. Only Windows
+/// runs a program's code after that.
+#[inline]
+pub(crate) fn others_were_killed() -> bool {
+    #[cfg(test)]
+    if super::seam::OTHERS_WERE_KILLED.get() {
+        return true;
+    }
+    super::system::others_were_killed()
 }
 
 /// Runs `work`, which may block, as an allocator must: `errno` is kept, and the thread is not cancelled.
@@ -68,17 +84,17 @@ mod key {
         })
     }
 
-    /// Without this, a thread that outlives `dlclose` would end by calling code that is gone.
-    #[used]
-    #[unsafe(link_section = ".fini_array")]
-    static ON_UNLOAD: extern "C" fn() = {
-        extern "C" fn delete_key() {
-            match KEY.swap(DELETED, AcqRel) {
-                NONE | DELETED => {}
-                // SAFETY: the key exists, and is deleted once.
-                key => _ = unsafe { libc::pthread_key_delete((key - 1) as libc::pthread_key_t) },
-            }
+    /// Calls no more hooks: a thread that outlived `dlclose` would end by calling code that is gone. Gives the
+    /// value that this thread's hook would have had, or null.
+    pub(crate) fn end_hooks() -> *mut c_void {
+        match KEY.swap(DELETED, AcqRel) {
+            NONE | DELETED => core::ptr::null_mut(),
+            // SAFETY: the key exists, and is deleted once.
+            key => unsafe {
+                let value = libc::pthread_getspecific((key - 1) as libc::pthread_key_t);
+                libc::pthread_key_delete((key - 1) as libc::pthread_key_t);
+                value
+            },
         }
-        delete_key
-    };
+    }
 }

@@ -3,6 +3,7 @@
 use super::Terminal;
 use super::memory::{self, Call, HUGE_PAGE, attempt};
 use core::ffi::{c_int, c_void};
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr;
 
@@ -60,11 +61,35 @@ pub(crate) fn terminal() -> Option<Terminal> {
     (status == 0).then_some(Terminal { width: size.ws_col.into(), has_color: true })
 }
 
-/// Never 0 or 1. It is the same in the child of a `fork` as in the thread that forked.
 #[cfg(not(all(test, loom)))]
-pub(crate) fn thread_id() -> usize {
+#[inline]
+pub(super) fn thread_name() -> usize {
     // SAFETY: the call has no conditions.
     unsafe { libc::pthread_self() as usize }
+}
+
+#[inline]
+pub(super) fn others_were_killed() -> bool {
+    false
+}
+
+/// Lets another thread run. On Linux it uses the call that glibc's malloc waits with, which sandboxes allow.
+pub(crate) fn give_way() {
+    if cfg!(target_os = "linux") { sleep(1) } else { std::thread::yield_now() }
+}
+
+/// `micros` are less than a second.
+pub(crate) fn sleep(micros: u32) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word, which nobody wakes.
+    keeping_errno(|| unsafe {
+        let (word, mut time) = (0_u32, core::mem::zeroed::<libc::timespec>());
+        time.tv_nsec = (micros * 1000) as _;
+        let operation = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+        libc::syscall(libc::SYS_futex, &raw const word, operation, word, &raw const time);
+    });
+    #[cfg(not(target_os = "linux"))]
+    std::thread::sleep(core::time::Duration::from_micros(micros.into()));
 }
 
 pub(super) fn write_error(mut bytes: &[u8]) {
@@ -153,6 +178,10 @@ pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
 /// # Safety
 /// `range` is part of a mapping of ours, and the advice changes no bytes in use.
 unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
+    #[cfg(test)]
+    if super::seam::IGNORES_ADVICE.get() {
+        return true;
+    }
     // SAFETY: the caller's promise.
     let call = || (unsafe { libc::madvise(pointer(range.start), range.len(), advice) } == 0).then_some(());
     attempt(Call::Advise, call).is_some()
@@ -162,15 +191,29 @@ unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
 /// Locked pages are refused.
 ///
 /// # Safety
-/// `range` is part of a mapping of ours that nobody uses.
+/// `range` is part of a mapping of ours that nobody uses. It is not empty.
 pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
-    // SAFETY: the caller's promise. Only Linux promises zeros after `MADV_DONTNEED`.
+    let replace = || {
+        // SAFETY: the caller's promise.
+        unsafe { mmap(range.start, range.len(), libc::MAP_FIXED) }
+            .inspect(|_| forbid_huge_pages(range.clone()))
+    };
+    if !IS_LINUX {
+        return replace().is_some();
+    }
+    // Only Linux promises zeros after `MADV_DONTNEED`, and some emulators and sandboxes answer it with success
+    // and do nothing. One byte tells.
+    let witness = pointer(range.end - 1).cast::<u8>();
+    // SAFETY: the caller's promise. If the pages stay, the byte is put back as it was, written or not.
     unsafe {
-        if IS_LINUX {
-            advise(range, libc::MADV_DONTNEED)
-        } else {
-            mmap(range.start, range.len(), libc::MAP_FIXED).is_some()
+        let before = witness.cast::<MaybeUninit<u8>>().read_volatile();
+        witness.write_volatile(1);
+        let is_gone = advise(range.clone(), libc::MADV_DONTNEED)
+            && (witness.read_volatile() == 0 || replace().is_some());
+        if !is_gone {
+            witness.cast::<MaybeUninit<u8>>().write_volatile(before);
         }
+        is_gone
     }
 }
 
@@ -198,11 +241,33 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
 
 /// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
-    // SAFETY: this advice changes no bytes.
     #[cfg(target_os = "linux")]
+    if may_advise_on_huge_pages() {
+        // SAFETY: this advice changes no bytes.
+        unsafe { advise(_range, libc::MADV_NOHUGEPAGE) };
+    }
+}
+
+/// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
+#[cfg(target_os = "linux")]
+pub(super) fn may_advise_on_huge_pages() -> bool {
+    use core::ffi::{CStr, c_char};
+    use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+    unsafe extern "C" {
+        static mut environ: *const *const c_char;
+    }
+    const UNREAD: u8 = 2;
+    // Relaxed: every thread would store the same value.
+    static ANSWER: AtomicU8 = AtomicU8::new(UNREAD);
+    // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
+    // zero, and so does a value.
     unsafe {
-        advise(_range, libc::MADV_NOHUGEPAGE)
-    };
+        if ANSWER.load(Relaxed) == UNREAD && !environ.is_null() {
+            let value = libc::getenv(c"SNUG_HUGE_PAGES".as_ptr());
+            ANSWER.store((value.is_null() || CStr::from_ptr(value) != c"0").into(), Relaxed);
+        }
+    }
+    ANSWER.load(Relaxed) == 1
 }
 
 /// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault. Huge pages are forbidden again

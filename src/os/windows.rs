@@ -10,6 +10,7 @@ use windows_sys::Win32::System::Console::{
     ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle,
     STD_ERROR_HANDLE, STD_OUTPUT_HANDLE,
 };
+use windows_sys::Win32::System::LibraryLoader::GetModuleHandleW;
 use windows_sys::Win32::System::Memory::{
     MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE,
     VirtualAlloc, VirtualFree, VirtualQuery,
@@ -54,9 +55,39 @@ pub(crate) fn terminal() -> Option<Terminal> {
     }
 }
 
-pub(crate) fn thread_id() -> usize {
+#[inline]
+pub(super) fn thread_name() -> usize {
     // SAFETY: the call has no conditions.
     unsafe { GetCurrentThreadId() as usize }
+}
+
+#[inline]
+pub(super) fn others_were_killed() -> bool {
+    #[link(name = "ntdll")]
+    unsafe extern "system" {
+        safe fn RtlDllShutdownInProgress() -> u8;
+    }
+    RtlDllShutdownInProgress() != 0
+}
+
+pub(crate) fn give_way() {
+    std::thread::yield_now();
+}
+
+pub(crate) fn sleep(micros: u32) {
+    std::thread::sleep(core::time::Duration::from_micros(micros.into()));
+}
+
+/// If this code is in a DLL, has `hook` run when that is detached, after its `DllMain`.
+pub(crate) fn on_detach(hook: extern "C" fn()) {
+    unsafe extern "C" {
+        static __ImageBase: u8;
+        safe fn atexit(hook: extern "C" fn()) -> i32;
+    }
+    // SAFETY: null names the program's own file.
+    if !ptr::addr_eq(unsafe { GetModuleHandleW(ptr::null()) }, &raw const __ImageBase) {
+        atexit(hook);
+    }
 }
 
 pub(super) fn write_error(bytes: &[u8]) {

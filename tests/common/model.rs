@@ -42,12 +42,17 @@ pub struct Model<'subject, S: Subject> {
     max_size: usize,
     live: BTreeMap<usize, Live>,
     steps: u8,
+    /// The bytes of a fixed heap that are in no block.
+    bookkeeping: usize,
 }
 
 /// Plays `steps`, which may be any numbers, and frees what is left. `fits` are the ones to choose from.
 pub fn run(subject: &impl Subject, max_size: usize, fits: &[Fit], steps: impl IntoIterator<Item = u64>) {
     let before = subject.stats();
-    let mut model = Model { subject, max_size, live: BTreeMap::new(), steps: 0 };
+    let in_blocks =
+        |fixed: &dyn Fixed| fixed.blocks().iter().map(|block| block.header_size + block.size).sum();
+    let bookkeeping = before.total_bytes - subject.as_fixed().map_or(0, in_blocks);
+    let mut model = Model { subject, max_size, live: BTreeMap::new(), steps: 0, bookkeeping };
     for step in steps {
         model.step(step, fits);
         model.audit();
@@ -116,7 +121,12 @@ impl<S: Subject> Model<'_, S> {
 
     fn allocate_zeroed(&mut self, layout: Layout) {
         // SAFETY: the size is not zero.
-        let block = unsafe { self.subject.alloc_zeroed(layout) };
+        let (has_room, block) = unsafe {
+            let has_room =
+                self.subject.as_fixed().is_none_or(|fixed| fixed.find(layout, Fit::Best).is_some());
+            (has_room, self.subject.alloc_zeroed(layout))
+        };
+        assert_eq!(!block.is_null(), has_room, "{layout:?}");
         if !block.is_null() {
             Live { block, layout, seed: 0 }.expect(block, layout.size(), |_| 0);
             self.admit(block, layout);
@@ -168,6 +178,17 @@ impl<S: Subject> Model<'_, S> {
         self.subject.check().unwrap();
         let (stats, requested) =
             (self.subject.stats(), self.live.values().map(|live| live.layout.size()).sum());
+        // The overhead is what the other figures leave, so it is judged by what it must consist of.
+        if self.subject.as_fixed().is_some() {
+            assert_eq!(stats.overhead_bytes, self.bookkeeping + 4 * (self.live.len() + stats.free_blocks));
+        } else {
+            // A small block lies in a chunk, which has metadata. The ends of slabs add little.
+            let has_chunk = self.live.values().any(|live| live.layout.pad_to_align().size() < 4096);
+            assert!(
+                (usize::from(has_chunk) << 16..=stats.total_bytes / 16).contains(&stats.overhead_bytes),
+                "{stats}"
+            );
+        }
         assert_eq!(stats.used_bytes + stats.free_bytes + stats.overhead_bytes, stats.total_bytes);
         assert_eq!(stats.used_blocks, self.live.len());
         assert!((requested..=stats.peak_used_bytes).contains(&stats.used_bytes));

@@ -7,9 +7,9 @@ fn emulator() -> Option<String> {
     std::env::var("SNUG_TEST_EMULATOR").ok()
 }
 
-/// An emulator keeps limits and resident sizes to itself.
+/// An emulator is slow. It also keeps limits and resident sizes to itself, so the tests of those are ignored.
 pub fn is_emulated() -> bool {
-    emulator().is_some()
+    cfg!(emulated)
 }
 
 /// The case that this process was started for by [`spawn`].
@@ -22,13 +22,23 @@ pub fn spawn(case: &str) -> Output {
     let (program, emulator) = (std::env::current_exe().unwrap(), emulator().unwrap_or_default());
     let mut words = emulator.split_whitespace().map(Into::into).chain([program.into_os_string()]);
     let mut command = Command::new::<std::ffi::OsString>(words.next().unwrap());
-    command.args(words).args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    command.args(words).args([
+        "--exact",
+        std::thread::current().name().unwrap(),
+        "--nocapture",
+        "--include-ignored",
+    ]);
     command.env("SNUG_TEST_CASE", case).output().unwrap()
 }
 
-/// Runs `work` in a process of its own, and gives what that printed.
+/// Runs `work` in a process of its own, which is ended if it hangs, and gives what that printed.
 pub fn alone(work: impl FnOnce()) -> String {
     if case().is_some() {
+        // SAFETY: the call has no conditions.
+        #[cfg(unix)]
+        unsafe {
+            libc::alarm(150)
+        };
         work();
         return String::new();
     }

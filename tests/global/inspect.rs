@@ -121,19 +121,33 @@ fn snapshots_add_up_while_other_threads_allocate() {
             unsafe { fixed.c_free(std::mem::replace(&mut live[rng.below(300)], new).1) };
         }
     };
-    let is_whole = |snapshot: Snapshot, has_gaps: bool| {
+    // Blocks that stay, among those that come and go.
+    let sizes = [24, 3000, 300_000, 5 << 20];
+    let (kept, kept_fixed) =
+        (sizes.map(|size| vec![0_u8; size]), [(); 4].map(|()| fixed.c_malloc(700).unwrap()));
+    let in_global = kept.each_ref().map(|block| (block.as_ptr().addr(), block.len()));
+    let in_fixed = kept_fixed.map(|block| (block.addr().get(), 700));
+    let is_whole = |snapshot: &Snapshot, kept: [(usize, usize); 4], has_gaps: bool| {
         let blocks: Vec<_> = snapshot.blocks().collect();
-        let again = Snapshot::from_blocks(snapshot.stats().total_bytes, &blocks).unwrap();
+        let is_shown =
+            |(address, size)| blocks.iter().any(|it| it.address == address && it.size >= size && !it.is_free);
         let touch = |pair: &[Block]| {
             pair[0].offset + 4 + pair[0].size == pair[1].offset && !(pair[0].is_free && pair[1].is_free)
         };
-        again.stats().used_bytes == snapshot.stats().used_bytes && (has_gaps || blocks.windows(2).all(touch))
+        Snapshot::from_blocks(snapshot.stats().total_bytes, &blocks).is_ok()
+            && kept.into_iter().all(is_shown)
+            && (has_gaps || blocks.windows(2).all(touch))
     };
     thread::scope(|scope| {
         (0..2).for_each(|_| _ = scope.spawn(busy));
-        let all_whole = (0..50).all(|_| {
-            is_whole(GLOBAL.snapshot().unwrap(), true) && is_whole(fixed.snapshot().unwrap(), false)
-        });
+        // It goes on until the heap has been seen in fifty states.
+        let (mut states, mut all_whole) = (HashSet::new(), true);
+        while all_whole && states.len() < 50 {
+            let snapshot = fixed.snapshot().unwrap();
+            all_whole = is_whole(&GLOBAL.snapshot().unwrap(), in_global, true)
+                && is_whole(&snapshot, in_fixed, false);
+            states.insert(snapshot.stats());
+        }
         stop.store(true, Relaxed);
         assert!(all_whole);
     });
@@ -246,4 +260,24 @@ fn a_sink_may_allocate_through_its_own_recorder_or_fail() {
     let broken = Recorder::<_, _>::new(System, TraceFile::new("no such folder/trace"));
     cycle(&broken);
     assert!(broken.sink().error().is_some() && !broken.sink().is_listening());
+}
+
+#[test]
+#[cfg(unix)]
+fn a_trace_never_goes_to_a_file_that_took_its_descriptor() {
+    use std::os::fd::AsRawFd;
+    let folder = empty_folder("descriptor");
+    let [trace, own] = ["trace", "own"].map(|name| fs::File::create(folder.join(name)).unwrap());
+    let (descriptor, sink) = (trace.as_raw_fd(), TraceFile::from(trace));
+    sink.write_line("f 1\n");
+    // SAFETY: both descriptors are open, and the test closes the copy.
+    unsafe {
+        assert_eq!(libc::dup2(own.as_raw_fd(), descriptor), descriptor);
+        sink.write_line("f 2\n");
+        assert!(sink.error().is_some() && !sink.is_listening());
+        drop(sink);
+        assert_eq!(libc::close(descriptor), 0);
+    }
+    assert_eq!(["trace", "own"].map(|name| fs::read_to_string(folder.join(name)).unwrap()), ["f 1\n", ""]);
+    fs::remove_dir_all(folder).unwrap();
 }

@@ -2,7 +2,9 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod fork;
 mod inspect;
+mod plugin;
 
 use common::process::alone;
 use snugalloc::SnugAlloc;
@@ -52,24 +54,15 @@ fn a_panic_hook_may_allocate_and_look_at_the_heap() {
 #[cfg(target_os = "linux")]
 mod linux {
     use super::*;
-    use std::ffi::{CString, c_void};
+    use std::ffi::c_void;
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-    use std::sync::mpsc;
 
     static RAN_BEFORE_MAIN: AtomicBool = AtomicBool::new(false);
 
-    extern "C" fn allocating_handler() {
-        allocate_a_little();
-    }
-
-    /// The fork handlers come before the allocator's own, so they run while it holds its locks.
     #[used]
     #[unsafe(link_section = ".init_array")]
     static BEFORE_MAIN: extern "C" fn() = {
         extern "C" fn before_main() {
-            let handler = Some(allocating_handler as unsafe extern "C" fn());
-            // SAFETY: the handlers are safe functions.
-            unsafe { libc::pthread_atfork(handler, handler, handler) };
             allocate_a_little();
             RAN_BEFORE_MAIN.store(true, Relaxed);
         }
@@ -96,66 +89,5 @@ mod linux {
             GLOBAL.check().unwrap();
         });
         assert!(printed.is_empty() || printed.contains("allocated at exit"));
-    }
-
-    #[test]
-    fn fork_while_other_threads_allocate() {
-        if common::process::is_emulated() {
-            return; // The emulator's own locks do not survive it.
-        }
-        alone(|| {
-            let stop = AtomicBool::new(false);
-            let busy = || {
-                while !stop.load(Relaxed) {
-                    allocate_a_little();
-                    drop(black_box(Vec::<u8>::with_capacity(5 << 20)));
-                }
-            };
-            // SAFETY: the child only allocates and exits, and the alarm ends it if it hangs.
-            let fork = |_| unsafe {
-                let (child, mut status) = (libc::fork(), -1);
-                if child == 0 {
-                    libc::alarm(20);
-                    allocate_a_little();
-                    drop(black_box(Vec::<u8>::with_capacity(5 << 20)));
-                    libc::_exit(GLOBAL.check().is_err().into());
-                }
-                libc::waitpid(child, &raw mut status, 0);
-                status
-            };
-            thread::scope(|scope| {
-                (0..3).for_each(|_| _ = scope.spawn(busy));
-                scope.spawn(|| {
-                    while !stop.load(Relaxed) {
-                        GLOBAL.check().unwrap();
-                        thread::sleep(std::time::Duration::from_millis(1));
-                    }
-                });
-                let failure =
-                    (0..if common::HARDENED { 10 } else { 100 }).map(fork).find(|&status| status != 0);
-                stop.store(true, Relaxed);
-                assert_eq!(failure, None);
-            });
-        });
-    }
-
-    #[test]
-    #[cfg_attr(feature = "defmt", ignore = "the library is empty with this feature")]
-    fn a_thread_outlives_a_library_that_it_used() {
-        let path = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples/libplugin.so");
-        assert!(path.exists(), "build it with `cargo build --example plugin`");
-        let path = CString::new(path.into_os_string().into_encoded_bytes()).unwrap();
-        // SAFETY: the library has this function, and is closed only after it has returned.
-        alone(|| unsafe {
-            let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
-            let work: extern "C" fn() -> usize = std::mem::transmute(libc::dlsym(library, c"work".as_ptr()));
-            let ((done, wait), (end, ended)) = (mpsc::channel(), mpsc::channel::<()>());
-            let user = thread::spawn(move || (done.send(work()), ended.recv()));
-            assert_eq!(wait.recv(), Ok(1000));
-            libc::dlclose(library);
-            assert!(libc::dlopen(path.as_ptr(), libc::RTLD_NOW | libc::RTLD_NOLOAD).is_null());
-            drop(end);
-            assert!(user.join().unwrap().0.is_ok());
-        });
     }
 }

@@ -2,11 +2,20 @@
 // The linker cannot put defmt's symbols in a shared library.
 #![cfg(not(feature = "defmt"))]
 
+use std::hint::black_box;
+
 #[global_allocator]
 static ALLOCATOR: snugalloc::SnugAlloc = snugalloc::SnugAlloc::new();
 
-/// Allocates enough to get a cache.
+/// Allocates enough to get a cache, and from every source.
 #[unsafe(no_mangle)]
 pub extern "C" fn work() -> usize {
-    std::hint::black_box((0..1000).map(Box::new).collect::<Vec<_>>()).len()
+    drop(black_box([200_000, 5 << 20].map(Vec::<u8>::with_capacity)));
+    black_box((0..1000).map(|_| vec![1_u8; 1000]).collect::<Vec<_>>()).len()
+}
+
+/// Gives the address of a block that holds 7, and is never freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn leak() -> usize {
+    Box::into_raw(Box::new(7_u8)).expose_provenance()
 }

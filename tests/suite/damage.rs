@@ -68,8 +68,13 @@ fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
             )
         });
         damage.iter().for_each(|&(offset, bits)| flip(&bare, offset, bits));
-        seen += usize::from(bare.get().check().is_err());
-        assert!(bare.get().stats().used_blocks <= 2048);
+        let (is_seen, walked) = (bare.get().check().is_err(), bare.get().blocks().collect::<Vec<_>>());
+        let ends = walked.iter().map(|block| block.offset + block.header_size + block.size);
+        let starts = walked.iter().skip(1).map(|block| block.offset).chain([16384]);
+        assert!(ends.zip(starts).all(|(end, next)| end <= next), "{damage:?} leads a walk astray");
+        assert!(is_seen || walked == blocks, "{damage:?} changes the blocks unseen");
+        assert_eq!(bare.get().stats().used_blocks, walked.iter().filter(|block| !block.is_free).count());
+        seen += usize::from(is_seen);
         damage.iter().for_each(|&(offset, bits)| flip(&bare, offset, bits));
     }
     assert!(seen > 15_000, "{seen}");

@@ -2,7 +2,7 @@
 
 use crate::common::process::is_emulated;
 use crate::common::{HARDENED, Rng, Subject, layout, on_every_allocator, on_fixed_heaps};
-use std::alloc::Layout;
+use std::alloc::{GlobalAlloc, Layout};
 use std::slice;
 
 fn all_are(block: *mut u8, len: usize, byte: u8) -> bool {
@@ -141,6 +141,7 @@ fn freeing_everything_leaves_no_sliver() {
         // SAFETY: each block is freed once, with its layout.
         unsafe {
             let mut blocks: Vec<_> = layouts.into_iter().map(|layout| (heap.alloc(layout), layout)).collect();
+            assert!(blocks.iter().all(|(block, _)| !block.is_null()));
             rng.shuffle(&mut blocks);
             blocks.into_iter().for_each(|(block, layout)| heap.dealloc(block, layout));
         }
@@ -154,26 +155,88 @@ fn freeing_everything_leaves_no_sliver() {
 }
 
 #[test]
-fn the_largest_block_reported_can_be_had() {
+fn the_largest_block_reported_can_be_had_with_no_more_memory() {
     fn test(heap: &impl Subject) {
-        let mut rng = Rng(3);
+        let (mut rng, mut rounds_with_room) = (Rng(3), 0);
         // SAFETY: each block is freed at most once, with its layout.
         unsafe {
-            for _ in 0..400 {
-                let small = layout(rng.size(9000), 8);
-                heap.alloc(small);
-                let Some(largest) = Some(heap.stats().largest_free_block).filter(|&size| size > 0) else {
-                    break;
-                };
-                let block = heap.alloc(layout(largest, 8));
-                assert!(!block.is_null(), "{largest}");
-                heap.dealloc(block, layout(largest, 8));
-                assert!(heap.as_fixed().is_none() || heap.alloc(layout(largest + 1, 8)).is_null());
+            for round in 0..400 {
+                heap.alloc(layout(rng.size(9000), 8));
+                let (passing, size) = (layout(9 << 20, 8), heap.stats().total_bytes);
+                if round % 50 == 49 && size > 16 << 20 {
+                    heap.dealloc(heap.alloc(passing), passing);
+                }
+                let before = heap.stats();
+                let largest = before.largest_free_block;
+                if largest > 0 {
+                    let block = heap.alloc(layout(largest, 8));
+                    assert!(!block.is_null() && heap.stats().total_bytes <= before.total_bytes, "{before}");
+                    heap.dealloc(block, layout(largest, 8));
+                    rounds_with_room += 1;
+                }
+                assert!(heap.as_fixed().is_none() || heap.alloc(layout(largest.max(16) + 1, 8)).is_null());
             }
         }
+        assert!(rounds_with_room >= 50, "{rounds_with_room}");
     }
-    on_fixed_heaps!(1 << 17, test);
+    on_every_allocator!(1 << 17, test);
     test(&snugalloc::SnugAlloc::with_limit(if HARDENED { 1 << 20 } else { 3 << 20 }));
+}
+
+#[test]
+fn a_fresh_snug_alloc_can_serve_4_mib_and_is_not_called_fragmented() {
+    let heap = snugalloc::SnugAlloc::new();
+    // SAFETY: the size is not zero.
+    assert!(!unsafe { heap.alloc(layout(100, 8)) }.is_null());
+    let stats = heap.stats();
+    assert!((4 << 20) - stats.largest_free_block <= 5 && stats.fragmentation() < 0.01, "{stats}");
+}
+
+/// A block that is filled with its own `byte`.
+struct Marked(*mut u8, Layout, u8);
+
+#[test]
+fn at_a_limit_shrinking_never_fails_and_a_request_that_fails_would_fail_again() {
+    for (seed, limit) in [(1, 100_000), (2, 1 << 20), (3, 12 << 20)] {
+        let (heap, mut rng) = (snugalloc::SnugAlloc::with_limit(limit), Rng(seed));
+        let (mut live, mut failures, mut kept_in_place) = (Vec::<Marked>::new(), 0, 0);
+        for round in 0..if HARDENED || is_emulated() { 3000 } else { 20_000 } {
+            let (new, roll) = (layout(rng.size(limit / 2), 1 << rng.below(13)), rng.below(10));
+            // SAFETY: each block is live when it is used, with its latest layout.
+            unsafe {
+                let old = (roll < 5 && !live.is_empty()).then(|| live.swap_remove(rng.below(live.len())));
+                let attempt = || {
+                    old.as_ref().map_or_else(|| heap.alloc(new), |old| heap.realloc(old.0, old.1, new.size()))
+                };
+                if let Some(Marked(block, layout, _)) = old.as_ref().filter(|_| roll < 2) {
+                    heap.dealloc(*block, *layout);
+                    continue;
+                }
+                let block = attempt();
+                if block.is_null() {
+                    assert!(old.as_ref().is_none_or(|old| old.1.size() < new.size()), "shrinking failed");
+                    assert!(attempt().is_null(), "{new:?} failed only once");
+                    failures += 1;
+                    live.extend(old);
+                    continue;
+                }
+                let align = old.as_ref().map_or(new.align(), |old| old.1.align());
+                assert!(block.addr().is_multiple_of(align));
+                if let Some(Marked(before, layout, byte)) = old {
+                    assert!(all_are(block, layout.size().min(new.size()), byte));
+                    kept_in_place +=
+                        usize::from(block == before && new.size() * 2 < layout.size() && new.size() > align);
+                }
+                block.write_bytes(round as u8, new.size());
+                live.push(Marked(block, layout(new.size(), align), round as u8));
+            }
+        }
+        assert_eq!((heap.check(), heap.stats().used_blocks), (Ok(()), live.len()));
+        // SAFETY: the blocks are live.
+        live.into_iter().for_each(|Marked(block, layout, _)| unsafe { heap.dealloc(block, layout) });
+        heap.trim();
+        assert!(failures > 50 && kept_in_place > 0 && heap.held_bytes() == 0, "{failures} {kept_in_place}");
+    }
 }
 
 #[test]

@@ -1,12 +1,12 @@
 //! What `SnugAlloc` promises under load. Each test that reads the resident size has a process to itself.
 #![cfg(target_os = "linux")]
 
-use crate::common::process::{alone, is_emulated, status};
+use crate::common::process::{alone, status};
 use crate::common::{HARDENED, Rng, layout};
 use snugalloc::lock::{Lock, Spin};
 use snugalloc::{MmapHeap, SnugAlloc};
 use std::alloc::GlobalAlloc;
-use std::sync::{Barrier, mpsc};
+use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{ptr, thread};
 
@@ -59,12 +59,10 @@ impl Drop for Chain<'_> {
 
 /// Gives `work` a process of its own, and a way to read how much its resident size has grown.
 fn measured(work: impl FnOnce(&dyn Fn() -> usize)) {
-    if !is_emulated() {
-        alone(|| {
-            let before = status("RssAnon:");
-            work(&|| status("RssAnon:").saturating_sub(before));
-        });
-    }
+    alone(|| {
+        let before = status("RssAnon:");
+        work(&|| status("RssAnon:").saturating_sub(before));
+    });
 }
 
 fn use_lightly(heap: &SnugAlloc) {
@@ -75,6 +73,7 @@ fn use_lightly(heap: &SnugAlloc) {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
 fn a_burst_goes_back_unasked_and_trim_returns_the_rest() {
     measured(|resident| {
         let heap = SnugAlloc::new();
@@ -89,6 +88,7 @@ fn a_burst_goes_back_unasked_and_trim_returns_the_rest() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
 fn a_burst_goes_back_while_its_threads_sleep() {
     measured(|resident| {
         let (heap, barrier) = (SnugAlloc::new(), Barrier::new(5));
@@ -125,27 +125,31 @@ fn a_burst_goes_back_while_its_threads_sleep() {
 }
 
 #[test]
-fn what_one_thread_frees_serves_another_while_its_owner_sleeps_or_is_gone() {
-    for owner_ends in [false, true] {
-        let heap = SnugAlloc::new();
+fn what_one_thread_frees_serves_another_while_it_sleeps_or_is_gone() {
+    for (freer_is_owner, freer_ends) in [(false, false), (false, true), (true, false), (true, true)] {
+        let heap = &SnugAlloc::new();
         let ((give, take), (wake, sleep)) = (mpsc::channel(), mpsc::channel::<()>());
+        // Every other block stays live, so no slab is ever empty.
+        let pairs = || {
+            let pairs = (0..100_000).map(|_| [(); 2].map(|()| Chain::new(heap, 100, 1, false)));
+            pairs.map(|[kept, freed]| (kept, freed)).unzip::<_, _, Vec<_>, Vec<_>>()
+        };
         thread::scope(|scope| {
-            let heap = &heap;
-            // Every other block stays live, so no slab is ever empty.
-            let owner = scope.spawn(move || {
-                let pairs = (0..100_000).map(|_| [(); 2].map(|()| Chain::new(heap, 100, 1, false)));
-                give.send(pairs.map(|[kept, freed]| (kept, freed)).unzip::<_, _, Vec<_>, Vec<_>>()).unwrap();
-                _ = owner_ends || sleep.recv().is_ok();
+            let made = (!freer_is_owner).then(|| scope.spawn(pairs).join().unwrap());
+            let freer = scope.spawn(move || {
+                let (kept, freed) = made.unwrap_or_else(pairs);
+                drop(freed);
+                give.send(kept).unwrap();
+                _ = freer_ends || sleep.recv().is_ok();
             });
-            let (_kept, freed) = take.recv().unwrap();
-            if owner_ends {
-                owner.join().unwrap();
+            let _kept = take.recv().unwrap();
+            if freer_ends {
+                freer.join().unwrap();
             }
             let before = heap.stats().peak_used_bytes;
-            drop(freed);
-            let _again = Chain::new(heap, 100, 100 * 100_000, false);
+            let again = Chain::new(heap, 100, 100 * 100_000, false);
             drop(wake);
-            assert!(heap.stats().peak_used_bytes < before + MIB / 2);
+            assert!(again.bytes == 100 * 100_000 && heap.stats().peak_used_bytes < before + MIB / 2);
         });
     }
 }
@@ -165,20 +169,100 @@ fn an_endless_hand_over_levels_off() {
 #[test]
 fn a_limit_holds_and_lifts_when_memory_is_freed() {
     let heap = SnugAlloc::with_limit(32 * MIB);
-    // A large page of the system's cannot go back while any of it is in use.
-    // SAFETY: the call has no conditions.
-    let stuck = if unsafe { libc::sysconf(libc::_SC_PAGESIZE) } > 16384 { MIB / 4 } else { 0 };
     for size in [48, 1000, 70_000, 140_000, 3 * MIB, 5 * MIB, 48] {
         let mut chain = Chain::new(&heap, size, usize::MAX, false);
-        assert!(
-            (24 * MIB..=32 * MIB).contains(&chain.bytes) && heap.held_bytes() <= 32 * MIB + stuck,
-            "{size}"
-        );
+        assert!((24 * MIB..=32 * MIB).contains(&chain.bytes), "{size}");
         chain.free_one();
         assert_eq!(Chain::new(&heap, size, usize::MAX, false).bytes, size);
         heap.check().unwrap();
     }
     assert_eq!(Chain::new(&SnugAlloc::with_limit(0), 8, 1, false).bytes, 0);
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+fn a_limit_bounds_what_the_kernel_counts() {
+    measured(|resident| {
+        let heap = SnugAlloc::with_limit(32 * MIB);
+        for size in [48, 5 * MIB, 1000, 70_000, 140_000, 3 * MIB, 25 * MIB, 48] {
+            let _chain = Chain::new(&heap, size, usize::MAX, true);
+            // The records come on top.
+            assert!((24 * MIB..33 * MIB + MIB / 2).contains(&resident()), "{size}: {}", resident());
+            assert!(heap.held_bytes() <= 32 * MIB + MIB / 4);
+        }
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+fn a_locked_page_strands_only_itself() {
+    measured(|resident| {
+        let heap = SnugAlloc::with_limit(24 * MIB);
+        let (_kept, runs) = (Chain::new(&heap, 100, 1, true), Chain::new(&heap, 3 * MIB, 21 * MIB, true));
+        let (locked, len) = (ptr::with_exposed_provenance(runs.last + MIB), 1);
+        // SAFETY: the byte is in a live block.
+        assert_eq!(unsafe { libc::mlock(locked, len) }, 0);
+        drop(runs);
+        // With no trim, so the idle pages have to make way.
+        let large = Chain::new(&heap, 22 * MIB, 1, true);
+        assert!(large.bytes > 0 && resident() < 25 * MIB, "{}", resident());
+        drop(large);
+        heap.trim();
+        assert!(heap.held_bytes() <= 128 << 10 && resident() < MIB / 2, "{}", resident());
+        let held = heap.held_bytes();
+        // SAFETY: the call changes no memory.
+        assert_eq!(unsafe { libc::munlock(locked, len) }, 0);
+        assert!(heap.trim() > 0 && heap.held_bytes() < held && heap.check().is_ok());
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+fn dropped_allocators_leave_nothing_whichever_threads_used_them() {
+    measured(|resident| {
+        let ((give, take), (done, wait)) = (mpsc::channel::<Arc<SnugAlloc>>(), mpsc::channel());
+        let work = |heap: &SnugAlloc| {
+            drop([40, 3000, 100_000, MIB, 5 * MIB].map(|size| Chain::new(heap, size, size * 10, false)));
+        };
+        thread::spawn(move || take.iter().try_for_each(|heap| done.send((work(&heap), drop(heap)))));
+        let job = |_| {
+            let heap = Arc::new(SnugAlloc::new());
+            give.send(Arc::clone(&heap)).unwrap();
+            work(&heap);
+            wait.recv().unwrap();
+        };
+        (0..3).for_each(job);
+        let before = (status("VmSize:"), resident());
+        (0..if HARDENED { 10 } else { 1000 }).for_each(job);
+        assert!(status("VmSize:") <= before.0 && resident() <= before.1 + (64 << 10));
+    });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+fn blocks_that_outlive_their_allocator_keep_their_pages_and_little_else() {
+    measured(|resident| {
+        let space = status("VmSize:");
+        let blocks = [(); 100].map(|()| {
+            let heap = SnugAlloc::new();
+            let kept =
+                [100, 200_000].map(|size| std::mem::ManuallyDrop::new(Chain::new(&heap, size, 1, true)).last);
+            drop(Chain::new(&heap, 1000, 2 * MIB, true));
+            kept
+        });
+        // SAFETY: the blocks were never freed.
+        assert!(
+            blocks
+                .as_flattened()
+                .iter()
+                .all(|&block| unsafe { *ptr::with_exposed_provenance::<u8>(block + 99) } == 1)
+        );
+        assert!(
+            resident() < 100 * (260 << 10) && status("VmSize:") < space + 100 * 2 * MIB,
+            "{}",
+            resident()
+        );
+    });
 }
 
 fn limit_address_space(bytes: usize) {
@@ -188,6 +272,7 @@ fn limit_address_space(bytes: usize) {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
 fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
     measured(|_| {
         let (heap, before) = (SnugAlloc::new(), status("VmSize:"));
@@ -204,7 +289,7 @@ fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
 }
 
 #[test]
-#[cfg(target_pointer_width = "64")]
+#[cfg_attr(any(emulated, target_pointer_width = "32"), ignore = "needs 200 GiB of address space")]
 fn a_hundred_thousand_large_blocks_take_few_mappings() {
     measured(|_| {
         let (heap, mut rng) = (SnugAlloc::new(), Rng(1));
@@ -224,23 +309,34 @@ fn a_hundred_thousand_large_blocks_take_few_mappings() {
     });
 }
 
-#[test]
-#[cfg(target_pointer_width = "64")]
-fn a_block_may_shrink_by_gibibytes() {
-    // A hardened build would copy the block, which the limit makes fail.
-    let (heap, [old, new]) = (SnugAlloc::with_limit(21 << 30), [20 << 30, (15 << 30) + 9]);
+/// The limit leaves no room for a copy.
+fn shrink_in_place(old: u64, new: u64) {
+    let [old, new] = [old, new].map(|size| usize::try_from(size).unwrap());
+    let heap = SnugAlloc::with_limit(old + MIB);
     // SAFETY: the block is live, with its latest layout.
     unsafe {
         let block = heap.alloc(layout(old, 8));
-        if !block.is_null() {
-            let shrunk = heap.realloc(block, layout(old, 8), new);
-            assert_eq!(shrunk.is_null(), HARDENED);
-            heap.dealloc(block, layout(if HARDENED { old } else { new }, 8));
-        }
+        assert!(!block.is_null(), "the system refused {old} bytes of address space");
+        block.add(new - 1).write(7);
+        assert_eq!((heap.realloc(block, layout(old, 8), new), block.add(new - 1).read()), (block, 7));
+        heap.dealloc(block, layout(new, 8));
     }
 }
 
 #[test]
+#[cfg_attr(any(emulated, target_pointer_width = "32"), ignore = "needs 5 GiB of address space")]
+fn a_block_may_shrink_by_a_gibibyte() {
+    shrink_in_place(5 << 30, (15 << 28) + 9);
+}
+
+#[test]
+#[ignore = "needs a system that grants 20 GiB at once"]
+fn a_block_may_shrink_by_more_than_a_canary_can_tell_of() {
+    shrink_in_place(20 << 30, (15 << 30) + 9);
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
 fn zeroed_blocks_leave_fresh_pages_alone() {
     measured(|resident| {
         let heap = SnugAlloc::new();
@@ -254,6 +350,7 @@ fn zeroed_blocks_leave_fresh_pages_alone() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
 fn small_programs_and_quiet_threads_stay_small() {
     measured(|resident| {
         let (heap, barrier) = (SnugAlloc::new(), Barrier::new(201));

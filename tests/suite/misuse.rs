@@ -208,6 +208,22 @@ fn a_panic_in_a_sink_does_not_unwind_out_of_the_allocator() {
     );
 }
 
+#[test]
+#[cfg_attr(not(all(unix, feature = "hardened")), ignore = "needs the feature `hardened`, on Unix")]
+fn hardened_check_sees_a_write_to_pages_that_went_back() {
+    let heap = SnugAlloc::new();
+    let [_, block, _] = three(&heap, 300_000);
+    // SAFETY: the pages stay mapped for their neighbours' sake, and are mended before they are used again.
+    unsafe {
+        std::alloc::GlobalAlloc::dealloc(&heap, block, layout(300_000, 8));
+        assert!(heap.trim() > 0 && heap.check().is_ok());
+        block.add(150_000).write(1);
+        let damage = heap.check().unwrap_err();
+        assert_eq!((damage.fault, damage.address), (Fault::WriteAfterFree, block.addr() + 150_000));
+        block.add(150_000).write(0);
+    }
+}
+
 fn for_each_late_write(place: fn(usize) -> usize) {
     // SAFETY: none: reusing the block must end the process.
     dies(ALL, &SIZES[1..4], &["write after free"], |heap, size| unsafe {

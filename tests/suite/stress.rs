@@ -1,10 +1,13 @@
 //! Threads that allocate, resize, hand over and free blocks. `SNUG_STRESS_SECONDS` sets each test's length.
 
+use crate::common::process::is_emulated;
 use crate::common::{Rng, Subject, layout};
 use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
 // The thread sanitizer cannot see into the standard library's mutex.
 use spin::mutex::SpinMutex as Mutex;
-use std::alloc::Layout;
+use std::alloc::{GlobalAlloc, Layout};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 struct Owned(*mut u8, Layout, u8);
@@ -35,8 +38,19 @@ impl Owned {
     }
 }
 
+/// The requests that were served, and those that failed.
+#[derive(Default)]
+struct Tally([AtomicUsize; 2]);
+
+impl Tally {
+    fn count(&self, block: *mut u8) -> *mut u8 {
+        self.0[usize::from(block.is_null())].fetch_add(1, Relaxed);
+        block
+    }
+}
+
 /// One thread's short life.
-fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], max_size: usize, mut rng: Rng) {
+fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], tally: &Tally, max_size: usize, mut rng: Rng) {
     let (mut own, small) = (Vec::<Owned>::new(), rng.size(max_size.min(8192)));
     for _ in 0..rng.size(20_000) {
         let cap = if rng.below(200) == 0 { max_size } else { small };
@@ -52,12 +66,13 @@ fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], max_size: usize, mu
                 }
                 (None, roll) => {
                     let layout = layout(size, 1 << rng.below(7));
-                    let block = if roll < 200 { heap.alloc_zeroed(layout) } else { heap.alloc(layout) };
+                    let block =
+                        tally.count(if roll < 200 { heap.alloc_zeroed(layout) } else { heap.alloc(layout) });
                     let new = Some(Owned(block, layout, roll as u8)).filter(|_| !block.is_null());
                     new.inspect(|new| new.expect(block, if roll < 200 { size } else { 0 }, 0))
                         .map(Owned::fill)
                 }
-                (Some(old), ..200) => match heap.realloc(old.0, old.1, size) {
+                (Some(old), ..200) => match tally.count(heap.realloc(old.0, old.1, size)) {
                     block if block.is_null() => Some(old),
                     block => {
                         old.expect(block, size, old.2);
@@ -75,14 +90,18 @@ fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], max_size: usize, mu
     own.into_iter().for_each(|owned| owned.free(heap));
 }
 
-fn stress(heap: &(impl Subject + Sync), max_size: usize) {
+/// Gives the share of the requests that failed.
+fn stress(heap: &(impl Subject + Sync), max_size: usize) -> f64 {
+    let tally = Tally::default();
     let seconds = std::env::var("SNUG_STRESS_SECONDS").map_or(1.0, |seconds| seconds.parse().unwrap());
     let end = Instant::now() + Duration::from_secs_f64(seconds);
     let shelf: Vec<_> = (0..500).map(|_| Mutex::new(None)).collect();
     let lane = |lane: u64| {
         for life in (0..).take_while(|&life| life == 0 || Instant::now() < end) {
             let rng = Rng(lane << 32 | life);
-            std::thread::scope(|scope| scope.spawn(|| work(heap, &shelf, max_size, rng)).join().unwrap());
+            std::thread::scope(|scope| {
+                scope.spawn(|| work(heap, &shelf, &tally, max_size, rng)).join().unwrap()
+            });
         }
     };
     // Every thread is joined by hand: the thread sanitizer cannot see a scope wait.
@@ -93,19 +112,21 @@ fn stress(heap: &(impl Subject + Sync), max_size: usize) {
     shelf.into_iter().filter_map(Mutex::into_inner).for_each(|owned| owned.free(heap));
     heap.trim();
     assert_eq!((heap.check(), heap.stats().used_blocks), (Ok(()), 0));
+    let [served, failed] = tally.0.map(AtomicUsize::into_inner);
+    assert!(served > 1000, "{served} requests were served, and {failed} failed");
+    failed as f64 / (served + failed) as f64
 }
 
 #[test]
 fn snug_alloc() {
     let allocator = SnugAlloc::new();
-    stress(&allocator, 12 << 20);
-    assert_eq!(allocator.held_bytes(), 0);
+    assert_eq!((stress(&allocator, 12 << 20), allocator.held_bytes()), (0.0, 0));
 }
 
 #[test]
 fn snug_alloc_at_its_limit() {
     let allocator = SnugAlloc::with_limit(6 << 20);
-    stress(&allocator, 6 << 20);
+    assert!((f64::MIN_POSITIVE..0.5).contains(&stress(&allocator, 6 << 20)));
     assert!(allocator.stats().peak_used_bytes <= 6 << 20);
 }
 
@@ -114,7 +135,36 @@ fn fixed_heaps() {
     static STATIC: StaticHeap<65536> = StaticHeap::new();
     std::thread::scope(|scope| {
         let other = scope.spawn(|| stress(&STATIC, 4096));
-        stress(&MmapHeap::lazy(4 << 20), 1 << 19);
-        other.join().unwrap();
+        assert!(stress(&MmapHeap::lazy(4 << 20), 1 << 19) < 0.1 && other.join().unwrap() < 0.5);
     });
+}
+
+#[test]
+fn allocators_come_and_go_while_their_threads_end() {
+    for round in 0..if is_emulated() { 5 } else { 40 } {
+        // More than a thread remembers.
+        let heaps = Arc::new([(); 9].map(|()| SnugAlloc::new()));
+        let user = |seed: u64| {
+            let heaps = Arc::clone(&heaps);
+            std::thread::spawn(move || {
+                let (mut rng, mut live) = (Rng(round << 8 | seed), Vec::new());
+                for _ in 0..600 {
+                    let (heap, layout) = (&heaps[rng.below(heaps.len())], layout(rng.size(3000), 8));
+                    // SAFETY: the size is not zero.
+                    live.push((Owned(unsafe { heap.alloc(layout) }, layout, seed as u8).fill(), heap));
+                    if rng.below(2) == 0 {
+                        let (owned, heap) = live.swap_remove(rng.below(live.len()));
+                        owned.free(heap);
+                    }
+                }
+                live.into_iter().for_each(|(owned, heap)| owned.free(heap));
+            })
+        };
+        user(0).join().unwrap();
+        // Its caches are gone from every allocator, so nothing is kept.
+        assert!(heaps.iter().all(|heap| heap.trim() > 0 && heap.held_bytes() == 0));
+        let users = [1, 2, 3].map(user);
+        drop(heaps);
+        users.into_iter().for_each(|user| user.join().unwrap());
+    }
 }

@@ -8,20 +8,21 @@ use crate::os::{Mutex, seam};
 use core::alloc::Layout;
 use core::ptr;
 use loom::thread;
+use std::boxed::Box;
 use std::sync::Arc;
 
 const SMALL: usize = 64;
 const RUN: usize = 200_000;
 
 /// One model thread's use of an allocator. Loom sees each block as written when it changes hands.
-struct User(&'static SnugAlloc, Local);
+struct User(&'static SnugAlloc, Box<Local>);
 
 // SAFETY: all model threads run on one real thread, and a `Local` is used by one at a time.
 unsafe impl Send for User {}
 
 impl User {
     fn new(allocator: &'static SnugAlloc) -> Self {
-        User(allocator, Local::new())
+        User(allocator, Local::new().into())
     }
 
     fn with_cache(allocator: &'static SnugAlloc) -> Self {
@@ -67,12 +68,16 @@ impl Drop for User {
 fn model(work: fn(&'static SnugAlloc)) {
     explore(move || {
         seam::stop_clock(0);
-        let allocator = &*std::boxed::Box::leak(SnugAlloc::new().into());
+        let owned = Box::into_raw(SnugAlloc::new().into());
+        // SAFETY: `work` joins its threads before the value is dropped.
+        let allocator: &SnugAlloc = unsafe { &*owned };
         work(allocator);
         allocator.check().unwrap();
         assert_eq!(allocator.stats().used_blocks, 0);
         User::new(allocator).trim();
         assert_eq!(allocator.held_bytes(), 0);
+        // SAFETY: as above.
+        drop(unsafe { Box::from_raw(owned) });
     });
 }
 
@@ -112,6 +117,23 @@ fn a_thread_ends_while_another_starts() {
         let user = User::with_cache(allocator);
         user.free(user.allocate(SMALL));
         other.join().unwrap();
+    });
+}
+
+#[test]
+fn a_thread_ends_while_its_allocator_is_dropped() {
+    explore(|| {
+        seam::stop_clock(0);
+        let (allocator, local) = (SnugAlloc::new(), Box::new(Local::new()));
+        while local.enrol(allocator.central().unwrap()).is_none() {}
+        // SAFETY: the `Local` is this model thread's until it is handed over, and the block is freed once.
+        unsafe { allocator.free_on(&local, allocator.allocate_on(&local, SMALL, 8), 0) };
+        static UNUSED: SnugAlloc = SnugAlloc::new();
+        let leaver = User(&UNUSED, local);
+        let other = spawn(move || drop(leaver));
+        drop(allocator);
+        other.join().unwrap();
+        assert_eq!(crate::hosted::REGISTRY.lock().first_from((0, 0)), None);
     });
 }
 

@@ -3,9 +3,12 @@
 use crate::SnugAlloc;
 use crate::heap::HARDENED;
 use crate::os::memory::Call;
-use crate::os::seam;
+use crate::os::{Hold, Mutex, seam};
 use core::alloc::{GlobalAlloc, Layout};
 use core::slice;
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::vec::Vec;
 
 const SIZES: [usize; 7] = [24, 3000, 100_000, 600_000, 4 << 20, 5 << 20, 41 << 20];
@@ -54,7 +57,7 @@ fn any_call_may_fail_once_or_from_then_on() {
     let (failures, calls) = seam::refusing(0..0, None, || exercise(&SnugAlloc::new()));
     assert!(failures == 0 && calls > 30);
     let mut failures = 0;
-    let is_slow = HARDENED || std::env::var_os("SNUG_TEST_EMULATOR").is_some();
+    let is_slow = HARDENED || cfg!(emulated);
     for first in (0..calls).step_by(if is_slow { 29 } else { 1 }) {
         for refused in [first..first + 1, first..usize::MAX] {
             let allocator = SnugAlloc::new();
@@ -159,4 +162,149 @@ fn idle_memory_goes_back_after_two_epochs_and_not_before() {
         }
     }
     assert!(allocator.held_bytes() <= 256 << 10);
+}
+
+#[test]
+fn advice_that_succeeds_and_does_nothing_is_found_out() {
+    let allocator = SnugAlloc::new();
+    // SAFETY: each block is used within its layout, and freed at most once.
+    unsafe {
+        assert!(!allocator.alloc(layout(8, 8)).is_null());
+        // The system may stop heeding it at any time.
+        for (is_ignored, size) in
+            [false, true].into_iter().flat_map(|it| SIZES[1..5].iter().map(move |&size| (it, size)))
+        {
+            seam::IGNORES_ADVICE.set(is_ignored);
+            let block = allocator.alloc(layout(size, 8));
+            block.write_bytes(0xff, size);
+            allocator.dealloc(block, layout(size, 8));
+            assert!(allocator.trim() >= size);
+            let block = allocator.alloc_zeroed(layout(size, 8));
+            assert!(slice::from_raw_parts(block, size).iter().all(|&byte| byte == 0), "{size}");
+            allocator.dealloc(block, layout(size, 8));
+        }
+    }
+}
+
+#[test]
+fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
+    seam::stop_clock(0);
+    let allocator = SnugAlloc::new();
+    let purge_at = |now: u32, refused: usize| {
+        seam::stop_clock(now);
+        let store = &allocator.existing().unwrap().store;
+        seam::refusing(0..refused, Some(Call::Advise), || {
+            store.purge(store.end_epoch(now).unwrap(), usize::MAX)
+        })
+    };
+    // SAFETY: the second block is freed with its layout.
+    unsafe {
+        assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
+        allocator.dealloc(allocator.alloc(layout(3 << 20, 8)), layout(3 << 20, 8));
+    }
+    assert_eq!(purge_at(1000, usize::MAX).0, 0);
+    assert_eq!((purge_at(2000, usize::MAX), allocator.check()), ((0, 1), Ok(())));
+    assert!(purge_at(3000, 0).0 >= (3 << 20) - 65536 && allocator.check().is_ok());
+}
+
+#[test]
+fn a_request_does_not_fail_for_what_another_only_tries_to_get() {
+    let (allocator, stop) = (SnugAlloc::with_limit(64 << 20), AtomicBool::new(false));
+    // SAFETY: the size is not zero, and a block is freed with its layout.
+    let cycle = |size: usize| unsafe {
+        let block = allocator.alloc(layout(size, 8));
+        (!block.is_null()).then(|| allocator.dealloc(block, layout(size, 8))).is_some()
+    };
+    assert!(cycle(1 << 20));
+    thread::scope(|scope| {
+        // The limit allows each of its requests, and the system refuses them.
+        scope.spawn(|| {
+            let hopeless = || (0..).take_while(|_| !stop.load(Relaxed)).any(|_| cycle((64 << 20) - 65536));
+            assert!(!seam::refusing(0..usize::MAX, Some(Call::Map), hopeless).0);
+        });
+        let failures =
+            (0..if HARDENED || cfg!(emulated) { 500 } else { 20_000 }).filter(|_| !cycle(200_000)).count();
+        stop.store(true, Relaxed);
+        assert_eq!(failures, 0);
+    });
+}
+
+#[test]
+fn a_block_shrinks_when_the_system_refuses_everything() {
+    let allocator = SnugAlloc::new();
+    // SAFETY: each block is live when it is used, with its latest layout.
+    unsafe {
+        let blocks = SIZES.map(|size| allocator.alloc(layout(size, 8)));
+        blocks.iter().for_each(|block| block.write(7));
+        seam::refusing(0..usize::MAX, None, || {
+            for size in [200_000, 16384, 16, 8] {
+                while !allocator.alloc(layout(size, 8)).is_null() {}
+            }
+            for (block, size) in blocks
+                .into_iter()
+                .zip(SIZES)
+                .map(|(block, old)| (allocator.realloc(block, layout(old, 8), 9), 9))
+            {
+                assert!(!block.is_null() && block.read() == 7);
+                allocator.dealloc(block, layout(size, 8));
+            }
+        });
+    }
+    allocator.check().unwrap();
+    assert!(!allocator.may_have_misfiled());
+}
+
+#[test]
+fn threads_may_be_numbered_from_zero() {
+    let (lock, start) = (Mutex::new(0_usize), Barrier::new(3));
+    let count = |name: usize| {
+        seam::THREAD_NAME.set(Some(name));
+        start.wait();
+        for round in 0..2000 {
+            if round % 2 == 0 {
+                lock.hold();
+            }
+            let mut guard = lock.lock();
+            let before = core::hint::black_box(*guard);
+            thread::yield_now();
+            *guard = before + 1;
+            drop(guard);
+            lock.let_go();
+        }
+    };
+    thread::scope(|scope| (0..3).for_each(|name| _ = scope.spawn(move || count(name))));
+    assert_eq!(*lock.lock(), 6000);
+}
+
+#[test]
+fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
+    let (allocator, dying) = (SnugAlloc::new(), Barrier::new(2));
+    let survivor = || {
+        // SAFETY: each block is live when it is used, with its latest layout.
+        unsafe {
+            let blocks: Vec<_> =
+                SIZES.repeat(4).into_iter().map(|size| (allocator.alloc(layout(size, 8)), size)).collect();
+            blocks.iter().for_each(|(block, _)| block.write(7));
+            (dying.wait(), dying.wait());
+            seam::OTHERS_WERE_KILLED.set(true);
+            for (block, size) in blocks {
+                let moved = allocator.realloc(block, layout(size, 8), size / 8 + 200_000);
+                assert_eq!(moved.read(), 7);
+                allocator.dealloc(moved, layout(size / 8 + 200_000, 8));
+                let zeroed = allocator.alloc_zeroed(layout(size, 4096));
+                assert!(zeroed.addr().is_multiple_of(4096) && zeroed.add(size - 1).read() == 0);
+                allocator.dealloc(zeroed, layout(size, 4096));
+            }
+        }
+        assert_eq!(allocator.trim(), 0);
+    };
+    thread::scope(|scope| {
+        let survivor = scope.spawn(survivor);
+        dying.wait();
+        allocator.existing().unwrap().hold();
+        dying.wait();
+        let outcome = survivor.join();
+        allocator.existing().unwrap().let_go();
+        outcome.unwrap();
+    });
 }

@@ -30,6 +30,9 @@ fn borrow<T>(pool: &Pool<T>, address: usize) -> Rc<T> {
 /// Runs `model` under every schedule with up to three preemptions.
 pub(crate) fn explore(model: impl Fn() + Send + Sync + 'static) {
     const POOL: usize = 256;
+    // The models share the crate's statics, but not the stand-ins for their locks.
+    static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let _turn = TURN.lock();
     let mut builder = loom::model::Builder::new();
     (builder.preemption_bound, builder.max_branches) = (Some(3), 100_000);
     builder.check(move || {
@@ -57,6 +60,15 @@ impl Word {
 
     pub(crate) fn store(&self, value: usize, order: Ordering) {
         self.atomic().store(value ^ self.0, order);
+    }
+
+    /// It and `fetch_sub` are for a word whose first value is zero.
+    pub(crate) fn fetch_add(&self, value: usize, order: Ordering) -> usize {
+        self.atomic().fetch_add(value, order)
+    }
+
+    pub(crate) fn fetch_sub(&self, value: usize, order: Ordering) -> usize {
+        self.atomic().fetch_sub(value, order)
     }
 
     pub(crate) fn compare_exchange(

@@ -1,0 +1,149 @@
+//! The frame of a `fork`: what is locked around the allocators' own locks, and what a child knows of it.
+//!
+//! The order is: the C library's list of streams, [`FORK`], the gate, and then the allocators.
+
+use super::{Hold, Mutex, Taker, now_ms, runtime, thread};
+use crate::lock::backoff;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Handlers {
+    pub(crate) prepare: extern "C" fn(),
+    pub(crate) parent: extern "C" fn(),
+    pub(crate) child: extern "C" fn(),
+}
+
+/// Held from before a `fork` until after it. The flags below are relaxed, because it guards them. They are not
+/// inside it, because a signal handler may fork while its thread has a guard.
+static FORK: Mutex<()> = Mutex::new(());
+static HAS_STREAMS: AtomicBool = AtomicBool::new(false);
+static PARENT: AtomicU32 = AtomicU32::new(0);
+static IS_STOPPED: AtomicBool = AtomicBool::new(false);
+/// The forks that a signal handler, or another fork handler, has begun inside this one.
+static NESTED: AtomicUsize = AtomicUsize::new(0);
+
+/// One more than the forks that led to this process, and what that was after the last one that left threads
+/// behind. Relaxed: they change only while there is one thread.
+static GENERATION: AtomicUsize = AtomicUsize::new(1);
+static LOST_THREADS_IN: AtomicUsize = AtomicUsize::new(0);
+
+/// Registers the handlers, unless that has been done. The C library may allocate here, and then fail.
+pub(crate) fn register_once(handlers: Handlers) {
+    // Relaxed: it publishes nothing.
+    static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !IS_REGISTERED.swap(true, Relaxed) && !super::keeping_errno(|| runtime::register(handlers)) {
+        IS_REGISTERED.store(false, Relaxed);
+    }
+}
+
+/// The work of the handler before a `fork`, in which `hold` takes the allocators' locks.
+pub(crate) fn prepare(hold: impl FnOnce()) {
+    if is_under_way_here() {
+        NESTED.fetch_add(1, Relaxed);
+        return;
+    }
+    let has_streams = runtime::lock_streams();
+    FORK.hold();
+    HAS_STREAMS.store(has_streams, Relaxed);
+    PARENT.store(std::process::id(), Relaxed);
+    if IS_STOPPED.load(Relaxed) {
+        return leave(false);
+    }
+    close_gate();
+    hold();
+}
+
+/// The work of the handlers after a `fork`, in which `let_go` undoes `hold`.
+pub(crate) fn finish(in_child: bool, let_go: impl FnOnce()) {
+    if !is_under_way_here() || NESTED.fetch_update(Relaxed, Relaxed, |forks| forks.checked_sub(1)).is_ok() {
+        return;
+    }
+    let_go();
+    // Release: what passes the gate from now on comes after the `fork`. In the child, nobody is left inside.
+    GATE.fetch_and(if in_child { 0 } else { !CLOSED }, Release);
+    if in_child {
+        let generation = GENERATION.fetch_add(1, Relaxed) + 1;
+        if runtime::has_had_threads() == Some(true) {
+            LOST_THREADS_IN.store(generation, Relaxed);
+        }
+    }
+    leave(in_child);
+}
+
+fn leave(in_child: bool) {
+    let has_streams = HAS_STREAMS.load(Relaxed);
+    FORK.let_go();
+    if has_streams {
+        runtime::unlock_streams(in_child);
+    }
+}
+
+/// Waits for any `fork` that is under way, and makes the handlers do nothing from now on. The C library is
+/// about to forget them, and must not do that between the two halves.
+#[cfg(target_os = "linux")]
+pub(crate) fn stop() {
+    let _fork = FORK.lock();
+    IS_STOPPED.store(true, Relaxed);
+}
+
+/// Whether this thread is between the handlers of a `fork`.
+pub(crate) fn is_under_way_here() -> bool {
+    FORK.is_taken_by(Taker::ThisThread)
+}
+
+/// Whether this is a child whose handler has yet to run, so that the next two functions are out of date.
+pub(crate) fn is_unfinished_child() -> bool {
+    is_under_way_here() && PARENT.load(Relaxed) != std::process::id()
+}
+
+/// A number, never zero, that is one more in the child of a `fork`.
+pub(crate) fn generation() -> usize {
+    GENERATION.load(Relaxed)
+}
+
+/// Whether a `fork` since that `generation` is known to have left other threads behind.
+pub(crate) fn lost_threads_since(generation: usize) -> bool {
+    LOST_THREADS_IN.load(Relaxed) > generation
+}
+
+/// The calls that are inside [`undivided`], and a flag that keeps more from entering.
+static GATE: AtomicUsize = AtomicUsize::new(0);
+const CLOSED: usize = 1 << (usize::BITS - 1);
+/// The thread that entered last, until it leaves. Relaxed: a thread asks only whether it stored this itself.
+static INSIDE: AtomicUsize = AtomicUsize::new(0);
+
+/// Waits for `condition`, but not for good: the other side may be waiting for us, on a lock that we cannot see.
+fn within_a_second(condition: impl Fn() -> bool) -> bool {
+    let start = now_ms();
+    condition()
+        || backoff::retry(|| {
+            if condition() { Some(true) } else { (now_ms().wrapping_sub(start) > 1000).then_some(false) }
+        })
+}
+
+/// It closes only when it is empty, so a call inside can make another.
+fn close_gate() {
+    // Acquire: the calls that have left are whole in the child.
+    let close = || GATE.compare_exchange(0, CLOSED, Acquire, Relaxed).is_ok();
+    if INSIDE.load(Relaxed) != thread::id() {
+        within_a_second(close);
+    }
+}
+
+/// Runs `work`, which is brief, so that no `fork` of another thread comes in the middle of it.
+pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
+    let this = thread::id();
+    let outer = if INSIDE.swap(this, Relaxed) == this { this } else { 0 };
+    // Acquire and release: the work stays between the two counts.
+    let enter =
+        || GATE.fetch_update(Acquire, Relaxed, |calls| (calls & CLOSED == 0).then_some(calls + 1)).is_ok();
+    let is_counted = enter() || (!is_under_way_here() && within_a_second(enter));
+    let result = work();
+    if is_counted {
+        // If `work` forked, the child's count is zero already.
+        _ = GATE.fetch_update(Release, Relaxed, |calls| (calls & !CLOSED != 0).then(|| calls - 1));
+    }
+    _ = INSIDE.compare_exchange(this, outer, Relaxed, Relaxed);
+    result
+}
