@@ -1,7 +1,8 @@
 /* snugalloc for C and C++. Link with -lsnug, or preload libsnug.so.
  *
  * The library replaces malloc, free, calloc, realloc, reallocarray, posix_memalign, aligned_alloc,
- * memalign, valloc, pvalloc, malloc_usable_size and malloc_trim, which <stdlib.h> and <malloc.h> declare.
+ * memalign, valloc, pvalloc, malloc_usable_size, malloc_trim, mallinfo, mallinfo2, mallopt, malloc_stats
+ * and malloc_info, which <stdlib.h> and <malloc.h> declare, and C++'s new and delete.
  * This header adds C23's sized frees, and a fixed heap over a buffer of the caller's. */
 #ifndef SNUG_H
 #define SNUG_H

@@ -1,8 +1,15 @@
 //! snugalloc as C's malloc, on Linux. `include/snug.h` documents what it exports.
 #![cfg(target_os = "linux")]
 
+#[macro_use]
+mod weak;
+
+mod exception;
 mod fixed;
+mod fork;
+mod mallinfo;
 mod malloc;
+mod operators;
 mod process;
 mod report;
 mod tls;

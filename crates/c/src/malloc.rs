@@ -2,7 +2,11 @@
 //!
 //! Each function that takes a block needs it to be null or a live block from this family, and nobody may
 //! use a block after it is freed or successfully reallocated.
+//!
+//! A program may define `malloc` as a wrapper around `__libc_malloc`, and so on. So those have private twins, which
+//! never come back through a name that the program can bind.
 
+use crate::mallinfo::{mallinfo, mallopt};
 use crate::process::{ALLOCATOR, ByAddress};
 use crate::report::{may_be_tracing, recorder};
 use crate::set_errno;
@@ -14,6 +18,18 @@ use core::ptr::null_mut;
 
 /// The alignment of `max_align_t`.
 const ALIGN: usize = 16;
+
+weak_functions!("__libc_*":
+    "__libc_malloc" => own own_malloc,
+    "__libc_calloc" => own own_calloc,
+    "__libc_realloc" => own own_realloc,
+    "__libc_free" => own own_free,
+    "__libc_memalign" => own own_memalign,
+    "__libc_valloc" => own own_valloc,
+    "__libc_pvalloc" => own own_pvalloc,
+    "__libc_mallinfo" => own mallinfo,
+    "__libc_mallopt" => own mallopt,
+);
 
 /// The recorder if there is one, or else the allocator itself.
 fn heap() -> &'static dyn GlobalAlloc {
@@ -43,6 +59,11 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn malloc(size: usize) -> *mut c_void {
+    own_malloc(size)
+}
+
+#[inline(always)]
+extern "C" fn own_malloc(size: usize) -> *mut c_void {
     // A traced thread has a cache too, but must not take from it unseen.
     match (!may_be_tracing()).then(|| ALLOCATOR.take_cached_on(local(), size, ALIGN)).flatten() {
         Some(block) => block.as_ptr().cast(),
@@ -55,6 +76,11 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
+    own_calloc(count, size)
+}
+
+#[inline(always)]
+extern "C" fn own_calloc(count: usize, size: usize) -> *mut c_void {
     let Ok(layout) = Layout::from_size_align(count.saturating_mul(size), ALIGN) else {
         return or_no_memory(null_mut());
     };
@@ -93,6 +119,11 @@ pub unsafe extern "C" fn free(block: *mut c_void) {
     unsafe { release(block, 0) }
 }
 
+unsafe extern "C" fn own_free(block: *mut c_void) {
+    // SAFETY: the caller's promise.
+    unsafe { release(block, 0) }
+}
+
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn free_sized(block: *mut c_void, size: usize) {
     // SAFETY: the caller's promise.
@@ -107,12 +138,18 @@ pub unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, s
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
+    // SAFETY: the caller's promise.
+    unsafe { own_realloc(block, size) }
+}
+
+#[inline(always)]
+unsafe extern "C" fn own_realloc(block: *mut c_void, size: usize) -> *mut c_void {
     const UNKNOWN: Layout = Layout::new::<[u128; 0]>();
     const _: () = assert!(UNKNOWN.align() == ALIGN);
     // SAFETY: the caller's promise. Both allocators refuse an impossible size.
     unsafe {
         if block.is_null() {
-            return malloc(size);
+            return own_malloc(size);
         }
         if size == 0 {
             release(block, 0);
@@ -159,7 +196,16 @@ pub extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn memalign(align: usize, size: usize) -> *mut c_void {
-    aligned_alloc(align, size)
+    own_memalign(align, size)
+}
+
+/// An alignment that is no power of two is rounded up to one, as glibc does.
+extern "C" fn own_memalign(align: usize, size: usize) -> *mut c_void {
+    let Some(align) = align.checked_next_power_of_two() else {
+        set_errno(libc::EINVAL);
+        return null_mut();
+    };
+    or_no_memory(allocate(size, align))
 }
 
 fn page_size() -> usize {
@@ -169,12 +215,20 @@ fn page_size() -> usize {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn valloc(size: usize) -> *mut c_void {
-    aligned_alloc(page_size(), size)
+    own_valloc(size)
+}
+
+extern "C" fn own_valloc(size: usize) -> *mut c_void {
+    own_memalign(page_size(), size)
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn pvalloc(size: usize) -> *mut c_void {
-    valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
+    own_pvalloc(size)
+}
+
+extern "C" fn own_pvalloc(size: usize) -> *mut c_void {
+    own_valloc(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX))
 }
 
 #[unsafe(no_mangle)]

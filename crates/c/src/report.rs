@@ -3,19 +3,18 @@
 //! Only the process named by `SNUG_PID` writes them, so a child never spoils its parent's files.
 
 use crate::process::{ALLOCATOR, ByAddress};
-use core::alloc::{GlobalAlloc, Layout};
-use core::ffi::{CStr, c_char};
+use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use snugalloc::inspect::{Recorder, TraceFile};
+use snugalloc::inspect::{Recorder, TraceFile, TraceRing, TraceSink};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::FromRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::OnceLock;
 
-/// Programs use and reuse low descriptors freely, so the trace's lies above this where it can.
+/// Programs use and reuse low descriptors freely, so that of a [`Sink::File`] lies above this where it can.
 const HIGH_DESCRIPTOR: i32 = 900;
 
 unsafe extern "C" {
@@ -23,11 +22,36 @@ unsafe extern "C" {
     static mut environ: *const *const c_char;
 }
 
+pub enum Sink {
+    Ring(TraceRing),
+    /// An older `snug` names the trace's file, and no ring.
+    File(TraceFile),
+}
+
+impl Sink {
+    fn inner(&self) -> &dyn TraceSink {
+        match self {
+            Sink::Ring(ring) => ring,
+            Sink::File(file) => file,
+        }
+    }
+}
+
+impl TraceSink for Sink {
+    fn write_line(&self, line: &str) {
+        self.inner().write_line(line);
+    }
+
+    fn is_listening(&self) -> bool {
+        self.inner().is_listening()
+    }
+}
+
 struct Plan {
     process: u32,
     stats: Option<&'static Path>,
     snapshot: Option<&'static Path>,
-    recorder: Option<Recorder<ByAddress, TraceFile>>,
+    recorder: Option<Recorder<ByAddress, Sink>>,
 }
 
 static PLAN: OnceLock<Option<Plan>> = OnceLock::new();
@@ -47,22 +71,36 @@ fn kept_path(name: &CStr, room: &'static OnceLock<[u8; 4096]>) -> Option<&'stati
     Some(Path::new(OsStr::from_bytes(kept.get(..path.len())?)))
 }
 
-fn open_trace(path: &CStr) -> Option<File> {
-    // SAFETY: the path ends in zero, and each descriptor is new and has one owner.
+fn open(path: &CStr, flags: c_int) -> Option<File> {
+    // SAFETY: the path ends in zero, and the descriptor is new.
     unsafe {
-        let low = libc::open(
-            path.as_ptr(),
-            libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC | libc::O_CLOEXEC,
-            0o666,
-        );
-        let Some(file) = (low >= 0).then(|| File::from_raw_fd(low)) else {
-            let message = b"snugalloc: cannot create the file that SNUG_TRACE names\n";
-            libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len());
-            return None;
-        };
-        let high = libc::fcntl(low, libc::F_DUPFD_CLOEXEC, HIGH_DESCRIPTOR);
-        Some(if high >= 0 { File::from_raw_fd(high) } else { file })
+        let descriptor = libc::open(path.as_ptr(), flags | libc::O_CLOEXEC, 0o666);
+        (descriptor >= 0).then(|| File::from_raw_fd(descriptor))
     }
+}
+
+fn open_ring(path: &CStr) -> Option<Sink> {
+    TraceRing::attach(&open(path, libc::O_RDWR)?).ok().map(Sink::Ring)
+}
+
+fn open_file(path: &CStr) -> Option<Sink> {
+    let low = open(path, libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC)?;
+    // SAFETY: the call makes a new descriptor, or fails.
+    let file = unsafe {
+        let high = libc::fcntl(low.as_raw_fd(), libc::F_DUPFD_CLOEXEC, HIGH_DESCRIPTOR);
+        if high >= 0 { File::from_raw_fd(high) } else { low }
+    };
+    Some(Sink::File(file.into()))
+}
+
+fn open_sink() -> Option<Sink> {
+    let sink = variable(c"SNUG_RING").map(open_ring).or_else(|| variable(c"SNUG_TRACE").map(open_file))?;
+    if sink.is_none() {
+        let message = b"snugalloc: cannot open the file for the trace\n";
+        // SAFETY: the pointer and the length are those of a slice.
+        unsafe { libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len()) };
+    }
+    sink
 }
 
 /// It runs inside the first call to malloc, so it does not allocate.
@@ -70,8 +108,7 @@ fn read_plan() -> Option<Plan> {
     static ROOMS: [OnceLock<[u8; 4096]>; 2] = [const { OnceLock::new() }; 2];
     let process =
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
-    let recorder =
-        variable(c"SNUG_TRACE").and_then(open_trace).map(|file| Recorder::new(ByAddress, file.into()));
+    let recorder = open_sink().map(|sink| Recorder::new(ByAddress, sink));
     Some(Plan {
         process,
         stats: kept_path(c"SNUG_STATS", &ROOMS[0]),
@@ -86,7 +123,7 @@ pub fn may_be_tracing() -> bool {
 }
 
 #[cold]
-pub fn recorder() -> Option<&'static Recorder<ByAddress, TraceFile>> {
+pub fn recorder() -> Option<&'static Recorder<ByAddress, Sink>> {
     // SAFETY: only the pointer's value is read. It is null while the loader has not yet set it.
     let plan = PLAN.get().or_else(|| (!unsafe { environ }.is_null()).then(|| PLAN.get_or_init(read_plan)))?;
     let recorder = plan.as_ref().and_then(|plan| plan.recorder.as_ref());
@@ -96,12 +133,18 @@ pub fn recorder() -> Option<&'static Recorder<ByAddress, TraceFile>> {
     recorder
 }
 
+fn ring() -> Option<&'static TraceRing> {
+    if let Sink::Ring(ring) = recorder()?.sink() { Some(ring) } else { None }
+}
+
 extern "C" fn at_start() {
-    recorder();
-    // The first call registers the fork handlers. Those registered later run while no lock is held, so
-    // they may wait for threads that allocate.
-    // SAFETY: the block is freed at once.
-    unsafe { ByAddress.dealloc(ByAddress.alloc(Layout::new::<u128>()), Layout::new::<()>()) };
+    extern "C" fn in_child() {
+        ring().inspect(|ring| ring.detach());
+    }
+    if ring().is_some() {
+        // SAFETY: the handler is a safe function.
+        unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+    }
 }
 
 extern "C" fn at_exit() {

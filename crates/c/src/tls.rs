@@ -5,7 +5,7 @@
 
 use snugalloc::Local;
 
-const SIZE: usize = 32;
+const SIZE: usize = 128;
 const _: () = assert!(size_of::<Local>() <= SIZE && align_of::<Local>() <= 8);
 
 #[cfg(not(all(target_pointer_width = "64", any(target_arch = "x86_64", target_arch = "aarch64"))))]
@@ -13,7 +13,7 @@ compile_error!("the C library needs x86-64 or AArch64: it has no thread-local ac
 
 core::arch::global_asm!(
     ".pushsection .tbss,\"awT\",%nobits",
-    ".balign 32",
+    ".balign 16",
     ".globl snug_local",
     ".hidden snug_local",
     ".type snug_local,%tls_object",

@@ -1,5 +1,6 @@
 // The library through a C++ process's life: constructors, threads, fork, dlopen, cancellation and exit.
 #undef NDEBUG
+#include "glibc.h"
 #include "snug.h"
 #include <atomic>
 #include <cassert>
@@ -116,5 +117,5 @@ int main() {
     libraries();
     malloc_is_no_cancellation_point();
     a_last_free_gets_no_cache();
-    assert(mallinfo2().arena == 0 && "the C library's own malloc was never used");
+    assert(glibc_malloc_is_unused());
 }

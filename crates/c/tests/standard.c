@@ -1,6 +1,7 @@
 /* The malloc family against the C standard and the manual pages. Build it with -fno-builtin. */
 #define _GNU_SOURCE
 #undef NDEBUG
+#include "glibc.h"
 #include "snug.h"
 #include <assert.h>
 #include <errno.h>
@@ -41,6 +42,9 @@ static void sizes_and_alignments(void) {
         use(valloc(size), size, page);
         use(pvalloc(size), (size + page - 1) / page * page, page);
         free_sized(malloc(size), size);
+        use(memalign(0, size), size, 16);
+        use(memalign(48, size), size, 64);
+        use(memalign(4097, size), size, 8192);
         for (size_t alignment = 1; alignment <= 1 << 26; alignment *= 4) {
             use(aligned_alloc(alignment, size), size, alignment);
             use(memalign(alignment, size), size, alignment);
@@ -78,9 +82,9 @@ static void failures(void) {
         errno = 0;
         assert(posix_memalign(&untouched, 64, size) == ENOMEM && errno == 0);
     }
-    assert(FAILS(aligned_alloc(most / 2 + 1, 1), ENOMEM));
+    assert(FAILS(aligned_alloc(most / 2 + 1, 1), ENOMEM) && FAILS(memalign(most / 2 + 2, 1), EINVAL));
     for (size_t alignment = 0; alignment < 100; alignment += 12) {
-        assert(FAILS(aligned_alloc(alignment, 8), EINVAL) && FAILS(memalign(alignment, 8), EINVAL));
+        assert(FAILS(aligned_alloc(alignment, 8), EINVAL));
         assert(posix_memalign(&untouched, alignment, 8) == EINVAL);
     }
     assert(posix_memalign(&untouched, sizeof(void *) / 2, 8) == EINVAL);
@@ -122,13 +126,47 @@ static void fixed_heap(void) {
     assert(snug_heap_check(heap, message, 4) == -1 && strlen(message) == 3);
 }
 
+static int says(FILE *stream, const char *format, size_t figure) {
+    char text[2048] = "", wanted[100];
+    snprintf(wanted, sizeof wanted, format, figure);
+    return fflush(stream) == 0 && pread(fileno(stream), text, sizeof text - 1, 0) > 0 && strstr(text, wanted);
+}
+
+static void reports(void) {
+    assert(mallopt(M_ARENA_MAX, 2) == 1 && mallopt(M_MMAP_THRESHOLD, 1 << 20) == 1);
+    FILE *info = tmpfile(), *stats = tmpfile();
+    struct mallinfo2 before = mallinfo2();
+    void *blocks[100], *large = malloc(64 << 20);
+    for (int i = 0; i < 100; i++) blocks[i] = malloc(1000);
+    struct mallinfo2 after = mallinfo2();
+    assert(after.hblks == before.hblks + 1 && (after.hblkhd - before.hblkhd) >> 20 == 64);
+    assert(after.uordblks - before.uordblks == 100 * 1024 && after.arena == after.uordblks + after.fordblks);
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
+    assert((size_t)mallinfo().uordblks == after.uordblks && (size_t)mallinfo().hblkhd == after.hblkhd);
+
+    assert(malloc_info(1, info) == -1 && errno == EINVAL && malloc_info(0, info) == 0);
+    assert(says(info, "<malloc version=\"%zu\">", 1) && says(info, "size=\"%zu\"/>\n<system", after.hblkhd));
+    int saved = dup(2);
+    dup2(fileno(stats), 2);
+    after = mallinfo2();
+    malloc_stats();
+    dup2(saved, 2);
+    assert(says(stats, "in use bytes     = %10zu\n", after.uordblks + after.hblkhd));
+
+    for (int i = 0; i < 100; i++) free(blocks[i]);
+    free(large);
+    assert(mallinfo2().uordblks == after.uordblks - 100 * 1024 && mallinfo2().hblks == before.hblks);
+    malloc_trim(0);
+    assert(mallinfo2().arena < after.arena);
+}
+
 int main(void) {
-    assert(mallinfo2().arena == 0);
     sizes_and_alignments();
     reallocation();
     failures();
     trimming();
     fixed_heap();
-    assert(mallinfo2().arena == 0 && "the C library's own malloc was never used");
+    reports();
+    assert(glibc_malloc_is_unused());
     return 0;
 }

@@ -5,18 +5,20 @@
 
 mod program;
 mod relay;
+mod signals;
+mod trace;
 
 use crate::failure::{Failure, tell};
 use std::ffi::OsString;
 use std::io::{ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 use std::{env, fs};
 
 const LIBRARY: &str = "libsnug.so";
 /// The variables through which the library is told where to write, and in which process.
-const REPORTS: [&str; 3] = ["SNUG_STATS", "SNUG_SNAPSHOT", "SNUG_TRACE"];
+const REPORTS: [&str; 3] = ["SNUG_STATS", "SNUG_SNAPSHOT", "SNUG_RING"];
 const PROCESS: &str = "SNUG_PID";
 
 #[derive(clap::Args)]
@@ -93,13 +95,13 @@ pub fn run(options: &Options) -> Result<ExitCode, Failure> {
         Ok(path) => path,
         Err(error) => return Ok(not_started(name, &error)),
     };
-    program::expect_preloadable(&path, &library)?;
+    program::expect_preloadable(&path, &options.command[1..], &library)?;
     if options.stats || options.snapshot.is_some() || options.trace.is_some() {
         return run_with_reports(options, &library);
     }
     let mut preload = library.into_os_string();
     env::var_os("LD_PRELOAD").inspect(|others| preload.extend([":".as_ref(), others.as_os_str()]));
-    let mut command = Command::new(path);
+    let mut command = signals::command(path);
     if options.reporting {
         command.env(PROCESS, std::process::id().to_string());
     }
@@ -118,12 +120,18 @@ fn run_with_reports(options: &Options, library: &Path) -> Result<ExitCode, Failu
     if snapshot.is_some() && snapshot == trace {
         return Err(Failure::of("snug", "the snapshot and the trace need a file each"));
     }
-    let mut command = Command::new(env::current_exe().map_err(own_failure)?);
+    let mut command = signals::command(env::current_exe().map_err(own_failure)?);
     command.args(["run", "--reporting", "--library"]).arg(library).arg("--").args(&options.command);
-    for (variable, path) in REPORTS.into_iter().zip([Some(stats.clone()), snapshot, trace]) {
+    command.env_remove("SNUG_TRACE");
+    let ring = stats.with_file_name("ring");
+    let copier = trace.map(|trace| trace::Copier::start(&ring, trace)).transpose()?;
+    for (variable, path) in
+        REPORTS.into_iter().zip([Some(stats.clone()), snapshot, copier.is_some().then_some(ring)])
+    {
         command.env(variable, path.unwrap_or_default());
     }
     let status = relay::run(command).map_err(own_failure)?;
+    copier.into_iter().for_each(trace::Copier::finish);
     match fs::read(stats) {
         Ok(text) if options.stats => _ = std::io::stderr().write_all(&text),
         Err(_) if options.stats || options.snapshot.is_some() => {

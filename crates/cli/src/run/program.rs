@@ -3,7 +3,7 @@
 use crate::failure::Failure;
 use elf::endian::AnyEndian;
 use elf::{ElfStream, abi};
-use std::ffi::{CString, OsStr};
+use std::ffi::{CString, OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
@@ -28,17 +28,48 @@ pub fn find(name: &OsStr) -> io::Result<PathBuf> {
 struct Binary {
     processor: (u16, elf::file::Class),
     loader: Option<Vec<u8>>,
+    /// Whether it can run by itself and yet is a library, as only a loader is.
+    is_loader: bool,
 }
 
 fn binary(path: &Path) -> Option<Binary> {
     let file = File::open(path).ok()?;
-    let elf = ElfStream::<AnyEndian, _>::open_stream(&file).ok()?;
+    let mut elf = ElfStream::<AnyEndian, _>::open_stream(&file).ok()?;
     let loader = elf.segments().iter().find(|segment| segment.p_type == abi::PT_INTERP).map(|segment| {
         let mut name = vec![0; segment.p_filesz.min(4096) as usize];
         _ = file.read_exact_at(&mut name, segment.p_offset);
         name
     });
-    Some(Binary { processor: (elf.ehdr.e_machine, elf.ehdr.class), loader })
+    let is_library = elf.ehdr.e_type == abi::ET_DYN
+        && elf.dynamic().ok().flatten().is_some_and(|entries| {
+            !entries
+                .iter()
+                .any(|entry| entry.d_tag == abi::DT_FLAGS_1 && entry.d_val() & abi::DF_1_PIE as u64 != 0)
+        });
+    let is_loader = is_library && loader.is_none() && elf.ehdr.e_entry != 0;
+    Some(Binary { processor: (elf.ehdr.e_machine, elf.ehdr.class), loader, is_loader })
+}
+
+/// The program among the `arguments` of a loader, if it is named by its path.
+fn loaded_program(arguments: &[OsString]) -> Option<PathBuf> {
+    const WITH_A_VALUE: [&str; 7] = [
+        "--library-path",
+        "--glibc-hwcaps-prepend",
+        "--glibc-hwcaps-mask",
+        "--inhibit-rpath",
+        "--audit",
+        "--preload",
+        "--argv0",
+    ];
+    let mut arguments = arguments.iter();
+    loop {
+        let argument = arguments.next()?;
+        if WITH_A_VALUE.iter().any(|option| argument == option) {
+            arguments.next();
+        } else if !argument.as_bytes().starts_with(b"--") {
+            return argument.as_bytes().contains(&b'/').then(|| argument.into());
+        }
+    }
 }
 
 fn interpreter(script: &Path) -> Option<PathBuf> {
@@ -66,17 +97,23 @@ fn gains_privileges(path: &Path) -> bool {
 }
 
 /// What it cannot read, it leaves for the kernel to judge.
-pub fn expect_preloadable(program: &Path, library: &Path) -> Result<(), Failure> {
+pub fn expect_preloadable(program: &Path, arguments: &[OsString], library: &Path) -> Result<(), Failure> {
     let ours =
         binary(library).ok_or_else(|| Failure::of(library.display(), "this is not a shared library"))?;
     let is_file = |path: &PathBuf| path.is_file();
     let chain = std::iter::successors(Some(program.to_owned()).filter(is_file), |script| {
         interpreter(script).filter(is_file)
     });
-    let Some(path) = chain.take(MAX_SCRIPTS).last() else { return Ok(()) };
+    let Some(mut path) = chain.take(MAX_SCRIPTS).last() else { return Ok(()) };
+    let is_privileged = gains_privileges(&path);
+    if !is_privileged && binary(&path).is_some_and(|binary| binary.is_loader) {
+        // A loader heeds LD_PRELOAD, so it is the program that it is to run that counts.
+        let Some(loaded) = loaded_program(arguments).filter(|_| path == program) else { return Ok(()) };
+        path = loaded;
+    }
     let is_musl = |loader: &[u8]| loader.windows(4).any(|part| part == b"musl");
     let reason = match binary(&path) {
-        _ if gains_privileges(&path) => {
+        _ if is_privileged => {
             "it gains privileges (setuid, setgid or capabilities), so the loader ignores LD_PRELOAD"
         }
         Some(Binary { loader: None, .. }) => {

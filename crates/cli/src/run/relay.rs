@@ -32,6 +32,10 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
         let mut child = command.spawn()?;
         loop {
             if let Some(status) = child.try_wait()? {
+                // What is pending was meant for the child. From here on, a signal can end this process.
+                let at_once = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+                while libc::sigtimedwait(&raw const relayed, std::ptr::null_mut(), &raw const at_once) > 0 {}
+                libc::sigprocmask(libc::SIG_SETMASK, &raw const before, std::ptr::null_mut());
                 return Ok(status);
             }
             let mut info: libc::siginfo_t = zeroed();
