@@ -54,9 +54,9 @@ mod os;
 #[cfg(has_os)]
 pub use fixed::MmapHeap;
 #[cfg(has_os)]
-#[doc(hidden)]
-pub use hosted::Local;
-#[cfg(has_os)]
 pub use hosted::SnugAlloc;
 #[cfg(has_os)]
 pub use os::MapError;
+#[cfg(has_os)]
+#[doc(hidden)]
+pub use {fixed::CompactHeap, hosted::Local};

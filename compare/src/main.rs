@@ -3,7 +3,7 @@
 use compare::{fixed, processes};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 10] = [
+const SUITES: [(&str, fn()); 11] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -13,6 +13,7 @@ const SUITES: [(&str, fn()); 10] = [
     ("unseen", processes::unseen),
     ("tenfold", processes::tenfold),
     ("threads", processes::threads),
+    ("musl", processes::musl),
     ("preload", processes::preload),
 ];
 

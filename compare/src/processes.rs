@@ -54,8 +54,17 @@ fn measure<T>(
 
 /// Each row is a program's name and its scale.
 fn measure_programs(rows: &[(String, (&str, usize))], rounds: usize) -> [Table; 2] {
-    measure(&ALLOCATORS, rows, rounds, |(program, scale), column| {
-        let output = Command::new(beside_this(BINARIES[column]))
+    measure_binaries(&ALLOCATORS, &BINARIES.map(beside_this), rows, rounds)
+}
+
+fn measure_binaries(
+    columns: &[&'static str],
+    binaries: &[PathBuf],
+    rows: &[(String, (&str, usize))],
+    rounds: usize,
+) -> [Table; 2] {
+    measure(columns, rows, rounds, |(program, scale), column| {
+        let output = Command::new(&binaries[column])
             .args([program, &*scale.to_string()])
             .output()
             .expect("scripts/compare builds it");
@@ -80,6 +89,12 @@ pub fn hosted() {
     let path = beside_this("time-and-memory.svg");
     std::fs::write(&path, chart(&time, &memory)).expect("the build folder is writable");
     eprintln!("The chart is {}", path.display());
+}
+
+pub fn musl() {
+    let binaries =
+        ["snug", "system"].map(|name| beside_this("../x86_64-unknown-linux-musl/release").join(name));
+    measure_binaries(&["snugalloc", "musl"], &binaries, &rows(standard::ALL, |program| program.2), 1);
 }
 
 pub fn unseen() {

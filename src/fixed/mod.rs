@@ -21,3 +21,7 @@ pub use wasm::WasmHeap;
 mod mmap;
 #[cfg(has_os)]
 pub use mmap::MmapHeap;
+#[cfg(has_os)]
+mod compact;
+#[cfg(has_os)]
+pub use compact::CompactHeap;

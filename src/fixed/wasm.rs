@@ -3,15 +3,35 @@
 use super::shared::{Shared, State};
 use crate::heap::Heap;
 use crate::heap::misuse::Misuse;
-use crate::lock::Spin;
+use crate::lock::Lock;
 use core::arch::wasm32::memory_grow;
 use core::ptr;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Release};
 
 const PAGE: usize = 64 << 10;
 /// More than a region and a block need beside the caller's bytes.
 const MARGIN: usize = 4096;
 /// The heap size by which the index is chosen, once and for all: its table takes 2 KiB.
 const EXPECTED: usize = 2 << 20;
+
+/// Stable Rust does not tell whether a module can have threads, so there is always a lock. In a module that cannot,
+/// the compiler makes it a plain flag. It spins, because a browser's main thread must not sleep, and it is less code
+/// than `Spin`.
+struct WasmLock(AtomicBool);
+
+// SAFETY: only the thread that set the flag runs its closure. Acquire and release order the closures.
+unsafe impl Lock for WasmLock {
+    const INIT: Self = WasmLock(AtomicBool::new(false));
+
+    #[inline(always)]
+    fn with<T>(&self, work: impl FnOnce() -> T) -> T {
+        while self.0.swap(true, Acquire) {}
+        let result = work();
+        self.0.store(false, Release);
+        result
+    }
+}
 
 /// A global allocator for WebAssembly that takes its memory from `memory.grow`. Others may grow the
 /// memory too: their pages are left alone. Threads may share it.
@@ -22,9 +42,7 @@ const EXPECTED: usize = 2 << 20;
 /// # fn main() {}
 /// ```
 pub struct WasmHeap {
-    /// Stable Rust does not tell whether a module can have threads. In one that cannot, the compiler makes the
-    /// lock a plain flag.
-    shared: Shared<Spin>,
+    shared: Shared<WasmLock>,
 }
 
 impl WasmHeap {

@@ -15,7 +15,8 @@ macro_rules! allocation_methods {
         /// block too.
         ///
         /// At an alignment above 8, if no free block has room for any padding, the holes are walked. That is
-        /// O(n) for a request that fails. Successful requests of one kind try each hole only once in all.
+        /// O(n) for a request that fails. A run of successful ones of one size and alignment is O(n) in all, and
+        /// O(log n) more for each.
         ///
         /// # Errors
         /// No free block holds the layout. Nothing has changed.

@@ -13,35 +13,41 @@ const COUNT: usize = if cfg!(favours_size) { 1 } else { 4 };
 
 #[derive(Clone, Copy)]
 struct Bookmark {
-    /// Where the walk stopped.
-    from: usize,
-    /// The payload of a used block, or zero for the end of the segment. Every used block from `from` to there
-    /// was made or resized since.
+    /// Whose it is. No walk has zero.
+    ticket: usize,
+    /// The payload of a used block, or zero for the end of the segment. Every used block from where the walk
+    /// stopped to there was made or resized since.
     rest: usize,
 }
 
 pub(crate) struct Bookmarks {
+    /// The one set last comes first.
     marks: [Bookmark; COUNT],
     /// [`move_off`](Self::move_off), once a walk has needed it. A program that never walks does not link it.
     mover: Option<unsafe fn(&mut Bookmarks, NonNull<u8>, &Heap)>,
 }
 
 impl Bookmarks {
-    pub(crate) const NONE: Self = Bookmarks { marks: [Bookmark { from: 0, rest: 0 }; COUNT], mover: None };
+    pub(crate) const NONE: Self = Bookmarks { marks: [Bookmark { ticket: 0, rest: 0 }; COUNT], mover: None };
 
-    /// Notes that a walk which had stopped at `old` has come to `from`, a border in `segment`.
-    pub(super) fn set(&mut self, old: usize, from: usize, segment: Segment) {
+    /// Notes that the walk with the `old` ticket, or zero, has come to `from`, a border in `segment`. Gives its new
+    /// ticket. A walk with no bookmark takes the one that was set longest ago.
+    pub(super) fn set(&mut self, old: usize, from: usize, segment: Segment) -> usize {
         let start = segment.free_at(from).map_or(from, Free::end);
         let rest = segment.block_at(start).map_or(0, |_| start + HEADER);
-        // Failing its own, it takes the one that is the cheapest to find again.
-        let slot = self.marks.iter_mut().min_by_key(|mark| (mark.from != from, mark.from != old, mark.from));
-        slot.into_iter().for_each(|slot| *slot = Bookmark { from, rest });
+        // When the tickets have run out, there are no more bookmarks.
+        let ticket = self.marks[0].ticket.saturating_add(1);
+        let own = self.marks.iter().position(|mark| mark.ticket == old).unwrap_or(COUNT - 1);
+        self.marks[..=own].rotate_right(1);
+        self.marks[0] = Bookmark { ticket, rest };
         self.mover = self.marks.iter().any(|mark| mark.rest != 0).then_some(Self::move_off);
+        ticket
     }
 
-    /// The border at which a walk that stopped at `from`, in `segment`, goes on, if it is known.
-    pub(super) fn resume(&self, from: usize, segment: Segment) -> Option<usize> {
-        let rest = self.marks.iter().find(|mark| mark.from == from)?.rest;
+    /// The border at which the walk with `ticket`, which stopped at `from` in `segment`, goes on, if it is known.
+    pub(super) fn resume(&self, ticket: usize, from: usize, segment: Segment) -> Option<usize> {
+        let rest =
+            self.marks.iter().find(|mark| mark.ticket == ticket && !matches!(ticket, 0 | usize::MAX))?.rest;
         let start = if rest == 0 { segment.blocks().end } else { rest - HEADER };
         Some(segment.free_before(start).map(Free::start).filter(|&free| free >= from).unwrap_or(start))
     }

@@ -153,7 +153,7 @@ impl Heap {
         unsafe { core::hint::assert_unchecked(align.is_power_of_two()) };
         let Ok(layout) = Layout::from_size_align(new_size, align) else { return Ok(None) };
         let (size, keep) = (block::size_for(new_size), old_size.min(new_size));
-        if FAVOURS_SPEED && size == used.size() {
+        if !HARDENED && size == used.size() {
             return Ok(Some(used.payload()));
         }
         // SAFETY: the block is a used one of this heap, and `keep` fits both sizes.
@@ -213,10 +213,10 @@ impl Heap {
         size: usize,
     ) -> Result<NonNull<u8>, Misuse> {
         self.guard_reshape(plan)?;
-        self.used -= used.capacity();
         // SAFETY: the caller's promise.
-        let used = unsafe { self.home.index_for(used.start()).reshape(used, plan, keep) };
-        self.hand_out(used, size)
+        let reshaped = unsafe { self.home.index_for(used.start()).reshape(used, plan, keep) };
+        self.used -= used.capacity();
+        self.hand_out(reshaped, size)
     }
 
     /// # Safety

@@ -116,6 +116,20 @@ fn holes_that_one_alignment_passed_over_serve_another() {
     }
 }
 
+#[test]
+fn two_alignments_take_turns_on_the_holes_that_they_free() {
+    let [wide, narrow] = [32, 16].map(|align| block_of(32, align));
+    expect_linear(500, |count| {
+        with_holes(count, &[32], |heap| {
+            let drain = |layout| core::iter::from_fn(|| take(heap, layout)).collect::<Vec<_>>();
+            for (first, second) in drain(wide).into_iter().zip(drain(narrow)) {
+                [first, second].into_iter().for_each(|block| free(heap, block));
+                assert_eq!([take(heap, wide), take(heap, narrow)], [Some(first), Some(second)]);
+            }
+        })
+    });
+}
+
 /// Runs `walk` on a heap of `count` used blocks, which it is given in address order.
 fn with_blocks(count: usize, walk: impl FnOnce(&LockedHeap, &[NonNull<u8>])) -> usize {
     with_heap(count * 256 + 65536, |heap| {
@@ -128,7 +142,8 @@ fn with_blocks(count: usize, walk: impl FnOnce(&LockedHeap, &[NonNull<u8>])) -> 
 fn a_walk_whose_loop_allocates() {
     expect_linear(4000, |count| {
         with_blocks(count, |heap, blocks| {
-            let busy = heap.blocks().inspect(|_| free(heap, heap.c_malloc(40).unwrap()));
+            let look = |_: &_| assert!(heap.blocks().nth(70).is_some());
+            let busy = heap.blocks().inspect(look).inspect(|_| free(heap, heap.c_malloc(40).unwrap()));
             let used = busy.filter(|block| !block.is_free).map(|block| block.address);
             assert!(used.eq(blocks.iter().map(|block| block.addr().get())));
         })
@@ -155,14 +170,18 @@ fn a_walk_whose_loop_frees_the_blocks_ahead_gives_all_the_others() {
 
 #[test]
 fn two_walks_side_by_side() {
-    for allocates in [false, !cfg!(favours_size)] {
+    for (allocates, lead) in [(false, 100), (!cfg!(favours_size), 100), (!cfg!(favours_size), 1)] {
         expect_linear(4000, |count| {
             with_blocks(count, |heap, _| {
+                // Walks that were given up must not keep their bookmarks.
+                for _ in 0..4 {
+                    heap.blocks().inspect(|_| free(heap, heap.c_malloc(40).unwrap())).nth(count - 100);
+                }
                 let mut first = heap.blocks();
-                let pairs = first.by_ref().zip(heap.blocks().skip(100));
+                let pairs = first.by_ref().zip(heap.blocks().skip(lead));
                 let pairs = pairs
                     .inspect(|_| (0..allocates.into()).for_each(|_| free(heap, heap.c_malloc(40).unwrap())));
-                assert_eq!((pairs.count(), first.is_consistent()), (count - 99, !allocates));
+                assert_eq!((pairs.count(), first.is_consistent()), (count + 1 - lead, !allocates));
             })
         });
     }

@@ -82,15 +82,20 @@ impl fmt::Display for Misuse {
             Kind::DamagedLink if HARDENED => "damaged free-list link (write after free or overrun)",
             _ => "invalid pointer, not ours,",
         };
-        ["snugalloc: ", kind].into_iter().try_for_each(|text| out.write_str(text))?;
-        let numbers = [
-            (" at 0x", self.address, 16),
-            (", size given ", self.claimed, 10),
-            (", block size ", self.actual, 10),
-        ];
-        numbers.iter().filter(|(_, number, _)| *number != UNKNOWN).try_for_each(|&(label, number, radix)| {
-            out.write_str(label).and_then(|()| write_number(out, number, radix))
-        })
+        out.write_str("snugalloc: ")?;
+        out.write_str(kind)?;
+        write_field(out, " at 0x", self.address, 16)?;
+        write_field(out, ", size given ", self.claimed, 10)?;
+        write_field(out, ", block size ", self.actual, 10)
+    }
+}
+
+#[inline(never)]
+fn write_field(out: &mut fmt::Formatter<'_>, label: &str, number: usize, radix: usize) -> fmt::Result {
+    if number == UNKNOWN {
+        Ok(())
+    } else {
+        out.write_str(label).and_then(|()| write_number(out, number, radix))
     }
 }
 

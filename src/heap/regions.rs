@@ -111,18 +111,22 @@ impl Heap {
         expected: usize,
     ) -> Result<(), Misuse> {
         let bytes = start.expose_provenance()..start.addr() + len;
+        let count = lists::count_for(expected);
         // SAFETY: the caller's promise.
         unsafe {
-            match self.newest {
-                Some(last) if last.bytes().end == bytes.start => return self.move_end(last, bytes.end),
-                Some(last) => {
-                    let segment = Segment::create(bytes, 0, None);
-                    last.set_next(segment);
-                    self.newest = Some(segment);
-                    self.free_span(Span::over(segment.blocks()), segment);
-                }
-                None => self.add_first_segment(start, len, expected),
+            if let Some(last) = self.newest.filter(|last| last.bytes().end == bytes.start) {
+                return self.move_end(last, bytes.end);
             }
+            let table = if self.newest.is_none() { lists::table_size(count) } else { 0 };
+            let segment = Segment::create(bytes, table, None);
+            match self.newest.replace(segment) {
+                Some(last) => last.set_next(segment),
+                None => {
+                    self.home.index = Index::new(segment.address(), segment.extra().start, count);
+                    self.first = Some(segment);
+                }
+            }
+            self.free_span(Span::over(segment.blocks()), segment);
         }
         Ok(())
     }

@@ -185,7 +185,8 @@ impl Segment {
     /// The bytes up to `end` are exposed and ours, no block is in the sentinel's way, and the length
     /// stays within [`MAX_LEN`].
     pub(super) unsafe fn set_end(self, end: usize) {
-        let poisoned = self.poisoned_end().min(self.blocks().end).min(end) - self.address();
+        let poisoned =
+            if HARDENED { self.poisoned_end().min(self.blocks().end).min(end) - self.address() } else { 0 };
         self.store(Record { end: (end - self.address()) as u32, poisoned: poisoned as u32, ..self.load() });
         // SAFETY: the caller's promise.
         unsafe { Header::write_sentinel(self.blocks().end) };

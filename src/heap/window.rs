@@ -23,13 +23,15 @@ pub(crate) struct Window {
     next: usize,
     /// Where the last block ends.
     end: usize,
+    /// The walk's bookmark. It is zero until the walk has seen the heap change, so a quiet one takes nobody's.
+    ticket: usize,
 }
 
 impl Window {
     /// Copies the blocks after those of the last copy, and tells whether there are any. A wrong `unchanged`
-    /// gives wrong blocks. If the heap has changed and other walks took the bookmark, it costs O(blocks).
+    /// gives wrong blocks. If the heap has changed and the walk has no bookmark, it costs O(blocks).
     pub(crate) fn advance(&mut self, heap: &Heap, bookmarks: &mut Bookmarks, unchanged: bool) -> bool {
-        let from = self.end;
+        let (from, ticket) = (self.end, self.ticket);
         let mut segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
         let found = segments.find_map(|segment| {
             let blocks = Some(segment.blocks()).filter(|blocks| from < blocks.end)?;
@@ -37,7 +39,7 @@ impl Window {
             let start = match unchanged {
                 _ if from <= blocks.start => blocks.start,
                 true => from,
-                false => bookmarks.resume(from, segment).or_else(search)?,
+                false => bookmarks.resume(ticket, from, segment).or_else(search)?,
             };
             segment.block_at(start).map(|_| (segment, start))
         });
@@ -51,7 +53,9 @@ impl Window {
             self.free[granule / BITS] |= u32::from(header.is_free()) << (granule % BITS);
             self.end += header.size();
         }
-        bookmarks.set(from, self.end, segment);
+        if ticket != 0 || !unchanged {
+            self.ticket = bookmarks.set(ticket, self.end, segment);
+        }
         true
     }
 

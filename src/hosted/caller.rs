@@ -10,9 +10,10 @@ use super::survey::Survey;
 use crate::heap::HARDENED;
 use crate::heap::canary::{self, POISON, Room};
 use crate::heap::misuse::{Misuse, or_abort};
-use crate::os;
+use crate::os::{self, Hold, Taker};
 use core::num::NonZeroUsize;
 use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// From this size on, a zeroed block is worth taking alone, to learn whether it is zero already.
 pub(super) const LAZY_ZERO: usize = 8 << 10;
@@ -29,10 +30,30 @@ pub(super) struct Caller {
 }
 
 impl Caller {
+    /// Runs `work` for the thread of `local`, unless this call has interrupted one that has a lock, as `exit` in a
+    /// signal handler may.
+    #[inline(always)]
+    pub(super) fn run<T>(
+        central: &'static Central,
+        local: &Local,
+        work: impl FnOnce(Self) -> T,
+    ) -> Option<T> {
+        local.slow_call(|is_nested| {
+            let caller = if is_nested { Self::nested(central)? } else { Self::new(central, local) };
+            Some(work(caller))
+        })
+    }
+
     #[inline]
-    pub(super) fn new(central: &'static Central, local: &Local) -> Self {
+    fn new(central: &'static Central, local: &Local) -> Self {
         let found = local.find(central);
         Caller { central, cache: found.or_else(|| local.enrol(central)), is_new: found.is_none() }
+    }
+
+    /// The outer call may be in the middle of changing the cache.
+    #[cold]
+    fn nested(central: &'static Central) -> Option<Self> {
+        (!central.is_taken_by(Taker::ThisCall)).then_some(Caller { central, cache: None, is_new: false })
     }
 
     /// Lets idle memory age during a call that does not go through the cache.
@@ -145,6 +166,9 @@ impl Caller {
     /// # Safety
     /// Nobody uses the block at `address` afterwards.
     pub(super) unsafe fn free(self, address: usize, claimed: Option<usize>) {
+        if self.central.has_strays.load(Relaxed) && self.central.store.identify(address, claimed).is_err() {
+            return;
+        }
         let (held, _) = self.identify(address, claimed);
         self.pass_time();
         // SAFETY: the caller's promise.

@@ -8,6 +8,7 @@ use super::caller::{Caller, LAZY_ZERO, copy};
 use super::chunk::Chunk;
 use super::class::Class;
 use super::local::Local;
+use super::registry::NO_ID;
 use super::store::MAX_SIZE;
 use super::{SnugAlloc, cache::Cache, unload};
 use crate::heap::HARDENED;
@@ -30,20 +31,47 @@ impl SnugAlloc {
         local.cache_of(self.id.load(Relaxed))
     }
 
-    /// The caller of a function that was given the block at `address`, unless the allocator is closed.
-    #[inline]
-    fn owner_of(&self, local: &Local, address: usize, claimed: Option<usize>) -> Option<Caller> {
+    /// Runs `work` for a function that was given the block at `address`, unless the allocator is closed or busy
+    /// on this very thread.
+    #[inline(always)]
+    fn with_block<T>(
+        &self,
+        local: &Local,
+        address: usize,
+        claimed: Option<usize>,
+        work: impl FnOnce(Caller) -> T,
+    ) -> Option<T> {
         match self.existing() {
-            Some(central) => Some(Caller::new(central, local)),
+            Some(central) => Caller::run(central, local, work),
             None if self.is_closed() => None,
             None => Misuse::foreign(address, claimed).abort(),
         }
     }
 
-    /// Serves a request for which there is no `Central`.
+    /// Serves a request with `work`, or else, in the same two cases, straight from the system.
+    #[inline(always)]
+    fn serve(
+        &self,
+        local: &Local,
+        size: usize,
+        align: usize,
+        work: impl FnOnce(Caller) -> Option<usize>,
+    ) -> *mut u8 {
+        let served = self.central().and_then(|central| Caller::run(central, local, work));
+        pointer(served.unwrap_or_else(|| self.allocate_stray(size, align)))
+    }
+
+    /// A block that is in none of the allocator's records, and is never freed.
     #[cold]
-    fn allocate_if_closed(&self, size: usize, align: usize) -> Option<usize> {
-        self.is_closed().then(|| unload::allocate_late(size, align))?
+    fn allocate_stray(&self, size: usize, align: usize) -> Option<usize> {
+        match self.existing() {
+            Some(central) => {
+                central.has_strays.store(true, Relaxed);
+                self.sized_id.store(NO_ID, Relaxed);
+            }
+            None => self.is_closed().then_some(())?,
+        }
+        unload::allocate_late(size, align, self.is_closed())
     }
 
     #[inline(always)]
@@ -67,10 +95,7 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     extern "C" fn allocate_small(&self, class: Class, local: &Local) -> *mut u8 {
-        pointer(match self.central() {
-            Some(central) => Caller::new(central, local).allocate_small(class),
-            None => self.allocate_if_closed(class.size(), 1),
-        })
+        self.serve(local, class.size(), 1, |caller| caller.allocate_small(class))
     }
 
     #[cold]
@@ -85,10 +110,7 @@ impl SnugAlloc {
         if size.max(align) > MAX_SIZE {
             return null_mut();
         }
-        pointer(match self.central() {
-            Some(central) => Caller::new(central, local).allocate(size, align, zeroed),
-            None => self.allocate_if_closed(size, align),
-        })
+        self.serve(local, size, align, |caller| caller.allocate(size, align, zeroed))
     }
 
     #[inline]
@@ -138,15 +160,14 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     unsafe extern "C" fn free_small(&self, address: usize, class: Class, local: &Local) {
-        let Some(caller) = self.owner_of(local, address, None) else { return };
         // SAFETY: the caller's promise.
-        unsafe {
+        self.with_block(local, address, None, |caller| unsafe {
             if self.may_have_misfiled() && self.class_at(address) != Some(class) {
                 caller.free(address, None);
                 return self.count_misfiled(caller, true, false);
             }
             caller.free_small(address, class);
-        }
+        });
     }
 
     /// # Safety
@@ -155,10 +176,8 @@ impl SnugAlloc {
     #[inline(never)]
     unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
         let claimed = Some(size).filter(|&size| size != 0);
-        if let Some(caller) = self.owner_of(local, address, claimed) {
-            // SAFETY: the caller's promise.
-            unsafe { caller.free(address, claimed) }
-        }
+        // SAFETY: the caller's promise.
+        self.with_block(local, address, claimed, |caller| unsafe { caller.free(address, claimed) });
     }
 
     #[cold]
@@ -214,13 +233,8 @@ impl SnugAlloc {
     pub unsafe fn usable_size_on(&self, local: &Local, block: *mut u8) -> usize {
         // SAFETY: the caller's promise.
         let class = unsafe { self.class_at(block.addr()) };
-        class.map_or_else(
-            || {
-                self.owner_of(local, block.addr(), None)
-                    .map_or(0, |caller| caller.identify(block.addr(), None).1)
-            },
-            Class::size,
-        )
+        let size = |caller: Caller| caller.identify(block.addr(), None).1;
+        class.map(Class::size).or_else(|| self.with_block(local, block.addr(), None, size)).unwrap_or(0)
     }
 
     /// `old` is the size of the block's layout, if it is known. `size` is not zero.
@@ -264,13 +278,7 @@ impl SnugAlloc {
         local: &Local,
     ) -> *mut u8 {
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
-        unsafe {
-            let Some(caller) = self.owner_of(local, address, old) else {
-                let late = |old: usize| {
-                    unload::allocate_late(size, align).inspect(|&new| copy(address, new, old.min(size)))
-                };
-                return pointer(old.and_then(late));
-            };
+        let reallocated = self.with_block(local, address, old, |caller| unsafe {
             let reallocated = match Class::cached(size, align) {
                 // It must become a block of that class, because the size given to `dealloc` will say so.
                 Some(class) => {
@@ -283,8 +291,13 @@ impl SnugAlloc {
                 None if size > MAX_SIZE => None,
                 None => caller.reallocate(address, old, size, align),
             };
-            pointer(reallocated.or_else(|| self.shrink_anyway(caller, address, old, (size, align))))
-        }
+            reallocated.or_else(|| self.shrink_anyway(caller, address, old, (size, align)))
+        });
+        pointer(reallocated.unwrap_or_else(|| {
+            let len = old?.min(size);
+            // SAFETY: as above.
+            self.allocate_stray(size, align).inspect(|&moved| unsafe { copy(address, moved, len) })
+        }))
     }
 
     /// # Safety
@@ -299,12 +312,15 @@ impl SnugAlloc {
         align: usize,
         local: &Local,
     ) -> *mut u8 {
-        let caller = self.owner_of(local, address, old);
         // SAFETY: the caller's promise.
-        pointer(caller.and_then(|caller| unsafe { self.shrink_anyway(caller, address, old, (size, align)) }))
+        let shrink = |caller| unsafe { self.shrink_anyway(caller, address, old, (size, align)) };
+        pointer(self.with_block(local, address, old, shrink).flatten())
     }
 
     pub unsafe fn trim_on(&self, local: &Local) -> usize {
-        self.existing().map_or(0, |central| Caller::trim(central, local.find(central)))
+        let trim = |central| {
+            local.slow_call(|is_nested| (!is_nested).then(|| Caller::trim(central, local.find(central))))
+        };
+        self.existing().and_then(trim).unwrap_or(0)
     }
 }

@@ -10,7 +10,7 @@ use crate::lock::sync::{Watch, Word};
 use crate::os::{self, Hold, Mutex, Taker, memory, thread};
 use core::cell::UnsafeCell;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The bytes that all caches together may hold, and the bounds on one cache's share.
 const ALL_CACHES: usize = 32 << 20;
@@ -63,6 +63,9 @@ pub(super) struct Central {
     budget: AtomicUsize,
     /// A number that no other allocator ever has. Relaxed: it is set before the value is published.
     pub(super) id: AtomicUsize,
+    /// Whether a block was ever served straight from the system. Relaxed: whatever brings a thread such a block
+    /// brings it this too.
+    pub(super) has_strays: AtomicBool,
     /// These two are the registry's.
     pub(super) node: UnsafeCell<Node<()>>,
     pub(super) visitors: Word,

@@ -17,10 +17,12 @@ pub(super) extern "C" fn watch() {
 
 /// Ahead of the object's other constructors, and of any thread whose first call could meet a `fork`.
 #[used]
-#[cfg(not(any(target_os = "aix", target_os = "cygwin")))]
 #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
-#[cfg_attr(not(target_vendor = "apple"), unsafe(link_section = ".init_array.00000"))]
-static AT_START: extern "C" fn() = watch;
+#[cfg_attr(
+    not(any(target_vendor = "apple", target_os = "aix", target_os = "cygwin")),
+    unsafe(link_section = ".init_array.00000")
+)]
+pub(super) static AT_START: extern "C" fn() = watch;
 
 /// Whether this is a signal handler that has interrupted one of our calls under a lock. That lock cannot be had.
 /// With one thread none is needed: both processes go on with the call when the handler returns.

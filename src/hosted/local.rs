@@ -4,7 +4,8 @@ use super::cache::Cache;
 use super::central::Central;
 use super::registry::{self, NO_ID};
 use core::cell::Cell;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::compiler_fence;
 use core::{fmt, ptr};
 
 /// A thread gets a cache after this many calls. One that allocates little needs none, and one that frees
@@ -36,6 +37,7 @@ pub struct Local {
     calls: Cell<u32>,
     /// Whether an entry has ever dropped off the end.
     has_forgotten: Cell<bool>,
+    is_in_slow_call: Cell<bool>,
 }
 
 impl Local {
@@ -44,6 +46,7 @@ impl Local {
             recent: [const { Cell::new(Entry::NONE) }; RECENT],
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
+            is_in_slow_call: Cell::new(false),
         }
     }
 
@@ -57,6 +60,19 @@ impl Local {
         let first = self.recent[0].get();
         // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
         (first.owner == owner).then(|| unsafe { &*first.cache })
+    }
+
+    /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
+    /// C library makes while the thread is enrolled.
+    #[inline(always)]
+    pub(super) fn slow_call<T>(&self, work: impl FnOnce(bool) -> T) -> T {
+        let is_nested = self.is_in_slow_call.replace(true);
+        // A handler on this thread sees the flag for as long as the work lasts.
+        compiler_fence(SeqCst);
+        let result = work(is_nested);
+        compiler_fence(SeqCst);
+        self.is_in_slow_call.set(is_nested);
+        result
     }
 
     /// Puts `entry` first, and moves the others up to its old place, or off the end.

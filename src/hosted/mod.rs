@@ -48,7 +48,7 @@ pub(crate) use page_map::{BlockState, PageMap, Span, SpanKind};
 
 use crate::heap::{Corruption, Stats};
 use crate::lock::sync::Word;
-use crate::os::thread;
+use crate::os::{Hold, Taker, thread};
 use central::Central;
 use core::alloc::{GlobalAlloc, Layout};
 use core::fmt;
@@ -56,6 +56,15 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use registry::{NO_ID, REGISTRY};
 use survey::{Survey, Usage};
+
+/// Names the constructor and the destructors, or a C linker could leave them in their archive.
+#[inline]
+pub(crate) fn link_hooks() {
+    #[cfg(all(unix, not(all(test, loom))))]
+    core::hint::black_box(&fork::AT_START);
+    #[cfg(target_os = "linux")]
+    core::hint::black_box((&unload::linux::EARLY, &unload::linux::LAST));
+}
 
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
 /// memory back to the system. It starts no thread, and takes no block from the system's malloc.
@@ -153,6 +162,7 @@ impl SnugAlloc {
             self.central.store(address, Release);
         }
         drop(registry);
+        link_hooks();
         // Last, because the C library may allocate here. It is for calls that come before the constructors.
         #[cfg(all(unix, not(all(test, loom))))]
         fork::watch();
@@ -161,13 +171,27 @@ impl SnugAlloc {
         self.existing()
     }
 
-    /// Registers the fork handlers now, and takes it that no others came before. Not public API: the C library
-    /// calls it ahead of every registration.
+    /// Registers the fork handlers now, takes it that no others came before, and has `register` add somebody
+    /// else's. Not public API: the C library does so for every registration.
     #[doc(hidden)]
     #[cfg(all(unix, not(all(test, loom))))]
-    pub fn register_fork_handlers_first() {
+    pub fn register_fork_handlers_before<T>(register: impl FnOnce() -> T) -> T {
         crate::os::runtime::claim_first_handlers();
         fork::watch();
+        // glibc may allocate here under a lock that `fork` takes after our handler.
+        crate::os::fork::undivided(register)
+    }
+
+    /// Whether this is a signal handler, and the call that it interrupted has a lock. Not public API.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn is_interrupted(&self) -> bool {
+        self.existing().is_some_and(|central| central.is_taken_by(Taker::ThisCall))
+    }
+
+    /// The allocator, if all of it can be looked at.
+    fn at_rest(&self) -> Option<&'static Central> {
+        self.existing().filter(|_| !self.is_interrupted())
     }
 
     /// Gives all idle memory back to the system now, and tells how many bytes that was.
@@ -186,7 +210,7 @@ impl SnugAlloc {
     /// mapping is kept.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.existing().map(|central| Survey::new(central).stats()).unwrap_or_default()
+        self.at_rest().map(|central| Survey::new(central).stats()).unwrap_or_default()
     }
 
     /// The bytes of the pages that may be resident: in use, or idle and not yet given back. This is what
@@ -200,7 +224,7 @@ impl SnugAlloc {
     #[doc(hidden)]
     #[must_use]
     pub fn usage(&self) -> Usage {
-        self.existing().map(|central| Survey::new(central).usage()).unwrap_or_default()
+        self.at_rest().map(|central| Survey::new(central).usage()).unwrap_or_default()
     }
 
     /// Verifies every page's descriptor, the lists of slabs, this thread's cache and the totals. With the
@@ -210,7 +234,7 @@ impl SnugAlloc {
     /// The first damage found. Its offset counts from the start of its 32 MiB chunk.
     pub fn check(&self) -> Result<(), Corruption> {
         let check = |central| local::with(|local| Survey::new(central).check(local.find(central)));
-        self.existing().map_or(Ok(()), check)
+        self.at_rest().map_or(Ok(()), check)
     }
 }
 

@@ -111,7 +111,7 @@ impl SnugAlloc {
         &self,
         work: impl FnOnce(PageMap) -> Result<T, MapError>,
     ) -> Result<T, MapError> {
-        let survey = self.existing().map(Survey::new);
+        let survey = self.at_rest().map(Survey::new);
         work(survey.as_ref().map_or(Ok(PageMap::default()), PageMap::of)?)
     }
 }

@@ -22,7 +22,8 @@ impl SnugAlloc {
         if was != is {
             let mut register = caller.central.register.lock();
             register.misfiled = if is { register.misfiled + 1 } else { register.misfiled.saturating_sub(1) };
-            self.sized_id.store(if register.misfiled == 0 { self.id.load(Relaxed) } else { NO_ID }, Relaxed);
+            let may_trust_layouts = register.misfiled == 0 && !caller.central.has_strays.load(Relaxed);
+            self.sized_id.store(if may_trust_layouts { self.id.load(Relaxed) } else { NO_ID }, Relaxed);
         }
     }
 

@@ -29,12 +29,13 @@ pub(super) unsafe fn is_closed(address: Option<usize>) -> bool {
     IS_UNLOADED.load(Relaxed) || (thread::others_were_killed() && has_a_dead_threads_lock())
 }
 
-/// A zeroed block for a closed allocator. A cache may take it for one of its size class, so it would do as one.
+/// A zeroed block from the system. A cache may take it for one of its size class, so it would do as one.
 #[cold]
-pub(super) fn allocate_late(size: usize, align: usize) -> Option<usize> {
+pub(super) fn allocate_late(size: usize, align: usize, is_closed: bool) -> Option<usize> {
     let (size, align) =
         Class::of(size, align).map_or((size.max(1), align), |class| (class.size(), class.align()));
-    if cfg!(windows) {
+    // A mapping takes 64 KiB there. But an open allocator knows a block that is in no chunk by its alignment.
+    if cfg!(windows) && is_closed {
         // SAFETY: the size is not zero.
         let block = unsafe { std::alloc::System.alloc_zeroed(Layout::from_size_align(size, align).ok()?) };
         return (!block.is_null()).then(|| block.expose_provenance());
@@ -56,19 +57,19 @@ unsafe fn dismantle_all() {
 }
 
 #[cfg(target_os = "linux")]
-mod linux {
+pub(super) mod linux {
     use super::super::local::Local;
     use crate::os::{fork, runtime, thread};
 
     /// Ahead of the destructor that makes the C library forget the object's fork handlers.
     #[used]
     #[unsafe(link_section = ".fini_array")]
-    static EARLY: extern "C" fn() = early;
+    pub(in crate::hosted) static EARLY: extern "C" fn() = early;
 
     /// After all of the object's other destructors, which may free its last blocks.
     #[used]
     #[unsafe(link_section = ".fini_array.00000")]
-    static LAST: extern "C" fn() = last;
+    pub(in crate::hosted) static LAST: extern "C" fn() = last;
 
     extern "C" fn early() {
         if !runtime::stays_loaded() {
@@ -88,6 +89,7 @@ mod linux {
                 local.as_ref().inspect(|local| local.retire());
                 super::dismantle_all();
             }
+            fork::let_stragglers_pass();
         }
     }
 }

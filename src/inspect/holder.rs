@@ -39,8 +39,13 @@ mod hosted {
             let count = |calls: usize| {
                 let (generation, others) = (calls >> HALF, calls << HALF >> HALF);
                 let is_inherited = generation != 0 && generation != now >> HALF;
-                let others_are_stuck =
-                    || is_inherited || fork::is_under_way_here() || thread::others_were_killed();
+                // With one thread, the other call is the one that a signal has interrupted.
+                let others_are_stuck = || {
+                    is_inherited
+                        || fork::is_under_way_here()
+                        || fork::is_single_threaded()
+                        || thread::others_were_killed()
+                };
                 let sink_may_be_stuck = is_inherited && fork::lost_threads_since(generation);
                 (!(sink_may_be_stuck || others > 0 && others_are_stuck())).then_some(now + others + 1)
             };
@@ -53,6 +58,7 @@ mod hosted {
 
         /// Runs a call of the inner allocator, whose own lock may know nothing of `fork`.
         pub(in crate::inspect) fn undivided<T>(call: impl FnOnce() -> T) -> T {
+            crate::hosted::link_hooks();
             fork::undivided(call)
         }
     }

@@ -129,7 +129,10 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     /// Makes `call`, and has `describe` write its line.
     fn record(&self, call: impl FnOnce() -> *mut u8, describe: impl FnOnce(usize) -> Line<96>) -> *mut u8 {
         with_no_unwinding(|| {
-            if self.holder.is_this_thread() || !self.sink.is_listening() || !self.holder.enter() {
+            if self.holder.is_this_thread() {
+                return Holder::undivided(call);
+            }
+            if !self.sink.is_listening() || !self.holder.enter() {
                 return call();
             }
             let block = self.locked(|is_outermost| {

@@ -19,9 +19,14 @@ pub(crate) struct Handlers {
 static FORK: Mutex<()> = Mutex::new(());
 static HAS_STREAMS: AtomicBool = AtomicBool::new(false);
 static PARENT: AtomicU32 = AtomicU32::new(0);
-static IS_STOPPED: AtomicBool = AtomicBool::new(false);
+static HAD_THREADS: AtomicBool = AtomicBool::new(false);
 /// The forks that a signal handler, or another fork handler, has begun inside this one.
 static NESTED: AtomicUsize = AtomicUsize::new(0);
+
+/// The threads that are in a handler or between the two, and a flag that sends any more away. All changes are of this
+/// one word, so whoever sets the flag sees every thread that missed it.
+static FORKING: AtomicUsize = AtomicUsize::new(0);
+const STOPPED: usize = 1 << (usize::BITS - 1);
 
 /// One more than the forks that led to this process, and what that was after the last one that left threads
 /// behind. Relaxed: they change only while there is one thread.
@@ -43,13 +48,16 @@ pub(crate) fn prepare(hold: impl FnOnce()) {
         NESTED.fetch_add(1, Relaxed);
         return;
     }
+    // Relaxed: see the word.
+    if FORKING.fetch_update(Relaxed, Relaxed, |threads| (threads < STOPPED).then_some(threads + 1)).is_err() {
+        return;
+    }
     let has_streams = runtime::lock_streams();
     FORK.hold();
     HAS_STREAMS.store(has_streams, Relaxed);
     PARENT.store(std::process::id(), Relaxed);
-    if IS_STOPPED.load(Relaxed) {
-        return leave(false);
-    }
+    // Only a recorder needs to know, and the answer may take a system call.
+    HAD_THREADS.store(WAS_GATE_USED.load(Relaxed) && runtime::has_threads() == Some(true), Relaxed);
     close_gate();
     hold();
 }
@@ -64,18 +72,20 @@ pub(crate) fn finish(in_child: bool, let_go: impl FnOnce()) {
     GATE.fetch_and(if in_child { 0 } else { !CLOSED }, Release);
     if in_child {
         let generation = GENERATION.fetch_add(1, Relaxed) + 1;
-        if runtime::has_had_threads() == Some(true) {
+        if HAD_THREADS.load(Relaxed) {
             LOST_THREADS_IN.store(generation, Relaxed);
         }
     }
-    leave(in_child);
-}
-
-fn leave(in_child: bool) {
     let has_streams = HAS_STREAMS.load(Relaxed);
     FORK.let_go();
     if has_streams {
         runtime::unlock_streams(in_child);
+    }
+    // Release: all of the above comes before the code is unloaded.
+    if in_child {
+        FORKING.fetch_and(STOPPED, Release);
+    } else {
+        FORKING.fetch_sub(1, Release);
     }
 }
 
@@ -83,8 +93,23 @@ fn leave(in_child: bool) {
 /// about to forget them, and must not do that between the two halves.
 #[cfg(target_os = "linux")]
 pub(crate) fn stop() {
-    let _fork = FORK.lock();
-    IS_STOPPED.store(true, Relaxed);
+    FORKING.fetch_or(STOPPED, Relaxed);
+    // Acquire: see `finish`.
+    within_a_second(|| FORKING.load(Acquire) == STOPPED);
+}
+
+/// Before the code is unmapped, lets any thread run that is on its way into a handler or out of one. The C library
+/// holds no lock there, so there is nothing to wait for.
+#[cfg(target_os = "linux")]
+pub(crate) fn let_stragglers_pass() {
+    if PARENT.load(Relaxed) != 0 {
+        thread::sleep(500);
+    }
+}
+
+/// Whether the C library says, at no cost, that there has never been a second thread.
+pub(crate) fn is_single_threaded() -> bool {
+    cfg!(all(target_os = "linux", target_env = "gnu")) && runtime::has_threads() == Some(false)
 }
 
 /// Whether this thread is between the handlers of a `fork`.
@@ -110,6 +135,8 @@ pub(crate) fn lost_threads_since(generation: usize) -> bool {
 /// The calls that are inside [`undivided`], and a flag that keeps more from entering.
 static GATE: AtomicUsize = AtomicUsize::new(0);
 const CLOSED: usize = 1 << (usize::BITS - 1);
+/// Relaxed: it is set long before it matters, by the call that begins a trace.
+static WAS_GATE_USED: AtomicBool = AtomicBool::new(false);
 /// The thread that entered last, until it leaves. Relaxed: a thread asks only whether it stored this itself.
 static INSIDE: AtomicUsize = AtomicUsize::new(0);
 
@@ -134,6 +161,7 @@ fn close_gate() {
 /// Runs `work`, which is brief, so that no `fork` of another thread comes in the middle of it.
 pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
     let this = thread::id();
+    WAS_GATE_USED.store(true, Relaxed);
     let outer = if INSIDE.swap(this, Relaxed) == this { this } else { 0 };
     // Acquire and release: the work stays between the two counts.
     let enter =

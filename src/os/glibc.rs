@@ -26,21 +26,25 @@ macro_rules! optional {
     }};
 }
 
-/// Whether the process has ever had a second thread. glibc tells since 2.32.
-pub(super) fn has_had_threads() -> Option<bool> {
+/// Whether the process has, or ever had, a second thread. glibc tells since 2.32.
+pub(super) fn has_threads() -> Option<bool> {
     // SAFETY: it is a byte that anybody may read, and that changes only while there is one thread.
     optional!(__libc_single_threaded)
         .map(|flag| unsafe { AtomicU8::from_ptr(flag.as_ptr()) }.load(Relaxed) == 0)
 }
 
-/// Whether no other object can have registered fork handlers before ours. Relaxed: it is settled along with
-/// the registration.
+/// Whether no other object can have registered fork handlers before ours, and whether every `fork` that can meet
+/// another runs ours. Relaxed: they are settled with the registration, while there is one thread.
 static IS_FIRST: AtomicBool = AtomicBool::new(false);
+static SEES_EVERY_FORK: AtomicBool = AtomicBool::new(false);
+/// Relaxed: it is set as the object starts.
+static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
 
 /// For code that stands in front of `__register_atfork`, and so can register before everybody else.
 pub(crate) fn claim_first_handlers() {
-    // A library that can be unloaded was not there from the start.
-    IS_FIRST.fetch_or(stays_loaded(), Relaxed);
+    if !IS_REGISTERED.load(Relaxed) {
+        IS_FIRST.store(true, Relaxed);
+    }
 }
 
 /// Whether this code is in the program itself, or in a library that is never unloaded.
@@ -69,6 +73,7 @@ pub(super) fn register(Handlers { prepare, parent, child }: Handlers) -> bool {
             owner: *const c_void,
         ) -> c_int;
     }
+    SEES_EVERY_FORK.store(stays_loaded() && has_threads() != Some(true), Relaxed);
     // SAFETY: the handlers are safe functions, and outlast their registration.
     let status = unsafe {
         // `exit` takes an owner's handlers away, even between the two halves of another thread's `fork`.
@@ -78,13 +83,14 @@ pub(super) fn register(Handlers { prepare, parent, child }: Handlers) -> bool {
             libc::pthread_atfork(Some(prepare), Some(parent), Some(child))
         }
     };
-    if !IS_FIRST.load(Relaxed) {
+    if SEES_EVERY_FORK.load(Relaxed) && !IS_FIRST.load(Relaxed) {
         let is_glibc = |object: &Object<'_>| object.mentions(c"_IO_iter_begin");
         let may_have_handlers = &mut |object: &Object<'_>| {
             !object.has_this_code() && object.mentions(c"__register_atfork") && !is_glibc(object)
         };
         IS_FIRST.store(!any_object(may_have_handlers), Relaxed);
     }
+    IS_REGISTERED.store(status == 0, Relaxed);
     status == 0
 }
 
@@ -98,10 +104,13 @@ fn call(function: Option<NonNull<u8>>) -> bool {
 /// Takes the lock of the list of all streams, and tells whether it did. `fork` takes it after the handlers, and
 /// its holder may be waiting for a thread that allocates, so it must come before the allocators' locks.
 ///
-/// It is left alone if another object's handler may run after ours: that may wait for a thread in `fopen`. And
-/// with one thread, a signal may have interrupted its holder.
+/// It is left alone where taking it could hang a program:
+/// - Another object's handler may run after ours, and wait for a thread that is in `fopen`.
+/// - A `fork` that began without our handlers waits for it under a lock that ours needs next.
+/// - With one thread, a signal may have interrupted its holder.
 pub(super) fn lock_streams() -> bool {
-    IS_FIRST.load(Relaxed) && has_had_threads() != Some(false) && call(optional!(_IO_list_lock))
+    let is_safe = IS_FIRST.load(Relaxed) && SEES_EVERY_FORK.load(Relaxed) && has_threads() != Some(false);
+    is_safe && call(optional!(_IO_list_lock))
 }
 
 pub(super) fn unlock_streams(in_child: bool) {

@@ -46,6 +46,10 @@ pub(crate) mod fork {
         false
     }
 
+    pub(crate) fn is_single_threaded() -> bool {
+        false
+    }
+
     pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
         work()
     }

@@ -75,13 +75,15 @@ pub(crate) trait Hold {
     /// Opens the lock if this thread keeps it, or the one that this thread was forked from did.
     fn let_go(&self);
 
-    /// Whether `whom` has the lock, with a guard or without.
+    /// Whether `whom` has the lock.
     fn is_taken_by(&self, whom: Taker) -> bool;
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Taker {
     ThisThread,
+    /// This thread, with a guard.
+    ThisCall,
     AnotherThread,
 }
 
@@ -101,7 +103,8 @@ impl<T> Hold for Mutex<T> {
         // Relaxed: a thread sees its own stores, and asks about the others only once they are dead.
         match self.word.load(Relaxed) {
             OPEN => false,
-            word if word == thread::id() || word == !thread::id() => whom == Taker::ThisThread,
+            word if word == thread::id() => whom != Taker::AnotherThread,
+            word if word == !thread::id() => whom == Taker::ThisThread,
             _ => whom == Taker::AnotherThread,
         }
     }

@@ -2,8 +2,14 @@
 
 use super::fork::Handlers;
 
-pub(super) fn has_had_threads() -> Option<bool> {
-    None
+/// Linux gives the folder of a process's threads one link for each, and two more.
+pub(super) fn has_threads() -> Option<bool> {
+    // SAFETY: a file's status is plain numbers, the call writes only to it, and the path ends in zero.
+    let links = || unsafe {
+        let mut folder: libc::stat = core::mem::zeroed();
+        (libc::stat(c"/proc/self/task".as_ptr(), &raw mut folder) == 0).then_some(folder.st_nlink)
+    };
+    cfg!(target_os = "linux").then(|| super::keeping_errno(links))?.map(|links| links > 3)
 }
 
 pub(super) fn register(handlers: Handlers) -> bool {

@@ -10,12 +10,17 @@ std::thread_local! {
     pub(crate) static THREAD_NAME: Cell<Option<usize>> = const { Cell::new(None) };
     pub(crate) static IGNORES_ADVICE: Cell<bool> = const { Cell::new(false) };
     pub(crate) static OTHERS_WERE_KILLED: Cell<bool> = const { Cell::new(false) };
+    pub(crate) static REFUSES_SLOWLY: Cell<bool> = const { Cell::new(false) };
     static REFUSED: Cell<(usize, usize, Option<Call>)> = const { Cell::new((0, 0, None)) };
 }
 
 pub(super) fn refuses(call: Call) -> bool {
     let (number, (start, end, kind)) = (CALLS.replace(CALLS.get() + 1), REFUSED.get());
-    (start..end).contains(&number) && kind.is_none_or(|kind| kind == call)
+    let is_refused = (start..end).contains(&number) && kind.is_none_or(|kind| kind == call);
+    if is_refused && REFUSES_SLOWLY.get() {
+        std::thread::sleep(core::time::Duration::from_micros(20));
+    }
+    is_refused
 }
 
 /// Runs `work` and counts its calls. Those whose numbers are in `refused` fail, if they are of `kind`.

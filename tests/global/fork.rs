@@ -138,7 +138,10 @@ fn while_a_library_allocates_under_the_lock_that_its_handlers_take() {
 }
 
 #[test]
-#[cfg_attr(emulated, ignore = "the emulator's own locks do not survive a fork")]
+#[cfg_attr(
+    any(emulated, target_env = "musl"),
+    ignore = "needs a real glibc, whose list of streams can be locked"
+)]
 fn while_one_thread_allocates_inside_a_stream_and_another_flushes_them_all() {
     unsafe extern "C" {
         fn flockfile(stream: *mut libc::FILE);
@@ -235,7 +238,11 @@ fn through_a_recorder_whatever_its_sink_waits_for() {
         count(line);
         unlock_table();
     }
-    static FIXED: Recorder<StaticHeap> = Recorder::new(StaticHeap::new(), count);
+    fn count_and_allocate(line: &str) {
+        (0..20).for_each(|_| cycle(&FIXED, 40));
+        count(line);
+    }
+    static FIXED: Recorder<StaticHeap> = Recorder::new(StaticHeap::new(), count_and_allocate);
     static HOSTED: Recorder<SnugAlloc> = Recorder::new(SnugAlloc::new(), count_in_the_library);
     fn use_both() {
         cycle(&FIXED, 100);
@@ -252,4 +259,25 @@ fn through_a_recorder_whatever_its_sink_waits_for() {
         use_both();
         assert_eq!(*LINES.lock().unwrap(), before + 4, "the parent goes on recording");
     });
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator's own locks do not survive a fork")]
+fn the_child_of_a_program_with_one_thread_goes_on_recording() {
+    static LINES: AtomicUsize = AtomicUsize::new(0);
+    static RECORDER: Recorder<SnugAlloc> =
+        Recorder::new(SnugAlloc::new(), |_| _ = LINES.fetch_add(1, Relaxed));
+    extern "C" fn before_there_are_threads() {
+        // SAFETY: the name ends in zero.
+        if !unsafe { libc::getenv(c"SNUG_TEST_ONE_THREAD".as_ptr()) }.is_null() {
+            cycle(&RECORDER, 8);
+            let records = holds_in_child(|| (cycle(&RECORDER, 8), LINES.load(Relaxed) == 5).1);
+            std::process::exit(if records { 7 } else { 1 });
+        }
+    }
+    #[used]
+    #[unsafe(link_section = ".init_array")]
+    static CONSTRUCTOR: extern "C" fn() = before_there_are_threads;
+    let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+    assert_eq!(again.arg("--list").env("SNUG_TEST_ONE_THREAD", "1").output().unwrap().status.code(), Some(7));
 }

@@ -116,11 +116,9 @@ fn a_region_grows_and_shrinks_under_use() {
 
 #[cfg(all(target_os = "linux", target_pointer_width = "64"))]
 #[test]
+#[cfg_attr(feature = "hardened", ignore = "freeing would write poison to all of it")]
 fn tens_of_gibibytes_are_all_used() {
     const LEN: usize = 40 << 30;
-    if crate::common::HARDENED {
-        return; // Freeing would write poison to all of it.
-    }
     let mut mapping = memmap2::MmapOptions::new().len(LEN).no_reserve_swap().map_anon().unwrap();
     let mut heap = Heap::new();
     // SAFETY: the mapping outlives the heap.

@@ -5,33 +5,14 @@
 
 use crate::set_errno;
 use core::alloc::Layout;
-use core::cell::UnsafeCell;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{NonNull, null_mut};
-use snugalloc::lock::{Lock, Spin};
-use snugalloc::{AllocError, Fit, Heap};
+use snugalloc::{AllocError, CompactHeap, Fit, Heap};
 use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 
 const ALIGN: usize = 16;
-
-/// What `snug_heap` is. It comes out of the caller's buffer, so its size decides what fits there, and must not grow
-/// as a `LockedHeap` may.
-pub struct Record {
-    lock: Spin,
-    heap: UnsafeCell<Heap>,
-    _reserved: [usize; 2],
-}
-const _: () =
-    assert!(size_of::<Record>() <= 136 + size_of::<usize>(), "136 bytes, and a word more if hardened");
-
-impl Record {
-    fn with<T>(&self, work: impl FnOnce(&mut Heap) -> T) -> T {
-        // SAFETY: the heap is reached only under the lock, and no `work` comes back here.
-        self.lock.with(|| work(unsafe { &mut *self.heap.get() }))
-    }
-}
 
 fn fail<T>(code: c_int) -> *mut T {
     set_errno(code);
@@ -56,28 +37,28 @@ fn status(outcome: io::Result<()>) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_init(buffer: *mut c_void, len: usize) -> *mut Record {
-    let front = buffer.addr().wrapping_neg() % align_of::<Record>() + size_of::<Record>();
+pub unsafe extern "C" fn snug_heap_init(buffer: *mut c_void, len: usize) -> *mut CompactHeap {
+    let front = buffer.addr().wrapping_neg() % align_of::<CompactHeap>() + size_of::<CompactHeap>();
     let (mut heap, region) = (Heap::new(), buffer.cast::<u8>().wrapping_add(front));
     // SAFETY: the caller gives us the buffer. The heap's value goes in front of its region, aligned.
     unsafe {
         if buffer.is_null() || len < front || heap.add_region(region, len - front).is_err() {
             return fail(libc::EINVAL);
         }
-        let place = region.cast::<Record>().sub(1);
-        place.write(Record { lock: Spin::INIT, heap: heap.into(), _reserved: [0; 2] });
+        let place = region.cast::<CompactHeap>().sub(1);
+        place.write(heap.into());
         place
     }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_alloc(heap: &Record, size: usize, fit: c_int) -> *mut c_void {
-    serve(size, fit, |layout, fit| heap.with(|heap| heap.allocate_with(layout, fit)))
+pub unsafe extern "C" fn snug_heap_alloc(heap: &CompactHeap, size: usize, fit: c_int) -> *mut c_void {
+    serve(size, fit, |layout, fit| heap.allocate_with(layout, fit))
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_realloc(
-    heap: &Record,
+    heap: &CompactHeap,
     block: *mut c_void,
     size: usize,
     fit: c_int,
@@ -86,23 +67,23 @@ pub unsafe extern "C" fn snug_heap_realloc(
     unsafe {
         let Some(old) = NonNull::new(block.cast::<u8>()) else { return snug_heap_alloc(heap, size, fit) };
         if size == 0 {
-            snug_heap_free(heap, block);
+            heap.c_free(old.as_ptr());
             return null_mut();
         }
-        let layout = Layout::from_size_align_unchecked(heap.with(|heap| heap.usable_size(old)), ALIGN);
-        serve(size, fit, |_, fit| heap.with(|heap| heap.reallocate_with(old, layout, size, fit)))
+        let layout = Layout::from_size_align_unchecked(heap.usable_size(old), ALIGN);
+        serve(size, fit, |_, fit| heap.reallocate_with(old, layout, size, fit))
     }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_free(heap: &Record, block: *mut c_void) {
+pub unsafe extern "C" fn snug_heap_free(heap: &CompactHeap, block: *mut c_void) {
     // SAFETY: the caller's promise.
-    heap.with(|heap| unsafe { heap.c_free(block.cast()) })
+    unsafe { heap.c_free(block.cast()) }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_check(heap: &Record, message: *mut c_char, len: usize) -> c_int {
-    let damage = heap.with(|heap| heap.check()).err();
+pub unsafe extern "C" fn snug_heap_check(heap: &CompactHeap, message: *mut c_char, len: usize) -> c_int {
+    let damage = heap.look(Heap::check).err();
     if !message.is_null() && len > 0 {
         let mut text = io::Cursor::new([0_u8; 160]);
         damage.inspect(|damage| _ = write!(text, "{damage}"));
@@ -117,8 +98,8 @@ pub unsafe extern "C" fn snug_heap_check(heap: &Record, message: *mut c_char, le
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_print(heap: &Record, stream: *mut libc::FILE) -> c_int {
-    status(heap.with(|heap| heap.snapshot()).map_err(io::Error::from).and_then(|snapshot| {
+pub unsafe extern "C" fn snug_heap_print(heap: &CompactHeap, stream: *mut libc::FILE) -> c_int {
+    status(heap.look(Heap::snapshot).map_err(io::Error::from).and_then(|snapshot| {
         // SAFETY: the caller gives an open stream, and the text is that long.
         unsafe {
             let is_stdout = libc::fileno(stream) == libc::STDOUT_FILENO;
@@ -131,10 +112,8 @@ pub unsafe extern "C" fn snug_heap_print(heap: &Record, stream: *mut libc::FILE)
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn snug_heap_save(heap: &Record, path: *const c_char) -> c_int {
+pub unsafe extern "C" fn snug_heap_save(heap: &CompactHeap, path: *const c_char) -> c_int {
     // SAFETY: the caller gives a string that ends in zero.
     let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
-    status(
-        heap.with(|heap| heap.snapshot()).map_err(io::Error::from).and_then(|snapshot| snapshot.save(path)),
-    )
+    status(heap.look(Heap::snapshot).map_err(io::Error::from).and_then(|snapshot| snapshot.save(path)))
 }

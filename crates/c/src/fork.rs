@@ -23,8 +23,6 @@ unsafe extern "C" fn register(
 ) -> c_int {
     // Relaxed: every thread would store the same value.
     static NEXT: AtomicPtr<c_void> = AtomicPtr::new(core::ptr::null_mut());
-    // Our own registration comes through here too, and then this returns at once.
-    SnugAlloc::register_fork_handlers_first();
     // SAFETY: the name ends in zero, and is that of such a function. The rest is the caller's promise.
     unsafe {
         if NEXT.load(Relaxed).is_null() {
@@ -32,6 +30,9 @@ unsafe extern "C" fn register(
         }
         // A static program that has no such function has no `fork` either.
         let next = core::mem::transmute::<*mut c_void, Option<Register>>(NEXT.load(Relaxed));
-        next.map_or(0, |next| next(prepare, parent, child, owner))
+        // Our own registration comes through here too, and finds that it has begun.
+        SnugAlloc::register_fork_handlers_before(|| {
+            next.map_or(0, |next| next(prepare, parent, child, owner))
+        })
     }
 }

@@ -152,6 +152,10 @@ extern "C" fn at_exit() {
     else {
         return;
     };
+    if ALLOCATOR.is_interrupted() {
+        // A signal handler has called `exit`, and the heap is half changed.
+        return;
+    }
     let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
     let snapshot = plan
         .snapshot

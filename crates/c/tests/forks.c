@@ -43,6 +43,27 @@ static void from_a_signal_handler(void) {
     signal(SIGVTALRM, SIG_IGN);
 }
 
+static void *kept[50];
+
+static void tidy_up(void) {
+    for (int i = 0; i < 50; i++) free(kept[i]), free(memset(malloc(i * 9000 + 1), 1, i * 9000 + 1));
+}
+
+static void exit_from_a_signal_handler(void) {
+    for (int round = 0; round < 40; round++) {
+        pid_t child = fork();
+        if (child == 0) {
+            alarm(20);
+            for (int i = 0; i < 50; i++) kept[i] = malloc(i * 9000);
+            atexit(tidy_up);
+            signal(SIGVTALRM, exit);
+            for (set_timer();;) free(malloc(200000));
+        }
+        int status;
+        assert(waitpid(child, &status, 0) == child && WIFEXITED(status) && WEXITSTATUS(status) == SIGVTALRM);
+    }
+}
+
 static void read_lines(void) {
     char *lines[400] = {0};
     rewind(text);
@@ -91,6 +112,7 @@ static void exit_while_others_fork(void) {
 int main(void) {
     alarm(100);
     from_a_signal_handler();
+    exit_from_a_signal_handler();
     exit_while_others_fork();
     text = tmpfile();
     for (int i = 0; i < 400; i++) fprintf(text, "%*d\n", 20 + i % 100, i);

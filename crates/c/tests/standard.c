@@ -112,6 +112,9 @@ static void fixed_heap(void) {
     char message[200] = "?";
     assert(FAILS(snug_heap_init(NULL, 4096), EINVAL) && FAILS(snug_heap_init(buffer, 150), EINVAL));
     assert(all_are(buffer, sizeof buffer, 0));
+    /* What fits in a buffer of a given size must never become less. */
+    static _Alignas(16) unsigned char tight[256];
+    assert(snug_heap_alloc(snug_heap_init(tight, sizeof tight), 36, SNUG_FIT_BEST));
     snug_heap *heap = snug_heap_init(buffer + 3, 4096);
     unsigned char *block = snug_heap_realloc(heap, NULL, 100, SNUG_FIT_NEXT);
     assert(block > buffer && (uintptr_t)block % 16 == 0 && snug_heap_alloc(heap, 100, SNUG_FIT_WORST));

@@ -217,13 +217,16 @@ fn a_request_does_not_fail_for_what_another_only_tries_to_get() {
     };
     assert!(cycle(1 << 20));
     thread::scope(|scope| {
-        // The limit allows each of its requests, and the system refuses them.
-        scope.spawn(|| {
-            let hopeless = || (0..).take_while(|_| !stop.load(Relaxed)).any(|_| cycle((64 << 20) - 65536));
-            assert!(!seam::refusing(0..usize::MAX, Some(Call::Map), hopeless).0);
-        });
+        // The limit allows each of their requests, and the system refuses them.
+        let hopeless = || {
+            seam::REFUSES_SLOWLY.set(true);
+            let attempts = || (0..).take_while(|_| !stop.load(Relaxed)).any(|_| cycle((64 << 20) - 65536));
+            assert!(!seam::refusing(0..usize::MAX, Some(Call::Map), attempts).0);
+        };
+        (0..3).for_each(|_| _ = scope.spawn(hopeless));
+        let start = std::time::Instant::now();
         let failures =
-            (0..if HARDENED || cfg!(emulated) { 500 } else { 20_000 }).filter(|_| !cycle(200_000)).count();
+            (0..).take_while(|_| start.elapsed().as_millis() < 1500).filter(|_| !cycle(200_000)).count();
         stop.store(true, Relaxed);
         assert_eq!(failures, 0);
     });
@@ -297,6 +300,7 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
             }
         }
         assert_eq!(allocator.trim(), 0);
+        crate::hosted::local::with(crate::Local::retire);
     };
     thread::scope(|scope| {
         let survivor = scope.spawn(survivor);
@@ -307,4 +311,28 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
         allocator.existing().unwrap().let_go();
         outcome.unwrap();
     });
+}
+
+#[test]
+fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
+    let allocator = SnugAlloc::new();
+    // SAFETY: each block is used within its layout, and freed once.
+    unsafe {
+        let allocate = |size: usize| (allocator.alloc(layout(size, 8)), layout(size, 8));
+        let early = SIZES.map(allocate);
+        let late = crate::hosted::local::with(|local| {
+            local.slow_call(|_| {
+                let _chunks = allocator.existing().unwrap().store.pages.chunks.lock();
+                allocator.dealloc(early[3].0, early[3].1);
+                assert_eq!((allocator.trim(), allocator.stats().total_bytes), (0, 0));
+                SIZES.map(allocate)
+            })
+        });
+        for (block, layout) in late {
+            block.add(layout.size() - 1).write(1);
+            allocator.dealloc(block, layout);
+        }
+    }
+    allocator.trim();
+    assert_eq!((allocator.check(), allocator.stats().used_blocks), (Ok(()), SIZES.len()));
 }

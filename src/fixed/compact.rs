@@ -1,0 +1,45 @@
+//! The fixed heap of the C library.
+
+use super::shared::Shared;
+use crate::heap::calls::{BestFit, Policy, Served};
+use crate::heap::misuse::{Misuse, or_abort};
+use crate::heap::{AllocError, Fit, Heap};
+use crate::lock::Spin;
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+/// A locked heap that cannot be walked. Not public API: the C library keeps it in the caller's buffer, where its
+/// size decides what fits, so it must not grow as a `LockedHeap` may.
+#[expect(missing_debug_implementations, reason = "only C sees it")]
+pub struct CompactHeap {
+    shared: Shared<Spin, Heap>,
+    _reserved: [usize; 2],
+}
+
+impl From<Heap> for CompactHeap {
+    fn from(heap: Heap) -> Self {
+        CompactHeap { shared: Shared::new(heap), _reserved: [0; 2] }
+    }
+}
+
+impl CompactHeap {
+    fn serve<T>(&self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
+        or_abort(self.shared.with(call))
+    }
+
+    fn place(
+        &self,
+        block: Option<NonNull<u8>>,
+        _: (usize, usize),
+        call: impl Fn(&mut Heap) -> Served,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.serve(block, call).ok_or(AllocError)
+    }
+
+    /// Runs `call` under the lock.
+    pub fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+        self.shared.with(|heap| call(heap))
+    }
+
+    crate::heap::api::allocation_methods!();
+}
