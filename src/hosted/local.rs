@@ -4,9 +4,10 @@ use super::cache::Cache;
 use super::central::Central;
 use super::registry::{self, NO_ID};
 use core::cell::Cell;
+use core::fmt;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::compiler_fence;
-use core::{fmt, ptr};
 
 /// A thread gets a cache after this many calls. One that allocates little needs none, and one that frees
 /// after its destructors have run must not get one.
@@ -22,11 +23,11 @@ const RECENT: usize = 6;
 struct Entry {
     /// The allocator's id, or zero if there is no cache.
     owner: usize,
-    cache: *const Cache,
+    cache: Option<NonNull<Cache>>,
 }
 
 impl Entry {
-    const NONE: Entry = Entry { owner: 0, cache: ptr::null() };
+    const NONE: Entry = Entry { owner: 0, cache: None };
 }
 
 /// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
@@ -59,7 +60,7 @@ impl Local {
     pub(super) fn cache_of(&self, owner: usize) -> Option<&'static Cache> {
         let first = self.recent[0].get();
         // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
-        (first.owner == owner).then(|| unsafe { &*first.cache })
+        (first.owner == owner).then(|| unsafe { first.cache.unwrap_unchecked().as_ref() })
     }
 
     /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
@@ -90,13 +91,16 @@ impl Local {
     /// This thread's cache for `central`, which becomes the first.
     #[inline]
     pub(super) fn find(&self, central: &Central) -> Option<&'static Cache> {
+        self.cache_of(central.id.load(Relaxed)).or_else(|| self.switch_to(central))
+    }
+
+    #[inline(never)]
+    fn switch_to(&self, central: &Central) -> Option<&'static Cache> {
         let owner = central.id.load(Relaxed);
-        self.cache_of(owner).or_else(|| {
-            let remembered = self.recent.iter().map(Cell::get).find(|entry| entry.owner == owner);
-            let forgotten = || self.has_forgotten.get().then(|| central.cache_for(self.address()))?;
-            self.remember(remembered.or_else(|| Some(Entry { owner, cache: forgotten()? }))?);
-            self.cache_of(owner)
-        })
+        let remembered = self.recent.iter().map(Cell::get).find(|entry| entry.owner == owner);
+        let forgotten = || self.has_forgotten.get().then(|| central.cache_for(self.address()))?;
+        self.remember(remembered.or_else(|| Some(Entry { owner, cache: Some(forgotten()?.into()) }))?);
+        self.cache_of(owner)
     }
 
     /// Counts a call that found no cache, and makes one if it is time. The value must stay where it is
@@ -113,7 +117,7 @@ impl Local {
             None if will_retire => calls % UNCACHED_CALLS + 1,
             None => calls,
         });
-        cache.inspect(|&cache| self.remember(Entry { owner, cache }))
+        cache.inspect(|&cache| self.remember(Entry { owner, cache: Some(cache.into()) }))
     }
 
     /// Gives up every cache for good. Later calls go to the store.

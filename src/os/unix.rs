@@ -73,12 +73,17 @@ pub(super) fn others_were_killed() -> bool {
     false
 }
 
-/// Lets another thread run. On Linux it uses the call that glibc's malloc waits with, which sandboxes allow.
+/// Lets another thread run. A process that wants no advice on huge pages may be in a sandbox that allows only the
+/// calls of glibc's malloc, which never yields.
 pub(crate) fn give_way() {
-    if cfg!(target_os = "linux") { sleep(1) } else { std::thread::yield_now() }
+    #[cfg(target_os = "linux")]
+    if !may_advise_on_huge_pages() {
+        return sleep(1);
+    }
+    keeping_errno(std::thread::yield_now);
 }
 
-/// `micros` are less than a second.
+/// `micros` are less than a second. On Linux it uses the call that glibc's malloc waits with.
 pub(crate) fn sleep(micros: u32) {
     #[cfg(target_os = "linux")]
     // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word, which nobody wakes.
