@@ -75,7 +75,7 @@ fn pause() {
     thread::sleep(Duration::from_micros(50));
 }
 
-/// What the handlers that came before the allocator's do, while it holds its locks.
+/// What the handlers that came before the allocator's do, while it holds its locks. musl has no way to be that early.
 static EARLY_WORK: std::sync::OnceLock<fn()> = std::sync::OnceLock::new();
 
 #[used]

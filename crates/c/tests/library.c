@@ -17,6 +17,12 @@ void library_call(void) {
     pthread_mutex_unlock(&guard);
 }
 
+void library_call_back(void (*callback)(void)) {
+    pthread_mutex_lock(&guard);
+    callback();
+    pthread_mutex_unlock(&guard);
+}
+
 static void *work(void *unused) {
     for (int size = 1; size < 40 || !must_stop; size++) free(malloc(size % 3000));
     return unused;
