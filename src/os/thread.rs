@@ -5,7 +5,6 @@ pub(crate) use crate::lock::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
 pub(crate) use key::{end_hooks, on_exit};
 
-#[cfg(not(all(test, loom)))]
 pub(crate) use super::system::{give_way, sleep};
 
 /// This thread's id, which the child of a `fork` inherits. Neither it nor its complement is zero or another

@@ -124,7 +124,8 @@ fn a_thread_ends_while_another_starts() {
 fn a_thread_ends_while_its_allocator_is_dropped() {
     explore(|| {
         seam::stop_clock(0);
-        let (allocator, local) = (SnugAlloc::new(), Box::new(Local::new()));
+        // The stand-ins go by their addresses, so the allocator must not move.
+        let (allocator, local) = (Box::new(SnugAlloc::new()), Box::new(Local::new()));
         while local.enrol(allocator.central().unwrap()).is_none() {}
         // SAFETY: the `Local` is this model thread's until it is handed over, and the block is freed once.
         unsafe { allocator.free_on(&local, allocator.allocate_on(&local, SMALL, 8), 0) };
