@@ -66,6 +66,7 @@ pub(super) fn visit(ids: RangeInclusive<usize>, work: impl Fn(&Central)) {
         central.visitors.fetch_add(1, Relaxed);
         drop(registry);
         work(central);
+        central.watch.read();
         // Release: the visit comes before the dismantling.
         central.visitors.fetch_sub(1, Release);
         from = (id, address + 1);

@@ -184,8 +184,12 @@ fn a_limit_holds_and_lifts_when_memory_is_freed() {
 fn a_limit_bounds_what_the_kernel_counts() {
     measured(|resident| {
         let heap = SnugAlloc::with_limit(32 * MIB);
-        for size in [48, 5 * MIB, 1000, 70_000, 140_000, 3 * MIB, 25 * MIB, 48] {
-            let _chain = Chain::new(&heap, size, usize::MAX, true);
+        // A request that fails gives idle memory back, so the first round stops short of that.
+        let sizes = [48, 5 * MIB, 1000, 70_000, 25 * MIB, 140_000, 3 * MIB];
+        for (total, size) in
+            [25 * MIB, usize::MAX].into_iter().flat_map(|total| sizes.map(|size| (total, size)))
+        {
+            let _chain = Chain::new(&heap, size, total, true);
             // The records come on top.
             assert!((24 * MIB..33 * MIB + MIB / 2).contains(&resident()), "{size}: {}", resident());
             assert!(heap.held_bytes() <= 32 * MIB + MIB / 4);
