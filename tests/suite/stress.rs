@@ -139,32 +139,45 @@ fn fixed_heaps() {
     });
 }
 
+/// Uses the allocators in turn, and frees all that it takes.
+fn use_each(heaps: &[SnugAlloc], seed: u64) {
+    let (mut rng, mut live) = (Rng(seed), Vec::new());
+    for _ in 0..600 {
+        let (heap, layout) = (&heaps[rng.below(heaps.len())], layout(rng.size(3000), 8));
+        // SAFETY: the size is not zero.
+        live.push((Owned(unsafe { heap.alloc(layout) }, layout, seed as u8).fill(), heap));
+        if rng.below(2) == 0 {
+            let (owned, heap) = live.swap_remove(rng.below(live.len()));
+            owned.free(heap);
+        }
+    }
+    live.into_iter().for_each(|(owned, heap)| owned.free(heap));
+}
+
 #[test]
-fn allocators_come_and_go_while_their_threads_end() {
+fn allocators_are_dropped_while_their_threads_end() {
     for round in 0..if is_emulated() { 5 } else { 40 } {
         // More than a thread remembers.
-        let heaps = Arc::new([(); 9].map(|()| SnugAlloc::new()));
+        let heaps: Mutex<_> = Mutex::new(Some(Arc::new([(); 9].map(|()| SnugAlloc::new()))));
+        let (shared, waiting) = (|| heaps.lock().clone().unwrap(), AtomicUsize::new(3));
+        // The thread sanitizer cannot see the order that an `Arc` keeps, so the lock keeps it too.
         let user = |seed: u64| {
-            let heaps = Arc::clone(&heaps);
-            std::thread::spawn(move || {
-                let (mut rng, mut live) = (Rng(round << 8 | seed), Vec::new());
-                for _ in 0..600 {
-                    let (heap, layout) = (&heaps[rng.below(heaps.len())], layout(rng.size(3000), 8));
-                    // SAFETY: the size is not zero.
-                    live.push((Owned(unsafe { heap.alloc(layout) }, layout, seed as u8).fill(), heap));
-                    if rng.below(2) == 0 {
-                        let (owned, heap) = live.swap_remove(rng.below(live.len()));
-                        owned.free(heap);
-                    }
-                }
-                live.into_iter().for_each(|(owned, heap)| owned.free(heap));
-            })
+            let own = shared();
+            use_each(&*own, round << 8 | seed);
+            let mut heaps = heaps.lock();
+            drop(own);
+            if seed > 0 && waiting.fetch_sub(1, Relaxed) == 1 {
+                *heaps = None;
+            }
         };
-        user(0).join().unwrap();
-        // Its caches are gone from every allocator, so nothing is kept.
-        assert!(heaps.iter().all(|heap| heap.trim() > 0 && heap.held_bytes() == 0));
-        let users = [1, 2, 3].map(user);
-        drop(heaps);
-        users.into_iter().for_each(|user| user.join().unwrap());
+        std::thread::scope(|scope| {
+            scope.spawn(|| user(0)).join().unwrap();
+            // Its caches are gone from every allocator, so nothing is kept.
+            assert!(shared().iter().all(|heap| heap.trim() > 0 && heap.held_bytes() == 0));
+            [1, 2, 3]
+                .map(|seed| scope.spawn(move || user(seed)))
+                .into_iter()
+                .for_each(|user| user.join().unwrap());
+        });
     }
 }
