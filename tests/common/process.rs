@@ -31,14 +31,22 @@ pub fn spawn(case: &str) -> Output {
     command.env("SNUG_TEST_CASE", case).output().unwrap()
 }
 
+/// Ends this process if it is still there after `seconds`.
+pub fn end_after(seconds: u32) {
+    #[cfg(unix)]
+    unsafe extern "C" {
+        safe fn alarm(seconds: u32) -> u32;
+    }
+    #[cfg(unix)]
+    alarm(seconds);
+    #[cfg(not(unix))]
+    let _ = seconds;
+}
+
 /// Runs `work` in a process of its own, which is ended if it hangs, and gives what that printed.
 pub fn alone(work: impl FnOnce()) -> String {
     if case().is_some() {
-        // SAFETY: the call has no conditions.
-        #[cfg(unix)]
-        unsafe {
-            libc::alarm(150)
-        };
+        end_after(150);
         work();
         return String::new();
     }

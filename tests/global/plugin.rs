@@ -1,7 +1,7 @@
 //! A library with an allocator of its own, which is unloaded, or is still in use when the process exits.
 #![cfg(any(target_os = "linux", windows))]
 
-use crate::common::process::{alone, case, spawn};
+use crate::common::process::{alone, case, end_after, spawn};
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::sync::mpsc;
 use std::thread;
@@ -125,14 +125,10 @@ fn an_unloaded_library_leaves_only_its_live_blocks() {
 #[cfg_attr(any(feature = "defmt", target_env = "musl"), ignore = "the library cannot be built")]
 fn the_process_exits_while_threads_allocate_in_a_library() {
     if case().is_some() {
-        // SAFETY: the call has no conditions.
-        #[cfg(unix)]
-        unsafe {
-            libc::alarm(60)
-        };
+        end_after(60);
         let (work, (done, wait)) = (Plugin::load().function(c"work"), mpsc::channel());
         for done in [done.clone(), done] {
-            thread::spawn(move || (0..).for_each(|_| _ = done.send(work())));
+            thread::spawn(move || while done.send(work()).is_ok() {});
         }
         assert_eq!(wait.iter().take(4).chain([work()]).sum::<usize>(), 5000);
         std::process::exit(7);

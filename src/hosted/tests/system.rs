@@ -288,7 +288,8 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
             let blocks: Vec<_> =
                 SIZES.repeat(4).into_iter().map(|size| (allocator.alloc(layout(size, 8)), size)).collect();
             blocks.iter().for_each(|(block, _)| block.write(7));
-            (dying.wait(), dying.wait());
+            dying.wait();
+            dying.wait();
             seam::OTHERS_WERE_KILLED.set(true);
             for (block, size) in blocks {
                 let moved = allocator.realloc(block, layout(size, 8), size / 8 + 200_000);
