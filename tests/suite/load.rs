@@ -255,12 +255,8 @@ fn blocks_that_outlive_their_allocator_keep_their_pages_and_little_else() {
             kept
         });
         // SAFETY: the blocks were never freed.
-        assert!(
-            blocks
-                .as_flattened()
-                .iter()
-                .all(|&block| unsafe { *ptr::with_exposed_provenance::<u8>(block + 99) } == 1)
-        );
+        let is_whole = |&block: &usize| unsafe { *ptr::with_exposed_provenance::<u8>(block + 99) } == 1;
+        assert!(blocks.as_flattened().iter().all(is_whole));
         assert!(
             resident() < 100 * (260 << 10) && status("VmSize:") < space + 100 * 2 * MIB,
             "{}",
