@@ -12,6 +12,8 @@ use std::thread;
 use std::vec::Vec;
 
 const SIZES: [usize; 7] = [24, 3000, 100_000, 600_000, 4 << 20, 5 << 20, 41 << 20];
+/// For tests whose blocks stay mapped: on 32 bits, address space is short.
+const FEW_SIZES: [usize; 4] = [24, 3000, 100_000, 600_000];
 
 fn layout(size: usize, align: usize) -> Layout {
     Layout::from_size_align(size, align).unwrap()
@@ -286,8 +288,11 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
     let survivor = || {
         // SAFETY: each block is live when it is used, with its latest layout.
         unsafe {
-            let blocks: Vec<_> =
-                SIZES.repeat(4).into_iter().map(|size| (allocator.alloc(layout(size, 8)), size)).collect();
+            let blocks: Vec<_> = FEW_SIZES
+                .repeat(4)
+                .into_iter()
+                .map(|size| (allocator.alloc(layout(size, 8)), size))
+                .collect();
             blocks.iter().for_each(|(block, _)| block.write(7));
             dying.wait();
             dying.wait();
@@ -321,13 +326,13 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
     // SAFETY: each block is used within its layout, and freed once.
     unsafe {
         let allocate = |size: usize| (allocator.alloc(layout(size, 8)), layout(size, 8));
-        let early = SIZES.map(allocate);
+        let early = FEW_SIZES.map(allocate);
         let late = crate::hosted::local::with(|local| {
             local.slow_call(|_| {
                 let _chunks = allocator.existing().unwrap().store.pages.chunks.lock();
                 allocator.dealloc(early[3].0, early[3].1);
                 assert_eq!((allocator.trim(), allocator.stats().total_bytes), (0, 0));
-                SIZES.map(allocate)
+                FEW_SIZES.map(allocate)
             })
         });
         for (block, layout) in late {
@@ -336,5 +341,5 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
         }
     }
     allocator.trim();
-    assert_eq!((allocator.check(), allocator.stats().used_blocks), (Ok(()), SIZES.len()));
+    assert_eq!((allocator.check(), allocator.stats().used_blocks), (Ok(()), FEW_SIZES.len()));
 }
