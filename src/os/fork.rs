@@ -85,7 +85,8 @@ pub(crate) fn finish(in_child: bool, let_go: impl FnOnce()) {
     if in_child {
         FORKING.fetch_and(STOPPED, Release);
     } else {
-        FORKING.fetch_sub(1, Release);
+        // If a signal handler forked just as this thread came in, the child's count is zero already.
+        count_out(&FORKING, STOPPED);
     }
 }
 
@@ -140,6 +141,11 @@ static WAS_GATE_USED: AtomicBool = AtomicBool::new(false);
 /// The thread that entered last, until it leaves. Relaxed: a thread asks only whether it stored this itself.
 static INSIDE: AtomicUsize = AtomicUsize::new(0);
 
+/// Takes one from a count that shares its word with `flag`, unless it is zero. It releases.
+fn count_out(word: &AtomicUsize, flag: usize) {
+    _ = word.fetch_update(Release, Relaxed, |count| (count & !flag != 0).then(|| count - 1));
+}
+
 /// Waits for `condition`, but not for good: the other side may be waiting for us, on a lock that we cannot see.
 fn within_a_second(condition: impl Fn() -> bool) -> bool {
     let start = now_ms();
@@ -170,7 +176,7 @@ pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
     let result = work();
     if is_counted {
         // If `work` forked, the child's count is zero already.
-        _ = GATE.fetch_update(Release, Relaxed, |calls| (calls & !CLOSED != 0).then(|| calls - 1));
+        count_out(&GATE, CLOSED);
     }
     _ = INSIDE.compare_exchange(this, outer, Relaxed, Relaxed);
     result
