@@ -19,7 +19,7 @@ pub extern "C" fn churn(mark: u8, rounds: usize) -> usize {
         // SAFETY: each place is null, or has a live block whose first byte was written.
         unsafe {
             assert!(place.is_null() || place.read_volatile() == mark);
-            HEAP.c_free(core::mem::replace(place, null_mut()));
+            HEAP.c_free(core::mem::take(place));
             if round < rounds {
                 *place = HEAP.c_malloc(1 + round * 37 % 9000).unwrap().as_ptr();
                 place.write_volatile(mark);
