@@ -4,11 +4,11 @@
 
 #[path = "../../crates/cli/src/failure.rs"]
 mod failure;
-#[path = "../../crates/cli/src/input.rs"]
+#[path = "../../crates/cli/src/read/input.rs"]
 mod input;
 #[path = "../../crates/cli/src/progress.rs"]
 mod progress;
-#[path = "../../crates/cli/src/trace/mod.rs"]
+#[path = "../../crates/cli/src/read/trace/mod.rs"]
 mod trace;
 
 use trace::{Kind, Trace};

@@ -1,24 +1,18 @@
 //! `snug`: draws heap snapshots, replays allocation traces, and runs programs on the C library.
 
-mod animate;
-mod compare;
+mod commands;
+mod draw;
 mod failure;
-mod film;
-mod input;
-mod page;
-mod play;
 mod progress;
-mod quantity;
+mod read;
 mod replay;
-#[cfg(target_os = "linux")]
-mod run;
-mod size;
-mod trace;
 #[cfg(test)]
 mod trace_tests;
-mod view;
 
 use clap::{Parser, Subcommand};
+#[cfg(target_os = "linux")]
+use commands::run;
+use commands::{compare, play, size, view};
 use failure::Failure;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;

@@ -1,8 +1,8 @@
 //! The trace reader, from bytes to a replay.
 
-use crate::input::Input;
+use crate::read::input::Input;
+use crate::read::trace::{Kind, Operation, Trace};
 use crate::replay::{Arena, Replay};
-use crate::trace::{Kind, Operation, Trace};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use std::io::{Cursor, Write};

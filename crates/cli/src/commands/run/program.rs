@@ -106,13 +106,14 @@ pub fn expect_preloadable(program: &Path, arguments: &[OsString], library: &Path
     });
     let Some(mut path) = chain.take(MAX_SCRIPTS).last() else { return Ok(()) };
     let is_privileged = gains_privileges(&path);
-    if !is_privileged && binary(&path).is_some_and(|binary| binary.is_loader) {
+    let mut theirs = binary(&path);
+    if !is_privileged && theirs.as_ref().is_some_and(|binary| binary.is_loader) {
         // A loader heeds LD_PRELOAD, so it is the program that it is to run that counts.
         let Some(loaded) = loaded_program(arguments).filter(|_| path == program) else { return Ok(()) };
-        path = loaded;
+        (theirs, path) = (binary(&loaded), loaded);
     }
     let is_musl = |loader: &[u8]| loader.windows(4).any(|part| part == b"musl");
-    let reason = match binary(&path) {
+    let reason = match theirs {
         _ if is_privileged => {
             "it gains privileges (setuid, setgid or capabilities), so the loader ignores LD_PRELOAD"
         }

@@ -1,12 +1,13 @@
 //! `snug play`: a replay, and how it ended.
 
+use super::quantity;
+use crate::draw::{animation, page, picture};
 use crate::failure::{Failure, printable, tell};
-use crate::film::Film;
 use crate::progress::Progress;
+use crate::read::trace::{Kind, Operation, Trace};
+use crate::replay::film::Film;
+use crate::replay::search::Search;
 use crate::replay::{Arena, FitName, Replay};
-use crate::size::Search;
-use crate::trace::{Kind, Operation, Trace};
-use crate::{animate, page, quantity, view};
 use std::cmp::Reverse;
 use std::io::{BufWriter, ErrorKind, Write};
 use std::path::PathBuf;
@@ -52,7 +53,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         page::save(&Film::of_replay(replay, steps, options.heap.is_some()), path)?;
     }
     if options.animate {
-        animate::play(Replay::new(&trace, &mut arena, len, start, fit)?, out)?;
+        animation::play(Replay::new(&trace, &mut arena, len, start, fit)?, out)?;
     }
     match report(Replay::new(&trace, &mut arena, len, start, fit)?, options, &mut BufWriter::new(out)) {
         // A reader that stops early does not change the verdict.
@@ -60,17 +61,6 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         reported => reported?,
     }
     Ok(ExitCode::from(u8::from(failing_start.is_some())))
-}
-
-/// What `operation` asks for.
-pub fn request(operation: Operation) -> String {
-    let (size, align, slot) = (operation.size(), operation.align(), operation.slot());
-    match operation.kind {
-        Kind::Allocate => format!("allocating {size} bytes at alignment {align} for slot {slot}"),
-        Kind::Resize => format!("resizing slot {slot} to {size} bytes"),
-        Kind::Free => format!("freeing slot {slot}"),
-        Kind::Failed => format!("a request for {size} bytes at alignment {align}"),
-    }
 }
 
 fn report(mut replay: Replay<'_>, options: &Options, out: &mut impl Write) -> Result<(), Failure> {
@@ -84,12 +74,12 @@ fn report(mut replay: Replay<'_>, options: &Options, out: &mut impl Write) -> Re
             out,
             "{name}:{}: {} failed when it was recorded ({failed_count} in all).",
             operation.line,
-            request(operation)
+            operation.describe()
         )?;
         match replay.diagnose(operation) {
             _ if options.heap.is_none() => writeln!(out, "Give that heap's size with --heap to see why.\n")?,
             Some((verdict, reason)) => {
-                view::draw_heap(replay.heap(), all, out)?;
+                picture::draw_heap(replay.heap(), all, out)?;
                 writeln!(out, "The heap was {verdict}: {reason}.\n")?;
             }
             None => writeln!(out, "It would have fitted in this heap of {} bytes.\n", replay.len)?,
@@ -108,12 +98,12 @@ fn report(mut replay: Replay<'_>, options: &Options, out: &mut impl Write) -> Re
         return Ok(out.flush()?);
     };
     let (verdict, reason) = replay.diagnose(operation).unwrap_or(("full", "no block has room".into()));
-    view::draw_heap(replay.heap(), all, out)?;
+    picture::draw_heap(replay.heap(), all, out)?;
     writeln!(
         out,
         "Line {} failed, {}.\nThe heap was {verdict}: {reason}.",
         operation.line,
-        request(operation)
+        operation.describe()
     )?;
     out.flush()?;
     tell(Failure::at(&trace.name, operation.line, format_args!("out of memory: the heap was {verdict}")));

@@ -4,8 +4,8 @@ mod syntax;
 
 pub use syntax::Slot;
 
+use super::input::{Input, MAX_BANNER};
 use crate::failure::{Failure, excerpt, tell};
-use crate::input::Input;
 use crate::progress::Progress;
 use std::collections::HashMap;
 use std::path::Path;
@@ -13,8 +13,6 @@ use syntax::{MAX_ALIGN, MAX_SIZE, Mistake, Statement};
 
 const VERSION: u64 = 1;
 const MAX_OPERATIONS: usize = 100_000_000;
-/// The most lines of a title or a boot banner.
-pub const MAX_BANNER: u32 = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -49,6 +47,17 @@ impl Operation {
 
     pub fn slot(self) -> Slot {
         Slot { number: self.slot, is_hex: self.is_hex }
+    }
+
+    /// What it asks for.
+    pub fn describe(self) -> String {
+        let (size, align, slot) = (self.size(), self.align(), self.slot());
+        match self.kind {
+            Kind::Allocate => format!("allocating {size} bytes at alignment {align} for slot {slot}"),
+            Kind::Resize => format!("resizing slot {slot} to {size} bytes"),
+            Kind::Free => format!("freeing slot {slot}"),
+            Kind::Failed => format!("a request for {size} bytes at alignment {align}"),
+        }
     }
 }
 

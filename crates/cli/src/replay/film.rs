@@ -3,10 +3,9 @@
 //! Every block is read from the real heap after the call that made it. Nothing here predicts one.
 
 use crate::failure::tell;
-use crate::play::request;
 use crate::progress::Progress;
+use crate::read::trace::{Kind, Operation};
 use crate::replay::Replay;
-use crate::trace::{Kind, Operation};
 use snugalloc::Block;
 use snugalloc::inspect::Snapshot;
 use std::collections::BTreeMap;
@@ -108,7 +107,7 @@ impl Film {
             let text = format!(
                 "Out of memory on line {}, {}. The heap was {verdict}: {reason}.",
                 failed.line,
-                request(failed)
+                failed.describe()
             );
             (self.steps.len() - 1, text)
         });
@@ -138,8 +137,8 @@ impl Film {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::read::trace::Trace;
     use crate::replay::Arena;
-    use crate::trace::Trace;
     use snugalloc::Fit;
 
     #[test]

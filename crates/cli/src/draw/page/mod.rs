@@ -1,8 +1,8 @@
 //! A film as one HTML page that refers to nothing outside itself.
 
 use crate::failure::{Failure, printable};
-use crate::film::Film;
-use crate::trace::Kind;
+use crate::read::trace::Kind;
+use crate::replay::film::Film;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::fs;
 use std::io::Write;

@@ -1,8 +1,11 @@
-//! Playing a trace on the real allocator.
+//! Playing a trace on the real allocator. It owns the heap that is played on, and touches `read`.
+
+pub mod film;
+pub mod search;
 
 use crate::failure::Failure;
 use crate::progress::Progress;
-use crate::trace::{Kind, Operation, Trace};
+use crate::read::trace::{Kind, Operation, Trace};
 use clap::ValueEnum;
 use memmap2::{MmapMut, MmapOptions};
 use snugalloc::{Block, Fit, Heap};

@@ -1,7 +1,6 @@
 //! A replay drawn frame by frame in the terminal.
 
 use crate::failure::Failure;
-use crate::play::request;
 use crate::replay::Replay;
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
@@ -21,7 +20,7 @@ pub fn play(mut replay: Replay<'_>, out: &mut impl Write) -> Result<(), Failure>
         let (Width(columns), Height(rows)) = terminal_size().unwrap_or((Width(80), Height(24)));
         let snapshot = replay.heap().snapshot().map_err(|error| Failure::of("snug", error))?;
         let last = replay.done().checked_sub(1).map(|last| replay.trace.operations[last]);
-        let mut title = last.map_or(String::new(), |last| format!("line {}: {}", last.line, request(last)));
+        let mut title = last.map_or(String::new(), |last| format!("line {}: {}", last.line, last.describe()));
         title.truncate(columns.into());
         let picture =
             snapshot.picture().for_stdout().max_blocks(usize::from(rows).saturating_sub(FRAME_LINES));

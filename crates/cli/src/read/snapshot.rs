@@ -1,34 +1,18 @@
-//! `snug view`: reading a snapshot, and drawing it.
+//! Reading a snapshot's JSON.
 
+use super::input::{Input, MAX_BANNER};
 use crate::failure::{Failure, excerpt, tell};
-use crate::film::Film;
-use crate::input::Input;
-use crate::page;
-use crate::trace::MAX_BANNER;
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use snugalloc::Block;
 use snugalloc::inspect::{Snapshot, SnapshotError};
-use snugalloc::{Block, Heap};
-use std::io::{BufRead, BufWriter, Read, Write};
-use std::path::PathBuf;
-use std::process::ExitCode;
+use std::io::{BufRead, Read};
+use std::path::Path;
 
 const VERSION: u64 = 1;
 const MAX_FILE: u64 = 2 << 30;
 const MAX_DEPTH: usize = 64;
 const MAX_HEAP_SIZE: u64 = 1 << 48;
-
-#[derive(clap::Args)]
-pub struct Options {
-    /// The snapshot, or - for standard input
-    snapshot: PathBuf,
-    /// Also write a page that shows it in a browser
-    #[arg(long, value_name = "OUT")]
-    html: Option<PathBuf>,
-    /// List every block, however many there are
-    #[arg(long)]
-    all: bool,
-}
 
 /// Each value is read only after the version is known to be ours.
 #[derive(Deserialize)]
@@ -199,24 +183,9 @@ impl Source {
     }
 }
 
-fn draw(snapshot: &Snapshot, all: bool, out: &mut impl Write) -> Result<(), Failure> {
-    let picture = snapshot.picture().for_stdout();
-    write!(out, "{}", if all { picture.max_blocks(usize::MAX) } else { picture })?;
-    Ok(out.flush()?)
-}
-
-/// Draws `heap`, and a blank line.
-pub fn draw_heap(heap: &Heap, all: bool, out: &mut impl Write) -> Result<(), Failure> {
-    draw(&heap.snapshot().map_err(|error| Failure::of("snug", error))?, all, out)?;
-    Ok(writeln!(out)?)
-}
-
-pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    options.html.as_ref().map_or(Ok(()), |html| page::expect_destination(&options.snapshot, html))?;
-    let source = Source::read(Input::open(&options.snapshot)?)?;
+/// The snapshot in the file at `path`, and that file's name.
+pub fn open(path: &Path) -> Result<(String, Snapshot), Failure> {
+    let source = Source::read(Input::open(path)?)?;
     let snapshot = source.snapshot()?;
-    if let Some(path) = &options.html {
-        page::save(&Film::of_snapshot(source.name, &snapshot), path)?;
-    }
-    draw(&snapshot, options.all, &mut BufWriter::new(out)).map(|()| ExitCode::SUCCESS)
+    Ok((source.name, snapshot))
 }

@@ -1,9 +1,9 @@
 //! `snug compare`: the four fits on one trace.
 
 use crate::failure::Failure;
+use crate::read::trace::Trace;
+use crate::replay::search::Search;
 use crate::replay::{Arena, Replay};
-use crate::size::Search;
-use crate::trace::Trace;
 use snugalloc::Fit;
 use std::io::Write;
 use std::path::Path;

@@ -1,13 +1,10 @@
-//! `snug size`: the least heap in which a trace finishes.
+//! Searching for a heap that is large enough for a trace.
 
+use super::{Arena, MAX_HEAP};
 use crate::failure::Failure;
 use crate::progress::Progress;
-use crate::replay::{Arena, MAX_HEAP};
-use crate::trace::{Kind, Trace};
+use crate::read::trace::Trace;
 use snugalloc::Fit;
-use std::io::Write;
-use std::path::Path;
-use std::process::ExitCode;
 
 /// A heap uses whole multiples of this.
 const STEP: u64 = 8;
@@ -57,33 +54,4 @@ impl<'trace> Search<'trace> {
         }
         Ok(passes * STEP)
     }
-}
-
-pub fn run(path: &Path, fit: Fit, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    let trace = Trace::open(path)?;
-    let mut search = Search::new(&trace, fit);
-    let least = search.least()?;
-    let advised = search.enough_above(least, least / 10)?;
-    drop(search);
-
-    let overhead = least - trace.peak;
-    writeln!(out, "peak of live bytes  {} (line {})", trace.peak, trace.peak_line)?;
-    writeln!(
-        out,
-        "overhead            {overhead} ({:.1}% of the heap: headers, index and holes)",
-        overhead as f64 * 100.0 / least as f64
-    )?;
-    writeln!(
-        out,
-        "use, with a margin  {advised} (a slightly larger heap can fail where a smaller one passed)"
-    )?;
-    if let Some(failed) = trace.operations.iter().find(|operation| operation.kind == Kind::Failed) {
-        writeln!(
-            out,
-            "not counted         requests that failed when recorded, the first on line {}",
-            failed.line
-        )?;
-    }
-    writeln!(out, "least heap, in bytes:\n{least}")?;
-    Ok(ExitCode::SUCCESS)
 }

@@ -9,6 +9,8 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 pub const MAX_LINE: usize = 64 << 10;
+/// The most lines of a title or a boot banner.
+pub const MAX_BANNER: u32 = 100_000;
 
 pub struct Input {
     /// For messages.

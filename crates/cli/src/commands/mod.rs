@@ -1,0 +1,9 @@
+//! The commands. Each owns its options, its output and its exit status, and touches any layer but another command.
+
+pub mod compare;
+pub mod play;
+mod quantity;
+#[cfg(target_os = "linux")]
+pub mod run;
+pub mod size;
+pub mod view;
