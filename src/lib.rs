@@ -40,11 +40,15 @@ mod fixed;
 mod heap;
 pub mod inspect;
 pub mod lock;
+mod support;
 
 #[cfg(target_arch = "wasm32")]
 pub use fixed::WasmHeap;
 pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
-pub use heap::{AllocError, Block, Blocks, Corruption, Fault, Fit, Heap, Region, RegionError, Stats};
+pub use heap::{AllocError, Blocks, Fit, Heap, RegionError};
+pub use support::block_info::{Block, Region};
+pub use support::corruption::{Corruption, Fault};
+pub use support::stats::Stats;
 
 #[cfg(has_os)]
 mod hosted;

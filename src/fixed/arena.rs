@@ -4,9 +4,10 @@
 //! Unlike the heaps' own `allocate`, the trait takes no memory for a size of zero, because collections
 //! never free such a block.
 
+use super::locked::LockedHeap;
+use super::static_heap::StaticHeap;
 use crate::heap::AllocError;
 use crate::lock::Lock;
-use crate::{LockedHeap, StaticHeap};
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
@@ -103,4 +104,4 @@ macro_rules! arena {
 arena!([L: Lock] LockedHeap<L>);
 arena!([const N: usize, L: Lock] StaticHeap<N, L>);
 #[cfg(has_os)]
-arena!([] crate::MmapHeap);
+arena!([] super::mmap::MmapHeap);

@@ -1,8 +1,8 @@
 //! Walking a locked heap without holding its lock.
 
 use super::shared::AnyHeap;
-use crate::heap::Block;
-use crate::heap::window::Window;
+use crate::heap::Batch;
+use crate::support::block_info::Block;
 use core::fmt;
 
 /// The blocks of a locked heap in address order.
@@ -24,7 +24,7 @@ use core::fmt;
 #[must_use = "an iterator does nothing until it is used"]
 pub struct LockedBlocks<'heap> {
     heap: &'heap dyn AnyHeap,
-    window: Window,
+    batch: Batch,
     /// The heap's version at the last copy.
     version: Option<usize>,
     is_consistent: bool,
@@ -32,7 +32,7 @@ pub struct LockedBlocks<'heap> {
 
 impl<'heap> LockedBlocks<'heap> {
     pub(crate) fn new(heap: &'heap dyn AnyHeap) -> Self {
-        LockedBlocks { heap, window: Window::default(), version: None, is_consistent: true }
+        LockedBlocks { heap, batch: Batch::default(), version: None, is_consistent: true }
     }
 
     /// Whether the blocks given so far are known to be those of one instant.
@@ -46,18 +46,18 @@ impl Iterator for LockedBlocks<'_> {
     type Item = Block;
 
     fn next(&mut self) -> Option<Block> {
-        self.window.next().or_else(|| {
+        self.batch.next().or_else(|| {
             self.heap.visit(&mut |state| {
                 let version = state.version();
                 let unchanged = self.version.is_none_or(|last| last == version);
-                if self.window.advance(&state.heap, &mut state.bookmarks, unchanged) {
+                if self.batch.advance(&state.heap, &mut state.bookmarks, unchanged) {
                     self.is_consistent &= unchanged;
                     self.version = Some(version);
                 } else {
-                    self.is_consistent &= unchanged || self.window.ends(&state.heap);
+                    self.is_consistent &= unchanged || self.batch.ends(&state.heap);
                 }
             });
-            self.window.next()
+            self.batch.next()
         })
     }
 }

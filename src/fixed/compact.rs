@@ -1,10 +1,10 @@
 //! The fixed heap of the C library.
 
 use super::shared::Shared;
-use crate::heap::calls::{BestFit, Policy, Served};
-use crate::heap::misuse::{Misuse, or_abort};
 use crate::heap::{AllocError, Fit, Heap};
+use crate::heap::{BestFit, Policy, Served};
 use crate::lock::Spin;
+use crate::support::misuse::{Misuse, or_abort};
 use core::alloc::Layout;
 use core::ptr::NonNull;
 

@@ -9,10 +9,14 @@ macro_rules! locked_heap {
         const _: () = {
             use core::alloc::{GlobalAlloc, Layout};
             use core::ptr::{NonNull, null_mut};
+            use $crate::fixed::blocks::LockedBlocks;
             use $crate::fixed::shared::{AnyHeap, State};
-            use $crate::heap::calls::{BestFit, Policy, Served};
-            use $crate::heap::misuse::{Misuse, or_abort};
-            use $crate::heap::{AllocError, Block, Corruption, Fit, Heap, Stats};
+            use $crate::heap::{BestFit, Policy, Served};
+            use $crate::support::misuse::{Misuse, or_abort};
+            use $crate::heap::{AllocError, Fit, Heap};
+            use $crate::support::block_info::Block;
+            use $crate::support::corruption::Corruption;
+            use $crate::support::stats::Stats;
 
             impl<$($generics)*> $heap {
                 #[inline(always)]
@@ -64,8 +68,8 @@ macro_rules! locked_heap {
 
                 /// Every block, used or free, in address order. The lock is not held between steps, so the
                 /// loop may allocate. O(blocks).
-                pub fn blocks(&self) -> $crate::LockedBlocks<'_> {
-                    $crate::LockedBlocks::new(self)
+                pub fn blocks(&self) -> LockedBlocks<'_> {
+                    LockedBlocks::new(self)
                 }
 
                 /// How the memory is spent. O(blocks), under the lock.
@@ -134,7 +138,7 @@ macro_rules! locked_heap {
 
         impl<$($generics)*> $heap {
             #[inline(always)]
-            fn add_memory(_: &mut $crate::Heap, _: usize, _: usize) -> Result<bool, $crate::heap::misuse::Misuse> {
+            fn add_memory(_: &mut $crate::heap::Heap, _: usize, _: usize) -> Result<bool, $crate::support::misuse::Misuse> {
                 Ok(false)
             }
         }

@@ -1,4 +1,4 @@
-//! The core behind a lock, over each source of memory.
+//! The core behind a lock, over each source of memory. It owns that memory, and touches `heap`, `lock` and `os`.
 
 #[macro_use]
 mod methods;

@@ -1,9 +1,9 @@
 //! A heap that several threads or interrupts share.
 
+use crate::heap::Bookmarks;
 use crate::heap::Heap;
-use crate::heap::bookmark::Bookmarks;
-use crate::lock::sync::Watch;
 use crate::lock::{Lock, with_no_unwinding};
+use crate::support::sync::Watch;
 use core::cell::UnsafeCell;
 
 /// What a lock guards.

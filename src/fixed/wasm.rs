@@ -2,8 +2,8 @@
 
 use super::shared::{Shared, State};
 use crate::heap::Heap;
-use crate::heap::misuse::Misuse;
 use crate::lock::Lock;
+use crate::support::misuse::Misuse;
 use core::arch::wasm32::memory_grow;
 use core::ptr;
 use core::sync::atomic::AtomicBool;

@@ -1,11 +1,19 @@
 //! The calls that every fixed heap offers, written once so that they have one name and one meaning.
 
+use super::Heap;
+use super::error::AllocError;
+use super::index::fit::Fit;
+use super::ops::{BestFit, Policy, Served};
+use crate::support::misuse::{Misuse, or_abort};
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
 /// The alignment of the C-style calls.
 pub(crate) const C_ALIGN: usize = 16;
 
 /// Expands to the allocation methods of a heap.
 ///
-/// The type supplies three ways to run a closure on its [`Heap`](super::Heap): `look` to read, `serve` to
+/// The type supplies three ways to run a closure on its [`Heap`]: `look` to read, `serve` to
 /// change it and report misuse after leaving any lock, and `place` to serve a request for memory. The last
 /// two are told which of the heap's blocks the closure may free, resize or move. The argument is
 /// `mut` for a heap that needs `&mut self`.
@@ -155,3 +163,27 @@ macro_rules! allocation_methods {
     };
 }
 pub(crate) use allocation_methods;
+
+impl Heap {
+    #[inline(always)]
+    fn serve<T>(&mut self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
+        or_abort(call(self))
+    }
+
+    #[inline(always)]
+    pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+        call(self)
+    }
+
+    #[inline(always)]
+    fn place(
+        &mut self,
+        _: Option<NonNull<u8>>,
+        _: (usize, usize),
+        call: impl Fn(&mut Heap) -> Served,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.serve(None, call).ok_or(AllocError)
+    }
+
+    allocation_methods!(mut);
+}

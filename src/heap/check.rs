@@ -1,18 +1,17 @@
 //! Verifying a heap. Nothing is read through a link before the link is shown to lie in a segment.
 
-use super::block::{Free, GRANULE, OVERHEAD, Used};
-use super::canary::digest;
-use super::error::{Corruption, Fault};
+use super::Heap;
+use super::block::{Free, GRANULE, Used};
 use super::index::Index;
-use super::link::Link;
-use super::lists::{NEXT, PREVIOUS};
+use super::index::link::Link;
+use super::index::lists::{NEXT, PREVIOUS};
+use super::index::zone::Zone;
 use super::segment::Segment;
-use super::zone::Zone;
-use super::{FAVOURS_SPEED, HARDENED, Heap, tree};
+use crate::support::checksum::digest;
+use crate::support::config::FAVOURS_SPEED;
+use crate::support::corruption::{Corruption, Fault, Finding};
+use crate::support::tree;
 use core::ops::Range;
-
-/// A fault and its address.
-type Finding = (Fault, usize);
 
 /// A set of free blocks, small enough to keep without allocating.
 #[derive(Default, PartialEq)]
@@ -155,10 +154,8 @@ fn examine_blocks(heap: &Heap, segment: Segment, census: &mut Census) -> Result<
         }
         if header.is_free() {
             let free = segment.free_at(start).ok_or((Fault::Footer, start))?;
-            if HARDENED {
-                let poison = free.expect_poison(segment, free.interior());
-                poison.map_err(|misuse| (Fault::WriteAfterFree, misuse.address()))?;
-            }
+            let poison = free.expect_poison(segment, free.interior());
+            poison.map_err(|misuse| (Fault::WriteAfterFree, misuse.address()))?;
             if free.is_indexed() {
                 if !free.links().is_sealed() {
                     return Err((Fault::List, start));
@@ -168,10 +165,7 @@ fn examine_blocks(heap: &Heap, segment: Segment, census: &mut Census) -> Result<
         } else {
             // SAFETY: the header tells of a used block within the segment.
             let block = unsafe { Used::at(start, header.size()) };
-            if HARDENED
-            // SAFETY: the size leaves room for a trailer, which every used block of this build has.
-                && (block.size() <= OVERHEAD || unsafe { heap.room_of(block).armed_size(None) }.is_err())
-            {
+            if !heap.has_whole_canary(block) {
                 return Err((Fault::Overrun, start));
             }
             used += block.capacity();

@@ -1,19 +1,10 @@
-//! Costs that must stay linear, counted in the words of its own that a heap reads.
+//! Costs that must stay linear, counted in the fields of its own that a heap reads.
 
-use super::block::OVERHEAD;
+use super::block::{OVERHEAD, READS};
 use crate::{Fit, LockedHeap};
 use core::alloc::Layout;
-use core::cell::Cell;
 use core::ptr::NonNull;
 use std::vec::Vec;
-
-std::thread_local! {
-    static READS: Cell<usize> = const { Cell::new(0) };
-}
-
-pub(super) fn count_read() {
-    READS.set(READS.get() + 1);
-}
 
 fn reads_of(work: impl FnOnce()) -> usize {
     READS.set(0);

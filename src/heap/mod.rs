@@ -1,53 +1,32 @@
-//! The core: an exact best-fit heap over memory that it is given. It needs `core` alone.
+//! The core: an exact best-fit heap over memory that it is given. It owns that memory, takes no lock, and touches
+//! `support` alone.
+//!
+//! This file has the heap's fields. `block`, `index` and `segment` lie below them, and know nothing of a `Heap`.
 
 pub(crate) mod api;
-pub(crate) mod block;
-pub(crate) mod bookmark;
-pub(crate) mod calls;
-pub(crate) mod canary;
-#[cfg(has_os)]
-pub(crate) mod cells;
+mod block;
 mod check;
 #[cfg(test)]
 mod cost_tests;
 mod error;
-mod fit;
 mod guard;
 mod index;
-pub(crate) mod line;
-mod link;
-mod lists;
-pub(crate) mod misuse;
-mod place;
-mod quick;
-mod regions;
+mod ops;
+mod region;
 mod segment;
-mod sift;
-mod stats;
-pub(crate) mod tree;
 mod walk;
-pub(crate) mod window;
-mod zone;
 
-pub use error::{AllocError, Corruption, Fault, RegionError};
-pub use fit::Fit;
-pub use stats::Stats;
-pub use walk::{Block, Blocks, Region};
+#[cfg(has_os)]
+pub(crate) use block::{HEADER, OVERHEAD};
+pub use error::{AllocError, RegionError};
+pub use index::fit::Fit;
+pub(crate) use ops::{BestFit, Policy, Served};
+pub use walk::Blocks;
+pub(crate) use walk::{Batch, Bookmarks};
 
-use calls::{BestFit, Policy, Served};
-use core::alloc::Layout;
 use core::fmt;
-use core::ptr::NonNull;
-use misuse::{Misuse, or_abort};
+use index::zone::Zone;
 use segment::Segment;
-use zone::Zone;
-
-/// Whether this build catches every kind of misuse.
-pub(crate) const HARDENED: bool = cfg!(feature = "hardened");
-
-/// Whether the common cases get code of their own. On a microcontroller, size counts for more. Placement
-/// is the same either way.
-const FAVOURS_SPEED: bool = !HARDENED && !cfg!(favours_size);
 
 /// An exact best-fit heap over the regions it is given, with no lock.
 ///
@@ -107,27 +86,11 @@ impl Heap {
         self.first.map(Segment::address)
     }
 
-    #[inline(always)]
-    fn serve<T>(&mut self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
-        or_abort(call(self))
+    /// The last segment that starts below `address`.
+    fn segment_before(&self, address: usize) -> Option<Segment> {
+        let is_below = |segment: &Segment| segment.bytes().start < address;
+        Segment::chain(self.newest.filter(is_below).or(self.first)).take_while(is_below).last()
     }
-
-    #[inline(always)]
-    pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
-        call(self)
-    }
-
-    #[inline(always)]
-    fn place(
-        &mut self,
-        _: Option<NonNull<u8>>,
-        _: (usize, usize),
-        call: impl Fn(&mut Heap) -> Served,
-    ) -> Result<NonNull<u8>, AllocError> {
-        self.serve(None, call).ok_or(AllocError)
-    }
-
-    api::allocation_methods!(mut);
 }
 
 impl Default for Heap {

@@ -6,9 +6,8 @@
 //!
 //! A region is one segment unless it is longer than a header can express or crosses a zone's border.
 
-use super::HARDENED;
-use super::block::{Free, GRANULE, HEADER, Header, Word};
-use super::canary::{digest, mix};
+use super::block::{Field, Free, GRANULE, HEADER, Header};
+use crate::support::checksum::{digest, mix};
 use core::iter;
 use core::num::NonZeroUsize;
 use core::ops::Range;
@@ -36,7 +35,7 @@ struct Record {
 
 /// A segment of a heap, good for as long as the heap is borrowed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Segment(NonZeroUsize);
+pub(crate) struct Segment(NonZeroUsize);
 
 impl Segment {
     /// Where the record of a segment that starts at `start` goes.
@@ -45,7 +44,7 @@ impl Segment {
     }
 
     /// The bytes of a segment at `start`, with `extra` bytes of zone and table, that are in no block.
-    pub(super) fn overhead(start: usize, extra: usize) -> usize {
+    pub(crate) fn overhead(start: usize, extra: usize) -> usize {
         start.wrapping_neg() % GRANULE + RECORD + extra + GRANULE
     }
 
@@ -55,7 +54,7 @@ impl Segment {
     /// `bytes` are exposed, ours, more than the overhead and at most [`MAX_LEN`]. `extra` is a multiple
     /// of the granule below 60,000.
     #[inline]
-    pub(super) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {
+    pub(crate) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {
         let address = Self::record_address(bytes.start);
         let record = Record {
             next,
@@ -102,12 +101,12 @@ impl Segment {
     }
 
     #[inline]
-    pub(super) fn address(self) -> usize {
+    pub(crate) fn address(self) -> usize {
         self.0.get()
     }
 
     #[inline]
-    pub(super) fn next(self) -> Option<Segment> {
+    pub(crate) fn next(self) -> Option<Segment> {
         self.load().next
     }
 
@@ -117,13 +116,13 @@ impl Segment {
 
     /// `first` and the segments after it.
     #[inline]
-    pub(super) fn chain(first: Option<Segment>) -> impl Iterator<Item = Segment> {
+    pub(crate) fn chain(first: Option<Segment>) -> impl Iterator<Item = Segment> {
         iter::successors(first, |segment| segment.next())
     }
 
     /// Every byte of the segment.
     #[inline]
-    pub(super) fn bytes(self) -> Range<usize> {
+    pub(crate) fn bytes(self) -> Range<usize> {
         self.address() - usize::from(self.load().lead)..self.address() + self.load().end as usize
     }
 
@@ -134,7 +133,7 @@ impl Segment {
 
     /// From the first block to the sentinel.
     #[inline]
-    pub(super) fn blocks(self) -> Range<usize> {
+    pub(crate) fn blocks(self) -> Range<usize> {
         self.address() + usize::from(self.load().first_block)..(self.bytes().end & !(GRANULE - 1)) - HEADER
     }
 
@@ -142,14 +141,14 @@ impl Segment {
     #[inline]
     pub(super) fn header_at(self, start: usize) -> Option<Header> {
         let blocks = self.blocks();
-        // SAFETY: the word is aligned and in the segment. Only damage or misuse makes it a caller's word.
+        // SAFETY: the field is aligned and in the segment. Only damage or misuse makes it a caller's data.
         ((blocks.start..=blocks.end).contains(&start) && start % GRANULE == HEADER)
             .then(|| unsafe { Header::read(start) })
     }
 
     /// The header at `start`, if it tells of a block that ends within the segment.
     #[inline]
-    pub(super) fn block_at(self, start: usize) -> Option<Header> {
+    pub(crate) fn block_at(self, start: usize) -> Option<Header> {
         self.header_at(start).filter(|header| (1..=self.blocks().end - start).contains(&header.size()))
     }
 
@@ -160,23 +159,27 @@ impl Segment {
         Some(unsafe { Free::at(start, header.size()) }).filter(|free| free.ends_agree())
     }
 
-    /// Each block's start and header. It stops at a header that makes no sense.
-    pub(super) fn walk(self) -> impl Iterator<Item = (usize, Header)> {
-        let at = move |start: usize| Some((start, self.block_at(start)?));
-        iter::successors(at(self.blocks().start), move |&(start, header)| at(start + header.size()))
+    /// The blocks from the first on.
+    pub(super) fn walk(self) -> Headers {
+        self.walk_from(self.blocks().start)
+    }
+
+    /// The blocks from the one at `start` on.
+    pub(super) fn walk_from(self, start: usize) -> Headers {
+        Headers { segment: self, start }
     }
 
     /// The block before the used block or the sentinel at `start`, if it is free. It trusts nothing.
     pub(super) fn free_before(self, start: usize) -> Option<Free> {
         self.header_at(start)?;
-        // SAFETY: the word is a header's place in the segment, and so the word before it is ours too.
-        self.free_at(Free::ending_at(unsafe { Word::at(start) })?.start())
+        // SAFETY: the field is a header's place in the segment, and so the field before it is ours too.
+        self.free_at(Free::ending_at(unsafe { Field::at(start) })?.start())
     }
 
     /// The last block, if it is free.
     pub(super) fn free_end(self) -> Option<Free> {
         // SAFETY: the sentinel is a header of ours.
-        Free::ending_at(unsafe { Word::at(self.blocks().end) })
+        Free::ending_at(unsafe { Field::at(self.blocks().end) })
     }
 
     /// Moves the segment's end, and writes a sentinel there.
@@ -185,19 +188,47 @@ impl Segment {
     /// The bytes up to `end` are exposed and ours, no block is in the sentinel's way, and the length
     /// stays within [`MAX_LEN`].
     pub(super) unsafe fn set_end(self, end: usize) {
-        let poisoned =
-            if HARDENED { self.poisoned_end().min(self.blocks().end).min(end) - self.address() } else { 0 };
-        self.store(Record { end: (end - self.address()) as u32, poisoned: poisoned as u32, ..self.load() });
+        self.store(Record { end: (end - self.address()) as u32, ..self.load() });
         // SAFETY: the caller's promise.
         unsafe { Header::write_sentinel(self.blocks().end) };
     }
 
     /// The address below which a hardened build has poisoned all free memory.
     pub(super) fn poisoned_end(self) -> usize {
-        self.address() + if HARDENED { self.load().poisoned as usize } else { 0 }
+        self.address() + self.load().poisoned as usize
     }
 
     pub(super) fn set_poisoned_end(self, end: usize) {
         self.store(Record { poisoned: (end - self.address()) as u32, ..self.load() });
+    }
+}
+
+/// The start and the header of each block of one segment. Every walk over a heap is made of these. It stops at a
+/// header that makes no sense.
+#[derive(Clone)]
+pub(crate) struct Headers {
+    segment: Segment,
+    start: usize,
+}
+
+impl Headers {
+    pub(super) fn segment(&self) -> Segment {
+        self.segment
+    }
+
+    /// Where the blocks given so far end.
+    pub(crate) fn position(&self) -> usize {
+        self.start
+    }
+}
+
+impl Iterator for Headers {
+    type Item = (usize, Header);
+
+    #[inline]
+    fn next(&mut self) -> Option<(usize, Header)> {
+        let (start, header) = (self.start, self.segment.block_at(self.start)?);
+        self.start += header.size();
+        Some((start, header))
     }
 }

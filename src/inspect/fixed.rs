@@ -2,15 +2,16 @@
 
 use super::json::Json;
 use crate::fixed::shared::AnyHeap;
-use crate::heap::{Heap, Stats};
+use crate::fixed::{LockedBlocks, LockedHeap, StaticHeap};
+use crate::heap::Heap;
 use crate::lock::Lock;
-use crate::{LockedBlocks, LockedHeap, StaticHeap};
+use crate::support::stats::Stats;
 use core::fmt;
 
 #[cfg(has_os)]
-use super::Snapshot;
+use super::snapshot::Snapshot;
 #[cfg(has_os)]
-use crate::MapError;
+use crate::os::MapError;
 
 fn write_unlocked(heap: &Heap, out: &mut dyn fmt::Write) -> fmt::Result {
     let stats = heap.stats();
@@ -45,7 +46,7 @@ fn write_locked(heap: &dyn AnyHeap, out: &mut dyn fmt::Write) -> fmt::Result {
         end = if fits { block.end() } else { end };
         fits
     });
-    json.blocks(fitting.inspect(|&block| stats.count(block)).map(|block| (block, None::<&str>)))?;
+    json.blocks(fitting.inspect(|&block| stats.count_heap_block(block)).map(|block| (block, None::<&str>)))?;
     json.end(stats, blocks.is_consistent())
 }
 
@@ -94,6 +95,6 @@ inspection_methods!([] Heap, write_unlocked);
 inspection_methods!([L: Lock] LockedHeap<L>, write_locked);
 inspection_methods!([const N: usize, L: Lock] StaticHeap<N, L>, write_locked);
 #[cfg(target_arch = "wasm32")]
-inspection_methods!([] crate::WasmHeap, write_locked);
+inspection_methods!([] crate::fixed::WasmHeap, write_locked);
 #[cfg(has_os)]
-inspection_methods!([] crate::MmapHeap, write_locked);
+inspection_methods!([] crate::fixed::MmapHeap, write_locked);

@@ -1,7 +1,8 @@
 //! The ways to look at a `SnugAlloc`.
 
-use super::Snapshot;
-use crate::{MapError, SnugAlloc};
+use super::snapshot::Snapshot;
+use crate::hosted::SnugAlloc;
+use crate::os::MapError;
 
 impl SnugAlloc {
     /// A copy of the state of every page and block. O(blocks), during which other threads can use only

@@ -1,6 +1,7 @@
 //! The snapshot format, written piece by piece and without allocating. `docs/formats.md` describes it.
 
-use crate::heap::{Block, Region, Stats};
+use crate::support::block_info::{Block, Region};
+use crate::support::stats::Stats;
 use core::fmt::{self, Display, Write};
 
 const VERSION: u32 = 1;

@@ -1,9 +1,40 @@
 //! A snapshot as plain text: the log of blocks, and the dump of pages.
 
-use super::Snapshot;
-use crate::heap::Block;
-use crate::hosted::{BlockState, PAGE, Span, SpanKind};
-use core::fmt::{Formatter, Result, Write};
+use super::files;
+use super::snapshot::Snapshot;
+use crate::hosted::{BlockState, PAGE, PageRange, RangeKind};
+use crate::support::block_info::Block;
+use core::fmt::{self, Formatter, Result, Write};
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+impl Snapshot {
+    /// A line for each block, between the heap's address and its totals.
+    #[must_use]
+    pub fn log(&self) -> impl fmt::Display {
+        fmt::from_fn(|out| write_log(self, out))
+    }
+
+    /// What each page of a [`SnugAlloc`](crate::SnugAlloc) is. A fixed heap has no pages, and gives its
+    /// [`log`](Self::log).
+    #[must_use]
+    pub fn dump(&self) -> impl fmt::Display {
+        fmt::from_fn(
+            |out| {
+                if self.map.ranges.is_empty() { write_log(self, out) } else { write_pages(self, out) }
+            },
+        )
+    }
+
+    /// Adds the [`log`](Self::log) to the end of a file, which is made if it is missing.
+    ///
+    /// # Errors
+    /// The file cannot be opened or written.
+    pub fn append_log(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        files::write_buffered(&mut File::options().append(true).create(true).open(path)?, self.log())
+    }
+}
 
 pub(super) fn state_of(block: Block) -> &'static str {
     if block.is_free { "free" } else { "used" }
@@ -13,7 +44,7 @@ pub(super) fn count(states: &[BlockState], state: BlockState) -> usize {
     states.iter().filter(|&&other| other == state).count()
 }
 
-pub(super) fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
+fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
     let (stats, mut headers) = (snapshot.stats(), 0);
     let address = snapshot.regions().next().map_or(0, |region| region.address);
     writeln!(out, "heap at {address:#x}, total size {} bytes", stats.total_bytes)?;
@@ -31,16 +62,18 @@ pub(super) fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result 
     writeln!(out, "free blocks {}, used blocks {}\n", stats.free_blocks, stats.used_blocks)
 }
 
-pub(super) fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
+fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
     writeln!(out, "pages of {PAGE} bytes; in a size class, # is a block in use, c is cached and . is free")?;
-    for &span in snapshot.map.spans.iter() {
-        let Span { address, size, .. } = span;
+    for &range in snapshot.map.ranges.iter() {
+        let PageRange { address, size, .. } = range;
         let pages = size.div_ceil(PAGE);
-        match span.kind {
-            SpanKind::Metadata => writeln!(out, "{address:#x} metadata, {pages} pages")?,
-            SpanKind::Free => writeln!(out, "{address:#x} free, {pages} pages")?,
-            SpanKind::Mapping => writeln!(out, "{address:#x} block of {size} bytes in a mapping of its own")?,
-            SpanKind::Run => (0..pages).try_for_each(|page| {
+        match range.kind {
+            RangeKind::Metadata => writeln!(out, "{address:#x} metadata, {pages} pages")?,
+            RangeKind::Free => writeln!(out, "{address:#x} free, {pages} pages")?,
+            RangeKind::Mapping => {
+                writeln!(out, "{address:#x} block of {size} bytes in a mapping of its own")?
+            }
+            RangeKind::Run => (0..pages).try_for_each(|page| {
                 writeln!(
                     out,
                     "{:#x} block of {size} bytes, {} pages left",
@@ -48,10 +81,10 @@ pub(super) fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Resul
                     pages - page - 1
                 )
             })?,
-            SpanKind::Slab { .. } => write_slab(snapshot, span, out)?,
+            RangeKind::Slab { .. } => write_slab(snapshot, range, out)?,
         }
         for (block, front) in
-            snapshot.blocks_of(span).filter_map(|block| Some((block, snapshot.front_of(block)?)))
+            snapshot.blocks_of(range).filter_map(|block| Some((block, snapshot.front_of(block)?)))
         {
             writeln!(out, "    {:#x}  {front}", block.address)?;
         }
@@ -59,17 +92,17 @@ pub(super) fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Resul
     Ok(())
 }
 
-fn write_slab(snapshot: &Snapshot, span: Span, out: &mut Formatter<'_>) -> Result {
-    let (size, states) = snapshot.states_of(span);
+fn write_slab(snapshot: &Snapshot, range: PageRange, out: &mut Formatter<'_>) -> Result {
+    let (size, states) = snapshot.states_of(range);
     let (free, cached) = (count(states, BlockState::Free), count(states, BlockState::Cached));
     write!(
         out,
         "{:#x} size class {size}, {free} of {} blocks free, {cached} cached",
-        span.address,
+        range.address,
         states.len()
     )?;
     if let Some(first) = states.iter().position(|&state| state == BlockState::Free) {
-        write!(out, ", first free block {:#x}", span.address + first * size)?;
+        write!(out, ", first free block {:#x}", range.address + first * size)?;
     }
     for row in states.chunks(64) {
         out.write_str("\n    ")?;
@@ -82,6 +115,6 @@ fn write_slab(snapshot: &Snapshot, span: Span, out: &mut Formatter<'_>) -> Resul
         })?;
     }
     writeln!(out)?;
-    (1..span.size / PAGE)
-        .try_for_each(|page| writeln!(out, "{:#x} size class {size}, continued", span.address + page * PAGE))
+    (1..range.size / PAGE)
+        .try_for_each(|page| writeln!(out, "{:#x} size class {size}, continued", range.address + page * PAGE))
 }

@@ -6,6 +6,8 @@
 //! | The same, from a device | `write_json` on any fixed heap | |
 //! | What did the program ask for? | A [`Recorder`] around any allocator | |
 
+// It owns the snapshots' copies and the recorders, and only reads the allocators below it.
+
 mod fixed;
 mod holder;
 mod json;
@@ -23,6 +25,8 @@ mod listing;
 mod picture;
 #[cfg(has_os)]
 mod snapshot;
+#[cfg(has_os)]
+mod snapshot_json;
 #[cfg(has_os)]
 mod trace_file;
 #[cfg(all(has_os, target_os = "linux"))]

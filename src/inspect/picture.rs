@@ -1,10 +1,10 @@
 //! A snapshot drawn for a terminal.
 
-use super::Snapshot;
 use super::listing::state_of;
-use crate::heap::Block;
-use crate::heap::line::Line;
+use super::snapshot::Snapshot;
 use crate::os;
+use crate::support::block_info::Block;
+use crate::support::line::Line;
 use core::fmt::{self, Formatter, Write};
 use std::io::IsTerminal;
 
@@ -50,8 +50,15 @@ fn scaled(part: usize, whole: usize, scale: usize) -> usize {
     (part as u128 * scale as u128 / whole.max(1) as u128) as usize
 }
 
+impl Snapshot {
+    /// A picture for a terminal: 80 columns and no colour, until it is told otherwise.
+    pub fn picture(&self) -> Picture<'_> {
+        Picture::new(self)
+    }
+}
+
 impl<'snapshot> Picture<'snapshot> {
-    pub(super) fn new(snapshot: &'snapshot Snapshot) -> Self {
+    fn new(snapshot: &'snapshot Snapshot) -> Self {
         Picture { snapshot, width: 80, color: false, max_blocks: 300 }
     }
 

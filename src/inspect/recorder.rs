@@ -1,8 +1,8 @@
 //! Writing down every call to an allocator. `docs/formats.md` describes the trace.
 
 use super::holder::Holder;
-use crate::heap::line::Line;
 use crate::lock::{Lock, Spin, with_no_unwinding};
+use crate::support::line::Line;
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::fmt;

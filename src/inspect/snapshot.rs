@@ -1,15 +1,12 @@
 //! A heap's map, copied out of the heap.
 
-use super::json::Json;
-use super::{Picture, files, listing};
-use crate::heap::{Block, Heap, Region, Stats};
-use crate::hosted::{BlockState, PageMap, Span, SpanKind};
-use crate::os::{MapError, Table};
+use crate::heap::Heap;
+use crate::hosted::{BlockState, PageMap, PageRange, RangeKind};
+use crate::os::{MapError, MappedVec};
+use crate::support::block_info::{Block, Region};
+use crate::support::stats::Stats;
 use core::error::Error;
 use core::{fmt, ptr};
-use std::fs::File;
-use std::io;
-use std::path::Path;
 
 /// The first bytes of a block. It displays as hex.
 #[derive(Clone, Copy)]
@@ -39,23 +36,26 @@ impl fmt::Display for Front {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Snapshot {
-    /// A fixed heap has regions and statistics here, and no spans.
+    /// A fixed heap has regions and statistics here, and no ranges.
     pub(super) map: PageMap,
     /// The blocks of a fixed heap.
-    blocks: Table<Block>,
+    blocks: MappedVec<Block>,
     /// In address order.
-    fronts: Table<Front>,
+    fronts: MappedVec<Front>,
 }
 
 impl Snapshot {
     /// # Safety
     /// With `read_bytes`, as for `snapshot_with_bytes`.
     pub(super) unsafe fn of_heap(heap: &Heap, read_bytes: bool) -> Result<Self, MapError> {
-        let map =
-            PageMap { regions: Table::collect(heap.regions())?, stats: heap.stats(), ..PageMap::default() };
+        let map = PageMap {
+            regions: MappedVec::collect(heap.regions())?,
+            stats: heap.stats(),
+            ..PageMap::default()
+        };
         // SAFETY: the caller's promise.
         unsafe {
-            Snapshot { map, blocks: Table::collect(heap.blocks())?, fronts: Table::default() }
+            Snapshot { map, blocks: MappedVec::collect(heap.blocks())?, fronts: MappedVec::default() }
                 .with_fronts(read_bytes)
         }
     }
@@ -63,12 +63,7 @@ impl Snapshot {
     /// # Safety
     /// As for [`of_heap`](Self::of_heap), and the allocator is still locked.
     pub(super) unsafe fn of_pages(map: PageMap, read_bytes: bool) -> Result<Self, MapError> {
-        let mut snapshot = Snapshot { map, blocks: Table::default(), fronts: Table::default() };
-        // The caches were read twice, so the figures are made to agree with the blocks.
-        let Stats { total_bytes, peak_used_bytes, largest_free_block, longest_run, .. } = snapshot.map.stats;
-        let mut stats = Stats::of_empty(total_bytes, peak_used_bytes);
-        snapshot.blocks().for_each(|block| stats.count(block));
-        snapshot.map.stats = Stats { largest_free_block, longest_run, ..stats };
+        let snapshot = Snapshot { map, blocks: MappedVec::default(), fronts: MappedVec::default() };
         // SAFETY: the caller's promise.
         unsafe { snapshot.with_fronts(read_bytes) }
     }
@@ -77,7 +72,7 @@ impl Snapshot {
     /// With `read_bytes`, the used blocks are still mapped, and their first bytes may be read.
     unsafe fn with_fronts(self, read_bytes: bool) -> Result<Self, MapError> {
         let used = self.blocks().take_while(|_| read_bytes).filter(|block| !block.is_free);
-        let fronts = Table::collect(used.map(|block| {
+        let fronts = MappedVec::collect(used.map(|block| {
             let mut front = Front { address: block.address, bytes: [0; 16], len: block.size.min(16) };
             for (place, byte) in front.bytes[..front.len].iter_mut().enumerate() {
                 // SAFETY: the caller's promise.
@@ -93,7 +88,7 @@ impl Snapshot {
     /// # Errors
     /// A block overlaps another or ends past the heap, or the system has no memory.
     pub fn from_blocks(heap_size: usize, blocks: &[Block]) -> Result<Self, SnapshotError> {
-        let mut order = Table::collect(0..blocks.len()).map_err(SnapshotError::NoMemory)?;
+        let mut order = MappedVec::collect(0..blocks.len()).map_err(SnapshotError::NoMemory)?;
         order.sort_unstable_by_key(|&index| (blocks[index].offset, index));
         let (mut stats, mut before) = (Stats::of_empty(heap_size, 0), None::<usize>);
         for &index in order.iter() {
@@ -108,15 +103,15 @@ impl Snapshot {
             if let Some(other) = before.replace(index).filter(|&other| blocks[other].end() > offset) {
                 return Err(SnapshotError::Overlap { index, other });
             }
-            stats.count(blocks[index]);
+            stats.count(1, size, blocks[index].is_free);
         }
         let blocks =
-            Table::collect(order.iter().map(|&index| blocks[index])).map_err(SnapshotError::NoMemory)?;
+            MappedVec::collect(order.iter().map(|&index| blocks[index])).map_err(SnapshotError::NoMemory)?;
         // Nothing is known of the heap's own rules, so its largest free block is taken as it stands.
         stats.largest_free_block =
             blocks.iter().filter(|block| block.is_free).map(|block| block.size).max().unwrap_or(0);
         stats.peak_used_bytes = stats.used_bytes;
-        Ok(Snapshot { map: PageMap { stats, ..PageMap::default() }, blocks, fronts: Table::default() })
+        Ok(Snapshot { map: PageMap { stats, ..PageMap::default() }, blocks, fronts: MappedVec::default() })
     }
 
     /// The statistics at that moment.
@@ -132,26 +127,26 @@ impl Snapshot {
 
     /// Every block in address order. Those in a thread's cache count as free.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
-        self.blocks.iter().copied().chain(self.map.spans.iter().flat_map(|&span| self.blocks_of(span)))
+        self.blocks.iter().copied().chain(self.map.ranges.iter().flat_map(|&range| self.blocks_of(range)))
     }
 
-    /// The size of a span's blocks, and their states.
-    pub(super) fn states_of(&self, span: Span) -> (usize, &[BlockState]) {
-        match span.kind {
-            SpanKind::Metadata => (0, &[]),
-            SpanKind::Free => (span.size, &[BlockState::Free]),
-            SpanKind::Run | SpanKind::Mapping => (span.size, &[BlockState::Used]),
-            SpanKind::Slab { block_size, first, count } => {
+    /// The size of a range's blocks, and their states.
+    pub(super) fn states_of(&self, range: PageRange) -> (usize, &[BlockState]) {
+        match range.kind {
+            RangeKind::Metadata => (0, &[]),
+            RangeKind::Free => (range.size, &[BlockState::Free]),
+            RangeKind::Run | RangeKind::Mapping => (range.size, &[BlockState::Used]),
+            RangeKind::Slab { block_size, first, count } => {
                 (block_size, &self.map.states[first..first + count])
             }
         }
     }
 
-    pub(super) fn blocks_of(&self, span: Span) -> impl Iterator<Item = Block> {
-        let (size, states) = self.states_of(span);
+    pub(super) fn blocks_of(&self, range: PageRange) -> impl Iterator<Item = Block> {
+        let (size, states) = self.states_of(range);
         states.iter().enumerate().map(move |(number, &state)| Block {
-            address: span.address + number * size,
-            ..Block::new(span.offset + number * size, size, 0, state != BlockState::Used)
+            address: range.address + number * size,
+            ..Block::new(range.offset + number * size, size, 0, state != BlockState::Used)
         })
     }
 
@@ -160,79 +155,6 @@ impl Snapshot {
             .binary_search_by_key(&block.address, |front| front.address)
             .ok()
             .map(|found| self.fronts[found])
-    }
-
-    /// A picture for a terminal: 80 columns and no colour, until it is told otherwise.
-    pub fn picture(&self) -> Picture<'_> {
-        Picture::new(self)
-    }
-
-    /// A line for each block, between the heap's address and its totals.
-    #[must_use]
-    pub fn log(&self) -> impl fmt::Display {
-        fmt::from_fn(|out| listing::write_log(self, out))
-    }
-
-    /// What each page of a [`SnugAlloc`](crate::SnugAlloc) is. A fixed heap has no pages, and gives its
-    /// [`log`](Self::log).
-    #[must_use]
-    pub fn dump(&self) -> impl fmt::Display {
-        fmt::from_fn(|out| {
-            if self.map.spans.is_empty() {
-                listing::write_log(self, out)
-            } else {
-                listing::write_pages(self, out)
-            }
-        })
-    }
-
-    /// Adds the [`log`](Self::log) to the end of a file, which is made if it is missing.
-    ///
-    /// # Errors
-    /// The file cannot be opened or written.
-    pub fn append_log(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        files::write_buffered(&mut File::options().append(true).create(true).open(path)?, self.log())
-    }
-
-    /// Writes the snapshot as JSON. It needs no `BufWriter`.
-    ///
-    /// # Errors
-    /// `out` failed.
-    pub fn write_json(&self, mut out: impl io::Write) -> io::Result<()> {
-        files::write_buffered(&mut out, fmt::from_fn(|out| self.format_json(out)))
-    }
-
-    /// Saves the snapshot as JSON. The file is replaced whole or not at all. Its paths are allocated.
-    ///
-    /// # Errors
-    /// The file, or a temporary one beside it, cannot be written.
-    pub fn save(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        files::replace_file(path.as_ref(), &mut |file| self.write_json(file))
-    }
-
-    fn format_json(&self, out: &mut dyn fmt::Write) -> fmt::Result {
-        let mut json = Json::begin(out, self.stats().total_bytes)?;
-        json.regions(self.regions())?;
-        json.blocks(self.blocks().map(|block| (block, self.front_of(block))))?;
-        if !self.map.spans.is_empty() {
-            json.array("pages", self.map.spans.iter(), |out, &span| {
-                let kind = match span.kind {
-                    SpanKind::Metadata => "metadata",
-                    SpanKind::Free => "free",
-                    SpanKind::Slab { .. } => "size_class",
-                    SpanKind::Run => "block",
-                    SpanKind::Mapping => "mapping",
-                };
-                write!(out, "\"offset\":{},\"size\":{},\"kind\":\"{kind}\"", span.offset, span.size)?;
-                let (SpanKind::Slab { .. }, (size, states)) = (span.kind, self.states_of(span)) else {
-                    return Ok(());
-                };
-                let [free, cached] =
-                    [BlockState::Free, BlockState::Cached].map(|state| listing::count(states, state));
-                write!(out, ",\"block_size\":{size},\"free_blocks\":{free},\"cached_blocks\":{cached}")
-            })?;
-        }
-        json.end(self.stats(), true)
     }
 }
 

@@ -1,6 +1,6 @@
 //! A file as the sink of a trace.
 
-use super::TraceSink;
+use super::recorder::TraceSink;
 use crate::os;
 use core::fmt::Display;
 use core::mem::ManuallyDrop;

@@ -7,12 +7,16 @@
 //! | Any [`lock_api::RawMutex`] | An RTOS has a mutex of its own. It must not allocate from the heap. |
 //! | `LockApi04<M>` | The same, for a mutex `M` that implements version 0.4 of `lock_api` |
 
-#[cfg(target_has_atomic = "8")]
-pub(crate) mod backoff;
-pub(crate) mod sync;
+// It owns no memory, and touches `os` only to let a waiting thread sleep.
 
 pub use lock_api;
 
+#[cfg(has_os)]
+use crate::os::thread::pause;
+#[cfg(target_has_atomic = "8")]
+use crate::support::backoff;
+#[cfg(all(target_has_atomic = "8", not(has_os)))]
+use crate::support::backoff::spin as pause;
 use core::fmt;
 use lock_api::RawMutex;
 
@@ -154,7 +158,7 @@ unsafe impl Lock for Spin {
     #[inline]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
         let attempt = || if self.mutex.is_locked() { None } else { self.mutex.try_lock() };
-        let _guard = self.mutex.try_lock().unwrap_or_else(|| backoff::retry(attempt));
+        let _guard = self.mutex.try_lock().unwrap_or_else(|| backoff::retry(pause, attempt));
         work()
     }
 }

@@ -1,8 +1,8 @@
 //! Lines on standard error, without allocating or unwinding.
 
 use super::system;
-use crate::heap::line::Line;
-use crate::heap::misuse::Misuse;
+use crate::support::line::Line;
+use crate::support::misuse::Misuse;
 use core::fmt;
 
 pub(crate) fn report(text: fmt::Arguments<'_>) {

@@ -2,17 +2,13 @@
 //!
 //! The order is: the C library's list of streams, [`FORK`], the gate, and then the allocators.
 
-use super::{Hold, Mutex, Taker, now_ms, runtime, thread};
-use crate::lock::backoff;
+use super::clock::now_ms;
+use super::mutex::{Hold, Mutex, Taker};
+use super::runtime::{self, Handlers};
+use super::system::keeping_errno;
+use super::thread;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-
-#[derive(Clone, Copy)]
-pub(crate) struct Handlers {
-    pub(crate) prepare: extern "C" fn(),
-    pub(crate) parent: extern "C" fn(),
-    pub(crate) child: extern "C" fn(),
-}
 
 /// Held from before a `fork` until after it. The flags below are relaxed, because it guards them. They are not
 /// inside it, because a signal handler may fork while its thread has a guard.
@@ -37,7 +33,7 @@ static LOST_THREADS_IN: AtomicUsize = AtomicUsize::new(0);
 pub(crate) fn register_once(handlers: Handlers) {
     // Relaxed: it publishes nothing.
     static IS_REGISTERED: AtomicBool = AtomicBool::new(false);
-    if !IS_REGISTERED.swap(true, Relaxed) && !super::keeping_errno(|| runtime::register(handlers)) {
+    if !IS_REGISTERED.swap(true, Relaxed) && !keeping_errno(|| runtime::register(handlers)) {
         IS_REGISTERED.store(false, Relaxed);
     }
 }
@@ -150,7 +146,7 @@ fn count_out(word: &AtomicUsize, flag: usize) {
 fn within_a_second(condition: impl Fn() -> bool) -> bool {
     let start = now_ms();
     condition()
-        || backoff::retry(|| {
+        || thread::wait_for(|| {
             if condition() { Some(true) } else { (now_ms().wrapping_sub(start) > 1000).then_some(false) }
         })
 }

@@ -8,28 +8,6 @@ use super::system;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// A call that the system may refuse.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Call {
-    Map,
-    Unmap,
-    Remap,
-    Advise,
-}
-
-/// Every call that can fail passes through here, where tests count and refuse them.
-#[inline]
-pub(super) fn attempt<T>(_call: Call, work: impl FnOnce() -> Option<T>) -> Option<T> {
-    #[cfg(test)]
-    if super::seam::refuses(_call) {
-        return None;
-    }
-    system::keeping_errno(work)
-}
-
-/// The size of a transparent huge page, where pages are of 4 KiB.
-pub(crate) const HUGE_PAGE: usize = 2 << 20;
-
 pub(crate) fn has_huge_pages() -> bool {
     #[cfg(target_os = "linux")]
     return page_size() == 4096 && system::may_advise_on_huge_pages();
@@ -46,19 +24,19 @@ pub(crate) fn page_size() -> usize {
     SIZE.load(Relaxed)
 }
 
-/// At least `len` zeroed bytes for the allocator's own records, never on huge pages.
-pub(crate) fn map_records(len: usize) -> Option<Range<usize>> {
+/// At least `len` zeroed bytes for the allocator's metadata, never on huge pages.
+pub(crate) fn map_metadata(len: usize) -> Option<Range<usize>> {
     let len = len.next_multiple_of(page_size());
     let start = map(len, page_size())?;
     forbid_huge_pages(start..start + len);
     Some(start..start + len)
 }
 
-/// Gives back what [`map_records`] gave for `len`, unless the system refuses.
+/// Gives back what [`map_metadata`] gave for `len`, unless the system refuses.
 ///
 /// # Safety
-/// Nobody uses the records afterwards.
-pub(crate) unsafe fn unmap_records(start: usize, len: usize) -> bool {
+/// Nobody uses the bytes afterwards.
+pub(crate) unsafe fn unmap_metadata(start: usize, len: usize) -> bool {
     // SAFETY: the caller's promise.
     unsafe { unmap(start..start + len.next_multiple_of(page_size())) }
 }
@@ -76,4 +54,6 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
     None
 }
 
-pub(crate) use system::{commit, discard, forbid_huge_pages, reserve, resize, touch_huge_page, unmap};
+pub(crate) use system::{
+    HUGE_PAGE, commit, discard, forbid_huge_pages, reserve, resize, touch_huge_page, unmap,
+};

@@ -1,15 +1,14 @@
 //! The lock of `SnugAlloc`: one word, open when zero, and able to be held across `fork`.
 
 use super::thread;
-use crate::lock::backoff;
-use crate::lock::sync::{Watch, Word};
+use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// All zeros is an open lock around a `T` of all zeros.
 pub(crate) struct Mutex<T> {
-    word: Word,
+    word: SyncWord,
     value: UnsafeCell<T>,
     watch: Watch,
 }
@@ -23,7 +22,7 @@ const OPEN: usize = 0;
 
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
-        Mutex { word: Word::new(OPEN), value: UnsafeCell::new(value), watch: Watch::new() }
+        Mutex { word: SyncWord::new(OPEN), value: UnsafeCell::new(value), watch: Watch::new() }
     }
 
     /// Acquire: the holder sees all that was written before the last release.
@@ -63,7 +62,7 @@ impl<T> Mutex<T> {
             self.word.store(thread, Relaxed);
             return !thread;
         }
-        backoff::retry(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
+        thread::wait_for(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
     }
 }
 

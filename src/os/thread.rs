@@ -1,11 +1,34 @@
 //! Threads: their ids, their ends and their waits.
 
 #[cfg(all(test, loom))]
-pub(crate) use crate::lock::sync::model::thread_id as id;
+pub(crate) use crate::support::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
 pub(crate) use key::{end_hooks, on_exit};
 
-pub(crate) use super::system::{give_way, sleep};
+pub(crate) use super::system::sleep;
+
+use crate::support::backoff;
+
+/// Calls `attempt` until it gives a value, with growing pauses in between.
+#[inline]
+pub(crate) fn wait_for<T>(attempt: impl FnMut() -> Option<T>) -> T {
+    backoff::retry(pause, attempt)
+}
+
+/// Spins for a few microseconds in all, then gives way, then sleeps so that a holder of lower priority runs.
+#[cfg(not(all(test, loom)))]
+pub(crate) fn pause(round: u32) {
+    match round {
+        ..8 => backoff::spin(round),
+        8..24 => super::system::give_way(),
+        24.. => sleep(50 << (round - 24).min(4)),
+    }
+}
+
+#[cfg(all(test, loom))]
+pub(crate) fn pause(_round: u32) {
+    loom::thread::yield_now();
+}
 
 /// This thread's id, which the child of a `fork` inherits. Neither it nor its complement is zero or another
 /// thread's id, whether the system counts its threads, from 0 or from 1, or names them by aligned addresses.
@@ -13,7 +36,7 @@ pub(crate) use super::system::{give_way, sleep};
 #[inline]
 pub(crate) fn id() -> usize {
     #[cfg(test)]
-    let named = super::seam::THREAD_NAME.get().unwrap_or_else(super::system::thread_name);
+    let named = super::test_seam::THREAD_NAME.get().unwrap_or_else(super::system::thread_name);
     #[cfg(not(test))]
     let named = super::system::thread_name();
     named.wrapping_add(1)
@@ -24,7 +47,7 @@ pub(crate) fn id() -> usize {
 #[inline]
 pub(crate) fn others_were_killed() -> bool {
     #[cfg(test)]
-    if super::seam::OTHERS_WERE_KILLED.get() {
+    if super::test_seam::OTHERS_WERE_KILLED.get() {
         return true;
     }
     super::system::others_were_killed()
@@ -47,7 +70,7 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
             result
         }
     };
-    super::keeping_errno(work)
+    super::system::keeping_errno(work)
 }
 
 /// A `thread_local!` with a destructor would call the system's malloc. A pthread key does not, unless the
@@ -68,7 +91,7 @@ mod key {
     /// `hook`. It fails when the keys have run out or this code is being unloaded.
     pub(crate) fn on_exit(hook: unsafe extern "C" fn(*mut c_void), value: *const c_void) -> bool {
         // SAFETY: each call gets a key that exists, or a place for one.
-        crate::os::keeping_errno(|| unsafe {
+        crate::os::system::keeping_errno(|| unsafe {
             let mut new = 0;
             if KEY.load(Acquire) == NONE
                 && libc::pthread_key_create(&raw mut new, Some(hook)) == 0

@@ -9,6 +9,5 @@ mod faults;
 mod heap;
 mod load;
 mod misuse;
-mod model;
 mod regions;
 mod stress;

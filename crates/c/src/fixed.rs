@@ -3,7 +3,7 @@
 //! Each function needs its `heap` to be from `snug_heap_init`, a block to be null or a live one of that heap,
 //! and its other pointers to be as `snug.h` says.
 
-use crate::set_errno;
+use crate::errno::set_errno;
 use core::alloc::Layout;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{NonNull, null_mut};

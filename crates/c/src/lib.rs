@@ -4,6 +4,7 @@
 #[macro_use]
 mod weak;
 
+mod errno;
 mod exception;
 mod fixed;
 mod fork;
@@ -13,8 +14,3 @@ mod operators;
 mod process;
 mod report;
 mod tls;
-
-fn set_errno(code: core::ffi::c_int) {
-    // SAFETY: the call gives this thread's own `errno`.
-    unsafe { *libc::__errno_location() = code };
-}

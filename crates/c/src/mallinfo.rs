@@ -1,7 +1,7 @@
-//! glibc's calls that tell of its heap or tune it. The chunks are its arena, and very large blocks its mappings.
+//! glibc's calls that tell of its heap or tune it. The chunks are its arena, and large blocks its mappings.
 
+use crate::errno::set_errno;
 use crate::process::ALLOCATOR;
-use crate::set_errno;
 use core::ffi::c_int;
 use core::fmt;
 use std::io::{Cursor, Write};

@@ -6,10 +6,10 @@
 //! A program may define `malloc` as a wrapper around `__libc_malloc`, and so on. So those have private twins, which
 //! never come back through a name that the program can bind.
 
+use crate::errno::set_errno;
 use crate::mallinfo::{mallinfo, mallopt};
 use crate::process::{ALLOCATOR, ByAddress};
 use crate::report::{may_be_tracing, recorder};
-use crate::set_errno;
 use crate::tls::local;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{c_int, c_void};

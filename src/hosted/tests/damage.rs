@@ -1,9 +1,10 @@
 //! `check` names each kind of damage to a `SnugAlloc`'s metadata.
 
-use crate::hosted::chunk::{Chunk, RECORD};
-use crate::hosted::class::Class;
-use crate::hosted::{SnugAlloc, local};
-use crate::{Fault, heap::HARDENED};
+use crate::Fault;
+use crate::hosted::common::size_class::Class;
+use crate::hosted::pages::chunk::{Chunk, STATE};
+use crate::hosted::{SnugAlloc, thread};
+use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr;
 
@@ -16,9 +17,9 @@ fn check_names_each_damage() {
     // SAFETY: the block is live.
     let chunk = unsafe { Chunk::around(small) };
     let cell = |block: usize| chunk.cell(Chunk::page_of(block));
-    let tag = |block: usize| chunk.start() + RECORD + 4 * Chunk::page_of(block);
-    let central = allocator.existing().unwrap();
-    let class = Class::of(100 + crate::heap::canary::OVERHEAD, 8).unwrap();
+    let tag = |block: usize| chunk.start() + STATE + 4 * Chunk::page_of(block);
+    let instance = allocator.instance().unwrap();
+    let class = Class::of(100 + crate::support::hardened::OVERHEAD, 8).unwrap();
     let after_links = cell(small) + 32 + 2 * size_of::<usize>();
     let mut places = std::vec![
         ("bitmap", cell(small), Fault::Page),
@@ -32,12 +33,12 @@ fn check_names_each_damage() {
         ("run's header", cell(run) - 4, Fault::Bounds),
         (
             "bin's count",
-            ptr::from_ref(&central.store.shards.bin(0, class).free).expose_provenance(),
+            ptr::from_ref(&instance.backend.bins.bin(0, class).free).expose_provenance(),
             Fault::Totals
         ),
     ];
     if !HARDENED {
-        let slot = local::with(|local| local.find(central).unwrap().blocks(class).as_ptr());
+        let slot = thread::with(|local| local.find(instance).unwrap().blocks(class).as_ptr());
         places.push(("cached block", slot.expose_provenance(), Fault::List));
     }
     for (name, address, fault) in places {

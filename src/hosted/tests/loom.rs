@@ -2,9 +2,9 @@
 
 use crate::hosted::{Local, SnugAlloc};
 use crate::lock::Lock;
-use crate::lock::sync::Watch;
-use crate::lock::sync::model::explore;
-use crate::os::{Mutex, seam};
+use crate::os::{Mutex, test_seam};
+use crate::support::sync::Watch;
+use crate::support::sync::model::explore;
 use core::alloc::Layout;
 use core::ptr;
 use loom::thread;
@@ -27,7 +27,7 @@ impl User {
 
     fn with_cache(allocator: &'static SnugAlloc) -> Self {
         let user = Self::new(allocator);
-        while user.1.enrol(allocator.central().unwrap()).is_none() {}
+        while user.1.enrol(allocator.instance_or_new().unwrap()).is_none() {}
         user
     }
 
@@ -67,7 +67,7 @@ impl Drop for User {
 /// Explores `work` on a new allocator, which must be left sound and empty.
 fn model(work: fn(&'static SnugAlloc)) {
     explore(move || {
-        seam::stop_clock(0);
+        test_seam::stop_clock(0);
         let owned = Box::into_raw(SnugAlloc::new().into());
         // SAFETY: `work` joins its threads before the value is dropped.
         let allocator: &SnugAlloc = unsafe { &*owned };
@@ -123,10 +123,10 @@ fn a_thread_ends_while_another_starts() {
 #[test]
 fn a_thread_ends_while_its_allocator_is_dropped() {
     explore(|| {
-        seam::stop_clock(0);
+        test_seam::stop_clock(0);
         // The stand-ins go by their addresses, so the allocator must not move.
         let (allocator, local) = (Box::new(SnugAlloc::new()), Box::new(Local::new()));
-        while local.enrol(allocator.central().unwrap()).is_none() {}
+        while local.enrol(allocator.instance_or_new().unwrap()).is_none() {}
         // SAFETY: the `Local` is this model thread's until it is handed over, and the block is freed once.
         unsafe { allocator.free_on(&local, allocator.allocate_on(&local, SMALL, 8), 0) };
         static UNUSED: SnugAlloc = SnugAlloc::new();
@@ -134,7 +134,7 @@ fn a_thread_ends_while_its_allocator_is_dropped() {
         let other = spawn(move || drop(leaver));
         drop(allocator);
         other.join().unwrap();
-        assert_eq!(crate::hosted::REGISTRY.lock().first_from((0, 0)), None);
+        assert_eq!(crate::hosted::instance::registry::REGISTRY.lock().first_from((0, 0)), None);
     });
 }
 

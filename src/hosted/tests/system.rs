@@ -1,9 +1,9 @@
 //! `SnugAlloc` against a system that counts its calls, refuses them, and has a clock that we move.
 
 use crate::SnugAlloc;
-use crate::heap::HARDENED;
-use crate::os::memory::Call;
-use crate::os::{Hold, Mutex, seam};
+use crate::os::Syscall;
+use crate::os::{Hold, Mutex, test_seam};
+use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
 use core::slice;
 use std::sync::Barrier;
@@ -56,14 +56,14 @@ fn recovers(allocator: &SnugAlloc) {
 
 #[test]
 fn any_call_may_fail_once_or_from_then_on() {
-    let (failures, calls) = seam::refusing(0..0, None, || exercise(&SnugAlloc::new()));
+    let (failures, calls) = test_seam::refusing(0..0, None, || exercise(&SnugAlloc::new()));
     assert!(failures == 0 && calls > 30);
     let mut failures = 0;
     let is_slow = HARDENED || cfg!(emulated);
     for first in (0..calls).step_by(if is_slow { 29 } else { 1 }) {
         for refused in [first..first + 1, first..usize::MAX] {
             let allocator = SnugAlloc::new();
-            failures += seam::refusing(refused, None, || exercise(&allocator)).0;
+            failures += test_seam::refusing(refused, None, || exercise(&allocator)).0;
             recovers(&allocator);
         }
     }
@@ -72,13 +72,13 @@ fn any_call_may_fail_once_or_from_then_on() {
 
 #[test]
 fn only_a_refused_mapping_fails_an_ordinary_request() {
-    for kind in [Call::Remap, Call::Advise] {
+    for kind in [Syscall::Remap, Syscall::Advise] {
         let allocator = SnugAlloc::new();
-        assert_eq!(seam::refusing(0..usize::MAX, Some(kind), || exercise(&allocator)).0, 0, "{kind:?}");
+        assert_eq!(test_seam::refusing(0..usize::MAX, Some(kind), || exercise(&allocator)).0, 0, "{kind:?}");
         recovers(&allocator);
     }
     let allocator = SnugAlloc::new();
-    seam::refusing(0..usize::MAX, Some(Call::Unmap), || exercise(&allocator));
+    test_seam::refusing(0..usize::MAX, Some(Syscall::Unmap), || exercise(&allocator));
     recovers(&allocator);
 }
 
@@ -89,7 +89,7 @@ fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
     unsafe {
         assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
         assert!(
-            !seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null()
+            !test_seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null()
                 || cfg!(windows)
         );
     }
@@ -104,7 +104,7 @@ fn pages_count_as_zero_only_if_the_system_made_them_so() {
             let block = allocator.alloc(layout(*size, 8));
             block.write_bytes(0xff, *size);
             allocator.dealloc(block, layout(*size, 8));
-            assert_eq!(seam::refusing(0..usize::MAX, None, || allocator.trim()).0, 0);
+            assert_eq!(test_seam::refusing(0..usize::MAX, None, || allocator.trim()).0, 0);
             let block = allocator.alloc_zeroed(layout(*size, 8));
             assert!(slice::from_raw_parts(block, *size).iter().all(|&byte| byte == 0));
             allocator.dealloc(block, layout(*size, 8));
@@ -117,13 +117,13 @@ fn pages_that_cannot_be_discarded_go_with_their_chunk() {
     let allocator = SnugAlloc::new();
     // SAFETY: the block is freed with its layout.
     unsafe { allocator.dealloc(allocator.alloc(layout(1 << 20, 8)), layout(1 << 20, 8)) };
-    assert!(seam::refusing(0..usize::MAX, Some(Call::Advise), || allocator.trim()).0 >= 1 << 20);
+    assert!(test_seam::refusing(0..usize::MAX, Some(Syscall::Advise), || allocator.trim()).0 >= 1 << 20);
     assert_eq!((allocator.held_bytes(), allocator.stats().total_bytes), (0, 0));
 }
 
 #[test]
 fn a_loop_over_one_block_makes_no_system_calls() {
-    seam::stop_clock(0);
+    test_seam::stop_clock(0);
     let borders = [16 << 10, 128 << 10, 1 << 20, 4 << 20, 8 << 20];
     for size in borders.into_iter().flat_map(|border| [border - 1, border, border + 1]) {
         let allocator = SnugAlloc::new();
@@ -133,8 +133,11 @@ fn a_loop_over_one_block_makes_no_system_calls() {
                 .for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout(size, 8)), layout(size, 8)) })
         };
         cycle();
-        // A hardened build unmaps a very large block at once.
-        assert!(seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= (4 << 20) - 1), "{size}");
+        // A hardened build unmaps a large block at once.
+        assert!(
+            test_seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= (4 << 20) - 1),
+            "{size}"
+        );
     }
 }
 
@@ -143,13 +146,14 @@ fn an_impossible_size_maps_nothing() {
     let allocator = SnugAlloc::new();
     for size in (0..=4096).map(|less| isize::MAX as usize - less) {
         // SAFETY: the size is not zero.
-        assert_eq!(seam::refusing(0..0, None, || unsafe { allocator.alloc(layout(size, 1)) }.addr()), (0, 0));
+        let allocate = || unsafe { allocator.alloc(layout(size, 1)) }.addr();
+        assert_eq!(test_seam::refusing(0..0, None, allocate), (0, 0));
     }
 }
 
 #[test]
 fn idle_memory_goes_back_after_two_epochs_and_not_before() {
-    seam::stop_clock(u32::MAX - 500);
+    test_seam::stop_clock(u32::MAX - 500);
     let allocator = SnugAlloc::new();
     // SAFETY: each block is freed once, with its layout.
     unsafe {
@@ -158,7 +162,7 @@ fn idle_memory_goes_back_after_two_epochs_and_not_before() {
         blocks.into_iter().for_each(|(block, layout)| allocator.dealloc(block, layout));
         let held = allocator.held_bytes();
         for step in 1..=40 {
-            seam::stop_clock((u32::MAX - 500).wrapping_add(step * 25));
+            test_seam::stop_clock((u32::MAX - 500).wrapping_add(step * 25));
             (0..8).for_each(|_| allocator.dealloc(allocator.alloc(layout(8, 8)), layout(8, 8)));
             assert!(step > 30 || allocator.held_bytes() >= held - (1 << 20), "step {step}");
         }
@@ -176,7 +180,7 @@ fn advice_that_succeeds_and_does_nothing_is_found_out() {
         for (is_ignored, size) in
             [false, true].into_iter().flat_map(|it| SIZES[1..4].iter().map(move |&size| (it, size)))
         {
-            seam::IGNORES_ADVICE.set(is_ignored);
+            test_seam::IGNORES_ADVICE.set(is_ignored);
             let block = allocator.alloc(layout(size, 8));
             block.write_bytes(0xff, size);
             allocator.dealloc(block, layout(size, 8));
@@ -191,13 +195,13 @@ fn advice_that_succeeds_and_does_nothing_is_found_out() {
 
 #[test]
 fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
-    seam::stop_clock(0);
+    test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
     let purge_at = |now: u32, refused: usize| {
-        seam::stop_clock(now);
-        let store = &allocator.existing().unwrap().store;
-        seam::refusing(0..refused, Some(Call::Advise), || {
-            store.purge(store.end_epoch(now).unwrap(), usize::MAX)
+        test_seam::stop_clock(now);
+        let backend = &allocator.instance().unwrap().backend;
+        test_seam::refusing(0..refused, Some(Syscall::Advise), || {
+            backend.purge(backend.epochs.end_if_due(now).unwrap(), usize::MAX)
         })
     };
     // SAFETY: the second block is freed with its layout.
@@ -222,9 +226,9 @@ fn a_request_does_not_fail_for_what_another_only_tries_to_get() {
     thread::scope(|scope| {
         // The limit allows each of their requests, and the system refuses them.
         let hopeless = || {
-            seam::REFUSES_SLOWLY.set(true);
+            test_seam::REFUSES_SLOWLY.set(true);
             let attempts = || (0..).take_while(|_| !stop.load(Relaxed)).any(|_| cycle((64 << 20) - 65536));
-            assert!(!seam::refusing(0..usize::MAX, Some(Call::Map), attempts).0);
+            assert!(!test_seam::refusing(0..usize::MAX, Some(Syscall::Map), attempts).0);
         };
         (0..3).for_each(|_| _ = scope.spawn(hopeless));
         let start = std::time::Instant::now();
@@ -242,7 +246,7 @@ fn a_block_shrinks_when_the_system_refuses_everything() {
     unsafe {
         let blocks = SIZES.map(|size| allocator.alloc(layout(size, 8)));
         blocks.iter().for_each(|block| block.write(7));
-        seam::refusing(0..usize::MAX, None, || {
+        test_seam::refusing(0..usize::MAX, None, || {
             for size in [200_000, 16384, 16, 8] {
                 while !allocator.alloc(layout(size, 8)).is_null() {}
             }
@@ -264,7 +268,7 @@ fn a_block_shrinks_when_the_system_refuses_everything() {
 fn threads_may_be_numbered_from_zero() {
     let (lock, start) = (Mutex::new(0_usize), Barrier::new(3));
     let count = |name: usize| {
-        seam::THREAD_NAME.set(Some(name));
+        test_seam::THREAD_NAME.set(Some(name));
         start.wait();
         for round in 0..2000 {
             if round % 2 == 0 {
@@ -296,7 +300,7 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
             blocks.iter().for_each(|(block, _)| block.write(7));
             dying.wait();
             dying.wait();
-            seam::OTHERS_WERE_KILLED.set(true);
+            test_seam::OTHERS_WERE_KILLED.set(true);
             for (block, size) in blocks {
                 let moved = allocator.realloc(block, layout(size, 8), size / 8 + 200_000);
                 assert_eq!(moved.read(), 7);
@@ -307,15 +311,15 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
             }
         }
         assert_eq!(allocator.trim(), 0);
-        crate::hosted::local::with(crate::Local::retire);
+        crate::hosted::thread::with(crate::Local::retire);
     };
     thread::scope(|scope| {
         let survivor = scope.spawn(survivor);
         dying.wait();
-        allocator.existing().unwrap().hold();
+        allocator.instance().unwrap().hold();
         dying.wait();
         let outcome = survivor.join();
-        allocator.existing().unwrap().let_go();
+        allocator.instance().unwrap().let_go();
         outcome.unwrap();
     });
 }
@@ -327,9 +331,9 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
     unsafe {
         let allocate = |size: usize| (allocator.alloc(layout(size, 8)), layout(size, 8));
         let early = FEW_SIZES.map(allocate);
-        let late = crate::hosted::local::with(|local| {
+        let late = crate::hosted::thread::with(|local| {
             local.slow_call(|_| {
-                let _chunks = allocator.existing().unwrap().store.pages.chunks.lock();
+                let _chunks = allocator.instance().unwrap().backend.pages.chunks.lock();
                 allocator.dealloc(early[3].0, early[3].1);
                 assert_eq!((allocator.trim(), allocator.stats().total_bytes), (0, 0));
                 FEW_SIZES.map(allocate)

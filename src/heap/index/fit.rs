@@ -1,0 +1,84 @@
+//! Choosing a free block for a request.
+
+use super::Index;
+use super::zone::Zone;
+use crate::heap::block::{Free, GRANULE};
+
+/// Which of the free blocks that can hold a request is chosen.
+///
+/// Free blocks of under 16 bytes, header included, are never chosen (24 with the feature `hardened`).
+/// They still merge with their neighbours.
+///
+/// ```
+/// use snugalloc::{Fit, StaticHeap};
+/// let heap = StaticHeap::<1024>::new();
+/// assert!(heap.allocate_with(core::alloc::Layout::new::<u64>(), Fit::Worst).is_ok());
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum Fit {
+    /// A smallest one. O(log n). If an alignment above 8 rules that one out, it is a smallest one with
+    /// room for any padding, or, if there is none, any that holds the request.
+    #[default]
+    Best,
+    /// The one at the lowest address. O(n).
+    First,
+    /// The first one that ends after the last block placed by this fit, wrapping around. O(n).
+    Next,
+    /// A largest one. O(log n) if the largest free block holds the request.
+    Worst,
+}
+
+impl Index {
+    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must. O(log n).
+    #[inline]
+    fn probe(&self, size: usize, align: usize) -> Option<Free> {
+        let best = self.best(size)?;
+        // A layout leaves room for its alignment, so the sum does not overflow.
+        if best.can_pad(size, align) { Some(best) } else { self.best(size + (align - GRANULE)) }
+    }
+}
+
+impl Zone {
+    /// Every free block that holds `size` bytes at `align`. `self` is the home zone, here and below.
+    fn candidates(&self, size: usize, align: usize) -> impl Iterator<Item = Free> {
+        self.indexes()
+            .flat_map(move |index| index.all_from(size))
+            .filter(move |block| block.holds(size, align))
+    }
+
+    /// O(log n). It finds nothing if the best fit is misaligned and no block has room for any padding.
+    #[inline]
+    pub(crate) fn probe(&self, size: usize, align: usize) -> Option<Free> {
+        if self.is_alone() {
+            return self.index.probe(size, align);
+        }
+        self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size())
+    }
+
+    pub(crate) fn largest(&self) -> Option<Free> {
+        self.indexes().filter_map(Index::largest).max_by_key(|block| block.size())
+    }
+
+    /// `rover` is where the last block placed by next fit ended.
+    pub(crate) fn choose(&self, size: usize, align: usize, fit: Fit, rover: usize) -> Option<Free> {
+        let all = self.candidates(size, align);
+        match fit {
+            Fit::Best if align <= GRANULE => self.probe(size, align),
+            Fit::Best => self.probe(size, align).or_else(|| self.peek_aligned(size, align)),
+            Fit::First => all.min_by_key(|block| block.start()),
+            Fit::Next => {
+                // Often it is what the last cut left, and nothing can come before that.
+                let is_next =
+                    |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
+                let nearest = || all.min_by_key(|block| (block.end() <= rover, block.start()));
+                Some(self.index.spare).filter(is_next).or_else(nearest)
+            }
+            Fit::Worst => self
+                .largest()
+                .filter(|block| block.holds(size, align))
+                .or_else(|| all.max_by_key(|b| b.size())),
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! One index for each 16 GiB of address space in which the heap has memory.
+//!
+//! A link reaches 8 GiB to either side of its base. The first region fixes the home zone's base, and
+//! other zones tile the address space from there. On 32 bits, and in most heaps, home is the only one.
+
+use super::Index;
+use super::link::REACH;
+use core::iter;
+use core::ptr::NonNull;
+
+pub(crate) struct Zone {
+    pub(crate) index: Index,
+    /// The next of the far zones, each of which lies at the front of its first segment.
+    pub(crate) next: Option<NonNull<Zone>>,
+}
+
+impl Zone {
+    #[inline]
+    pub(crate) fn is_alone(&self) -> bool {
+        usize::BITS == 32 || self.next.is_none()
+    }
+
+    /// This zone's index and those of the zones after it.
+    #[inline]
+    pub(crate) fn indexes(&self) -> impl Iterator<Item = &Index> {
+        // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
+        let next = |zone: &&Zone| zone.next.filter(|_| !zone.is_alone()).map(|next| unsafe { next.as_ref() });
+        iter::successors(Some(self), next).map(|zone| &zone.index)
+    }
+
+    /// The zone after this one.
+    #[inline]
+    pub(super) fn next_mut(&mut self) -> Option<&mut Zone> {
+        // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
+        self.next.filter(|_| !self.is_alone()).map(|mut next| unsafe { next.as_mut() })
+    }
+
+    /// The index that reaches `address`, or else the last one.
+    #[inline]
+    pub(crate) fn index_for(&mut self, address: usize) -> &mut Index {
+        if self.is_alone() {
+            return &mut self.index;
+        }
+        core::hint::cold_path();
+        let mut zone = self;
+        while let Some(mut next) = zone.next.filter(|_| !zone.index.base.reaches(address)) {
+            // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
+            zone = unsafe { next.as_mut() };
+        }
+        &mut zone.index
+    }
+
+    /// The base of the zone that holds `address`, and the bytes from `address` to that zone's end.
+    /// `self` is the home zone.
+    pub(crate) fn tile(&self, address: usize) -> (usize, usize) {
+        let home = self.index.base.address();
+        if usize::BITS == 32 {
+            return (home, usize::MAX);
+        }
+        let into_tile = (address.wrapping_sub(home) as u64).wrapping_add(REACH) % (2 * REACH);
+        (
+            (address as u64).wrapping_sub(into_tile).wrapping_add(REACH) as usize,
+            (2 * REACH - into_tile) as usize,
+        )
+    }
+}

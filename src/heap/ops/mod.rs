@@ -1,0 +1,12 @@
+//! Allocating, freeing and resizing. It owns the sizes of blocks and the heap's running totals, and touches `guard`,
+//! `index` and `block`.
+//!
+//! Misuse comes back as a value, so that a caller can leave its lock before it reports it.
+
+mod allocate;
+mod free;
+mod quick;
+mod resize;
+mod split_merge;
+
+pub(crate) use allocate::{BestFit, Policy, Served};

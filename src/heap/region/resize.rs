@@ -1,0 +1,133 @@
+//! Moving a region's end, to grow it or to give free bytes back.
+
+use crate::heap::Heap;
+use crate::heap::block::{HEADER, MIN_INDEXED, Span};
+use crate::heap::error::RegionError;
+#[cfg(target_arch = "wasm32")]
+use crate::heap::index::{Index, lists};
+use crate::heap::segment::{MAX_LEN, Segment};
+use crate::support::misuse::{Misuse, or_abort};
+
+impl Heap {
+    /// Gives the heap bytes that lie above all of its regions, with none of the code that other places
+    /// need. They lengthen the last region if they touch it.
+    ///
+    /// # Safety
+    /// As for [`add_region`](Self::add_region). The heap has memory from this call alone, all of it in one
+    /// segment's length of address space, and `len` is at least twice the table for `expected` bytes.
+    #[cfg(target_arch = "wasm32")]
+    pub(crate) unsafe fn append(
+        &mut self,
+        start: *mut u8,
+        len: usize,
+        expected: usize,
+    ) -> Result<(), Misuse> {
+        let bytes = start.expose_provenance()..start.addr() + len;
+        let count = lists::count_for(expected);
+        // SAFETY: the caller's promise.
+        unsafe {
+            if let Some(last) = self.newest.filter(|last| last.bytes().end == bytes.start) {
+                return self.move_end(last, bytes.end);
+            }
+            let table = if self.newest.is_none() { lists::table_size(count) } else { 0 };
+            let segment = Segment::create(bytes, table, None);
+            match self.newest.replace(segment) {
+                Some(last) => last.set_next(segment),
+                None => {
+                    self.home.index = Index::new(segment.address(), segment.extra().start, count);
+                    self.first = Some(segment);
+                }
+            }
+            self.free_span(Span::over(segment.blocks()), segment);
+        }
+        Ok(())
+    }
+
+    fn segment_ending_at(&self, end: usize) -> Result<Segment, RegionError> {
+        self.segment_before(end).filter(|segment| segment.bytes().end == end).ok_or(RegionError::NoSuchEnd)
+    }
+
+    /// Lengthens the region that ends at `end` by `additional` bytes, which join its free end.
+    /// O(regions + log n).
+    ///
+    /// # Errors
+    /// No region ends at `end`, or the new bytes wrap around or overlap a region. Nothing is touched.
+    ///
+    /// # Safety
+    /// As for [`add_region`](Self::add_region), of the `additional` bytes at `end`. They belong to the same
+    /// object or mapping as the region.
+    pub unsafe fn extend_region(&mut self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
+        // SAFETY: the caller's promise.
+        or_abort(unsafe { self.try_extend_region(end, additional) })
+    }
+
+    /// # Safety
+    /// As for [`extend_region`](Self::extend_region).
+    pub(crate) unsafe fn try_extend_region(
+        &mut self,
+        end: *mut u8,
+        additional: usize,
+    ) -> Result<Result<(), RegionError>, Misuse> {
+        let found =
+            self.segment_ending_at(end.addr()).and_then(|last| Ok((last, self.unclaimed(end, additional)?)));
+        let (segment, new) = match found {
+            Ok(found) => found,
+            Err(error) => return Ok(Err(error)),
+        };
+        let old = segment.bytes();
+        if new.end - old.start > MAX_LEN.min(self.home.tile(old.start).1) {
+            // SAFETY: the caller's promise. The bytes become a segment of their own.
+            return unsafe { self.try_add_region(end, additional) };
+        }
+        // SAFETY: the new bytes are exposed and ours, and the length is within bounds.
+        unsafe { self.move_end(segment, new.end) }.map(Ok)
+    }
+
+    /// Gives back up to `at_most` bytes from the free end of the region that ends at `end`, and tells how
+    /// many. The region then ends that many bytes earlier. It keeps room for one block.
+    /// O(regions + log n).
+    ///
+    /// # Errors
+    /// No region ends at `end`.
+    pub fn shrink_region(&mut self, end: *mut u8, at_most: usize) -> Result<usize, RegionError> {
+        or_abort(self.try_shrink_region(end, at_most))
+    }
+
+    pub(crate) fn try_shrink_region(
+        &mut self,
+        end: *mut u8,
+        at_most: usize,
+    ) -> Result<Result<usize, RegionError>, Misuse> {
+        let segment = match self.segment_ending_at(end.addr()) {
+            Ok(segment) => segment,
+            Err(error) => return Ok(Err(error)),
+        };
+        self.guard_end(segment)?;
+        let blocks = segment.blocks();
+        let least_sentinel = segment.free_end().map_or(blocks.end, |free| free.start());
+        let least_end = least_sentinel.max(blocks.start + MIN_INDEXED) + HEADER;
+        let given = (end.addr() - least_end).min(at_most);
+        // SAFETY: the segment only shrinks, and by no more than its free end.
+        unsafe { self.move_end(segment, end.addr() - given) }.map(|()| Ok(given))
+    }
+
+    /// # Safety
+    /// As for [`Segment::set_end`]; the segment stays in its zone.
+    unsafe fn move_end(&mut self, segment: Segment, end: usize) -> Result<(), Misuse> {
+        self.guard_new_end(segment, end)?;
+        let free = segment.free_end();
+        let start = free.map_or(segment.blocks().end, |free| free.start());
+        // SAFETY: the free end is in its zone's index. After it is out, everything from `start` to the
+        // new sentinel is in no block, and has a used block or nothing before it.
+        unsafe {
+            if let Some(free) = free {
+                self.home.index_for(start).take(free);
+            }
+            segment.set_end(end);
+            if start < segment.blocks().end {
+                self.free_span(Span::over(start..segment.blocks().end), segment);
+            }
+        }
+        self.guard_links()
+    }
+}

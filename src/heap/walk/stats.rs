@@ -1,0 +1,44 @@
+//! A heap's statistics.
+
+use crate::heap::Heap;
+use crate::heap::block::{HEADER, MIN_INDEXED, OVERHEAD};
+use crate::support::block_info::Block;
+use crate::support::stats::Stats;
+
+impl Heap {
+    /// [`Stats::used_bytes`] alone. O(1).
+    #[must_use]
+    pub fn used_bytes(&self) -> usize {
+        self.used
+    }
+
+    /// [`Stats::peak_used_bytes`] alone. O(1).
+    pub(crate) fn peak_used_bytes(&self) -> usize {
+        self.peak
+    }
+
+    /// [`Stats::largest_free_block`] alone. O(log n).
+    #[must_use]
+    pub fn largest_free_block(&self) -> usize {
+        self.home.largest().map_or(0, |free| free.size() - OVERHEAD)
+    }
+
+    /// How the memory is spent. O(blocks): it counts here, so that allocating need not.
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        let total_bytes = self.regions().map(|region| region.size).sum();
+        let mut stats = Stats::of_empty(total_bytes, self.peak);
+        self.blocks().for_each(|block| stats.count_heap_block(block));
+        stats
+    }
+}
+
+impl Stats {
+    /// Counts a block of a fixed heap. A sliver serves no request.
+    pub(crate) fn count_heap_block(&mut self, block: Block) {
+        self.count(1, block.size, block.is_free);
+        if block.is_free && block.size >= MIN_INDEXED - HEADER {
+            self.largest_free_block = self.largest_free_block.max(block.size - (OVERHEAD - HEADER));
+        }
+    }
+}

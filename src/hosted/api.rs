@@ -1,0 +1,93 @@
+//! The public methods of `SnugAlloc`, and `GlobalAlloc`.
+
+use super::report::stats::Usage;
+use super::{SnugAlloc, thread};
+use crate::support::corruption::Corruption;
+use crate::support::stats::Stats;
+use core::alloc::{GlobalAlloc, Layout};
+use core::fmt;
+
+impl SnugAlloc {
+    /// Gives all idle memory back to the system now, and tells how many bytes that was.
+    ///
+    /// This thread's cache is emptied first. Other threads empty theirs within their next few hundred calls.
+    pub fn trim(&self) -> usize {
+        // SAFETY: it is this thread's `Local`.
+        thread::with(|local| unsafe { self.trim_on(local) })
+    }
+
+    /// How the memory is spent. O(pages), during which other threads can use only their caches.
+    ///
+    /// The total is address space, most of which may be untouched: see [`held_bytes`](Self::held_bytes).
+    /// Blocks in caches count as free. The peak is that of the pages given to blocks and size classes.
+    /// A block of over 4 MiB gets a mapping of its own, so the largest free block is larger only if a freed
+    /// mapping is kept.
+    #[must_use]
+    pub fn stats(&self) -> Stats {
+        self.lock_all().map(|locks| locks.stats()).unwrap_or_default()
+    }
+
+    /// The bytes of the pages that may be resident: in use, or idle and not yet given back. This is what
+    /// [`with_limit`](Self::with_limit) bounds. O(1).
+    #[must_use]
+    pub fn held_bytes(&self) -> usize {
+        self.instance().map_or(0, |instance| instance.backend.budget.used() + instance.backend.budget.idle())
+    }
+
+    /// Not public API: it is for the C library's `mallinfo`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn usage(&self) -> Usage {
+        self.lock_all().map(|locks| locks.usage()).unwrap_or_default()
+    }
+
+    /// Verifies every page's descriptor, the lists of slabs, this thread's cache and the totals. With the
+    /// feature `hardened` it also reads all freed memory. Other threads wait as for [`stats`](Self::stats).
+    ///
+    /// # Errors
+    /// The first damage found. Its offset counts from the start of its 32 MiB chunk.
+    pub fn check(&self) -> Result<(), Corruption> {
+        self.lock_all().map_or(Ok(()), |locks| thread::with(|local| locks.check(local.find(locks.instance))))
+    }
+}
+
+// SAFETY: blocks are disjoint and fit their layouts, and no call unwinds.
+unsafe impl GlobalAlloc for SnugAlloc {
+    #[inline(always)]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: it is this thread's `Local`.
+        thread::with(|local| unsafe { self.allocate_on(local, layout.size(), layout.align()) })
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: it is this thread's `Local`.
+        thread::with(|local| unsafe { self.allocate_zeroed_on(local, layout.size(), layout.align()) })
+    }
+
+    #[inline(always)]
+    unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+        // SAFETY: the caller's promise, and it is this thread's `Local`.
+        thread::with(|local| unsafe { self.deallocate_on(local, ptr, layout.size(), layout.align()) });
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the caller's promise, and it is this thread's `Local`.
+        thread::with(|local| unsafe {
+            self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())
+        })
+    }
+}
+
+impl Default for SnugAlloc {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for SnugAlloc {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("SnugAlloc").field("held_bytes", &self.held_bytes()).finish_non_exhaustive()
+    }
+}

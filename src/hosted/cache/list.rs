@@ -1,0 +1,112 @@
+//! The caches of one allocator, and the quota of bytes that each may hold.
+
+use super::Cache;
+use crate::hosted::backend::router::Backend;
+use crate::hosted::common::node_tree::{Key, Node, NodeTree};
+use crate::os::memory;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The bytes that all caches together may hold, and the bounds on one cache's share.
+const ALL_CACHES: usize = 32 << 20;
+const MIN_CACHE: usize = 512 << 10;
+const MAX_CACHE: usize = 8 << 20;
+/// Caches of ended threads that are kept for new ones.
+const MAX_UNUSED: usize = 8;
+const UNUSED: usize = 0;
+
+/// A cache's key is the address of its thread's `Local`, or [`UNUSED`], and then its own address.
+pub(crate) struct CacheList {
+    caches: NodeTree<()>,
+    used_count: usize,
+    unused_count: usize,
+    /// The live blocks whose layouts name a size class that they are not in, which no cache may take.
+    pub(crate) misfiled: usize,
+}
+
+fn cache_at((_, address): Key) -> &'static Cache {
+    // SAFETY: the callers give a cache's key. It is unmapped only after it has left the list, and zeros
+    // are a valid cache.
+    unsafe { &*ptr::with_exposed_provenance(address) }
+}
+
+fn node_of(cache: &Cache) -> NonNull<Node<()>> {
+    NonNull::from(&cache.node).cast()
+}
+
+impl CacheList {
+    pub(crate) const EMPTY: Self =
+        CacheList { caches: NodeTree::EMPTY, used_count: 0, unused_count: 0, misfiled: 0 };
+
+    /// The bytes that one cache may hold, in an allocator with this `limit`.
+    pub(crate) fn quota(&self, limit: usize) -> usize {
+        let threads = self.used_count.max(1);
+        (ALL_CACHES / threads).clamp(MIN_CACHE, MAX_CACHE).min(limit / 32 / threads)
+    }
+
+    fn keys_from(&self, local: usize) -> impl Iterator<Item = Key> {
+        self.caches.iter_from((local, 0)).map(Node::key)
+    }
+
+    pub(crate) fn in_use(&self) -> impl Iterator<Item = &Cache> {
+        self.keys_from(UNUSED + 1).map(|key| -> &Cache { cache_at(key) })
+    }
+
+    /// The cache of the `Local` at `local`. A thread that a `fork` left behind may have had its own at that address.
+    pub(crate) fn find(&self, local: usize) -> Option<&'static Cache> {
+        let keys = self.keys_from(local).take_while(|key| key.0 == local);
+        keys.map(cache_at).find(|cache| cache.thread.load(Relaxed) != 0)
+    }
+
+    /// A cache for the `Local` at `local`, which is all zeros or was emptied.
+    pub(crate) fn add(&mut self, local: usize) -> Option<&'static Cache> {
+        let unused = self.keys_from(UNUSED).next().filter(|key| key.0 == UNUSED).map(|key| key.1);
+        let key = (local, unused.or_else(|| Some(memory::map_metadata(size_of::<Cache>())?.start))?);
+        let cache = cache_at(key);
+        // SAFETY: the node is in the tree only if it is unused, and the list is borrowed.
+        unsafe {
+            if unused.is_some() {
+                self.caches.remove(node_of(cache));
+                self.unused_count -= 1;
+            }
+            self.caches.insert(node_of(cache), key);
+        }
+        self.used_count += 1;
+        Some(cache)
+    }
+
+    /// Keeps the cache at `address` for another thread, or unmaps it.
+    ///
+    /// # Safety
+    /// It is in use in this list, is empty, and is not used afterwards.
+    pub(crate) unsafe fn remove(&mut self, address: usize) {
+        let unused = (UNUSED, address);
+        self.used_count -= 1;
+        // SAFETY: the node is in the tree. Out of it, nobody can find the cache.
+        unsafe {
+            self.caches.remove(node_of(cache_at(unused)));
+            if self.unused_count < MAX_UNUSED || !memory::unmap_metadata(address, size_of::<Cache>()) {
+                self.caches.insert(node_of(cache_at(unused)), unused);
+                self.unused_count += 1;
+            }
+        }
+    }
+
+    /// Empties every cache into `backend`, which is their allocator's, and unmaps it.
+    ///
+    /// # Safety
+    /// Every use of the caches happened before this call.
+    pub(crate) unsafe fn dismantle(&mut self, backend: &Backend) {
+        while let Some(node) = self.caches.last() {
+            // SAFETY: the caller's promise. Each cache leaves the list before it goes.
+            unsafe {
+                let key = node.as_ref().key();
+                self.caches.remove(node);
+                if cache_at(key).thread.load(Relaxed) != 0 {
+                    cache_at(key).empty(backend);
+                }
+                memory::unmap_metadata(key.1, size_of::<Cache>());
+            }
+        }
+    }
+}

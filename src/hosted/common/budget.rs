@@ -1,0 +1,103 @@
+//! How much memory the allocator holds, and how much it may.
+//!
+//! Memory is *used* from when it is given to a slab or a block until that is freed. It is then *idle*,
+//! perhaps resident and ready for reuse, until it goes back to the system.
+//!
+//! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
+
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// Which idle memory is to go back to the system.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purge {
+    /// What was idle at the last such pass already. The rest will be stale at the next.
+    Stale,
+    All,
+    /// All but the pages that the system has refused.
+    Unrefused,
+    /// All, and each page that the system has refused is offered again by itself.
+    Utmost,
+}
+
+#[repr(align(64))]
+pub(crate) struct Budget {
+    used: AtomicUsize,
+    idle: AtomicUsize,
+    peak: AtomicUsize,
+    limit: usize,
+    /// The idle bytes that the system refused to take back, as it does locked ones.
+    refused: AtomicUsize,
+}
+
+impl Budget {
+    pub(crate) const fn new(limit: usize) -> Self {
+        Budget {
+            used: AtomicUsize::new(0),
+            idle: AtomicUsize::new(0),
+            peak: AtomicUsize::new(0),
+            limit,
+            refused: AtomicUsize::new(0),
+        }
+    }
+
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
+    pub(crate) fn used(&self) -> usize {
+        self.used.load(Relaxed)
+    }
+
+    pub(crate) fn idle(&self) -> usize {
+        self.idle.load(Relaxed)
+    }
+
+    pub(crate) fn peak(&self) -> usize {
+        self.peak.load(Relaxed)
+    }
+
+    /// Counts `bytes` as used, if the limit allows them and `obtain` then gets them.
+    #[inline]
+    pub(crate) fn spend<T>(&self, bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
+        let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.limit);
+        // Without a limit the count comes afterwards, so that a hopeless request never shows in the peak.
+        let early = if self.limit == usize::MAX {
+            None
+        } else {
+            Some(self.used.fetch_update(Relaxed, Relaxed, add).ok()?)
+        };
+        let Some(obtained) = obtain() else {
+            early.inspect(|_| self.refund(bytes));
+            return None;
+        };
+        let used = early.unwrap_or_else(|| self.used.fetch_add(bytes, Relaxed)) + bytes;
+        if used > self.peak() {
+            self.peak.fetch_max(used, Relaxed);
+        }
+        Some(obtained)
+    }
+
+    pub(crate) fn refund(&self, bytes: usize) {
+        self.used.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Notes that something which had `before` idle bytes now has `after`.
+    #[inline]
+    pub(crate) fn change_idle(&self, before: usize, after: usize) {
+        if before != after {
+            self.idle.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
+    }
+
+    /// As [`change_idle`](Self::change_idle), for those of the idle bytes that were refused.
+    #[inline]
+    pub(crate) fn change_refused(&self, before: usize, after: usize) {
+        if before != after {
+            self.refused.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
+    }
+
+    pub(crate) fn refused(&self) -> usize {
+        self.refused.load(Relaxed)
+    }
+}

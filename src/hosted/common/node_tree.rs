@@ -1,0 +1,128 @@
+//! The red-black tree over nodes that lie in the allocator's metadata.
+
+use crate::support::tree::{self, Side, Storage};
+use core::ptr::NonNull;
+
+type MaybeNode<T> = Option<NonNull<Node<T>>>;
+/// Keys are unique within a tree.
+pub(crate) type Key = (usize, usize);
+
+pub(crate) struct Node<T> {
+    children: [MaybeNode<T>; 2],
+    parent: MaybeNode<T>,
+    key: Key,
+    red: bool,
+    pub(crate) value: T,
+}
+
+impl<T> Node<T> {
+    pub(crate) const fn new(value: T) -> Self {
+        Node { children: [None; 2], parent: None, key: (0, 0), red: false, value }
+    }
+
+    pub(crate) fn key(&self) -> Key {
+        self.key
+    }
+}
+
+/// The tree has its nodes to itself from `insert` to `remove`. Each operation is O(log n).
+pub(crate) struct NodeTree<T> {
+    root: MaybeNode<T>,
+}
+
+// SAFETY: the nodes belong to the tree, and go where it goes.
+unsafe impl<T: Send> Send for NodeTree<T> {}
+
+impl<T> NodeTree<T> {
+    pub(crate) const EMPTY: Self = NodeTree { root: None };
+
+    /// # Safety
+    /// `node` is valid and in no tree, and until it is removed, only the tree's borrower touches it.
+    pub(crate) unsafe fn insert(&mut self, mut node: NonNull<Node<T>>, key: Key) {
+        // SAFETY: the caller's promise.
+        unsafe { node.as_mut().key = key };
+        tree::insert(self, node);
+    }
+
+    /// # Safety
+    /// `node` is in this tree.
+    pub(crate) unsafe fn remove(&mut self, node: NonNull<Node<T>>) {
+        tree::remove(self, node);
+    }
+
+    /// The first node whose key is at least `key`.
+    pub(crate) fn first_from(&self, key: Key) -> MaybeNode<T> {
+        tree::lower_bound(self, key)
+    }
+
+    pub(crate) fn last(&self) -> MaybeNode<T> {
+        tree::outermost(self, Side::Right)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Node<T>> {
+        self.iter_from((0, 0))
+    }
+
+    /// The nodes whose keys are at least `key`.
+    pub(crate) fn iter_from(&self, key: Key) -> impl Iterator<Item = &Node<T>> {
+        let after =
+            |node: &NonNull<Node<T>>| self.first_from((self.node(*node).key.0, self.node(*node).key.1 + 1));
+        core::iter::successors(self.first_from(key), after).map(|node| self.node(node))
+    }
+
+    /// Whether the tree keeps its rules. `admit` sees each node before it is read.
+    pub(crate) fn is_sound(&self, mut admit: impl FnMut(NonNull<Node<T>>) -> bool) -> bool {
+        tree::verify(self, &mut admit).is_ok()
+    }
+
+    fn node(&self, node: NonNull<Node<T>>) -> &Node<T> {
+        // SAFETY: the tree's code names only nodes of this tree, which is borrowed.
+        unsafe { node.as_ref() }
+    }
+
+    fn node_mut(&mut self, mut node: NonNull<Node<T>>) -> &mut Node<T> {
+        // SAFETY: as in `node`, and the borrow is exclusive.
+        unsafe { node.as_mut() }
+    }
+}
+
+impl<T> Storage for NodeTree<T> {
+    type Node = NonNull<Node<T>>;
+    type Key = Key;
+
+    fn root(&self) -> MaybeNode<T> {
+        self.root
+    }
+
+    fn set_root(&mut self, root: MaybeNode<T>) {
+        self.root = root;
+    }
+
+    fn key(&self, node: Self::Node) -> Key {
+        self.node(node).key
+    }
+
+    fn child(&self, node: Self::Node, side: Side) -> MaybeNode<T> {
+        self.node(node).children[side as usize]
+    }
+
+    fn set_child(&mut self, node: Self::Node, side: Side, child: MaybeNode<T>) {
+        self.node_mut(node).children[side as usize] = child;
+    }
+
+    fn parent(&self, node: Self::Node) -> MaybeNode<T> {
+        self.node(node).parent
+    }
+
+    fn set_parent(&mut self, node: Self::Node, parent: MaybeNode<T>) {
+        self.node_mut(node).parent = parent;
+    }
+
+    fn is_red(&self, node: Self::Node) -> bool {
+        self.node(node).red
+    }
+
+    fn set_red(&mut self, node: Self::Node, red: bool) {
+        self.node_mut(node).red = red;
+    }
+}

@@ -1,0 +1,123 @@
+//! An *instance* is what a `SnugAlloc` maps at its first use: a backend, and the list of its threads' caches. This
+//! layer owns the instances and the order of their locks, and touches `cache` and `backend`.
+
+pub(super) mod all_locks;
+pub(super) mod registry;
+
+use crate::hosted::backend::router::Backend;
+use crate::hosted::cache::Cache;
+use crate::hosted::cache::list::CacheList;
+use crate::hosted::common::node_tree::Node;
+use crate::os::{Mutex, memory, thread};
+use crate::support::sync::{SyncWord, Watch};
+use core::cell::UnsafeCell;
+use core::ptr;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+#[repr(C)]
+pub(crate) struct Instance {
+    /// The bytes that one cache may hold. Relaxed: it is a hint.
+    quota: AtomicUsize,
+    /// A number that no other allocator ever has. Relaxed: it is set before the value is published.
+    pub(crate) id: AtomicUsize,
+    /// Whether a block was ever served straight from the system. Relaxed: whatever brings a thread such a block
+    /// brings it this too.
+    pub(super) has_strays: AtomicBool,
+    /// These two are the registry's.
+    pub(crate) node: UnsafeCell<Node<()>>,
+    pub(super) visitors: SyncWord,
+    pub(crate) watch: Watch,
+    pub(super) caches: Mutex<CacheList>,
+    pub(super) backend: Backend,
+}
+
+impl Instance {
+    /// Maps an empty instance, and gives its address.
+    pub(crate) fn map(limit: usize) -> Option<usize> {
+        let address = memory::map_metadata(size_of::<Instance>())?.start;
+        let place = ptr::with_exposed_provenance_mut::<Instance>(address);
+        // SAFETY: the mapping is new and zeroed, which is right for the other fields.
+        unsafe {
+            (&raw mut (*place).node).write(UnsafeCell::new(Node::new(())));
+            (&raw mut (*place).caches).write(Mutex::new(CacheList::EMPTY));
+            Backend::create(&raw mut (*place).backend, limit);
+            (*place).watch.write();
+        }
+        Some(address)
+    }
+
+    /// Gives the system all that the allocator has, but for the pages of live blocks.
+    ///
+    /// # Safety
+    /// `address` is from [`map`](Self::map). Every use of the allocator and its caches happened before this call.
+    pub(super) unsafe fn dismantle(address: usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let instance = Instance::at(address);
+            instance.watch.write();
+            instance.caches.lock().dismantle(&instance.backend);
+            instance.backend.dismantle();
+            memory::unmap_metadata(address, size_of::<Instance>());
+        }
+    }
+
+    /// # Safety
+    /// `address` is from [`map`](Self::map), which happened before this call. The reference is not used once
+    /// the allocator is dismantled.
+    #[inline(always)]
+    pub(crate) unsafe fn at(address: usize) -> &'static Instance {
+        // SAFETY: the caller's promise.
+        let instance = unsafe { &*ptr::with_exposed_provenance::<Instance>(address) };
+        instance.watch.read();
+        instance
+    }
+
+    #[inline]
+    pub(super) fn quota(&self) -> usize {
+        self.quota.load(Relaxed)
+    }
+
+    fn share_out(&self, caches: &CacheList) {
+        self.quota.store(caches.quota(self.backend.budget.limit()), Relaxed);
+    }
+
+    /// An empty cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
+    pub(super) fn enrol(&self, local: usize) -> Option<&'static Cache> {
+        // In a fork handler, a new shard would have locks that are not held.
+        let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
+        let cache = caches.add(local)?;
+        cache.reset(&self.backend);
+        cache.thread.store(thread::id(), Relaxed);
+        cache.shard.set(self.backend.bins.join());
+        self.share_out(&caches);
+        Some(cache)
+    }
+
+    /// The cache that was enrolled for the `Local` at `local`.
+    #[cold]
+    pub(super) fn cache_for(&self, local: usize) -> Option<&'static Cache> {
+        self.caches.lock().find(local)
+    }
+
+    /// Takes back the cache of the `Local` at `local`, if it has one.
+    ///
+    /// # Safety
+    /// That `Local` is this thread's, and the cache is not used afterwards.
+    pub(super) unsafe fn retire(&self, local: usize) {
+        let Some(cache) = self.caches.lock().find(local) else { return };
+        cache.empty(&self.backend);
+        let mut caches = self.caches.lock();
+        self.backend.bins.leave(cache.shard.get());
+        // SAFETY: the caller's promise, and the cache is empty.
+        unsafe { caches.remove(ptr::from_ref(cache).addr()) };
+        self.share_out(&caches);
+    }
+
+    /// In the child of a `fork`, sees to it that nobody uses the other threads' caches. Their blocks stay in them.
+    #[cfg(unix)]
+    pub(super) fn forget_other_threads(&self) {
+        let caches = self.caches.lock();
+        let others = caches.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
+        others.for_each(|cache| cache.thread.store(0, Relaxed));
+    }
+}

@@ -1,0 +1,93 @@
+//! Every allocator that is in use, for those who must reach one without a borrow: a thread that ends, `fork`, and
+//! the unloading of this code.
+
+use super::Instance;
+use crate::hosted::common::node_tree::{Key, Node, NodeTree};
+use crate::os::{Hold, Mutex, thread};
+use core::ops::RangeInclusive;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// The id of an allocator whose threads get no caches: one that has not been used, or that came after all other
+/// numbers were used up. No thread's `Local` ever has it, nor zero.
+pub(crate) const NO_ID: usize = 1;
+
+pub(crate) struct Registry {
+    /// By id, and then by address.
+    allocators: NodeTree<()>,
+    last_id: usize,
+}
+
+pub(crate) static REGISTRY: Mutex<Registry> =
+    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: NO_ID });
+
+fn node_of(instance: &Instance) -> NonNull<Node<()>> {
+    NonNull::from(&instance.node).cast()
+}
+
+impl Registry {
+    /// Enters an allocator, and gives its id.
+    ///
+    /// # Safety
+    /// The allocator at `address` is new, and is dismantled only by [`dismantle`].
+    pub(crate) unsafe fn enter(&mut self, address: usize) -> usize {
+        let id = self.last_id.checked_add(1).inspect(|&id| self.last_id = id).unwrap_or(NO_ID);
+        // SAFETY: the caller's promise, and the registry's lock guards the node.
+        unsafe {
+            Instance::at(address).id.store(id, Relaxed);
+            self.allocators.insert(node_of(Instance::at(address)), (id, address));
+        }
+        id
+    }
+
+    #[cfg(unix)]
+    pub(crate) fn allocators(&self) -> impl Iterator<Item = &Instance> {
+        // SAFETY: an allocator stays mapped while it is in the registry, which is borrowed.
+        self.allocators.iter().map(|node| unsafe { Instance::at(node.key().1) })
+    }
+
+    pub(crate) fn first_from(&self, key: Key) -> Option<Key> {
+        self.allocators.iter_from(key).next().map(Node::key)
+    }
+}
+
+/// Calls `work` on each allocator with one of these `ids`. It is not dismantled meanwhile, and no lock is held.
+pub(crate) fn visit(ids: RangeInclusive<usize>, work: impl Fn(&Instance)) {
+    let mut from = (*ids.start(), 0);
+    loop {
+        let registry = REGISTRY.lock();
+        let Some((id, address)) = registry.first_from(from).filter(|(id, _)| ids.contains(id)) else {
+            return;
+        };
+        // SAFETY: the allocator is in the registry now, and then it waits for its visitors.
+        let instance = unsafe { Instance::at(address) };
+        // Relaxed: the registry's lock orders it.
+        instance.visitors.fetch_add(1, Relaxed);
+        drop(registry);
+        work(instance);
+        instance.watch.read();
+        // Release: the visit comes before the dismantling.
+        instance.visitors.fetch_sub(1, Release);
+        from = (id, address + 1);
+    }
+}
+
+/// Takes an allocator out, waits for its visitors, and gives the system all but the pages of its live blocks.
+///
+/// # Safety
+/// The allocator at `address` is in the registry. But for visits, every use of it happened before this call.
+pub(crate) unsafe fn dismantle(address: usize) {
+    // SAFETY: the caller's promise. Once it is out, it gets no new visitor.
+    unsafe {
+        let instance = Instance::at(address);
+        REGISTRY.lock().allocators.remove(node_of(instance));
+        if instance.caches.is_held_here() {
+            // This is a fork handler, and a visitor may be waiting for the locks.
+            instance.let_go();
+        }
+        // Acquire: see `visit`.
+        let is_alone = || (instance.visitors.load(Acquire) == 0).then_some(());
+        is_alone().unwrap_or_else(|| thread::wait_for(is_alone));
+        Instance::dismantle(address);
+    }
+}

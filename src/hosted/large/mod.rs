@@ -1,0 +1,243 @@
+//! Blocks of over 4 MiB, each a mapping of its own, and a few freed mappings kept for reuse. It owns those mappings,
+//! and touches `common`, the core and `os`.
+//!
+//! The tree's nodes lie elsewhere, so a block is never touched on the allocator's account.
+
+pub(super) mod extent;
+
+use crate::heap::Heap;
+use crate::hosted::common::budget::{Budget, Purge};
+use crate::hosted::common::grant::Grant;
+use crate::hosted::common::node_tree::{Node, NodeTree};
+use crate::os::memory;
+use core::alloc::Layout;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use extent::{Extent, MAX_KEPT, lengthened, without_idle};
+
+/// The most bytes of all kept mappings.
+const MAX_ALL_KEPT: usize = 2 * MAX_KEPT;
+/// Above this, fresh pages are a cheaper source of zeros than clearing a kept mapping.
+const MAX_CLEARED: usize = 8 << 20;
+
+type ExtentNode = NonNull<Node<Extent>>;
+
+pub(super) struct LargeBlocks {
+    /// By address.
+    pub(super) live: NodeTree<Extent>,
+    /// By length.
+    pub(super) kept: NodeTree<Extent>,
+    pub(super) live_count: usize,
+    kept_bytes: usize,
+    /// The bytes of live mappings that are idle.
+    slack: usize,
+    pub(super) nodes: Heap,
+    /// The newest of the mappings that `nodes` lie in. Each starts with the one before it, or an empty range.
+    newest_nodes: Range<usize>,
+    /// The blocks freed last, to tell a double free from a foreign pointer.
+    freed: [usize; 32],
+}
+
+impl LargeBlocks {
+    pub(crate) const fn new() -> Self {
+        let (live, kept) = (NodeTree::EMPTY, NodeTree::EMPTY);
+        LargeBlocks {
+            live,
+            kept,
+            live_count: 0,
+            kept_bytes: 0,
+            slack: 0,
+            nodes: Heap::new(),
+            newest_nodes: 0..0,
+            freed: [0; 32],
+        }
+    }
+
+    fn new_node(&mut self) -> Option<ExtentNode> {
+        let layout = Layout::new::<Node<Extent>>();
+        let node = self.nodes.allocate(layout).ok().or_else(|| {
+            let more = memory::map_metadata(self.nodes.used_bytes().clamp(4096, 1 << 20))?;
+            let front = ptr::with_exposed_provenance_mut::<Range<usize>>(more.start);
+            // SAFETY: the mapping is new, and stays for as long as the nodes are used.
+            unsafe {
+                front.write(core::mem::replace(&mut self.newest_nodes, more.clone()));
+                self.nodes.add_region(front.add(1).cast(), more.len() - size_of::<Range<usize>>()).ok()?;
+            }
+            self.nodes.allocate(layout).ok()
+        });
+        node.map(NonNull::cast)
+    }
+
+    /// Files `extent` under `node`, or frees the node if there is no extent.
+    ///
+    /// # Safety
+    /// `node` is from `new_node` and in no tree. The extent is a whole mapping that no node has.
+    unsafe fn put(&mut self, node: ExtentNode, extent: Option<Extent>, budget: &Budget) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let Some(extent) = extent else {
+                return self.nodes.deallocate(node.cast(), Layout::new::<Node<Extent>>());
+            };
+            node.write(Node::new(extent));
+            budget.change_idle(0, extent.len - extent.used);
+            if extent.used == 0 {
+                self.kept_bytes += extent.len;
+                self.kept.insert(node, (extent.len, extent.start));
+            } else {
+                (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.len - extent.used);
+                self.live.insert(node, (extent.start, 0));
+            }
+        }
+    }
+
+    /// Takes a node out of its tree, and files what `work` makes of its extent.
+    ///
+    /// # Safety
+    /// `node` is in one of the trees, and `work` tells truly what is left of the mapping.
+    unsafe fn change(
+        &mut self,
+        node: ExtentNode,
+        budget: &Budget,
+        work: impl FnOnce(Extent) -> Option<Extent>,
+    ) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let extent = node.as_ref().value;
+            budget.change_idle(extent.len - extent.used, 0);
+            if extent.used == 0 {
+                self.kept_bytes -= extent.len;
+                self.kept.remove(node);
+            } else {
+                (self.live_count, self.slack) =
+                    (self.live_count - 1, self.slack - (extent.len - extent.used));
+                self.live.remove(node);
+            }
+            self.put(node, work(extent), budget);
+        }
+    }
+
+    fn find(&self, start: usize) -> Option<(ExtentNode, Extent)> {
+        // SAFETY: the node is in the tree, which is borrowed.
+        let found = self.live.first_from((start, 0)).map(|node| (node, unsafe { node.as_ref().value }));
+        found.filter(|(_, extent)| extent.start == start)
+    }
+
+    /// The usable bytes of the block at `start`.
+    pub(crate) fn capacity(&self, start: usize) -> Option<usize> {
+        self.find(start).map(|(_, extent)| extent.used)
+    }
+
+    /// The length of the longest kept mapping, or zero.
+    pub(super) fn longest_kept(&self) -> usize {
+        // SAFETY: the node is in the tree, which is borrowed.
+        self.kept.last().map_or(0, |node| unsafe { node.as_ref().value.len })
+    }
+
+    pub(super) fn was_freed(&self, start: usize) -> bool {
+        start != 0 && self.freed.contains(&start)
+    }
+
+    /// `size` is not zero, and can be rounded up to a page.
+    pub(crate) fn take(&mut self, size: usize, align: usize, zeroed: bool, budget: &Budget) -> Option<Grant> {
+        let used = size.next_multiple_of(memory::page_size());
+        budget.spend(used, || {
+            let reused = (!zeroed || used <= MAX_CLEARED).then(|| self.reuse(used, align, budget)).flatten();
+            reused.or_else(|| {
+                let node = self.new_node()?;
+                let start = memory::map(used, align);
+                // SAFETY: both the node and the mapping are new.
+                unsafe {
+                    self.put(node, start.map(|start| Extent { start, len: used, used, stale: false }), budget)
+                };
+                start.map(|start| Grant::new(start, used, 0))
+            })
+        })
+    }
+
+    /// The shortest kept mapping that is long enough, or else the longest, lengthened.
+    fn reuse(&mut self, used: usize, align: usize, budget: &Budget) -> Option<Grant> {
+        let node = self.kept.first_from((used, 0)).or_else(|| self.kept.last())?;
+        // SAFETY: the node is in a tree, and nobody uses a kept mapping.
+        unsafe {
+            let kept = Some(node.as_ref().value).filter(|kept| kept.start.is_multiple_of(align))?;
+            let extent = lengthened(kept, used, align)?;
+            self.change(node, budget, |_| Some(extent));
+            Some(Grant::new(extent.start, used, used.min(kept.len)))
+        }
+    }
+
+    /// Frees the block at `start`, unless there is none.
+    ///
+    /// # Safety
+    /// Nobody uses the block afterwards.
+    pub(super) unsafe fn give(&mut self, start: usize, budget: &Budget) -> Option<()> {
+        let (node, extent) = self.find(start)?;
+        self.freed.copy_within(1.., 0);
+        self.freed[self.freed.len() - 1] = start;
+        budget.refund(extent.used);
+        let is_kept = extent.may_keep_idle() && self.kept_bytes + extent.len <= MAX_ALL_KEPT;
+        let kept = Extent { used: 0, stale: false, ..extent };
+        // SAFETY: the node is in a tree, and the caller gives the block up.
+        unsafe { self.change(node, budget, |_| if is_kept { Some(kept) } else { without_idle(kept) }) };
+        Some(())
+    }
+
+    /// Gives the block at `start` room for `size` bytes without copying, and tells where it then is.
+    ///
+    /// # Safety
+    /// The block is the caller's, who gives up its bytes past `size`. `size` is as for `take`.
+    pub(crate) unsafe fn resize(
+        &mut self,
+        start: usize,
+        size: usize,
+        align: usize,
+        budget: &Budget,
+    ) -> Option<usize> {
+        let ((node, old), used) = (self.find(start)?, size.next_multiple_of(memory::page_size()));
+        // SAFETY: the caller's promise, and the node is in a tree.
+        unsafe {
+            let new = budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align))?;
+            budget.refund(old.used.saturating_sub(used));
+            self.change(node, budget, |_| if new.may_keep_idle() { Some(new) } else { without_idle(new) });
+            Some(new.start)
+        }
+    }
+
+    /// Gives about `wanted` idle bytes back to the system, and tells how many.
+    pub(super) fn purge(&mut self, which: Purge, wanted: usize, budget: &Budget) -> usize {
+        let before = self.kept_bytes + self.slack;
+        for are_kept in [true, false] {
+            let mut from = (0, 0);
+            while before - (self.kept_bytes + self.slack) < wanted && (are_kept || self.slack > 0) {
+                let Some(node) = if are_kept { &self.kept } else { &self.live }.first_from(from) else {
+                    break;
+                };
+                // SAFETY: the node is in a tree, and nobody uses idle bytes.
+                unsafe {
+                    let (extent, key) = (node.as_ref().value, node.as_ref().key());
+                    from = (key.0, key.1 + 1);
+                    if extent.used < extent.len {
+                        let is_due = extent.stale || which != Purge::Stale;
+                        let aged = Extent { stale: true, ..extent };
+                        self.change(node, budget, |_| if is_due { without_idle(aged) } else { Some(aged) });
+                    }
+                }
+            }
+        }
+        before - (self.kept_bytes + self.slack)
+    }
+
+    /// Unmaps the nodes. Live blocks stay.
+    ///
+    /// # Safety
+    /// The value is not used afterwards.
+    pub(super) unsafe fn dismantle(&mut self) {
+        while !self.newest_nodes.is_empty() {
+            // SAFETY: the caller's promise. Each mapping is read before it goes.
+            unsafe {
+                let older = ptr::with_exposed_provenance::<Range<usize>>(self.newest_nodes.start).read();
+                memory::unmap(core::mem::replace(&mut self.newest_nodes, older));
+            }
+        }
+    }
+}

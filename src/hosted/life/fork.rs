@@ -1,0 +1,77 @@
+//! Holding every lock of every allocator across `fork`, so that the child finds them whole and open.
+//!
+//! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
+
+use crate::hosted::SnugAlloc;
+use crate::hosted::instance::registry::REGISTRY;
+use crate::os::runtime::{self, Handlers};
+use crate::os::{Hold, Taker, fork};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Whether the `fork` under way took the locks. Relaxed: forks take turns, under a lock.
+static HAS_LOCKS: AtomicBool = AtomicBool::new(false);
+
+/// Sees to it that the handlers are registered. The C library may allocate here.
+pub(crate) extern "C" fn watch() {
+    fork::register_once(Handlers { prepare, parent, child });
+}
+
+/// Ahead of the object's other constructors, and of any thread whose first call could meet a `fork`.
+#[used]
+#[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
+#[cfg_attr(
+    not(any(target_vendor = "apple", target_os = "aix", target_os = "cygwin")),
+    unsafe(link_section = ".init_array.00000")
+)]
+pub(super) static AT_START: extern "C" fn() = watch;
+
+/// Whether this is a signal handler that has interrupted one of our calls under a lock. That lock cannot be had.
+/// With one thread none is needed: both processes go on with the call when the handler returns.
+fn interrupts_a_call() -> bool {
+    REGISTRY.is_taken_by(Taker::ThisThread)
+        || REGISTRY.lock().allocators().any(|instance| instance.is_taken_by(Taker::ThisThread))
+}
+
+extern "C" fn prepare() {
+    fork::prepare(|| {
+        HAS_LOCKS.store(!interrupts_a_call(), Relaxed);
+        if HAS_LOCKS.load(Relaxed) {
+            REGISTRY.hold();
+            REGISTRY.lock().allocators().for_each(Hold::hold);
+        }
+    });
+}
+
+fn let_go(in_child: bool) {
+    if !HAS_LOCKS.load(Relaxed) {
+        return;
+    }
+    for instance in REGISTRY.lock().allocators() {
+        if in_child {
+            instance.forget_other_threads();
+            instance.visitors.store(0, Relaxed);
+        }
+        instance.let_go();
+    }
+    REGISTRY.let_go();
+}
+
+extern "C" fn parent() {
+    fork::finish(false, || let_go(false));
+}
+
+extern "C" fn child() {
+    fork::finish(true, || let_go(true));
+}
+
+impl SnugAlloc {
+    /// Registers the fork handlers now, takes it that no others came before, and has `register` add somebody
+    /// else's. Not public API: the C library does so for every registration.
+    #[doc(hidden)]
+    pub fn register_fork_handlers_before<T>(register: impl FnOnce() -> T) -> T {
+        runtime::claim_first_handlers();
+        watch();
+        // glibc may allocate here under a lock that `fork` takes after our handler.
+        fork::undivided(register)
+    }
+}

@@ -1,0 +1,94 @@
+//! Mapping an allocator's instance at its first use, reaching it, and giving everything back when it is dropped.
+
+#[cfg(all(unix, not(all(test, loom))))]
+use super::fork;
+use super::unload;
+use crate::hosted::SnugAlloc;
+use crate::hosted::instance::Instance;
+use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::instance::registry::{self, REGISTRY};
+use crate::os::{Hold, Taker, thread};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Names the constructor and the destructors, or a C linker could leave them in their archive.
+#[inline]
+pub(crate) fn link_hooks() {
+    #[cfg(all(unix, not(all(test, loom))))]
+    core::hint::black_box(&fork::AT_START);
+    #[cfg(target_os = "linux")]
+    core::hint::black_box((&unload::linux::EARLY, &unload::linux::LAST));
+}
+
+impl SnugAlloc {
+    #[inline]
+    fn address(&self) -> Option<usize> {
+        // Acquire: the value was made before its address was stored.
+        Some(self.instance.load(Acquire)).filter(|&address| address != 0)
+    }
+
+    #[inline]
+    pub(in crate::hosted) fn is_closed(&self) -> bool {
+        // SAFETY: the allocator is in use while `self` is borrowed.
+        unsafe { unload::is_closed(self.address()) }
+    }
+
+    /// The reference is good while `self` is borrowed.
+    #[inline]
+    pub(in crate::hosted) fn instance(&self) -> Option<&'static Instance> {
+        // SAFETY: the address is that of an `Instance`, which has not been dismantled unless it is closed.
+        self.address()
+            .and_then(|address| unsafe { (!unload::is_closed(Some(address))).then(|| Instance::at(address)) })
+    }
+
+    #[inline]
+    pub(in crate::hosted) fn instance_or_new(&self) -> Option<&'static Instance> {
+        self.instance().or_else(|| self.set_up())
+    }
+
+    #[cold]
+    fn set_up(&self) -> Option<&'static Instance> {
+        if self.is_closed() {
+            return None;
+        }
+        let mut registry = REGISTRY.lock();
+        if self.address().is_none() {
+            let address = Instance::map(self.limit)?;
+            // SAFETY: the allocator is new, and it is dismantled through the registry.
+            let id = unsafe { registry.enter(address) };
+            self.id.store(id, Relaxed);
+            self.sized_id.store(id, Relaxed);
+            // Release: see `address`.
+            self.instance.store(address, Release);
+        }
+        drop(registry);
+        link_hooks();
+        // Last, because the C library may allocate here. It is for calls that come before the constructors.
+        #[cfg(all(unix, not(all(test, loom))))]
+        fork::watch();
+        #[cfg(windows)]
+        unload::watch();
+        self.instance()
+    }
+
+    /// Whether this is a signal handler, and the call that it interrupted has a lock. Not public API.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn is_interrupted(&self) -> bool {
+        self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisCall))
+    }
+
+    /// Every lock of the instance, if there is one and this thread can have them.
+    pub(in crate::hosted) fn lock_all(&self) -> Option<AllLocks> {
+        self.instance().filter(|_| !self.is_interrupted()).map(AllLocks::new)
+    }
+}
+
+impl Drop for SnugAlloc {
+    fn drop(&mut self) {
+        // The caches of threads that were killed may be half changed, and the process is ending anyway.
+        if let Some(address) = self.address().filter(|_| !self.is_closed() && !thread::others_were_killed()) {
+            // SAFETY: the allocator is in the registry, and every borrow of `self` has ended.
+            unsafe { registry::dismantle(address) };
+        }
+    }
+}

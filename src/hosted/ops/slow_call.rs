@@ -1,0 +1,128 @@
+//! What every slow path shares: finding the thread's cache, checking the block that it was given, and what is tried
+//! before a request fails.
+
+use super::trim::trim;
+use crate::hosted::SnugAlloc;
+use crate::hosted::backend::router::{Attempt, BlockKind};
+use crate::hosted::cache::Cache;
+use crate::hosted::common::hardened::{self, USES_CACHES};
+use crate::hosted::instance::Instance;
+use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::thread::local::Local;
+use crate::os::{self, Hold, Taker};
+use crate::support::misuse::{Misuse, or_abort};
+use core::ops::Range;
+
+/// The frees that a call past the cache counts for, on the thread's timer.
+const UNCACHED_CALL: u32 = if USES_CACHES { 4 } else { 1 };
+
+/// A block that has been checked.
+#[derive(Clone, Copy)]
+pub(super) struct LiveBlock {
+    pub(super) address: usize,
+    pub(super) kind: BlockKind,
+    /// How many of its bytes are the caller's.
+    pub(super) size: usize,
+}
+
+impl LiveBlock {
+    pub(super) fn bytes(self) -> Range<usize> {
+        self.address..self.address + self.kind.capacity()
+    }
+}
+
+/// One call of one thread, with or without a cache, that has left the fast path.
+#[derive(Clone, Copy)]
+pub(super) struct SlowCall {
+    pub(super) instance: &'static Instance,
+    pub(super) cache: Option<&'static Cache>,
+    /// Whether the cache was made for this call.
+    pub(super) is_new: bool,
+}
+
+impl SlowCall {
+    /// Runs `work` for the thread of `local`, unless this call has interrupted one that has a lock, as `exit` in a
+    /// signal handler may.
+    #[inline(always)]
+    pub(super) fn run<T>(
+        instance: &'static Instance,
+        local: &Local,
+        work: impl FnOnce(Self) -> T,
+    ) -> Option<T> {
+        local.slow_call(|is_nested| {
+            let call = if is_nested { Self::nested(instance)? } else { Self::new(instance, local) };
+            Some(work(call))
+        })
+    }
+
+    #[inline]
+    fn new(instance: &'static Instance, local: &Local) -> Self {
+        let found = local.find(instance);
+        SlowCall { instance, cache: found.or_else(|| local.enrol(instance)), is_new: found.is_none() }
+    }
+
+    /// The outer call may be in the middle of changing the cache.
+    #[cold]
+    fn nested(instance: &'static Instance) -> Option<Self> {
+        (!instance.is_taken_by(Taker::ThisCall)).then_some(SlowCall { instance, cache: None, is_new: false })
+    }
+
+    /// Lets idle memory age during a call that does not go through the cache.
+    pub(super) fn pass_time(self) {
+        let backend = &self.instance.backend;
+        if let Some(cache) = self.cache {
+            cache.burn(UNCACHED_CALL, backend);
+        } else if let Some(which) = backend.epochs.end_if_due(os::now_ms()) {
+            backend.purge(which, usize::MAX);
+        }
+    }
+
+    /// Gives back what is idle or cached, which may be just what a request is missing. The last attempt is made under
+    /// the locks that this takes, so that it cannot fail for what another thread's call has taken only for a moment.
+    #[cold]
+    pub(super) fn prepare_last_attempt(self) -> AllLocks {
+        let locks = AllLocks::new(self.instance);
+        trim(self.instance, self.cache);
+        locks
+    }
+
+    /// Makes the first attempt, and the last if that fails.
+    #[inline]
+    pub(super) fn persist<T>(self, attempt: impl Fn(Attempt) -> Option<T>) -> Option<T> {
+        attempt(Attempt::First).or_else(|| {
+            let _locks = self.prepare_last_attempt();
+            attempt(Attempt::Last)
+        })
+    }
+
+    /// The block at `address`, whose layout has the size `claimed`. It ends the program if there is no such block.
+    pub(super) fn identify(self, address: usize, claimed: Option<usize>) -> LiveBlock {
+        let kind = or_abort(self.instance.backend.identify(address, claimed));
+        // SAFETY: the backend says that the block is live.
+        let checked = unsafe { hardened::checked_size(address..address + kind.capacity(), claimed) };
+        let size = checked.or(claimed).unwrap_or(kind.capacity());
+        if size > kind.capacity() {
+            Misuse::wrong_size(address, size, kind.capacity()).abort();
+        }
+        LiveBlock { address, kind, size }
+    }
+}
+
+impl SnugAlloc {
+    /// Runs `work` for a function that was given the block at `address`, unless the allocator is closed or busy
+    /// on this very thread.
+    #[inline(always)]
+    pub(super) fn with_block<T>(
+        &self,
+        local: &Local,
+        address: usize,
+        claimed: Option<usize>,
+        work: impl FnOnce(SlowCall) -> T,
+    ) -> Option<T> {
+        match self.instance() {
+            Some(instance) => SlowCall::run(instance, local, work),
+            None if self.is_closed() => None,
+            None => Misuse::foreign(address, claimed).abort(),
+        }
+    }
+}

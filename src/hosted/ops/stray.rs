@@ -1,0 +1,39 @@
+//! A request that the allocator cannot serve without waiting for good: it is closed, or a signal handler has
+//! interrupted a call that has a lock. The request gets a *stray* block, straight from the system, which is in none
+//! of the allocator's metadata and is never freed.
+
+use crate::hosted::SnugAlloc;
+use crate::hosted::common::size_class::Class;
+use crate::hosted::instance::registry::NO_ID;
+use crate::os::memory;
+use core::alloc::{GlobalAlloc, Layout};
+use core::sync::atomic::Ordering::Relaxed;
+
+impl SnugAlloc {
+    #[cold]
+    pub(super) fn allocate_stray(&self, size: usize, align: usize) -> Option<usize> {
+        match self.instance() {
+            Some(instance) => {
+                instance.has_strays.store(true, Relaxed);
+                self.sized_id.store(NO_ID, Relaxed);
+            }
+            None => self.is_closed().then_some(())?,
+        }
+        from_system(size, align, self.is_closed())
+    }
+}
+
+/// A zeroed block from the system. A cache may take it for one of its size class, so it would do as one.
+#[cold]
+fn from_system(size: usize, align: usize, is_closed: bool) -> Option<usize> {
+    let (size, align) =
+        Class::of(size, align).map_or((size.max(1), align), |class| (class.size(), class.align()));
+    // A mapping takes 64 KiB there. But an open allocator knows a block that is in no chunk by its alignment.
+    if cfg!(windows) && is_closed {
+        // SAFETY: the size is not zero.
+        let block = unsafe { std::alloc::System.alloc_zeroed(Layout::from_size_align(size, align).ok()?) };
+        return (!block.is_null()).then(|| block.expose_provenance());
+    }
+    // The system's malloc may be this very allocator.
+    memory::map(size.checked_next_multiple_of(memory::page_size())?, align)
+}

@@ -1,0 +1,172 @@
+//! When a thread gets a cache, how it finds it again, and giving it up when the thread ends.
+
+use crate::hosted::cache::Cache;
+use crate::hosted::instance::Instance;
+use crate::hosted::instance::registry::{self, NO_ID};
+use crate::os::thread;
+use core::cell::Cell;
+use core::fmt;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::compiler_fence;
+
+/// A thread gets a cache after this many calls. One that allocates little needs none, and one that frees
+/// after its destructors have run must not get one.
+const UNCACHED_CALLS: u32 = 16;
+/// The count of a thread that has ended, or is in the middle of getting a cache.
+const BARRED: u32 = u32::MAX;
+/// The caches that a thread remembers. For any other, it asks the allocator.
+const RECENT: usize = 6;
+
+/// An allocator may be dropped at any time, with all its caches. Its id is never used again, so an entry is
+/// followed only by someone who has that allocator.
+#[derive(Clone, Copy)]
+struct Entry {
+    /// The allocator's id, or zero if there is no cache.
+    owner: usize,
+    cache: Option<NonNull<Cache>>,
+}
+
+impl Entry {
+    const NONE: Entry = Entry { owner: 0, cache: None };
+}
+
+/// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
+#[repr(C)]
+pub struct Local {
+    /// The one used last comes first.
+    recent: [Cell<Entry>; RECENT],
+    calls: Cell<u32>,
+    /// Whether an entry has ever dropped off the end.
+    has_forgotten: Cell<bool>,
+    is_in_slow_call: Cell<bool>,
+}
+
+impl Local {
+    pub(in crate::hosted) const fn new() -> Self {
+        Local {
+            recent: [const { Cell::new(Entry::NONE) }; RECENT],
+            calls: Cell::new(0),
+            has_forgotten: Cell::new(false),
+            is_in_slow_call: Cell::new(false),
+        }
+    }
+
+    /// That of a thread whose own is gone.
+    #[cfg(not(target_os = "linux"))]
+    pub(super) fn ended() -> Self {
+        Local { calls: BARRED.into(), ..Local::new() }
+    }
+
+    fn address(&self) -> usize {
+        ptr::from_ref(self).addr()
+    }
+
+    /// The cache used last, if it is for the allocator with the id `owner`, which the caller has borrowed.
+    #[inline(always)]
+    pub(in crate::hosted) fn cache_of(&self, owner: usize) -> Option<&'static Cache> {
+        let first = self.recent[0].get();
+        // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
+        (first.owner == owner).then(|| unsafe { first.cache.unwrap_unchecked().as_ref() })
+    }
+
+    /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
+    /// C library makes while the thread is enrolled.
+    #[inline(always)]
+    pub(in crate::hosted) fn slow_call<T>(&self, work: impl FnOnce(bool) -> T) -> T {
+        let is_nested = self.is_in_slow_call.replace(true);
+        // A handler on this thread sees the flag for as long as the work lasts.
+        compiler_fence(SeqCst);
+        let result = work(is_nested);
+        compiler_fence(SeqCst);
+        self.is_in_slow_call.set(is_nested);
+        result
+    }
+
+    /// Puts `entry` first, and moves the others up to its old place, or off the end.
+    fn remember(&self, entry: Entry) {
+        let mut moving = entry;
+        for place in &self.recent {
+            moving = place.replace(moving);
+            if moving.owner == entry.owner || moving.owner == 0 {
+                return;
+            }
+        }
+        self.has_forgotten.set(true);
+    }
+
+    /// This thread's cache for `instance`, which becomes the first.
+    #[inline]
+    pub(in crate::hosted) fn find(&self, instance: &Instance) -> Option<&'static Cache> {
+        self.cache_of(instance.id.load(Relaxed)).or_else(|| self.switch_to(instance))
+    }
+
+    #[inline(never)]
+    fn switch_to(&self, instance: &Instance) -> Option<&'static Cache> {
+        let owner = instance.id.load(Relaxed);
+        let remembered = self.recent.iter().map(Cell::get).find(|entry| entry.owner == owner);
+        let forgotten = || self.has_forgotten.get().then(|| instance.cache_for(self.address()))?;
+        self.remember(remembered.or_else(|| Some(Entry { owner, cache: Some(forgotten()?.into()) }))?);
+        self.cache_of(owner)
+    }
+
+    /// Counts a call that found no cache, and makes one if it is time. The value must stay where it is
+    /// until the thread ends.
+    #[cold]
+    pub(in crate::hosted) fn enrol(&self, instance: &Instance) -> Option<&'static Cache> {
+        let (calls, owner) = (self.calls.replace(BARRED), instance.id.load(Relaxed));
+        // Asked for at the first call, so that the destructor bars a thread that has no cache yet.
+        let will_retire = calls != BARRED && (calls > 0 || retire_at_exit(self));
+        let is_time = will_retire && calls == UNCACHED_CALLS && owner != NO_ID;
+        let cache = is_time.then(|| instance.enrol(self.address())).flatten();
+        self.calls.set(match cache {
+            Some(_) => calls,
+            None if will_retire => calls % UNCACHED_CALLS + 1,
+            None => calls,
+        });
+        cache.inspect(|&cache| self.remember(Entry { owner, cache: Some(cache.into()) }))
+    }
+
+    /// Gives up every cache for good. Later calls go to the backend.
+    pub(in crate::hosted) fn retire(&self) {
+        self.calls.set(BARRED);
+        let owners = self.recent.each_ref().map(|entry| entry.replace(Entry::NONE).owner);
+        let has_forgotten = self.has_forgotten.replace(false);
+        if thread::others_were_killed() {
+            return;
+        }
+        // SAFETY: this is the thread's own `Local`, and it has no way to its caches any more.
+        let retire = |instance: &Instance| unsafe { instance.retire(self.address()) };
+        if has_forgotten {
+            registry::visit(0..=usize::MAX, retire);
+        } else {
+            owners
+                .into_iter()
+                .filter(|&owner| owner != 0)
+                .for_each(|owner| registry::visit(owner..=owner, retire));
+        }
+    }
+}
+
+impl fmt::Debug for Local {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Local").finish_non_exhaustive()
+    }
+}
+
+/// Sees to it that the thread of `local` retires when it ends, and tells whether it could.
+#[cfg(target_os = "linux")]
+fn retire_at_exit(local: &Local) -> bool {
+    unsafe extern "C" fn retire(local: *mut core::ffi::c_void) {
+        // SAFETY: the key's value is the `Local` of the thread that is ending.
+        unsafe { &*local.cast::<Local>() }.retire();
+    }
+    // A model's threads share one real thread, and retire by hand.
+    cfg!(all(test, loom)) || thread::on_exit(retire, ptr::from_ref(local).cast())
+}
+
+/// Here the value's storage has a destructor of its own.
+#[cfg(not(target_os = "linux"))]
+fn retire_at_exit(_: &Local) -> bool {
+    true
+}

@@ -1,0 +1,7 @@
+//! What a thread keeps for itself: the way to its cache in each allocator that it uses. It owns the thread-local
+//! storage, and touches `instance` and `cache`.
+
+pub(super) mod local;
+mod storage;
+
+pub(super) use storage::with;

@@ -1,0 +1,25 @@
+//! What `fork.rs` tells, on Windows, which has no `fork`.
+
+pub(crate) fn generation() -> usize {
+    1
+}
+
+pub(crate) fn lost_threads_since(_generation: usize) -> bool {
+    false
+}
+
+pub(crate) fn is_under_way_here() -> bool {
+    false
+}
+
+pub(crate) fn is_unfinished_child() -> bool {
+    false
+}
+
+pub(crate) fn is_single_threaded() -> bool {
+    false
+}
+
+pub(crate) fn undivided<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}

@@ -1,0 +1,58 @@
+//! The system's calls, with one name and one meaning on every system. Only `os` may touch it.
+
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
+
+#[cfg(unix)]
+pub(crate) use unix::*;
+#[cfg(windows)]
+pub(crate) use windows::*;
+
+/// A call that the system may refuse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Syscall {
+    Map,
+    Unmap,
+    Remap,
+    Advise,
+}
+
+/// Every call that can fail passes through here, where tests count and refuse them.
+#[inline]
+fn attempt<T>(_call: Syscall, work: impl FnOnce() -> Option<T>) -> Option<T> {
+    #[cfg(test)]
+    if super::test_seam::refuses(_call) {
+        return None;
+    }
+    keeping_errno(work)
+}
+
+/// The size of a transparent huge page, where pages are of 4 KiB.
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
+/// The terminal that standard output goes to.
+#[derive(Clone, Copy)]
+pub(crate) struct Terminal {
+    /// Zero if it is not known.
+    pub(crate) width: usize,
+    pub(crate) has_color: bool,
+}
+
+/// Runs `work`, and puts `errno` back as it was: C's `free` must not change it.
+#[cfg(target_os = "linux")]
+pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the call has no conditions, and gives this thread's own `errno`.
+    let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
+    let result = work();
+    // SAFETY: as above.
+    unsafe { *errno = before };
+    result
+}
+
+/// The C library is for Linux alone.
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}

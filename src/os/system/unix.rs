@@ -1,0 +1,275 @@
+//! Linux, macOS and other Unix systems, through `libc`.
+
+use super::{HUGE_PAGE, Syscall, Terminal, attempt, keeping_errno};
+use core::ffi::{c_int, c_void};
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use core::ptr;
+
+const IS_LINUX: bool = cfg!(any(target_os = "linux", target_os = "android"));
+
+fn pointer(address: usize) -> *mut c_void {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+fn mapped(result: *mut c_void) -> Option<usize> {
+    (result != libc::MAP_FAILED).then(|| result.expose_provenance())
+}
+
+pub(crate) fn page_size() -> usize {
+    // SAFETY: the call has no conditions, and POSIX requires this name.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+pub(crate) fn now_ms() -> u32 {
+    #[cfg(target_os = "linux")]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
+    #[cfg(not(target_os = "linux"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+    // SAFETY: a `timespec` is plain numbers, and the call writes only to it.
+    let now = unsafe {
+        let mut now: libc::timespec = core::mem::zeroed();
+        libc::clock_gettime(CLOCK, &raw mut now);
+        now
+    };
+    (now.tv_sec as u32).wrapping_mul(1000).wrapping_add(now.tv_nsec as u32 / 1_000_000)
+}
+
+pub(crate) fn terminal() -> Option<Terminal> {
+    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
+    // SAFETY: this request writes a `winsize`, or nothing.
+    let status =
+        keeping_errno(|| unsafe { libc::ioctl(libc::STDOUT_FILENO, libc::TIOCGWINSZ, &raw mut size) });
+    (status == 0).then_some(Terminal { width: size.ws_col.into(), has_color: true })
+}
+
+#[cfg(not(all(test, loom)))]
+#[inline]
+pub(crate) fn thread_name() -> usize {
+    // SAFETY: the call has no conditions.
+    unsafe { libc::pthread_self() as usize }
+}
+
+#[inline]
+pub(crate) fn others_were_killed() -> bool {
+    false
+}
+
+/// Lets another thread run. A process that wants no advice on huge pages may be in a sandbox that allows only the
+/// calls of glibc's malloc, which never yields.
+pub(crate) fn give_way() {
+    #[cfg(target_os = "linux")]
+    if !may_advise_on_huge_pages() {
+        return sleep(1);
+    }
+    keeping_errno(std::thread::yield_now);
+}
+
+/// `micros` are less than a second. On Linux it uses the call that glibc's malloc waits with.
+pub(crate) fn sleep(micros: u32) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word, which nobody wakes.
+    keeping_errno(|| unsafe {
+        let (word, mut time) = (0_u32, core::mem::zeroed::<libc::timespec>());
+        time.tv_nsec = (micros * 1000) as _;
+        let operation = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+        libc::syscall(libc::SYS_futex, &raw const word, operation, word, &raw const time);
+    });
+    #[cfg(not(target_os = "linux"))]
+    std::thread::sleep(core::time::Duration::from_micros(micros.into()));
+}
+
+pub(crate) fn write_error(mut bytes: &[u8]) {
+    while !bytes.is_empty() {
+        // SAFETY: the pointer and the length are those of a slice.
+        let written = unsafe { libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len()) };
+        match usize::try_from(written) {
+            Ok(written @ 1..) => bytes = bytes.get(written..).unwrap_or_default(),
+            Err(_) if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
+            _ => return,
+        }
+    }
+}
+
+/// # Safety
+/// With `MAP_FIXED` in `flags`, the range at `hint` is ours and unused.
+unsafe fn mmap(hint: usize, len: usize, flags: c_int) -> Option<usize> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | flags);
+    // SAFETY: without `MAP_FIXED` the hint replaces nothing.
+    attempt(Syscall::Map, || mapped(unsafe { libc::mmap(pointer(hint), len, access, flags, -1, 0) }))
+}
+
+/// `len` bytes of address space at a multiple of `align`. They read as zero once [`commit`]ted.
+pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
+    /// Aligned addresses to try when there is no room for padding.
+    const HINTS: usize = 64;
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
+    unsafe {
+        let map_at = |hint: usize| {
+            let start = mmap(hint, len, 0)?;
+            if !start.is_multiple_of(align) {
+                unmap(start..start + len);
+            }
+            Some(start)
+        };
+        let near = map_at(0)?;
+        if near.is_multiple_of(align) {
+            return Some(near);
+        }
+        let hints = (0..HINTS).map_while(|step| (near & !(align - 1)).checked_sub(step.checked_mul(align)?));
+        reserve_padded(len, align)
+            .or_else(|| hints.map_while(map_at).find(|start| start.is_multiple_of(align)))
+    }
+}
+
+/// Maps more than enough, and unmaps both ends.
+fn reserve_padded(len: usize, align: usize) -> Option<usize> {
+    let padded = len.checked_add(align - page_size())?;
+    // SAFETY: only parts of the new mapping are unmapped, each once.
+    unsafe {
+        let first = mmap(0, padded, 0)?;
+        let (start, end) = (first.next_multiple_of(align), first + padded);
+        let cut = |range: Range<usize>| range.is_empty() || unmap(range);
+        if !cut(first..start) {
+            unmap(first..end);
+            return None;
+        }
+        if !cut(start + len..end) {
+            unmap(start..end);
+            return None;
+        }
+        Some(start)
+    }
+}
+
+/// Makes reserved or discarded pages usable. Here they always are.
+///
+/// # Safety
+/// `range` is part of a mapping of ours.
+#[inline]
+pub(crate) unsafe fn commit(_range: Range<usize>) -> bool {
+    true
+}
+
+/// Gives back a whole mapping. It fails if that would split the kernel's record of several, and the
+/// process has all the records it may have.
+///
+/// # Safety
+/// `range` is a mapping of ours that nobody uses.
+pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
+    // SAFETY: the caller's promise.
+    let call = || (unsafe { libc::munmap(pointer(range.start), range.len()) } == 0).then_some(());
+    attempt(Syscall::Unmap, call).is_some()
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours, and the advice changes no bytes in use.
+unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
+    #[cfg(test)]
+    if crate::os::test_seam::IGNORES_ADVICE.get() {
+        return true;
+    }
+    // SAFETY: the caller's promise.
+    let call = || (unsafe { libc::madvise(pointer(range.start), range.len(), advice) } == 0).then_some(());
+    attempt(Syscall::Advise, call).is_some()
+}
+
+/// Gives the pages back and keeps the addresses. On success they read as zero once [`commit`]ted.
+/// Locked pages are refused.
+///
+/// # Safety
+/// `range` is part of a mapping of ours that nobody uses. It is not empty.
+pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
+    let replace = || {
+        // SAFETY: the caller's promise.
+        unsafe { mmap(range.start, range.len(), libc::MAP_FIXED) }
+            .inspect(|_| forbid_huge_pages(range.clone()))
+    };
+    if !IS_LINUX {
+        return replace().is_some();
+    }
+    // Only Linux promises zeros after `MADV_DONTNEED`, and some emulators and sandboxes answer it with success
+    // and do nothing. One byte tells.
+    let witness = pointer(range.end - 1).cast::<u8>();
+    // SAFETY: the caller's promise. If the pages stay, the byte is put back as it was, written or not.
+    unsafe {
+        let before = witness.cast::<MaybeUninit<u8>>().read_volatile();
+        witness.write_volatile(1);
+        let is_gone = advise(range.clone(), libc::MADV_DONTNEED)
+            && (witness.read_volatile() == 0 || replace().is_some());
+        if !is_gone {
+            witness.cast::<MaybeUninit<u8>>().write_volatile(before);
+        }
+        is_gone
+    }
+}
+
+/// Changes a mapping's length without copying, and gives its start. New bytes are zero and ready for use.
+/// A mapping that moves is aligned to a page and no more.
+///
+/// # Safety
+/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
+pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
+    if len < range.len() {
+        // SAFETY: the caller gives the tail up.
+        return unsafe { unmap(range.start + len..range.end) }.then_some(range.start);
+    }
+    attempt(Syscall::Remap, || {
+        #[cfg(target_os = "linux")]
+        {
+            let flags = if _may_move { libc::MREMAP_MAYMOVE } else { 0 };
+            // SAFETY: the caller's promise.
+            mapped(unsafe { libc::mremap(pointer(range.start), range.len(), len, flags) })
+        }
+        #[cfg(not(target_os = "linux"))]
+        None
+    })
+}
+
+/// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
+pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
+    #[cfg(target_os = "linux")]
+    if may_advise_on_huge_pages() {
+        // SAFETY: this advice changes no bytes.
+        unsafe { advise(_range, libc::MADV_NOHUGEPAGE) };
+    }
+}
+
+/// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
+#[cfg(target_os = "linux")]
+pub(crate) fn may_advise_on_huge_pages() -> bool {
+    use core::ffi::{CStr, c_char};
+    use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+    unsafe extern "C" {
+        static mut environ: *const *const c_char;
+    }
+    const UNREAD: u8 = 2;
+    // Relaxed: every thread would store the same value.
+    static ANSWER: AtomicU8 = AtomicU8::new(UNREAD);
+    // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
+    // zero, and so does a value.
+    unsafe {
+        if ANSWER.load(Relaxed) == UNREAD && !environ.is_null() {
+            let value = libc::getenv(c"SNUG_HUGE_PAGES".as_ptr());
+            ANSWER.store((value.is_null() || CStr::from_ptr(value) != c"0").into(), Relaxed);
+        }
+    }
+    ANSWER.load(Relaxed) == 1
+}
+
+/// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault. Huge pages are forbidden again
+/// afterwards, or the kernel would refill whatever is discarded.
+///
+/// # Safety
+/// The bytes are aligned and in a mapping of ours. The first is zero, and the caller's.
+pub(crate) unsafe fn touch_huge_page(_start: usize) {
+    let _range = _start.._start + HUGE_PAGE;
+    #[cfg(target_os = "linux")]
+    // SAFETY: the advice changes no bytes, and nor does writing zero.
+    unsafe {
+        if advise(_range.clone(), libc::MADV_HUGEPAGE) {
+            pointer(_start).cast::<u8>().write_volatile(0);
+            forbid_huge_pages(_range);
+        }
+    }
+}

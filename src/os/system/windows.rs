@@ -1,0 +1,149 @@
+//! Windows, through `windows-sys`. The functions mean what those of `unix.rs` mean.
+
+use super::{Syscall, Terminal, attempt};
+use core::ffi::c_void;
+use core::ops::Range;
+use core::{mem, ptr};
+use windows_sys::Win32::Storage::FileSystem::WriteFile;
+use windows_sys::Win32::System::Console::{
+    ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle,
+    STD_ERROR_HANDLE, STD_OUTPUT_HANDLE,
+};
+use windows_sys::Win32::System::LibraryLoader::GetModuleHandleW;
+use windows_sys::Win32::System::Memory::{
+    MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE,
+    VirtualAlloc, VirtualFree, VirtualQuery,
+};
+use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
+use windows_sys::Win32::System::Threading::GetCurrentThreadId;
+
+/// Every reservation starts at a multiple of this.
+const GRANULARITY: usize = 64 << 10;
+
+fn pointer(address: usize) -> *mut c_void {
+    ptr::with_exposed_provenance_mut(address)
+}
+
+pub(crate) fn page_size() -> usize {
+    // SAFETY: the structure is plain numbers and pointers, and the call writes only to it.
+    unsafe {
+        let mut info: SYSTEM_INFO = mem::zeroed();
+        GetSystemInfo(&raw mut info);
+        info.dwPageSize as usize
+    }
+}
+
+pub(crate) fn now_ms() -> u32 {
+    // SAFETY: the call has no conditions.
+    unsafe { GetTickCount64() as u32 }
+}
+
+pub(crate) fn terminal() -> Option<Terminal> {
+    // SAFETY: the calls write only to these two plain values. A bad handle only fails them.
+    unsafe {
+        let (console, mut info, mut mode) = (GetStdHandle(STD_OUTPUT_HANDLE), mem::zeroed(), 0);
+        let is_known = GetConsoleScreenBufferInfo(console, &raw mut info) != 0
+            && GetConsoleMode(console, &raw mut mode) != 0;
+        let width =
+            usize::try_from(info.srWindow.Right - info.srWindow.Left + 1).ok().filter(|_| is_known)?;
+        Some(Terminal { width, has_color: mode & ENABLE_VIRTUAL_TERMINAL_PROCESSING != 0 })
+    }
+}
+
+#[inline]
+pub(crate) fn thread_name() -> usize {
+    // SAFETY: the call has no conditions.
+    unsafe { GetCurrentThreadId() as usize }
+}
+
+#[inline]
+pub(crate) fn others_were_killed() -> bool {
+    #[link(name = "ntdll")]
+    unsafe extern "system" {
+        safe fn RtlDllShutdownInProgress() -> u8;
+    }
+    RtlDllShutdownInProgress() != 0
+}
+
+pub(crate) fn give_way() {
+    std::thread::yield_now();
+}
+
+pub(crate) fn sleep(micros: u32) {
+    std::thread::sleep(core::time::Duration::from_micros(micros.into()));
+}
+
+/// If this code is in a DLL, has `hook` run when that is detached, after its `DllMain`.
+pub(crate) fn on_detach(hook: extern "C" fn()) {
+    unsafe extern "C" {
+        static __ImageBase: u8;
+        safe fn atexit(hook: extern "C" fn()) -> i32;
+    }
+    // SAFETY: null names the program's own file.
+    if !ptr::addr_eq(unsafe { GetModuleHandleW(ptr::null()) }, &raw const __ImageBase) {
+        atexit(hook);
+    }
+}
+
+pub(crate) fn write_error(bytes: &[u8]) {
+    let (len, mut written) = (bytes.len() as u32, 0);
+    // SAFETY: the pointer and the length are those of a slice. A bad handle only fails the call.
+    unsafe {
+        WriteFile(GetStdHandle(STD_ERROR_HANDLE), bytes.as_ptr(), len, &raw mut written, ptr::null_mut())
+    };
+}
+
+/// A reservation cannot be cut, so the padding stays reserved until [`unmap`].
+pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
+    let padded = len.checked_add(align.saturating_sub(GRANULARITY))?;
+    attempt(Syscall::Map, || {
+        // SAFETY: the system chooses the address.
+        let first = unsafe { VirtualAlloc(ptr::null(), padded, MEM_RESERVE, PAGE_READWRITE) };
+        (!first.is_null()).then(|| first.expose_provenance().next_multiple_of(align))
+    })
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours.
+pub(crate) unsafe fn commit(range: Range<usize>) -> bool {
+    // SAFETY: committing leaves pages that are already committed as they are.
+    let call = || unsafe { VirtualAlloc(pointer(range.start), range.len(), MEM_COMMIT, PAGE_READWRITE) };
+    attempt(Syscall::Map, || ptr::NonNull::new(call())).is_some()
+}
+
+/// # Safety
+/// `range` is a mapping of ours that nobody uses.
+pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
+    // SAFETY: the query writes only to the structure, and names the reservation that the caller gives up.
+    let call = || unsafe {
+        let mut info: MEMORY_BASIC_INFORMATION = mem::zeroed();
+        VirtualQuery(pointer(range.start), &raw mut info, size_of_val(&info)) != 0
+            && VirtualFree(info.AllocationBase, 0, MEM_RELEASE) != 0
+    };
+    attempt(Syscall::Unmap, || call().then_some(())).is_some()
+}
+
+/// # Safety
+/// `range` is part of a mapping of ours that nobody uses. It is not empty.
+pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
+    // SAFETY: the caller's promise.
+    let call = || unsafe { VirtualFree(pointer(range.start), range.len(), MEM_DECOMMIT) != 0 };
+    attempt(Syscall::Advise, || call().then_some(())).is_some()
+}
+
+/// A mapping can only shrink.
+///
+/// # Safety
+/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
+pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
+    attempt(Syscall::Remap, || {
+        // SAFETY: the caller gives the tail up.
+        (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start)
+    })
+}
+
+pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
+
+/// # Safety
+/// None: Windows has no transparent huge pages.
+pub(crate) unsafe fn touch_huge_page(_start: usize) {}

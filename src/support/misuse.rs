@@ -1,0 +1,124 @@
+//! A caller's bug, as a value that can be carried out of a lock before it is reported.
+
+use super::config::HARDENED;
+use core::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    DoubleFree,
+    Foreign,
+    WrongSize,
+    Overrun,
+    WriteAfterFree,
+    DamagedLink,
+}
+
+/// What went wrong, and where. `abort` reports it: here without `std`, and in the `os` layer with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Misuse {
+    kind: Kind,
+    address: usize,
+    /// The size that the caller gave, or [`UNKNOWN`].
+    claimed: usize,
+    /// The size that the allocator knows, or [`UNKNOWN`].
+    actual: usize,
+}
+
+const UNKNOWN: usize = usize::MAX;
+
+impl Misuse {
+    #[inline]
+    fn new(kind: Kind, address: usize, claimed: Option<usize>, actual: usize) -> Self {
+        Misuse { kind, address, claimed: claimed.unwrap_or(UNKNOWN), actual }
+    }
+
+    #[inline]
+    pub(crate) fn double_free(address: usize, claimed: Option<usize>) -> Self {
+        Self::new(Kind::DoubleFree, address, claimed, UNKNOWN)
+    }
+
+    #[inline]
+    pub(crate) fn foreign(address: usize, claimed: Option<usize>) -> Self {
+        Self::new(Kind::Foreign, address, claimed, UNKNOWN)
+    }
+
+    #[inline]
+    pub(crate) fn wrong_size(address: usize, claimed: usize, actual: usize) -> Self {
+        Self::new(Kind::WrongSize, address, Some(claimed), actual)
+    }
+
+    pub(crate) fn overrun(address: usize, claimed: Option<usize>, capacity: usize) -> Self {
+        Self::new(Kind::Overrun, address, claimed, capacity)
+    }
+
+    pub(crate) fn write_after_free(address: usize) -> Self {
+        Self::new(Kind::WriteAfterFree, address, None, UNKNOWN)
+    }
+
+    pub(crate) fn damaged_link(address: usize) -> Self {
+        Self::new(Kind::DamagedLink, address, None, UNKNOWN)
+    }
+
+    pub(crate) fn address(self) -> usize {
+        self.address
+    }
+
+    /// Goes to the panic handler. The C calling convention stops any unwinding.
+    #[cfg(not(has_os))]
+    #[cold]
+    pub(crate) extern "C" fn abort(&self) -> ! {
+        panic!("{self}")
+    }
+}
+
+impl fmt::Display for Misuse {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The guards keep the words of faults that a build cannot detect out of its image.
+        let kind = match self.kind {
+            Kind::DoubleFree => "double free",
+            Kind::WrongSize => "wrong size",
+            Kind::Overrun if HARDENED => "overrun",
+            Kind::WriteAfterFree if HARDENED => "write after free",
+            Kind::DamagedLink if HARDENED => "damaged free-list link (write after free or overrun)",
+            _ => "invalid pointer, not ours,",
+        };
+        out.write_str("snugalloc: ")?;
+        out.write_str(kind)?;
+        write_field(out, " at 0x", self.address, 16)?;
+        write_field(out, ", size given ", self.claimed, 10)?;
+        write_field(out, ", block size ", self.actual, 10)
+    }
+}
+
+#[inline(never)]
+fn write_field(out: &mut fmt::Formatter<'_>, label: &str, number: usize, radix: usize) -> fmt::Result {
+    if number == UNKNOWN {
+        Ok(())
+    } else {
+        out.write_str(label).and_then(|()| write_number(out, number, radix))
+    }
+}
+
+/// `core`'s own formatting of numbers would add a kilobyte to a firmware image.
+fn write_number(out: &mut fmt::Formatter<'_>, number: usize, radix: usize) -> fmt::Result {
+    let (rest, digit) = (number.checked_div(radix).unwrap_or(0), number.checked_rem(radix).unwrap_or(0));
+    if rest != 0 {
+        write_number(out, rest, radix)?;
+    }
+    out.write_str("0123456789abcdef".get(digit..=digit).unwrap_or_default())
+}
+
+/// The value, or the end of the program.
+#[inline(always)]
+pub(crate) fn or_abort<T>(result: Result<T, Misuse>) -> T {
+    /// The fields go in registers, so that the caller needs no room on its stack.
+    #[cold]
+    #[inline(never)]
+    fn abort(kind: Kind, address: usize, claimed: usize, actual: usize) -> ! {
+        Misuse { kind, address, claimed, actual }.abort()
+    }
+    match result {
+        Ok(value) => value,
+        Err(misuse) => abort(misuse.kind, misuse.address, misuse.claimed, misuse.actual),
+    }
+}

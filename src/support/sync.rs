@@ -1,0 +1,30 @@
+//! The atomics that order memory, in a form that loom can stand in for.
+
+#[cfg(all(test, loom))]
+pub(crate) mod model;
+#[cfg(all(test, loom))]
+pub(crate) use model::{SyncWord, Watch};
+
+/// An atomic through which other memory is published. Mere counters use `core`'s atomics.
+#[cfg(has_os)]
+#[cfg(not(all(test, loom)))]
+pub(crate) type SyncWord = core::sync::atomic::AtomicUsize;
+
+/// Stands beside data that a lock or a [`SyncWord`] guards, so that loom sees each access to it. It is
+/// nothing in other builds.
+#[cfg(not(all(test, loom)))]
+pub(crate) struct Watch;
+
+#[cfg(not(all(test, loom)))]
+impl Watch {
+    pub(crate) const fn new() -> Self {
+        Watch
+    }
+
+    #[inline(always)]
+    pub(crate) fn write(&self) {}
+
+    #[cfg(has_os)]
+    #[inline(always)]
+    pub(crate) fn read(&self) {}
+}
