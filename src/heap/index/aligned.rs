@@ -74,7 +74,7 @@ impl Zone {
 
     /// A block that holds `size` bytes at `align`, if there is any. A failure changes nothing.
     #[inline]
-    pub(crate) fn find_aligned(&mut self, size: usize, align: usize) -> Option<Free> {
+    pub(super) fn find_aligned(&mut self, size: usize, align: usize) -> Option<Free> {
         let mut search = Search { size, align, skips_passed: true, marks: false, steps: 0 };
         let found = self.scan_each(&mut search).or_else(|| {
             search.skips_passed = false;

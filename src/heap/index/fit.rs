@@ -30,13 +30,24 @@ pub enum Fit {
     Worst,
 }
 
+/// What a search of O(log n) finds.
+enum Probe {
+    Found(Free),
+    /// The best fit is misaligned, and no block has room for any padding. One may still lie just right.
+    Misaligned,
+    NoRoom,
+}
+
 impl Index {
-    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must. O(log n).
+    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must.
     #[inline]
-    fn probe(&self, size: usize, align: usize) -> Option<Free> {
-        let best = self.best(size)?;
+    fn probe(&self, size: usize, align: usize) -> Probe {
+        let Some(best) = self.best(size) else { return Probe::NoRoom };
+        if best.can_pad(size, align) {
+            return Probe::Found(best);
+        }
         // A layout leaves room for its alignment, so the sum does not overflow.
-        if best.can_pad(size, align) { Some(best) } else { self.best(size + (align - GRANULE)) }
+        self.best(size + (align - GRANULE)).map_or(Probe::Misaligned, Probe::Found)
     }
 }
 
@@ -48,13 +59,28 @@ impl Zone {
             .filter(move |block| block.holds(size, align))
     }
 
-    /// O(log n). It finds nothing if the best fit is misaligned and no block has room for any padding.
+    /// The best that any index finds.
     #[inline]
-    pub(crate) fn probe(&self, size: usize, align: usize) -> Option<Free> {
+    fn probe(&self, size: usize, align: usize) -> Probe {
         if self.is_alone() {
             return self.index.probe(size, align);
         }
-        self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size())
+        let rank = |probe: &Probe| match probe {
+            Probe::Found(block) => block.size(),
+            Probe::Misaligned => usize::MAX - 1,
+            Probe::NoRoom => usize::MAX,
+        };
+        self.indexes().map(|index| index.probe(size, align)).min_by_key(rank).unwrap_or(Probe::NoRoom)
+    }
+
+    /// The block that best fit is about to cut from.
+    #[inline(always)]
+    pub(crate) fn best_fit(&mut self, size: usize, align: usize) -> Option<Free> {
+        match self.probe(size, align) {
+            Probe::Found(block) => Some(block),
+            Probe::Misaligned => self.find_aligned(size, align),
+            Probe::NoRoom => None,
+        }
     }
 
     pub(crate) fn largest(&self) -> Option<Free> {
@@ -65,8 +91,11 @@ impl Zone {
     pub(crate) fn choose(&self, size: usize, align: usize, fit: Fit, rover: usize) -> Option<Free> {
         let all = self.candidates(size, align);
         match fit {
-            Fit::Best if align <= GRANULE => self.probe(size, align),
-            Fit::Best => self.probe(size, align).or_else(|| self.peek_aligned(size, align)),
+            Fit::Best => match self.probe(size, align) {
+                Probe::Found(block) => Some(block),
+                Probe::Misaligned => self.peek_aligned(size, align),
+                Probe::NoRoom => None,
+            },
             Fit::First => all.min_by_key(|block| block.start()),
             Fit::Next => {
                 // Often it is what the last cut left, and nothing can come before that.

@@ -69,11 +69,7 @@ impl Heap {
     #[cfg_attr(favours_size, inline(always))]
     #[cfg_attr(not(favours_size), inline(never))]
     fn search_and_allocate(&mut self, layout: Layout) -> Served {
-        let (size, align) = (block::size_for(layout.size()), layout.align());
-        let chosen = match self.home.probe(size, align) {
-            None if align > GRANULE => self.home.find_aligned(size, align),
-            probed => probed,
-        };
+        let chosen = self.home.best_fit(block::size_for(layout.size()), layout.align());
         self.allocate_from(chosen, layout)
     }
 

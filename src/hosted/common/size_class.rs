@@ -29,6 +29,17 @@ const INDEXES: &[u8; MAX_SMALL / MIN_SMALL] = &{
     indexes
 };
 
+/// The offset of the last byte of `size` bytes, rounded up to `align`, if a class has one there.
+#[inline(always)]
+fn last_offset(size: usize, align: usize) -> Option<usize> {
+    let last = size.wrapping_sub(1) | (align - 1);
+    if last >= MAX_SMALL {
+        core::hint::cold_path();
+        return None;
+    }
+    Some(last)
+}
+
 /// The shape of a class's slabs.
 #[derive(Clone, Copy)]
 struct Shape {
@@ -71,20 +82,16 @@ impl Class {
     ///
     /// The size is first rounded up to the alignment. Its class is then a multiple of the alignment too,
     /// and so is the address of each of that class's blocks.
-    #[inline(always)]
     pub(crate) fn of(size: usize, align: usize) -> Option<Class> {
-        let last = size.wrapping_sub(1) | (align - 1);
-        if last >= MAX_SMALL {
-            core::hint::cold_path();
-            return None;
-        }
-        Some(Class(INDEXES[last / MIN_SMALL].into()))
+        last_offset(size, align).map(|last| Class(index_of(last)))
     }
 
-    /// The class of a request that goes through the threads' caches.
+    /// As [`of`](Self::of), for a request that goes through the threads' caches. This one reads a table, of which
+    /// each codegen unit that calls it gets a copy.
     #[inline(always)]
     pub(crate) fn cached(size: usize, align: usize) -> Option<Class> {
-        if USES_CACHES { Class::of(size, align) } else { None }
+        let last = last_offset(size, align).filter(|_| USES_CACHES)?;
+        Some(Class(INDEXES[last / MIN_SMALL].into()))
     }
 
     #[inline(always)]
@@ -152,6 +159,7 @@ mod tests {
             for size in (1..=MAX_SMALL).filter(|size| size % if *size < 2048 { 8 } else { 256 } < 2) {
                 let fits = |class: &Class| class.size() >= size && class.size().is_multiple_of(align);
                 assert!(Class::of(size, align) == Class::all().find(fits), "{size} at {align}");
+                assert!(Class::cached(size, align) == Class::of(size, align).filter(|_| USES_CACHES));
             }
         }
         assert!(Class::of(0, 1).or(Class::of(MAX_SMALL + 1, 1)).or(Class::of(1, 2 * MAX_SMALL)).is_none());
