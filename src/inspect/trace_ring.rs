@@ -3,7 +3,7 @@
 //! The program is left with no descriptor of ours, so it may close or reuse any. What it wrote outlives a crash.
 
 use super::recorder::TraceSink;
-use crate::os::thread;
+use crate::os::wait;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicU32};
 use memmap2::{MmapOptions, MmapRaw};
@@ -84,8 +84,7 @@ impl TraceRing {
         let Shared { written, taken, reader, .. } = self.shared();
         let has_room = || written.load(Relaxed).wrapping_sub(taken.load(Acquire)) as usize <= LEN - len;
         let is_orphaned = || std::os::unix::process::parent_id() != reader.load(Relaxed);
-        has_room()
-            || thread::wait_for(|| if has_room() { Some(true) } else { is_orphaned().then_some(false) })
+        has_room() || wait::until(|| if has_room() { Some(true) } else { is_orphaned().then_some(false) })
     }
 
     /// Replaces `lines` with those that are waiting, and tells which program wrote them, counting from 1.

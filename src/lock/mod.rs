@@ -12,7 +12,7 @@
 pub use lock_api;
 
 #[cfg(has_os)]
-use crate::os::thread::pause;
+use crate::os::wait::pause;
 #[cfg(target_has_atomic = "8")]
 use crate::support::backoff;
 #[cfg(all(target_has_atomic = "8", not(has_os)))]

@@ -6,7 +6,7 @@ use super::clock::now_ms;
 use super::mutex::{Hold, Mutex, Taker};
 use super::runtime::{self, Handlers};
 use super::system::keeping_errno;
-use super::thread;
+use super::{thread, wait};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
@@ -100,7 +100,7 @@ pub(crate) fn stop() {
 #[cfg(target_os = "linux")]
 pub(crate) fn let_stragglers_pass() {
     if PARENT.load(Relaxed) != 0 {
-        thread::sleep(500);
+        super::system::sleep(500);
     }
 }
 
@@ -146,7 +146,7 @@ fn count_out(word: &AtomicUsize, flag: usize) {
 fn within_a_second(condition: impl Fn() -> bool) -> bool {
     let start = now_ms();
     condition()
-        || thread::wait_for(|| {
+        || wait::until(|| {
             if condition() { Some(true) } else { (now_ms().wrapping_sub(start) > 1000).then_some(false) }
         })
 }

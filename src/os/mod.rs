@@ -15,6 +15,7 @@ mod system;
 #[cfg(test)]
 pub(crate) mod test_seam;
 pub(crate) mod thread;
+pub(crate) mod wait;
 
 pub(crate) use clock::now_ms;
 pub(crate) use fatal::report;

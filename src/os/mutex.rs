@@ -1,6 +1,6 @@
 //! The lock of `SnugAlloc`: one word, open when zero, and able to be held across `fork`.
 
-use super::thread;
+use super::{thread, wait};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
@@ -62,7 +62,7 @@ impl<T> Mutex<T> {
             self.word.store(thread, Relaxed);
             return !thread;
         }
-        thread::wait_for(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
+        wait::until(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
     }
 }
 

@@ -1,34 +1,9 @@
-//! Threads: their ids, their ends and their waits.
+//! Threads: their ids and their ends.
 
 #[cfg(all(test, loom))]
 pub(crate) use crate::support::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
 pub(crate) use key::{end_hooks, on_exit};
-
-pub(crate) use super::system::sleep;
-
-use crate::support::backoff;
-
-/// Calls `attempt` until it gives a value, with growing pauses in between.
-#[inline]
-pub(crate) fn wait_for<T>(attempt: impl FnMut() -> Option<T>) -> T {
-    backoff::retry(pause, attempt)
-}
-
-/// Spins for a few microseconds in all, then gives way, then sleeps so that a holder of lower priority runs.
-#[cfg(not(all(test, loom)))]
-pub(crate) fn pause(round: u32) {
-    match round {
-        ..8 => backoff::spin(round),
-        8..24 => super::system::give_way(),
-        24.. => sleep(50 << (round - 24).min(4)),
-    }
-}
-
-#[cfg(all(test, loom))]
-pub(crate) fn pause(_round: u32) {
-    loom::thread::yield_now();
-}
 
 /// This thread's id, which the child of a `fork` inherits. Neither it nor its complement is zero or another
 /// thread's id, whether the system counts its threads, from 0 or from 1, or names them by aligned addresses.

@@ -1,4 +1,4 @@
-//! Waiting for a lock whose holder may not be running.
+//! The loop that retries a lock, and the pause for firmware. With a system, `os::wait` gives the pause.
 
 /// Calls `attempt` until it gives a value. Before each call, `pause` is told how many came before.
 #[cold]

@@ -23,6 +23,8 @@ pub(crate) const OVERHEAD: usize = if HARDENED { 1 + TRAILER } else { 0 };
 
 /// Whether a used block ends in a canary, which must follow each change of its size and survive each copy.
 pub(crate) const HAS_CANARIES: bool = HARDENED;
+/// Whether the links in a free block are followed by their checksum.
+pub(crate) const HAS_SEALS: bool = HARDENED;
 
 /// The memory of one block, header aside.
 #[derive(Clone, Copy)]

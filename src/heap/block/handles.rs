@@ -1,7 +1,7 @@
 //! The three states of a block: used, free, and in between, as a span.
 
-use super::hardened::{self, MIN_INDEXED};
-use super::header::{FREE, FRONT, Field, GRANULE, HEADER, Header, PASSED, PREVIOUS_FREE, RED};
+use super::hardened;
+use super::header::{FREE, FRONT, Field, GRANULE, HEADER, Header, MIN_INDEXED, PASSED, PREVIOUS_FREE, RED};
 use super::links::Links;
 use crate::support::hardened::HAS_CANARIES;
 use core::mem::MaybeUninit;

@@ -8,9 +8,6 @@ use crate::support::config::HARDENED;
 use crate::support::hardened::Room;
 use core::ops::Range;
 
-/// The least free block with room for its links and their seal. A smaller one, a sliver, merges but is in no index.
-pub(crate) const MIN_INDEXED: usize = if HARDENED { 24 } else { 16 };
-
 /// The field for link number `slot`. The seal comes after the last.
 fn field(start: usize, slot: usize) -> Field {
     Field(start + HEADER * (1 + slot))

@@ -7,6 +7,9 @@ use core::ptr;
 pub(crate) const HEADER: usize = 4;
 /// Every block size is a multiple of this, and every payload is aligned to it.
 pub(crate) const GRANULE: usize = 8;
+/// The least free block with room for its links, and for their seal if they have one. A smaller one, a sliver, merges
+/// but is in no index.
+pub(crate) const MIN_INDEXED: usize = if hardened::HAS_SEALS { 24 } else { 16 };
 /// What a used block holds beside the caller's bytes.
 pub(crate) const OVERHEAD: usize = HEADER + hardened::OVERHEAD;
 /// The most links of a free block.

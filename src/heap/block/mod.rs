@@ -19,9 +19,8 @@ mod header;
 mod links;
 
 pub(super) use handles::{Free, Span, Used};
-pub(super) use hardened::MIN_INDEXED;
 #[cfg(test)]
 pub(super) use header::READS;
-pub(super) use header::{FRONT, Field, GRANULE, Header, size_for};
+pub(super) use header::{FRONT, Field, GRANULE, Header, MIN_INDEXED, size_for};
 pub(crate) use header::{HEADER, OVERHEAD};
 pub(super) use links::Links;

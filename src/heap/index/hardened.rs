@@ -4,9 +4,6 @@ use crate::heap::block::Links;
 use crate::support::config::HARDENED;
 use core::cell::Cell;
 
-/// Whether the links of a block have a seal.
-pub(super) const HAS_SEALS: bool = HARDENED;
-
 /// The start of a block whose links were found damaged, or zero. It takes no room in an ordinary build.
 pub(super) struct Damage([Cell<usize>; HARDENED as usize]);
 

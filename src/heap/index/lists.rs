@@ -7,10 +7,10 @@
 //! A sliver has no room for links. Where speed counts, its size's anchor stands in for it and stays linked
 //! to itself, because slivers are too common and too random for a branch. That list's bit means nothing.
 
-use super::hardened::HAS_SEALS;
 use super::link::{Base, Link};
 use crate::heap::block::{Free, GRANULE, HEADER, Links, MIN_INDEXED};
 use crate::support::config::FAVOURS_SPEED;
+use crate::support::hardened::HAS_SEALS;
 use core::hint::select_unpredictable;
 use core::num::NonZeroUsize;
 use core::ops::Range;

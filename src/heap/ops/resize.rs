@@ -1,14 +1,79 @@
 //! Resizing: a block stays if it can, else slides back into free space, and only else moves.
 
 use super::allocate::{Policy, Served};
-use super::split_merge::Reshape;
 use crate::heap::Heap;
-use crate::heap::block::{self, Used};
+use crate::heap::block::{self, Free, HEADER, Used};
+use crate::heap::index::Index;
 use crate::support::config::FAVOURS_SPEED;
 use crate::support::hardened::HAS_CANARIES;
 use crate::support::misuse::Misuse;
 use core::alloc::Layout;
 use core::ptr::NonNull;
+
+/// Where a used block can take a new size without leaving its neighbourhood.
+#[derive(Clone, Copy)]
+struct Reshape {
+    /// The free block in front, if the block slides back into it.
+    before: Option<Free>,
+    after: Option<Free>,
+    /// The block's new start.
+    start: usize,
+    size: usize,
+}
+
+impl Reshape {
+    /// Stays in place if `size` bytes fit there, and else slides back if they fit then.
+    #[inline]
+    fn to_size(block: Used, size: usize, align: usize) -> Option<Self> {
+        let after = block.free_after();
+        let end = after.map_or(block.range().end, Free::end);
+        if size <= end - block.start() {
+            return Some(Reshape { before: None, after, start: block.start(), size });
+        }
+        Self::backwards(block, size, align).filter(|plan| size <= end - plan.start)
+    }
+
+    /// Slides as far back as alignment allows, if that is any distance.
+    #[inline]
+    fn backwards(block: Used, size: usize, align: usize) -> Option<Self> {
+        let before = block.free_before().filter(|before| before.padding(align) < before.size())?;
+        let start = before.start() + before.padding(align);
+        Some(Reshape { before: Some(before), after: block.free_after(), start, size })
+    }
+}
+
+impl Index {
+    /// Carries out `plan`, keeping the first `keep` bytes of the payload. O(log n), and the copy.
+    ///
+    /// ```text
+    /// shrink:      [     block     ][ free ]  ->  [ block ][     free     ]
+    /// grow:        [ block ][     free     ]  ->  [     block     ][ free ]
+    /// slide back:  [ free ][ block ][ free ]  ->  [       block      ][ f ]
+    /// ```
+    ///
+    /// # Safety
+    /// `block` is a used block in reach of this index, `plan` was just made for it, and `keep` bytes
+    /// fit both the old and the new size.
+    #[inline]
+    unsafe fn reshape(&mut self, block: Used, plan: Reshape, keep: usize) -> Used {
+        let previous_free = plan.before.is_none() && block.previous_is_free();
+        let (mut span, mut padding) = (block.mark_free(), 0);
+        // SAFETY: the plan's neighbours are in this index, and its block lies in their joined span. The
+        // bytes move after the neighbours' links are read and before any new header is written.
+        unsafe {
+            if let Some(after) = plan.after {
+                span = span.join(self.take(after));
+            }
+            if let Some(before) = plan.before {
+                (span, padding) = (self.take(before).join(span), plan.start - before.start());
+                block.copy_to(plan.start + HEADER, keep);
+            }
+            span.poison((plan.start + plan.size).max(block.start())..block.range().end);
+            span.tell_next(true);
+            self.cut(span, padding, plan.size, previous_free)
+        }
+    }
+}
 
 impl Heap {
     /// Gives a block `new_size` bytes, in its neighbourhood or wherever `policy` says.
@@ -80,7 +145,7 @@ impl Heap {
     }
 
     /// # Safety
-    /// As for [`Index::reshape`](crate::heap::index::Index::reshape); `plan` is for a request of `size` bytes.
+    /// As for [`Index::reshape`]; `plan` is for a request of `size` bytes.
     #[inline(always)]
     unsafe fn reshape(
         &mut self,

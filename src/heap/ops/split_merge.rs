@@ -1,39 +1,7 @@
-//! Splitting and merging: how blocks are cut from free space, given back and reshaped.
+//! Splitting and merging: how blocks are cut from free space, and given back.
 
-use crate::heap::block::{Free, HEADER, Span, Used};
+use crate::heap::block::{Span, Used};
 use crate::heap::index::Index;
-
-/// Where a used block can take a new size without leaving its neighbourhood.
-#[derive(Clone, Copy)]
-pub(super) struct Reshape {
-    /// The free block in front, if the block slides back into it.
-    pub(crate) before: Option<Free>,
-    pub(crate) after: Option<Free>,
-    /// The block's new start.
-    pub(crate) start: usize,
-    pub(crate) size: usize,
-}
-
-impl Reshape {
-    /// Stays in place if `size` bytes fit there, and else slides back if they fit then.
-    #[inline]
-    pub(super) fn to_size(block: Used, size: usize, align: usize) -> Option<Self> {
-        let after = block.free_after();
-        let end = after.map_or(block.range().end, Free::end);
-        if size <= end - block.start() {
-            return Some(Reshape { before: None, after, start: block.start(), size });
-        }
-        Self::backwards(block, size, align).filter(|plan| size <= end - plan.start)
-    }
-
-    /// Slides as far back as alignment allows, if that is any distance.
-    #[inline]
-    pub(super) fn backwards(block: Used, size: usize, align: usize) -> Option<Self> {
-        let before = block.free_before().filter(|before| before.padding(align) < before.size())?;
-        let start = before.start() + before.padding(align);
-        Some(Reshape { before: Some(before), after: block.free_after(), start, size })
-    }
-}
 
 impl Index {
     /// Makes the front of `span`, a whole free block until now, a used block.
@@ -109,37 +77,6 @@ impl Index {
                 span = self.take(before).join(span);
             }
             self.put(span);
-        }
-    }
-
-    /// Carries out `plan`, keeping the first `keep` bytes of the payload. O(log n), and the copy.
-    ///
-    /// ```text
-    /// shrink:      [     block     ][ free ]  ->  [ block ][     free     ]
-    /// grow:        [ block ][     free     ]  ->  [     block     ][ free ]
-    /// slide back:  [ free ][ block ][ free ]  ->  [       block      ][ f ]
-    /// ```
-    ///
-    /// # Safety
-    /// `block` is a used block in reach of this index, `plan` was just made for it, and `keep` bytes
-    /// fit both the old and the new size.
-    #[inline]
-    pub(super) unsafe fn reshape(&mut self, block: Used, plan: Reshape, keep: usize) -> Used {
-        let previous_free = plan.before.is_none() && block.previous_is_free();
-        let (mut span, mut padding) = (block.mark_free(), 0);
-        // SAFETY: the plan's neighbours are in this index, and its block lies in their joined span. The
-        // bytes move after the neighbours' links are read and before any new header is written.
-        unsafe {
-            if let Some(after) = plan.after {
-                span = span.join(self.take(after));
-            }
-            if let Some(before) = plan.before {
-                (span, padding) = (self.take(before).join(span), plan.start - before.start());
-                block.copy_to(plan.start + HEADER, keep);
-            }
-            span.poison((plan.start + plan.size).max(block.start())..block.range().end);
-            span.tell_next(true);
-            self.cut(span, padding, plan.size, previous_free)
         }
     }
 }

@@ -3,10 +3,10 @@
 //!
 //! ```text
 //! slots:  [ 0 | block | block | block |   |   | 0 | ...
-//!           ^ floor             ^ top       ^ limit
+//!           ^ floor             ^ top       ^ ceiling
 //! ```
 //!
-//! The zero on the floor lets a pop find an empty stack with no second load. Limits start at nothing, grow
+//! The zero on the floor lets a pop find an empty stack with no second load. Ceilings start at nothing, grow
 //! with use, and shrink each epoch.
 
 pub(super) mod list;
@@ -51,13 +51,13 @@ const MAX_PINNED: usize = 64 << 10;
 /// use `node` under a lock.
 #[repr(C)]
 pub(crate) struct Cache {
-    /// Relaxed, as a [`Slot`] is. Each lies from its floor to its limit.
+    /// Relaxed, as a [`Slot`] is. Each lies from its floor to its ceiling.
     tops: [AtomicPtr<Slot>; COUNT],
     /// Each lies at most its class's depth above its floor.
-    limits: [Cell<*mut Slot>; COUNT],
+    ceilings: [Cell<*mut Slot>; COUNT],
     timer: Timer,
     epoch: Cell<u32>,
-    /// The bytes that the limits add up to.
+    /// The bytes that the ceilings add up to.
     allowed: Cell<usize>,
     pub(super) shard: Cell<usize>,
     /// The id of its thread, or zero if a `fork` left that behind, perhaps in the middle of a call. Relaxed: the
@@ -73,7 +73,7 @@ impl Cache {
     pub(super) fn reset(&self, backend: &Backend) {
         for class in Class::all() {
             self.tops[class.index()].store(self.floor(class), Relaxed);
-            self.limits[class.index()].set(self.floor(class));
+            self.ceilings[class.index()].set(self.floor(class));
             self.overflows[class.index()].set(0);
         }
         self.allowed.set(0);
@@ -99,9 +99,9 @@ impl Cache {
     #[inline(always)]
     pub(crate) unsafe fn push(&self, class: Class, block: usize) -> bool {
         let top = self.tops[class.index()].load(Relaxed);
-        // SAFETY: `top` is a slot of ours, and so is the next if `top` is below the limit.
+        // SAFETY: `top` is a slot of ours, and so is the next if `top` is below the ceiling.
         unsafe {
-            if top == self.limits[class.index()].get() || (*top).load(Relaxed) == block {
+            if top == self.ceilings[class.index()].get() || (*top).load(Relaxed) == block {
                 return false;
             }
             if !self.timer.count_free() {
@@ -146,24 +146,24 @@ impl Cache {
     }
 
     #[inline]
-    fn limit(&self, class: Class) -> usize {
-        self.height(class, self.limits[class.index()].get())
+    fn ceiling(&self, class: Class) -> usize {
+        self.height(class, self.ceilings[class.index()].get())
     }
 
-    /// `limit` is from the number of cached blocks to the class's depth.
-    fn set_limit(&self, class: Class, limit: usize) {
-        self.allowed.set(self.allowed.get() - self.limit(class) * class.size() + limit * class.size());
-        self.limits[class.index()].set(self.floor(class).wrapping_add(limit));
+    /// `ceiling` is from the number of cached blocks to the class's depth.
+    fn set_ceiling(&self, class: Class, ceiling: usize) {
+        self.allowed.set(self.allowed.get() - self.ceiling(class) * class.size() + ceiling * class.size());
+        self.ceilings[class.index()].set(self.floor(class).wrapping_add(ceiling));
     }
 
-    /// Doubles a limit if the class's depth and the `quota` allow. There is always room for one block.
+    /// Doubles a ceiling if the class's depth and the `quota` allow. There is always room for one block.
     #[inline]
     fn grow(&self, class: Class, quota: usize) -> bool {
-        let old = self.limit(class);
+        let old = self.ceiling(class);
         let new = (2 * old).clamp(1, usize::from(FLOORS[class.index() + 1] - FLOORS[class.index()] - 1));
         let grows = new > old && (old == 0 || self.allowed.get() + (new - old) * class.size() <= quota);
         if grows {
-            self.set_limit(class, new);
+            self.set_ceiling(class, new);
         }
         grows
     }
@@ -174,7 +174,7 @@ impl Cache {
         self.burn(4, backend);
         self.overflows[class.index()].set(0);
         self.grow(class, quota);
-        let slots = self.lowest(class, self.limit(class) / 2 + 1);
+        let slots = self.lowest(class, self.ceiling(class) / 2 + 1);
         let (left, _) = backend.take_small(self.shard.get(), class, slots);
         self.settle(class, slots, left);
         self.pop(class)
@@ -190,7 +190,7 @@ impl Cache {
             Misuse::double_free(block, None).abort();
         }
         self.burn(4, backend);
-        if self.blocks(class).len() == self.limit(class) {
+        if self.blocks(class).len() == self.ceiling(class) {
             self.make_room(class, backend, quota);
         }
         let slots = self.lowest(class, self.blocks(class).len() + 1);
@@ -199,18 +199,18 @@ impl Cache {
     }
 
     fn make_room(&self, class: Class, backend: &Backend, quota: usize) {
-        let (overflows, limit) = (self.overflows[class.index()].get(), self.limit(class));
+        let (overflows, ceiling) = (self.overflows[class.index()].get(), self.ceiling(class));
         self.overflows[class.index()].set(overflows.saturating_add(1));
-        if (overflows < ONLY_FREEING || limit == 0) && self.grow(class, quota) {
+        if (overflows < ONLY_FREEING || ceiling == 0) && self.grow(class, quota) {
             return;
         }
         if overflows < ONLY_FREEING {
-            self.give_back(class, limit.div_ceil(2), backend);
+            self.give_back(class, ceiling.div_ceil(2), backend);
             return;
         }
-        let pinned = self.give_back(class, limit, backend) * class.pages() * PAGE;
+        let pinned = self.give_back(class, ceiling, backend) * class.pages() * PAGE;
         if pinned > MAX_PINNED {
-            self.set_limit(class, limit.div_ceil(2));
+            self.set_ceiling(class, ceiling.div_ceil(2));
         } else if pinned <= MAX_PINNED / 2 {
             self.grow(class, quota);
         }
@@ -226,12 +226,12 @@ impl Cache {
         slabs
     }
 
-    /// Gives every block to the backend, and halves the limits.
+    /// Gives every block to the backend, and halves the ceilings.
     pub(super) fn empty(&self, backend: &Backend) {
         self.epoch.set(backend.epochs.current());
-        for class in Class::all().filter(|&class| self.limit(class) > 0) {
+        for class in Class::all().filter(|&class| self.ceiling(class) > 0) {
             self.give_back(class, usize::MAX, backend);
-            self.set_limit(class, self.limit(class) / 2);
+            self.set_ceiling(class, self.ceiling(class) / 2);
         }
     }
 

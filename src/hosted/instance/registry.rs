@@ -3,7 +3,7 @@
 
 use super::Instance;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
-use crate::os::{Hold, Mutex, thread};
+use crate::os::{Hold, Mutex, wait};
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -87,7 +87,7 @@ pub(crate) unsafe fn dismantle(address: usize) {
         }
         // Acquire: see `visit`.
         let is_alone = || (instance.visitors.load(Acquire) == 0).then_some(());
-        is_alone().unwrap_or_else(|| thread::wait_for(is_alone));
+        is_alone().unwrap_or_else(|| wait::until(is_alone));
         Instance::dismantle(address);
     }
 }

@@ -1,6 +1,7 @@
 //! What every slow path shares: finding the thread's cache, checking the block that it was given, and what is tried
 //! before a request fails.
 
+use super::stray::would_deadlock;
 use super::trim::trim;
 use crate::hosted::SnugAlloc;
 use crate::hosted::backend::router::{Attempt, BlockKind};
@@ -9,7 +10,7 @@ use crate::hosted::common::hardened::{self, USES_CACHES};
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::thread::local::Local;
-use crate::os::{self, Hold, Taker};
+use crate::os;
 use crate::support::misuse::{Misuse, or_abort};
 use core::ops::Range;
 
@@ -64,7 +65,7 @@ impl SlowCall {
     /// The outer call may be in the middle of changing the cache.
     #[cold]
     fn nested(instance: &'static Instance) -> Option<Self> {
-        (!instance.is_taken_by(Taker::ThisCall)).then_some(SlowCall { instance, cache: None, is_new: false })
+        (!would_deadlock(instance)).then_some(SlowCall { instance, cache: None, is_new: false })
     }
 
     /// Lets idle memory age during a call that does not go through the cache.

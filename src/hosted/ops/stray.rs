@@ -1,13 +1,19 @@
-//! A request that the allocator cannot serve without waiting for good: it is closed, or a signal handler has
+//! A request that the allocator cannot serve without a deadlock: it is closed, or a signal handler has
 //! interrupted a call that has a lock. The request gets a *stray* block, straight from the system, which is in none
 //! of the allocator's metadata and is never freed.
 
 use crate::hosted::SnugAlloc;
 use crate::hosted::common::size_class::Class;
+use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::NO_ID;
-use crate::os::memory;
+use crate::os::{Hold, Taker, memory};
 use core::alloc::{GlobalAlloc, Layout};
 use core::sync::atomic::Ordering::Relaxed;
+
+/// Whether a call that has interrupted another on this thread must keep out, because that one has a lock.
+pub(super) fn would_deadlock(instance: &Instance) -> bool {
+    instance.is_taken_by(Taker::ThisCall)
+}
 
 impl SnugAlloc {
     #[cold]
