@@ -65,11 +65,11 @@ macro_rules! arena {
     ($api:ident [$($generics:tt)*] $heap:ty) => {
         const _: () = {
             use $api::alloc::{AllocError, Allocator};
-            type Served = Result<NonNull<[u8]>, AllocError>;
+            type Outcome = Result<NonNull<[u8]>, AllocError>;
 
             // SAFETY: blocks stay valid while the heap is borrowed, and copies of the reference share them.
             unsafe impl<$($generics)*> Allocator for &$heap {
-                fn allocate(&self, layout: Layout) -> Served {
+                fn allocate(&self, layout: Layout) -> Outcome {
                     allocate(*self, layout).or(Err(AllocError))
                 }
 
@@ -78,12 +78,12 @@ macro_rules! arena {
                     unsafe { deallocate(*self, ptr, layout) }
                 }
 
-                unsafe fn grow(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Served {
+                unsafe fn grow(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
                     // SAFETY: the caller's promise.
                     unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
                 }
 
-                unsafe fn grow_zeroed(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Served {
+                unsafe fn grow_zeroed(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
                     // SAFETY: the caller's promise. The new bytes lie in the grown block.
                     unsafe {
                         let grown = Allocator::grow(self, ptr, old, new)?;
@@ -92,7 +92,7 @@ macro_rules! arena {
                     }
                 }
 
-                unsafe fn shrink(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Served {
+                unsafe fn shrink(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
                     // SAFETY: the caller's promise.
                     unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
                 }

@@ -138,7 +138,11 @@ macro_rules! locked_heap {
 
         impl<$($generics)*> $heap {
             #[inline(always)]
-            fn add_memory(_: &mut $crate::heap::Heap, _: usize, _: usize) -> Result<bool, $crate::support::misuse::Misuse> {
+            fn add_memory(
+                _: &mut $crate::heap::Heap,
+                _: usize,
+                _: usize,
+            ) -> Result<bool, $crate::support::misuse::Misuse> {
                 Ok(false)
             }
         }

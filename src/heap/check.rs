@@ -102,7 +102,7 @@ impl Heap {
                 self.indexable_at(index.spare.start()).filter(|free| free.size() == index.spare.size());
             census.add(spare.ok_or((Fault::Index, 0))?);
         }
-        for size in (0..index.lists.limit()).step_by(GRANULE) {
+        for size in (0..index.lists.bound()).step_by(GRANULE) {
             // SAFETY: the size is a block size below the limit, and the table has been verified.
             let anchor = unsafe { index.lists.anchor(size) };
             let mut node = anchor;
@@ -122,7 +122,7 @@ impl Heap {
         }
         let mut admit = |link: Link| {
             let found = index.base.checked_target(link.get()).and_then(|start| self.indexable_at(start));
-            found.filter(|free| free.size() >= index.lists.limit()).map(|free| census.add(free)).is_some()
+            found.filter(|free| free.size() >= index.lists.bound()).map(|free| census.add(free)).is_some()
         };
         tree::verify(index, &mut admit)
             .map_err(|node| (Fault::Tree, node.map_or(0, |n| index.base.target(n))))?;

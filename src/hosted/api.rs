@@ -1,7 +1,8 @@
 //! The public methods of `SnugAlloc`, and `GlobalAlloc`.
 
+use super::SnugAlloc;
 use super::report::stats::Usage;
-use super::{SnugAlloc, thread};
+use super::thread::with_local;
 use crate::support::corruption::Corruption;
 use crate::support::stats::Stats;
 use core::alloc::{GlobalAlloc, Layout};
@@ -13,7 +14,7 @@ impl SnugAlloc {
     /// This thread's cache is emptied first. Other threads empty theirs within their next few hundred calls.
     pub fn trim(&self) -> usize {
         // SAFETY: it is this thread's `Local`.
-        thread::with(|local| unsafe { self.trim_on(local) })
+        with_local(|local| unsafe { self.trim_on(local) })
     }
 
     /// How the memory is spent. O(pages), during which other threads can use only their caches.
@@ -47,7 +48,8 @@ impl SnugAlloc {
     /// # Errors
     /// The first damage found. Its offset counts from the start of its 32 MiB chunk.
     pub fn check(&self) -> Result<(), Corruption> {
-        self.lock_all().map_or(Ok(()), |locks| thread::with(|local| locks.check(local.find(locks.instance))))
+        // The thread's storage comes first: on some systems, its first use calls their malloc.
+        with_local(|local| self.lock_all().map_or(Ok(()), |locks| locks.check(local.find(locks.instance))))
     }
 }
 
@@ -56,25 +58,25 @@ unsafe impl GlobalAlloc for SnugAlloc {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        thread::with(|local| unsafe { self.allocate_on(local, layout.size(), layout.align()) })
+        with_local(|local| unsafe { self.allocate_on(local, layout.size(), layout.align()) })
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        thread::with(|local| unsafe { self.allocate_zeroed_on(local, layout.size(), layout.align()) })
+        with_local(|local| unsafe { self.allocate_zeroed_on(local, layout.size(), layout.align()) })
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        thread::with(|local| unsafe { self.deallocate_on(local, ptr, layout.size(), layout.align()) });
+        with_local(|local| unsafe { self.deallocate_on(local, ptr, layout.size(), layout.align()) });
     }
 
     #[inline]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        thread::with(|local| unsafe {
+        with_local(|local| unsafe {
             self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())
         })
     }

@@ -16,7 +16,7 @@ use std::vec::Vec;
 const LEN: usize = 1 << 20;
 
 #[repr(C)]
-struct Shared {
+struct Contents {
     /// The bytes written and taken so far. Each is stored with release, after the bytes it tells of were
     /// written or read, and the other side acquires it. That orders the other fields too, which are relaxed.
     written: AtomicU32,
@@ -34,13 +34,13 @@ pub struct TraceRing(MmapRaw);
 
 impl TraceRing {
     fn map(file: &File) -> io::Result<Self> {
-        if file.metadata()?.len() != size_of::<Shared>() as u64 {
+        if file.metadata()?.len() != size_of::<Contents>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        MmapOptions::new().len(size_of::<Shared>()).map_raw(file).map(TraceRing)
+        MmapOptions::new().len(size_of::<Contents>()).map_raw(file).map(TraceRing)
     }
 
-    fn shared(&self) -> &Shared {
+    fn contents(&self) -> &Contents {
         // SAFETY: the mapping is aligned and that long, and any bytes are valid atomics.
         unsafe { &*self.0.as_ptr().cast() }
     }
@@ -52,8 +52,8 @@ impl TraceRing {
     pub fn create(path: &Path) -> io::Result<Self> {
         let mut file = File::options().read(true).write(true).create_new(true).open(path)?;
         // Written, so that a full disk shows now, and not as a signal in the program.
-        file.write_all(&std::vec![0; size_of::<Shared>()])?;
-        Self::map(&file).inspect(|ring| ring.shared().reader.store(std::process::id(), Relaxed))
+        file.write_all(&std::vec![0; size_of::<Contents>()])?;
+        Self::map(&file).inspect(|ring| ring.contents().reader.store(std::process::id(), Relaxed))
     }
 
     /// The writing end, for the reader's child. It does not allocate.
@@ -64,8 +64,8 @@ impl TraceRing {
         let ring = Self::map(file)?;
         // What came before an `exec` must be gone before the reader hears of a new program.
         ring.wait_for_room(LEN);
-        ring.shared().writer.store(std::process::id(), Relaxed);
-        ring.shared().programs.fetch_add(1, Relaxed);
+        ring.contents().writer.store(std::process::id(), Relaxed);
+        ring.contents().programs.fetch_add(1, Relaxed);
         Ok(ring)
     }
 
@@ -81,7 +81,7 @@ impl TraceRing {
 
     /// It fails if the reader is gone.
     fn wait_for_room(&self, len: usize) -> bool {
-        let Shared { written, taken, reader, .. } = self.shared();
+        let Contents { written, taken, reader, .. } = self.contents();
         let has_room = || written.load(Relaxed).wrapping_sub(taken.load(Acquire)) as usize <= LEN - len;
         let is_orphaned = || std::os::unix::process::parent_id() != reader.load(Relaxed);
         has_room() || wait::until(|| if has_room() { Some(true) } else { is_orphaned().then_some(false) })
@@ -89,7 +89,7 @@ impl TraceRing {
 
     /// Replaces `lines` with those that are waiting, and tells which program wrote them, counting from 1.
     pub fn take(&self, lines: &mut Vec<u8>) -> u32 {
-        let Shared { written, taken, programs, bytes, .. } = self.shared();
+        let Contents { written, taken, programs, bytes, .. } = self.contents();
         let (start, end) = (taken.load(Relaxed), written.load(Acquire));
         let places = (0..LEN.min(end.wrapping_sub(start) as usize))
             .map(|step| (start as usize).wrapping_add(step) % LEN);
@@ -103,7 +103,7 @@ impl TraceRing {
 
 impl TraceSink for TraceRing {
     fn write_line(&self, line: &str) {
-        let Shared { written, bytes, .. } = self.shared();
+        let Contents { written, bytes, .. } = self.contents();
         if line.len() <= LEN && self.wait_for_room(line.len()) {
             let start = written.load(Relaxed);
             for (step, byte) in line.bytes().enumerate() {
@@ -114,6 +114,6 @@ impl TraceSink for TraceRing {
     }
 
     fn is_listening(&self) -> bool {
-        self.shared().writer.load(Relaxed) == std::process::id()
+        self.contents().writer.load(Relaxed) == std::process::id()
     }
 }

@@ -6,22 +6,12 @@
 
 use super::system;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub(crate) fn has_huge_pages() -> bool {
     #[cfg(target_os = "linux")]
     return page_size() == 4096 && system::may_advise_on_huge_pages();
     #[cfg(not(target_os = "linux"))]
     false
-}
-
-pub(crate) fn page_size() -> usize {
-    // Relaxed: every thread would store the same value.
-    static SIZE: AtomicUsize = AtomicUsize::new(0);
-    if SIZE.load(Relaxed) == 0 {
-        SIZE.store(system::page_size(), Relaxed);
-    }
-    SIZE.load(Relaxed)
 }
 
 /// At least `len` zeroed bytes for the allocator's metadata, never on huge pages.
@@ -55,5 +45,5 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
 }
 
 pub(crate) use system::{
-    HUGE_PAGE, commit, discard, forbid_huge_pages, reserve, resize, touch_huge_page, unmap,
+    HUGE_PAGE, commit, discard, forbid_huge_pages, page_size, reserve, resize, touch_huge_page, unmap,
 };

@@ -19,7 +19,7 @@ const CANARY: u8 = 0xc7;
 const MAX_CANARY: usize = 64;
 const TRAILER: usize = size_of::<u32>();
 /// The least room that a block needs beyond the caller's bytes.
-pub(crate) const OVERHEAD: usize = if HARDENED { 1 + TRAILER } else { 0 };
+pub(crate) const CANARY_ROOM: usize = if HARDENED { 1 + TRAILER } else { 0 };
 
 /// Whether a used block ends in a canary, which must follow each change of its size and survive each copy.
 pub(crate) const HAS_CANARIES: bool = HARDENED;
@@ -71,7 +71,7 @@ impl Room {
     /// Records that the caller owns the first `size` bytes.
     ///
     /// # Safety
-    /// `size + OVERHEAD` is at most the capacity, and under 4 GiB short of it.
+    /// `size + CANARY_ROOM` is at most the capacity, and under 4 GiB short of it.
     #[inline]
     pub(crate) unsafe fn arm(self, size: usize) {
         if HARDENED {
@@ -122,7 +122,7 @@ impl Room {
     /// Checks that nobody wrote to the room since it was poisoned.
     ///
     /// # Safety
-    /// The whole room has been poisoned.
+    /// In a hardened build, the whole room has been poisoned.
     #[inline]
     pub(crate) unsafe fn expect_poison(self) -> Result<(), Misuse> {
         // SAFETY: the caller's promise.

@@ -64,7 +64,8 @@ impl Span {
         Field(self.start).set(self.size as u32 | FREE);
         free.footer().set(self.size as u32);
         if free.is_indexed() {
-            hardened::seal_new(self.start);
+            // SAFETY: the block was just made, and has room for the links.
+            unsafe { hardened::seal_new(self.start) };
         }
         free
     }
@@ -72,7 +73,8 @@ impl Span {
     /// Poisons the part of `range` that is in the span, in a hardened build.
     #[inline]
     pub(crate) fn poison(self, range: Range<usize>) {
-        hardened::poison(range.start.max(self.start)..range.end.min(self.start + self.size));
+        // SAFETY: these bytes are in the span.
+        unsafe { hardened::poison(range.start.max(self.start)..range.end.min(self.start + self.size)) };
     }
 }
 

@@ -1,6 +1,4 @@
 //! What a hardened build adds to a free block: a seal after its links, and poison in the rest.
-//!
-//! Each hook is given the start of an indexed free block, or bytes that are in no block.
 
 use super::header::{Field, HEADER, Header, LINKS};
 use crate::support::checksum::digest;
@@ -20,30 +18,39 @@ fn seal_of(start: usize) -> u32 {
 }
 
 /// Gives a new block null links, and seals them.
+///
+/// # Safety
+/// An indexed free block starts at `start`.
 #[inline]
-pub(super) fn seal_new(start: usize) {
+pub(super) unsafe fn seal_new(start: usize) {
     if HARDENED {
         (0..LINKS).for_each(|slot| field(start, slot).set(0));
-        reseal(start);
+        field(start, LINKS).set(seal_of(start));
     }
 }
 
+/// # Safety
+/// As for [`seal_new`].
 #[inline]
-pub(super) fn reseal(start: usize) {
+pub(super) unsafe fn reseal(start: usize) {
     if HARDENED {
         field(start, LINKS).set(seal_of(start));
     }
 }
 
+/// # Safety
+/// As for [`seal_new`].
 #[inline]
-pub(super) fn is_sealed(start: usize) -> bool {
+pub(super) unsafe fn is_sealed(start: usize) -> bool {
     !HARDENED || field(start, LINKS).get() == seal_of(start)
 }
 
+/// # Safety
+/// The bytes are in a segment, and in no block.
 #[inline]
-pub(super) fn poison(bytes: Range<usize>) {
+pub(super) unsafe fn poison(bytes: Range<usize>) {
     if HARDENED && !bytes.is_empty() {
-        // SAFETY: the bytes are in no block, so nobody uses them.
+        // SAFETY: the caller's promise.
         unsafe { Room::over(bytes) }.poison();
     }
 }

@@ -1,6 +1,6 @@
 //! The sizes of a block's parts, and its header with the flags.
 
-use crate::support::hardened;
+use crate::support::hardened::{CANARY_ROOM, HAS_SEALS};
 use core::ptr;
 
 /// Bytes in a header, a footer or a link.
@@ -9,9 +9,9 @@ pub(crate) const HEADER: usize = 4;
 pub(crate) const GRANULE: usize = 8;
 /// The least free block with room for its links, and for their seal if they have one. A smaller one, a sliver, merges
 /// but is in no index.
-pub(crate) const MIN_INDEXED: usize = if hardened::HAS_SEALS { 24 } else { 16 };
+pub(crate) const MIN_INDEXED: usize = if HAS_SEALS { 24 } else { 16 };
 /// What a used block holds beside the caller's bytes.
-pub(crate) const OVERHEAD: usize = HEADER + hardened::OVERHEAD;
+pub(crate) const OVERHEAD: usize = HEADER + CANARY_ROOM;
 /// The most links of a free block.
 pub(super) const LINKS: usize = 3;
 /// The most that a free block writes at its front: the header, three links and their seal.

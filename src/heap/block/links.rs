@@ -43,7 +43,8 @@ impl Links {
     #[inline]
     pub(crate) fn set(self, slot: usize, link: u32) {
         self.set_unsealed(slot, link);
-        hardened::reseal(self.0);
+        // SAFETY: the handle is an indexed free block's.
+        unsafe { hardened::reseal(self.0) };
     }
 
     #[inline]
@@ -54,6 +55,7 @@ impl Links {
     /// Whether the links are as the heap left them, as far as this build can tell.
     #[inline]
     pub(crate) fn is_sealed(self) -> bool {
-        hardened::is_sealed(self.0)
+        // SAFETY: the handle is an indexed free block's.
+        unsafe { hardened::is_sealed(self.0) }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! | Hook | Is called |
 //! |---|---|
+//! | `identify_warily` | On a pointer that the caller gives |
 //! | `guard_reuse`, `guard_reshape` | Before free memory becomes part of a used block |
 //! | `guard_handing_out` | On a block that the caller is about to get |
 //! | `guard_links` | After the index was searched or changed |

@@ -1,7 +1,8 @@
 //! The last resort of an aligned request: no free block has room for any padding, but one may lie just right.
 //!
-//! Only trying the holes one by one can find it. So that a run of such requests does not try the same blocks again and again, those
-//! that one passes over are marked and go behind the others of their size, where the next looks last.
+//! Only trying the holes one by one can find it. So that a run of such requests does not try the same blocks again
+//! and again, those that one passes over are marked and go behind the others of their size, where the next looks
+//! last.
 
 use super::zone::Zone;
 use super::{Index, out_of_line};
@@ -60,7 +61,7 @@ impl Index {
 }
 
 impl Zone {
-    /// What [`find_aligned`](Self::find_aligned) would give, with no marks left. `self` is the home zone, here and below.
+    /// What [`find_aligned`](Self::find_aligned) would give. `self` is the home zone, here and below.
     ///
     /// The two share no loop: `find_aligned` has a single one that both seeks and marks, which takes less code in
     /// firmware, but needs `&mut self`.

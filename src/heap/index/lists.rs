@@ -59,13 +59,13 @@ pub(crate) struct Lists {
     /// The anchor for a size is as a block that starts that many bytes from here.
     anchors: usize,
     /// Sizes below this have a list.
-    limit: usize,
+    bound: usize,
     /// Bit `i` is set when word `i` is not zero.
     summary: usize,
 }
 
 impl Lists {
-    pub(crate) const NONE: Lists = Lists { words: 0, anchors: 0, limit: 0, summary: 0 };
+    pub(crate) const NONE: Lists = Lists { words: 0, anchors: 0, bound: 0, summary: 0 };
 
     /// Empty lists.
     ///
@@ -75,7 +75,7 @@ impl Lists {
     #[inline]
     pub(crate) unsafe fn new(base: &Base, table: usize, count: usize) -> Self {
         let lists =
-            Lists { words: table, anchors: Self::anchors(table, count), limit: count * GRANULE, summary: 0 };
+            Lists { words: table, anchors: Self::anchors(table, count), bound: count * GRANULE, summary: 0 };
         // SAFETY: the caller gives us the table.
         unsafe {
             (0..count.div_ceil(BITS)).for_each(|word| lists.word(word * WORD_RANGE).write(0));
@@ -93,22 +93,22 @@ impl Lists {
     }
 
     #[inline]
-    pub(crate) fn limit(&self) -> usize {
-        self.limit
+    pub(crate) fn bound(&self) -> usize {
+        self.bound
     }
 
     /// The table's addresses, if the fields agree on them.
     pub(crate) fn table(&self) -> Option<Range<usize>> {
-        let (table, count) = (self.words, self.limit / GRANULE);
+        let (table, count) = (self.words, self.bound / GRANULE);
         let agree = (MIN_COUNT..=MAX_COUNT).contains(&count)
-            && self.limit.is_power_of_two()
+            && self.bound.is_power_of_two()
             && table.is_multiple_of(GRANULE)
             && Self::anchors(table, count) == self.anchors;
         agree.then(|| table..table.saturating_add(table_size(count)))
     }
 
     /// # Safety
-    /// `size` is a block size below the limit. Only the handle's first two links are used.
+    /// `size` is a block size below the bound. Only the handle's first two links are used.
     #[inline(always)]
     pub(crate) unsafe fn anchor(&self, size: usize) -> Links {
         // SAFETY: the table has the two links for every such size.
@@ -116,17 +116,17 @@ impl Lists {
     }
 
     /// # Safety
-    /// `size` is below the limit.
+    /// `size` is below the bound.
     #[inline(always)]
     unsafe fn word(&self, size: usize) -> *mut usize {
-        // SAFETY: the table has a bit for every size below the limit.
+        // SAFETY: the table has a bit for every size below the bound.
         unsafe { ptr::with_exposed_provenance_mut::<usize>(self.words).add(size / GRANULE / BITS) }
     }
 
     /// Whether `node` is a block whose links are sealed. Anchors have no seal.
     #[inline(always)]
     fn has_seal(&self, node: Links) -> bool {
-        HAS_SEALS && node.start().wrapping_sub(self.anchors) >= self.limit
+        HAS_SEALS && node.start().wrapping_sub(self.anchors) >= self.bound
     }
 
     /// A link of a block or an anchor; none if it is damaged.
@@ -149,7 +149,7 @@ impl Lists {
         }
     }
 
-    /// Where the links of `block`, which is below the limit, go, if anywhere.
+    /// Where the links of `block`, which is below the bound, go, if anywhere.
     #[inline(always)]
     fn links_of(&self, block: Free) -> Option<Links> {
         // SAFETY: the block's own handle is used only if it is indexed, and every table has the anchor.
@@ -164,19 +164,19 @@ impl Lists {
     /// The least size, at or above `size`, whose list is not empty. `size` is at least [`MIN_INDEXED`].
     #[inline(always)]
     pub(crate) fn least_from(&self, size: usize) -> Option<usize> {
-        if size >= self.limit {
+        if size >= self.bound {
             return None;
         }
         let list = size / GRANULE;
-        // SAFETY: the size is below the limit.
+        // SAFETY: the size is below the bound.
         if let Some(near) = NonZeroUsize::new(unsafe { *self.word(size) } >> (list % BITS)) {
             return Some(size + near.trailing_zeros() as usize * GRANULE);
         }
         let first = if HAS_SUMMARY {
             NonZeroUsize::new(self.summary & (!1 << (list / BITS)))?.trailing_zeros() as usize * WORD_RANGE
         } else {
-            let later = (size / WORD_RANGE + 1..self.limit / WORD_RANGE).map(|word| word * WORD_RANGE);
-            // SAFETY: each size is below the limit.
+            let later = (size / WORD_RANGE + 1..self.bound / WORD_RANGE).map(|word| word * WORD_RANGE);
+            // SAFETY: each size is below the bound.
             later.into_iter().find(|&first| unsafe { *self.word(first) } != 0)?
         };
         // SAFETY: the word is one of the table's, and is not zero.
@@ -189,13 +189,13 @@ impl Lists {
 
     /// The greatest size whose list is not empty.
     pub(super) fn greatest(&self) -> Option<usize> {
-        // SAFETY: each size is below the limit.
+        // SAFETY: each size is below the bound.
         let last_in =
             |first: usize| Some(first + unsafe { *self.word(first) }.checked_ilog2()? as usize * GRANULE);
         let greatest = if HAS_SUMMARY {
             last_in(self.summary.checked_ilog2()? as usize * WORD_RANGE)
         } else {
-            (0..self.limit).step_by(WORD_RANGE).rev().find_map(last_in)
+            (0..self.bound).step_by(WORD_RANGE).rev().find_map(last_in)
         };
         greatest.filter(|&size| size >= MIN_INDEXED)
     }
@@ -203,7 +203,7 @@ impl Lists {
     /// The first block of a list.
     ///
     /// # Safety
-    /// `size` is a block size below the limit, and the handle is used only if its list is not empty.
+    /// `size` is a block size below the bound, and the handle is used only if its list is not empty.
     #[inline(always)]
     pub(crate) unsafe fn first(&self, base: &Base, size: usize) -> Free {
         // SAFETY: the list is not empty, so its anchor leads to a free block of its size.
@@ -218,7 +218,7 @@ impl Lists {
     }
 
     /// # Safety
-    /// `block` is below the limit, in reach of `base` and in no index.
+    /// `block` is below the bound, in reach of `base` and in no index.
     #[inline(always)]
     pub(crate) unsafe fn push(&mut self, base: &Base, block: Free) {
         // SAFETY: the caller's promise.
@@ -233,7 +233,7 @@ impl Lists {
     pub(crate) unsafe fn insert(&mut self, base: &Base, block: Free, side: usize) {
         let Some(links) = self.links_of(block) else { return };
         let (list, link) = (block.size() / GRANULE, base.link_to(links));
-        // SAFETY: the size is below the limit, and an anchor's links are true.
+        // SAFETY: the size is below the bound, and an anchor's links are true.
         unsafe {
             let anchor = self.anchor(block.size());
             let (beyond, back) = (Link::new_unchecked(anchor.get(side)), side ^ 1);
@@ -251,9 +251,9 @@ impl Lists {
     /// Takes the first block of exactly `size` bytes, a block size, if there is one.
     #[inline(always)]
     pub(crate) fn pop_exact(&mut self, base: &Base, size: usize) -> Option<Free> {
-        // SAFETY: the size is below the limit. An anchor that does not lead to itself leads to a block.
+        // SAFETY: the size is below the bound. An anchor that does not lead to itself leads to a block.
         unsafe {
-            let is_filled = size < self.limit && self.first(base, size).start() != self.anchor(size).start();
+            let is_filled = size < self.bound && self.first(base, size).start() != self.anchor(size).start();
             is_filled.then(|| self.pop(base, size))
         }
     }
@@ -289,7 +289,7 @@ impl Lists {
             return;
         };
         let list = size / GRANULE;
-        // SAFETY: the links are true, and the size is below the limit.
+        // SAFETY: the links are true, and the size is below the bound.
         unsafe {
             self.set(base, base.follow(previous), NEXT, next);
             self.set(base, base.follow(next), PREVIOUS, previous);
@@ -304,7 +304,7 @@ impl Lists {
 
     /// Whether both bitmaps say what the anchors say.
     pub(crate) fn bitmaps_agree(&self, base: &Base) -> bool {
-        // SAFETY: each size is a block size below the limit.
+        // SAFETY: each size is a block size below the bound.
         let agrees = |size: usize| unsafe {
             let (anchor, word) = (self.anchor(size), *self.word(size));
             let (is_filled, is_marked) =
@@ -312,9 +312,9 @@ impl Lists {
             (size < MIN_INDEXED || is_filled == is_marked)
                 && (HAS_SUMMARY && word != 0)
                     == (self.summary.unbounded_shr((size / WORD_RANGE) as u32) & 1 != 0)
-                && (self.limit >= WORD_RANGE || word >> (self.limit / GRANULE) == 0)
+                && (self.bound >= WORD_RANGE || word >> (self.bound / GRANULE) == 0)
         };
-        let words = (self.limit / GRANULE).div_ceil(BITS) as u32;
-        (0..self.limit).step_by(GRANULE).all(agrees) && self.summary.unbounded_shr(words) == 0
+        let words = (self.bound / GRANULE).div_ceil(BITS) as u32;
+        (0..self.bound).step_by(GRANULE).all(agrees) && self.summary.unbounded_shr(words) == 0
     }
 }

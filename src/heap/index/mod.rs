@@ -114,7 +114,7 @@ impl Index {
     /// The block that follows `block` in order of size, or the first of a `larger` size. O(log n).
     #[inline]
     pub(crate) fn after(&self, block: Free, larger: bool) -> Option<Free> {
-        if !larger && block.size() >= self.lists.limit() {
+        if !larger && block.size() >= self.lists.bound() {
             return self.large_from(self.key_of(block) + 1);
         }
         let same_size = if larger { None } else { self.lists.after(&self.base, block) };
@@ -133,8 +133,8 @@ impl Index {
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
     pub(crate) unsafe fn take(&mut self, block: Free) -> Span {
-        if block.size() < self.lists.limit() {
-            // SAFETY: a block below the limit was pushed.
+        if block.size() < self.lists.bound() {
+            // SAFETY: a block below the lists' bound was pushed.
             unsafe { self.lists.unlink(&self.base, block) };
         } else if FAVOURS_SPEED && block.start() == self.spare.start() {
             self.spare = Free::NONE;
@@ -176,8 +176,8 @@ impl Index {
         // SAFETY: the span is not empty.
         let block = unsafe { span.into_free() };
         block.set_passed(passed);
-        if block.size() < self.lists.limit() {
-            // SAFETY: the block is new, in reach and below the limit.
+        if block.size() < self.lists.bound() {
+            // SAFETY: the block is new, in reach and below the lists' bound.
             return unsafe { self.lists.insert(&self.base, block, if passed { PREVIOUS } else { NEXT }) };
         }
         let old = if FAVOURS_SPEED { core::mem::replace(&mut self.spare, block) } else { block };

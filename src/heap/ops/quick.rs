@@ -23,7 +23,7 @@ impl Index {
                 self.lists.push(&self.base, rest.into_free());
                 return Some(front.into_used(false));
             }
-            if self.spare.size() < size + self.lists.limit() || self.spare.size() >= self.tree_floor as usize
+            if self.spare.size() < size + self.lists.bound() || self.spare.size() >= self.tree_floor as usize
             {
                 return None;
             }
@@ -39,7 +39,7 @@ impl Index {
         let best = self.lists.least_from(size.max(MIN_INDEXED))?;
         let roomy = self.lists.least_from(size + (align - GRANULE))?;
         // SAFETY: the block is taken out of the index, and holds the padding and `size`. What is left on
-        // either side has used neighbours, and is below the limit.
+        // either side has used neighbours, and is below the lists' bound.
         unsafe {
             let listed =
                 select_unpredictable(self.lists.first(&self.base, best).holds(size, align), best, roomy);
@@ -56,7 +56,7 @@ impl Index {
     /// Makes `size` bytes of `span` a used block, and lists the rest.
     ///
     /// # Safety
-    /// As for [`cut_front`](Self::cut_front); the rest is below the limit.
+    /// As for [`cut_front`](Self::cut_front); the rest is below the lists' bound.
     #[inline(always)]
     unsafe fn keep_front(&mut self, span: Span, size: usize, previous_free: bool) -> Used {
         // SAFETY: the caller's promise.
@@ -77,18 +77,18 @@ impl Index {
     /// `block` is a used block in reach of this index, and `size` is a block size.
     #[inline(always)]
     pub(super) unsafe fn resize_quickly(&mut self, block: Used, size: usize) -> Option<Used> {
-        let (after, previous_free, limit) =
-            (block.free_after(), block.previous_is_free(), self.lists.limit());
+        let (after, previous_free, bound) =
+            (block.free_after(), block.previous_is_free(), self.lists.bound());
         let after_size = after.map_or(0, Free::size);
         let rest = (block.size() + after_size).checked_sub(size)?;
         // SAFETY: the block after is taken out of the index, and the two hold `size`. The rest has used
         // neighbours, and goes where its size says.
         unsafe {
-            if rest < limit && after_size < limit {
+            if rest < bound && after_size < bound {
                 self.unlink(after);
                 return Some(self.keep_front(joined(block, after), size, previous_free));
             }
-            after.filter(|after| after.start() == self.spare.start() && rest >= limit)?;
+            after.filter(|after| after.start() == self.spare.start() && rest >= bound)?;
             let (front, rest) = joined(block, after).split(size);
             self.spare = rest.into_free();
             Some(front.into_used(previous_free))
@@ -129,19 +129,19 @@ impl Index {
     /// As for `release_quickly`; `before` and `after` are the free neighbours.
     #[inline(always)]
     unsafe fn merge_quickly(&mut self, before: Option<Free>, block: Used, after: Option<Free>) {
-        let (limit, spare) = (self.lists.limit(), self.spare.start());
+        let (bound, spare) = (self.lists.bound(), self.spare.start());
         let size = |neighbour: Option<Free>| neighbour.map_or(0, Free::size);
         let is_spare = |neighbour: Option<Free>| neighbour.is_some_and(|free| free.start() == spare);
-        // SAFETY: a neighbour below the limit is in a list, and the merged block has no free neighbour.
+        // SAFETY: a neighbour below the lists' bound is in a list, and the merged block has no free neighbour.
         unsafe {
-            if size(before) + block.size() + size(after) < limit {
+            if size(before) + block.size() + size(after) < bound {
                 self.unlink(after);
                 self.unlink(before);
                 self.lists.push(&self.base, merged(before, block, after));
-            } else if is_spare(after) && size(before) < limit {
+            } else if is_spare(after) && size(before) < bound {
                 self.unlink(before);
                 self.spare = merged(before, block, after);
-            } else if is_spare(before) && size(after) < limit {
+            } else if is_spare(before) && size(after) < bound {
                 self.unlink(after);
                 self.spare = merged(before, block, after);
             } else {
@@ -151,7 +151,7 @@ impl Index {
     }
 
     /// # Safety
-    /// `neighbour`, if there is one, is a free block of this index, below the limit.
+    /// `neighbour`, if there is one, is a free block of this index, below the lists' bound.
     #[inline(always)]
     unsafe fn unlink(&mut self, neighbour: Option<Free>) {
         if let Some(free) = neighbour {

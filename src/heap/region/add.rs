@@ -131,7 +131,7 @@ impl Heap {
         let index = self.home.index_for(bytes.start);
         let is_far = !index.base.reaches(bytes.start);
         let count = lists::count_for(expected.min(bytes.len().saturating_mul(16)));
-        let has_table = is_far || count * GRANULE > index.lists.limit();
+        let has_table = is_far || count * GRANULE > index.lists.bound();
         let zone = if is_far { ZONE } else { 0 };
         let extra = zone + if has_table { lists::table_size(count) } else { 0 };
         let least = Segment::overhead(bytes.start, extra) + MIN_INDEXED;

@@ -172,7 +172,7 @@ impl Backend {
     ///
     /// # Safety
     /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past `size`, which is from 1 to
-    /// [`MAX_SIZE`], and for a run fits a chunk.
+    /// [`MAX_SIZE`], and for a run fits a chunk. A block that has a canary needs a new one afterwards.
     pub(crate) unsafe fn resize(
         &self,
         address: usize,

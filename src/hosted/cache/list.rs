@@ -92,10 +92,10 @@ impl CacheList {
         }
     }
 
-    /// Empties every cache into `backend`, which is their allocator's, and unmaps it.
+    /// Empties every cache into `backend` and unmaps it.
     ///
     /// # Safety
-    /// Every use of the caches happened before this call.
+    /// `backend` is their allocator's. Every use of the caches happened before this call.
     pub(crate) unsafe fn dismantle(&mut self, backend: &Backend) {
         while let Some(node) = self.caches.last() {
             // SAFETY: the caller's promise. Each cache leaves the list before it goes.

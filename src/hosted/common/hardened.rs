@@ -15,7 +15,7 @@ pub(crate) const KEEPS_IDLE_MAPPINGS: bool = !HARDENED;
 /// Whether all of a slab, and of a dirty free page, is poison. If so, no part of them may become zero.
 pub(crate) const POISONS_FREE_PAGES: bool = HARDENED;
 /// The most bytes that a block keeps beyond its size. A canary's trailer can tell of less than 4 GiB.
-pub(crate) const MAX_SLACK: usize = if HARDENED { 1 << 30 } else { isize::MAX as usize };
+pub(crate) const MAX_UNUSED_BYTES: usize = if HARDENED { 1 << 30 } else { isize::MAX as usize };
 /// The bytes of a page's cell, which must hold a slab's descriptor and the core's own canary.
 pub(crate) const CELL: usize = if HARDENED { 128 } else { 64 };
 
@@ -23,7 +23,7 @@ pub(crate) const CELL: usize = if HARDENED { 128 } else { 64 };
 /// know.
 ///
 /// # Safety
-/// The block is live, so it has been armed, or just poisoned by another free.
+/// The block is live, so that a hardened build has armed it, or another free has just poisoned it.
 #[inline]
 pub(crate) unsafe fn checked_size(bytes: Range<usize>, claimed: Option<usize>) -> Option<usize> {
     // SAFETY: the caller's promise.
@@ -36,9 +36,12 @@ pub(crate) unsafe fn checked_size(bytes: Range<usize>, claimed: Option<usize>) -
 /// The pages are free and committed.
 #[inline]
 pub(crate) unsafe fn expect_untouched(
-    pages: impl Iterator<Item = (Range<usize>, bool)>,
+    mut pages: impl Iterator<Item = (Range<usize>, bool)>,
 ) -> Result<(), Misuse> {
-    pages.take_while(|_| HARDENED).try_for_each(|(bytes, is_dirty)| {
+    if !HARDENED {
+        return Ok(());
+    }
+    pages.try_for_each(|(bytes, is_dirty)| {
         // SAFETY: a free page is nobody's, and has been zeroed or poisoned.
         unsafe { if is_dirty { Room::over(bytes).expect_poison() } else { Room::over(bytes).expect(0) } }
     })

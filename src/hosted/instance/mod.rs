@@ -112,12 +112,4 @@ impl Instance {
         unsafe { caches.remove(ptr::from_ref(cache).addr()) };
         self.share_out(&caches);
     }
-
-    /// In the child of a `fork`, sees to it that nobody uses the other threads' caches. Their blocks stay in them.
-    #[cfg(unix)]
-    pub(super) fn forget_other_threads(&self) {
-        let caches = self.caches.lock();
-        let others = caches.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
-        others.for_each(|cache| cache.thread.store(0, Relaxed));
-    }
 }

@@ -3,9 +3,10 @@
 //! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
 
 use crate::hosted::SnugAlloc;
+use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::REGISTRY;
 use crate::os::runtime::{self, Handlers};
-use crate::os::{Hold, Taker, fork};
+use crate::os::{Hold, Taker, fork, thread};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Whether the `fork` under way took the locks. Relaxed: forks take turns, under a lock.
@@ -42,13 +43,20 @@ extern "C" fn prepare() {
     });
 }
 
+/// In the child, sees to it that nobody uses the other threads' caches. Their blocks stay in them.
+fn forget_other_threads(instance: &Instance) {
+    let caches = instance.caches.lock();
+    let others = caches.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
+    others.for_each(|cache| cache.thread.store(0, Relaxed));
+}
+
 fn let_go(in_child: bool) {
     if !HAS_LOCKS.load(Relaxed) {
         return;
     }
     for instance in REGISTRY.lock().allocators() {
         if in_child {
-            instance.forget_other_threads();
+            forget_other_threads(instance);
             instance.visitors.store(0, Relaxed);
         }
         instance.let_go();

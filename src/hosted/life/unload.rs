@@ -82,7 +82,7 @@ pub(crate) mod linux {
 pub(crate) fn watch() {
     extern "C" fn at_detach() {
         if !thread::others_were_killed() {
-            crate::hosted::thread::with(|local| local.retire());
+            crate::hosted::thread::with_local(|local| local.retire());
             // SAFETY: the process goes on, so the DLL is being freed, and no other thread may be using it.
             unsafe { dismantle_all() };
         }

@@ -7,7 +7,7 @@ use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::Grant;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::local::Local;
-use crate::support::hardened::{self, Room};
+use crate::support::hardened::{CANARY_ROOM, Room};
 use crate::support::misuse::or_abort;
 use core::num::NonZeroUsize;
 use core::ptr::{self, NonNull, null_mut};
@@ -122,14 +122,15 @@ impl SlowCall {
 
     /// The bytes that a block of `size` takes, unless they could never be served within the limit.
     pub(super) fn room_for(self, size: usize) -> Option<usize> {
-        let room = (size <= MAX_SIZE).then(|| size.max(1) + hardened::OVERHEAD)?;
+        let room = (size <= MAX_SIZE).then(|| size.max(1) + CANARY_ROOM)?;
         (room <= self.instance.backend.budget.limit()).then_some(room)
     }
 
     /// Makes `grant` a block of `size` bytes.
     pub(super) fn hand_out(grant: Grant, size: usize, zeroed: bool) -> usize {
         let dirty = grant.dirty.start..grant.dirty.end.min(grant.bytes.start + size);
-        // SAFETY: the block is ours, has room for the canary, and if small was poisoned with its slab.
+        // SAFETY: the block is ours, has room for the canary, and if it is small, a hardened build poisoned it
+        // with its slab.
         unsafe {
             if grant.is_small {
                 or_abort(Room::over(grant.bytes.clone()).expect_poison());

@@ -3,7 +3,7 @@
 //! 1. A block that keeps its size class stays as it is.
 //! 2. One that leaves a size class, or gets one, moves: the size given to `dealloc` will say which class it is in.
 //! 3. Any other stays as it is if it fits snugly,
-//! 4. or else is resized where it lies,
+//! 4. or else is resized without a copy, which a hardened build never tries,
 //! 5. or else moves. In these two steps a block that grows by little gets an eighth more, so that all the copying
 //!    stays linear.
 //! 6. With no memory for any of that, a block that shrinks stays, and only one that grows fails.
@@ -13,10 +13,10 @@ use super::slow_call::{LiveBlock, SlowCall};
 use crate::hosted::SnugAlloc;
 use crate::hosted::backend::router::{Attempt, BlockKind, MAX_RUN};
 use crate::hosted::common::grant::Grant;
-use crate::hosted::common::hardened::{MAX_SLACK, RESIZES_IN_PLACE};
+use crate::hosted::common::hardened::{MAX_UNUSED_BYTES, RESIZES_IN_PLACE};
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::local::Local;
-use crate::support::hardened::{self, Room};
+use crate::support::hardened::{CANARY_ROOM, Room};
 use core::ptr;
 
 /// What a block is to become.
@@ -36,7 +36,7 @@ impl Request {
 }
 
 /// Where a block has found room.
-enum Place {
+enum Found {
     /// At this address, contents and all.
     Resized(usize),
     New(Grant),
@@ -44,8 +44,8 @@ enum Place {
 
 #[doc(hidden)]
 impl SnugAlloc {
-    /// The fast path, for a block that has a size class. `old` is the size of its layout, if that is known. `size` is
-    /// not zero.
+    /// The fast path, for a block that goes through the caches. `old` is the size of its layout, if that is known.
+    /// `size` is not zero.
     #[inline(always)]
     pub unsafe fn reallocate_on(
         &self,
@@ -75,10 +75,11 @@ impl SnugAlloc {
 }
 
 impl SnugAlloc {
-    /// The slow path, for a block that has no size class.
+    /// The slow path, for a block that goes through no cache.
     ///
     /// # Safety
-    /// The block is live and the caller's, who on success uses only the result.
+    /// The block is live and the caller's, who on success uses only the result. `old`, if it is given, is the size of
+    /// its layout, and `size` is not zero.
     #[cold]
     #[inline(never)]
     unsafe fn reallocate_uncached(
@@ -152,8 +153,7 @@ impl SnugAlloc {
         let (was_misfiled, would_be_misfiled) = (old.is_some_and(misleads), old.is_some() && misleads(size));
         // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
         unsafe {
-            let resized =
-                call.instance.backend.resize(block.address, block.kind, size + hardened::OVERHEAD, 1);
+            let resized = call.instance.backend.resize(block.address, block.kind, size + CANARY_ROOM, 1);
             let shrunk = LiveBlock { kind: resized.map_or(block.kind, |(_, kind)| kind), size, ..block };
             shrunk.keep_for(size);
             // The pages that it just gave up may be all that was missing.
@@ -202,9 +202,9 @@ impl SlowCall {
     unsafe fn resize_or_move(self, block: LiveBlock, request: Request) -> Option<usize> {
         // SAFETY: the caller's promise, and a new block holds the size.
         unsafe {
-            match self.find_place(block, request)? {
-                Place::Resized(address) => Some(address),
-                Place::New(grant) => {
+            match self.find_room(block, request)? {
+                Found::Resized(address) => Some(address),
+                Found::New(grant) => {
                     let moved = Self::hand_out(grant, request.size, false);
                     self.finish_move(block, moved, request.size);
                     Some(moved)
@@ -217,40 +217,40 @@ impl SlowCall {
     ///
     /// # Safety
     /// As for [`resize_or_move`](Self::resize_or_move).
-    unsafe fn find_place(self, block: LiveBlock, Request { size, align, .. }: Request) -> Option<Place> {
+    unsafe fn find_room(self, block: LiveBlock, Request { size, align, .. }: Request) -> Option<Found> {
         let exact = self.room_for(size)?;
         let ample = block.ample_size(size).and_then(|ample| self.room_for(ample));
         // SAFETY: the caller's promise, and each room is from `room_for`.
         unsafe {
-            if let Some(place) = self.try_place(block, (ample.unwrap_or(exact), align), Attempt::First) {
-                return Some(place);
+            if let Some(found) = self.try_room(block, (ample.unwrap_or(exact), align), Attempt::First) {
+                return Some(found);
             }
             let _locks = self.prepare_last_attempt();
             if let Some(ample) = ample
-                && let Some(place) = self.try_place(block, (ample, align), Attempt::Last)
+                && let Some(found) = self.try_room(block, (ample, align), Attempt::Last)
             {
-                return Some(place);
+                return Some(found);
             }
-            self.try_place(block, (exact, align), Attempt::Last)
+            self.try_room(block, (exact, align), Attempt::Last)
         }
     }
 
     /// # Safety
     /// As for [`resize_or_move`](Self::resize_or_move); `room` is from [`room_for`](Self::room_for).
-    unsafe fn try_place(
+    unsafe fn try_room(
         self,
         block: LiveBlock,
         (room, align): (usize, usize),
         attempt: Attempt,
-    ) -> Option<Place> {
+    ) -> Option<Found> {
         let backend = &self.instance.backend;
         if block.may_stay(room) {
-            // SAFETY: the caller's promise, and a run that may stay fits its chunk.
+            // SAFETY: the caller's promise, and a block that may stay has no canary, and if a run, fits its chunk.
             if let Some((address, _)) = unsafe { backend.resize(block.address, block.kind, room, align) } {
-                return Some(Place::Resized(address));
+                return Some(Found::Resized(address));
             }
         }
-        backend.take(self.shard(), (room, align), false, attempt).map(Place::New)
+        backend.take(self.shard(), (room, align), false, attempt).map(Found::New)
     }
 
     /// Copies `block` to the new one at `moved`, and frees it.
@@ -269,19 +269,20 @@ impl SlowCall {
 impl LiveBlock {
     /// The most bytes that it could give its caller.
     fn usable(self) -> usize {
-        self.kind.capacity() - hardened::OVERHEAD
+        self.kind.capacity() - CANARY_ROOM
     }
 
     /// Step 3: it holds `size` bytes, and either grows to them or is still three quarters full.
     fn fits_snugly(self, size: usize) -> bool {
         let is_full_enough = size >= (self.usable() / 4 * 3).min(self.size);
-        size <= self.usable() && is_full_enough && self.usable() - size <= MAX_SLACK
+        size <= self.usable() && is_full_enough && self.usable() - size <= MAX_UNUSED_BYTES
     }
 
     /// Leaves it where it is, with `size` bytes for its caller, and gives its address.
     ///
     /// # Safety
-    /// The block is the caller's, and `size` is at most its [`usable`](Self::usable) bytes.
+    /// The block is the caller's. `size` is at most its [`usable`](Self::usable) bytes, and in a hardened build under
+    /// 4 GiB short of them.
     unsafe fn keep_for(self, size: usize) -> usize {
         // SAFETY: the caller's promise, which leaves room for the canary.
         unsafe { Room::over(self.bytes()).arm(size) };
@@ -290,7 +291,7 @@ impl LiveBlock {
 
     /// An eighth more than it has, if it must grow to `size` and that is less.
     fn ample_size(self, size: usize) -> Option<usize> {
-        let ample = self.usable() + (self.usable() / 8).min(MAX_SLACK);
+        let ample = self.usable() + (self.usable() / 8).min(MAX_UNUSED_BYTES);
         (self.usable() < size && size < ample).then_some(ample)
     }
 

@@ -52,8 +52,10 @@ impl ChunkState {
             self.forget_dirt(run, budget);
             return Some(bytes);
         }
-        // SAFETY: the pages are free. Some may be zero now.
-        self.dirty.runs(run).for_each(|dirty| unsafe { self.poison(dirty) });
+        if POISONS_FREE_PAGES {
+            // SAFETY: the pages are free. Some may be zero now.
+            self.dirty.runs(run).for_each(|dirty| unsafe { self.poison(dirty) });
+        }
         None
     }
 

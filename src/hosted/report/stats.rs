@@ -5,7 +5,7 @@ use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_RUN};
 use crate::hosted::common::size_class::{COUNT, Class, MAX_SMALL, PAGE};
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::os::memory;
-use crate::support::hardened;
+use crate::support::hardened::CANARY_ROOM;
 use crate::support::stats::Stats;
 
 /// The figures of one instant. Not public API.
@@ -81,6 +81,6 @@ impl AllLocks {
         }
         let longest_run = self.chunk_states().map(|state| state.placer.longest() * PAGE).max().unwrap_or(0);
         let largest = self.largest_request(longest_run, largest_small);
-        Stats { largest_free_block: largest.saturating_sub(hardened::OVERHEAD), longest_run, ..stats }
+        Stats { largest_free_block: largest.saturating_sub(CANARY_ROOM), longest_run, ..stats }
     }
 }

@@ -19,7 +19,7 @@ fn check_names_each_damage() {
     let cell = |block: usize| chunk.cell(Chunk::page_of(block));
     let tag = |block: usize| chunk.start() + STATE + 4 * Chunk::page_of(block);
     let instance = allocator.instance().unwrap();
-    let class = Class::of(100 + crate::support::hardened::OVERHEAD, 8).unwrap();
+    let class = Class::of(100 + crate::support::hardened::CANARY_ROOM, 8).unwrap();
     let after_links = cell(small) + 32 + 2 * size_of::<usize>();
     let mut places = std::vec![
         ("bitmap", cell(small), Fault::Page),
@@ -38,7 +38,7 @@ fn check_names_each_damage() {
         ),
     ];
     if !HARDENED {
-        let slot = thread::with(|local| local.find(instance).unwrap().blocks(class).as_ptr());
+        let slot = thread::with_local(|local| local.find(instance).unwrap().blocks(class).as_ptr());
         places.push(("cached block", slot.expose_provenance(), Fault::List));
     }
     for (name, address, fault) in places {

@@ -311,7 +311,7 @@ fn calls_go_on_when_a_thread_was_killed_with_the_locks() {
             }
         }
         assert_eq!(allocator.trim(), 0);
-        crate::hosted::thread::with(crate::Local::retire);
+        crate::hosted::thread::with_local(crate::Local::retire);
     };
     thread::scope(|scope| {
         let survivor = scope.spawn(survivor);
@@ -331,7 +331,7 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
     unsafe {
         let allocate = |size: usize| (allocator.alloc(layout(size, 8)), layout(size, 8));
         let early = FEW_SIZES.map(allocate);
-        let late = crate::hosted::thread::with(|local| {
+        let late = crate::hosted::thread::with_local(|local| {
             local.slow_call(|_| {
                 let _chunks = allocator.instance().unwrap().backend.pages.chunks.lock();
                 allocator.dealloc(early[3].0, early[3].1);

@@ -4,4 +4,4 @@
 pub(super) mod local;
 mod storage;
 
-pub(super) use storage::with;
+pub(super) use storage::with_local;

@@ -5,7 +5,7 @@ use super::local::Local;
 /// Runs `work` on this thread's. Here thread-local storage outlives a pthread key's destructor.
 #[cfg(target_os = "linux")]
 #[inline(always)]
-pub(crate) fn with<T>(work: impl FnOnce(&Local) -> T) -> T {
+pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
     std::thread_local! {
         static LOCAL: Local = const { Local::new() };
     }
@@ -17,7 +17,7 @@ pub(crate) fn with<T>(work: impl FnOnce(&Local) -> T) -> T {
 /// Elsewhere the storage may be freed first, so the standard library's destructor is used.
 #[cfg(not(target_os = "linux"))]
 #[inline(always)]
-pub(crate) fn with<T>(work: impl FnOnce(&Local) -> T) -> T {
+pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
     struct Owned(Local);
 
     impl Drop for Owned {

@@ -10,6 +10,8 @@ pub(crate) use unix::*;
 #[cfg(windows)]
 pub(crate) use windows::*;
 
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 /// A call that the system may refuse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Syscall {
@@ -55,4 +57,13 @@ pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     work()
+}
+
+pub(crate) fn page_size() -> usize {
+    // Relaxed: every thread would store the same value.
+    static SIZE: AtomicUsize = AtomicUsize::new(0);
+    if SIZE.load(Relaxed) == 0 {
+        SIZE.store(ask_page_size(), Relaxed);
+    }
+    SIZE.load(Relaxed)
 }

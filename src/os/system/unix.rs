@@ -1,6 +1,6 @@
 //! Linux, macOS and other Unix systems, through `libc`.
 
-use super::{HUGE_PAGE, Syscall, Terminal, attempt, keeping_errno};
+use super::{HUGE_PAGE, Syscall, Terminal, attempt, keeping_errno, page_size};
 use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -16,7 +16,7 @@ fn mapped(result: *mut c_void) -> Option<usize> {
     (result != libc::MAP_FAILED).then(|| result.expose_provenance())
 }
 
-pub(crate) fn page_size() -> usize {
+pub(crate) fn ask_page_size() -> usize {
     // SAFETY: the call has no conditions, and POSIX requires this name.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }

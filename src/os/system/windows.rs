@@ -24,7 +24,7 @@ fn pointer(address: usize) -> *mut c_void {
     ptr::with_exposed_provenance_mut(address)
 }
 
-pub(crate) fn page_size() -> usize {
+pub(crate) fn ask_page_size() -> usize {
     // SAFETY: the structure is plain numbers and pointers, and the call writes only to it.
     unsafe {
         let mut info: SYSTEM_INFO = mem::zeroed();
