@@ -79,6 +79,8 @@ fn imports(file: &Path, folder: &Path, crate_root: &Path) -> Vec<PathBuf> {
             found = match name {
                 "crate" => folder.into(),
                 "super" => found.parent().unwrap().into(),
+                // Some file systems would take the type `Header` for `header.rs`.
+                _ if name.contains(char::is_uppercase) => break,
                 _ if file_of(&found.join(name)).is_some() => found.join(name),
                 _ => break,
             };
