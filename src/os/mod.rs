@@ -25,6 +25,8 @@ pub(crate) use mapping::Mapping;
 pub(crate) use mutex::{Hold, Mutex, Taker};
 #[cfg(test)]
 pub(crate) use system::Syscall;
+#[cfg(target_os = "linux")]
+pub(crate) use system::keeping_errno;
 #[cfg(windows)]
 pub(crate) use system::on_detach;
-pub(crate) use system::{keeping_errno, terminal};
+pub(crate) use system::terminal;
