@@ -40,7 +40,7 @@ enum Probe {
 
 impl Index {
     /// The best fit for `size` bytes if it holds them at `align`, or else the best that must.
-    #[inline]
+    #[inline(always)]
     fn probe(&self, size: usize, align: usize) -> Probe {
         let Some(best) = self.best(size) else { return Probe::NoRoom };
         if best.can_pad(size, align) {
@@ -60,7 +60,7 @@ impl Zone {
     }
 
     /// The best that any index finds.
-    #[inline]
+    #[inline(always)]
     fn probe(&self, size: usize, align: usize) -> Probe {
         if self.is_alone() {
             return self.index.probe(size, align);
