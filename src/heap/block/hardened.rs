@@ -1,19 +1,14 @@
 //! What a hardened build adds to a free block: a seal after its links, and poison in the rest.
 
-use super::header::{Field, HEADER, Header, LINKS};
+use super::header::{Field, Header, LINKS};
 use crate::support::checksum::digest;
 use crate::support::config::HARDENED;
 use crate::support::hardened::Room;
 use core::ops::Range;
 
-/// The field for link number `slot`. The seal comes after the last.
-fn field(start: usize, slot: usize) -> Field {
-    Field(start + HEADER * (1 + slot))
-}
-
 /// A checksum of the size and the links. It is odd.
 fn seal_of(start: usize) -> u32 {
-    let links = (0..LINKS).map(|slot| field(start, slot).get() as usize);
+    let links = (0..LINKS).map(|slot| Field::link(start, slot).get() as usize);
     digest([start, Header(Field(start).get()).size()].into_iter().chain(links)) | 1
 }
 
@@ -24,8 +19,9 @@ fn seal_of(start: usize) -> u32 {
 #[inline]
 pub(super) unsafe fn seal_new(start: usize) {
     if HARDENED {
-        (0..LINKS).for_each(|slot| field(start, slot).set(0));
-        field(start, LINKS).set(seal_of(start));
+        (0..LINKS).for_each(|slot| Field::link(start, slot).set(0));
+        // SAFETY: the caller's promise.
+        unsafe { reseal(start) };
     }
 }
 
@@ -34,7 +30,7 @@ pub(super) unsafe fn seal_new(start: usize) {
 #[inline]
 pub(super) unsafe fn reseal(start: usize) {
     if HARDENED {
-        field(start, LINKS).set(seal_of(start));
+        Field::link(start, LINKS).set(seal_of(start));
     }
 }
 
@@ -42,7 +38,7 @@ pub(super) unsafe fn reseal(start: usize) {
 /// As for [`seal_new`].
 #[inline]
 pub(super) unsafe fn is_sealed(start: usize) -> bool {
-    !HARDENED || field(start, LINKS).get() == seal_of(start)
+    !HARDENED || Field::link(start, LINKS).get() == seal_of(start)
 }
 
 /// # Safety

@@ -48,6 +48,12 @@ impl Field {
         Field(address)
     }
 
+    /// Link number `slot` of the block at `start`. A hardened build's seal comes after the last.
+    #[inline]
+    pub(super) fn link(start: usize, slot: usize) -> Self {
+        Field(start + HEADER * (1 + slot))
+    }
+
     #[inline]
     pub(crate) fn get(self) -> u32 {
         #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The links at the front of a free block, which put it in a list or in the tree.
 
 use super::hardened;
-use super::header::{Field, HEADER, Header, RED};
+use super::header::{Field, Header, RED};
 
 /// The front of an indexed free block. A block in a list has two links; one in the tree has three.
 #[derive(Clone, Copy)]
@@ -31,13 +31,8 @@ impl Links {
     }
 
     #[inline]
-    fn slot(self, slot: usize) -> Field {
-        Field(self.0 + HEADER * (1 + slot))
-    }
-
-    #[inline]
     pub(crate) fn get(self, slot: usize) -> u32 {
-        self.slot(slot).get()
+        Field::link(self.0, slot).get()
     }
 
     #[inline]
@@ -49,7 +44,7 @@ impl Links {
 
     #[inline]
     pub(crate) fn set_unsealed(self, slot: usize, link: u32) {
-        self.slot(slot).set(link);
+        Field::link(self.0, slot).set(link);
     }
 
     /// Whether the links are as the heap left them, as far as this build can tell.
