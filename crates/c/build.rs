@@ -1,7 +1,39 @@
-//! Keeps the library loaded for good: its blocks outlive any `dlclose`.
+//! How the shared library is linked. It stays loaded for good, because its blocks outlive any `dlclose`. And it
+//! leaves out the standard library's reports of a panic, whose backtraces are half of its code: see `src/fatal.rs`.
+
+use std::env;
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+/// What the names of the compiler's own symbols start with. It changes from one release to the next, so this
+/// compiles a panic handler and reads its name.
+fn prefix_of_internal_symbols() -> Option<String> {
+    const PROBE: &[u8] = b"#![no_std] #[panic_handler] fn probe(_: &core::panic::PanicInfo) -> ! { loop {} }";
+    let mut compiler = Command::new(env::var_os("RUSTC")?)
+        .args(["-", "--crate-type=rlib", "--emit=llvm-ir=-"])
+        .current_dir(env::var_os("OUT_DIR")?)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .ok()?;
+    compiler.stdin.take()?.write_all(PROBE).ok()?;
+    let code = String::from_utf8(compiler.wait_with_output().ok()?.stdout).ok()?;
+    code.split(['@', '(']).find_map(|word| word.strip_suffix("17rust_begin_unwind")).map(String::from)
+}
 
 fn main() {
-    if std::env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "linux") {
-        println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete,-soname,libsnug.so");
+    println!("cargo::rerun-if-changed=build.rs");
+    if !env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "linux") {
+        return;
+    }
+    println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete,-soname,libsnug.so");
+    // Without them the library is only larger.
+    let Some(prefix) = prefix_of_internal_symbols() else { return };
+    for (name, ours) in
+        [("rust_begin_unwind", "snug_on_panic"), ("__rust_alloc_error_handler", "snug_on_no_memory")]
+    {
+        let separator = if name.starts_with('_') { "_" } else { "" };
+        let symbol = format!("{prefix}{}{separator}{name}", name.len());
+        println!("cargo::rustc-cdylib-link-arg=-Wl,--wrap={symbol},--defsym=__wrap_{symbol}={ours}");
     }
 }

@@ -63,7 +63,7 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     #[inline(never)]
     unsafe fn set_up(state: &mut State, start: *mut u8) {
         // SAFETY: the array is the heap's alone. No walk is under way, so none need hear of the change.
-        unsafe { state.heap.add_only_region(start, N, N) };
+        unsafe { state.heap.add_only_region(start, N) };
     }
 }
 

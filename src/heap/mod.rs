@@ -16,8 +16,6 @@ mod region;
 mod segment;
 mod walk;
 
-#[cfg(has_os)]
-pub(crate) use block::{HEADER, OVERHEAD};
 pub use error::{AllocError, RegionError};
 pub use index::fit::Fit;
 pub(crate) use ops::{BestFit, Policy, Served};

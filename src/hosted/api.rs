@@ -1,6 +1,8 @@
 //! The public methods of `SnugAlloc`, and `GlobalAlloc`.
 
 use super::SnugAlloc;
+use super::life::purger;
+use super::life::setup::link_hooks;
 use super::report::stats::Usage;
 use super::thread::with_local;
 use crate::support::corruption::Corruption;
@@ -11,16 +13,35 @@ use core::fmt;
 impl SnugAlloc {
     /// Gives all idle memory back to the system now, and tells how many bytes that was.
     ///
-    /// This thread's cache is emptied first. Other threads empty theirs within their next few hundred calls.
+    /// Every thread's cache is emptied first, and slabs give up the pages in which no block is live.
     pub fn trim(&self) -> usize {
         // SAFETY: it is this thread's `Local`.
         with_local(|local| unsafe { self.trim_on(local) })
     }
 
-    /// How the memory is spent. O(pages), during which other threads can use only their caches.
+    /// Starts a thread that gives idle memory back to the system when the program makes no calls at all. Without it,
+    /// that is done during later calls. Setting `SNUG_PURGE_THREAD=1` in the environment does the same.
+    ///
+    /// One thread serves every `SnugAlloc` in the process, and a second call does nothing. It gets no signals, and
+    /// the child of a `fork` gets one too.
+    ///
+    /// ```
+    /// snugalloc::SnugAlloc::start_purging_thread()?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The system cannot start a thread.
+    pub fn start_purging_thread() -> std::io::Result<()> {
+        // They start it again after a `fork`, and stop it before this code is unloaded.
+        link_hooks();
+        purger::start()
+    }
+
+    /// How the memory is spent. O(chunks + cached blocks), during which other threads can use only their caches.
     ///
     /// The total is address space, most of which may be untouched: see [`held_bytes`](Self::held_bytes).
-    /// Blocks in caches count as free. The peak is that of the pages given to blocks and size classes.
+    /// Blocks in caches count as free. The peak is that of the pages given to blocks and slabs.
     /// A block of over 4 MiB gets a mapping of its own, so the largest free block is larger only if a freed
     /// mapping is kept.
     #[must_use]
@@ -32,7 +53,7 @@ impl SnugAlloc {
     /// [`with_limit`](Self::with_limit) bounds. O(1).
     #[must_use]
     pub fn held_bytes(&self) -> usize {
-        self.instance().map_or(0, |instance| instance.backend.budget.used() + instance.backend.budget.idle())
+        self.instance().map_or(0, |instance| instance.backend.budget.held())
     }
 
     /// Not public API: it is for the C library's `mallinfo`.
@@ -42,8 +63,8 @@ impl SnugAlloc {
         self.lock_all().map(|locks| locks.usage()).unwrap_or_default()
     }
 
-    /// Verifies every page's descriptor, the lists of slabs, this thread's cache and the totals. With the
-    /// feature `hardened` it also reads all freed memory. Other threads wait as for [`stats`](Self::stats).
+    /// Verifies every header and slab, the lists of free blocks, the page tables, this thread's cache and the totals. With the
+    /// feature `hardened` it also reads all freed memory. O(blocks), while other threads wait as for [`stats`](Self::stats).
     ///
     /// # Errors
     /// The first damage found. Its offset counts from the start of its 32 MiB chunk.

@@ -4,21 +4,22 @@
 //! that value; those below know only the instance or its parts.
 
 mod api;
+mod arena;
 mod backend;
 mod cache;
+mod chunks;
 mod common;
 mod instance;
 mod large;
 mod life;
 mod ops;
-mod pages;
 mod report;
 mod small;
 #[cfg(test)]
 mod tests;
 mod thread;
 
-pub(crate) use common::size_class::PAGE;
+pub(crate) use arena::block::HEADER;
 pub(crate) use life::setup::link_hooks;
 pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
 pub use thread::local::Local;

@@ -1,8 +1,8 @@
-//! A snapshot as plain text: the log of blocks, and the dump of pages.
+//! A snapshot as plain text: the log of blocks, and the dump of slabs and blocks.
 
 use super::files;
 use super::snapshot::Snapshot;
-use crate::hosted::{BlockState, PAGE, PageRange, RangeKind};
+use crate::hosted::{BlockState, PageRange, RangeKind};
 use crate::support::block_info::Block;
 use core::fmt::{self, Formatter, Result, Write};
 use std::fs::File;
@@ -16,7 +16,7 @@ impl Snapshot {
         fmt::from_fn(|out| write_log(self, out))
     }
 
-    /// What each page of a [`SnugAlloc`](crate::SnugAlloc) is. A fixed heap has no pages, and gives its
+    /// What each stretch of a [`SnugAlloc`](crate::SnugAlloc)'s memory is. A fixed heap gives its
     /// [`log`](Self::log).
     #[must_use]
     pub fn dump(&self) -> impl fmt::Display {
@@ -63,24 +63,20 @@ fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
 }
 
 fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
-    writeln!(out, "pages of {PAGE} bytes; in a size class, # is a block in use, c is cached and . is free")?;
+    writeln!(out, "in a size class, # is a block in use, c is cached and . is free")?;
     for &range in snapshot.map.ranges.iter() {
         let PageRange { address, size, .. } = range;
-        let pages = size.div_ceil(PAGE);
         match range.kind {
-            RangeKind::Metadata => writeln!(out, "{address:#x} metadata, {pages} pages")?,
-            RangeKind::Free => writeln!(out, "{address:#x} free, {pages} pages")?,
+            RangeKind::Metadata => writeln!(out, "{address:#x} metadata, {size} bytes")?,
+            RangeKind::Unused => writeln!(out, "{address:#x} free, {size} bytes that no block has")?,
             RangeKind::Mapping => {
                 writeln!(out, "{address:#x} block of {size} bytes in a mapping of its own")?
             }
-            RangeKind::Run => (0..pages).try_for_each(|page| {
-                writeln!(
-                    out,
-                    "{:#x} block of {size} bytes, {} pages left",
-                    address + page * PAGE,
-                    pages - page - 1
-                )
-            })?,
+            RangeKind::Block { size, state } => match state {
+                BlockState::Used => writeln!(out, "{address:#x} block of {size} bytes")?,
+                BlockState::Cached => writeln!(out, "{address:#x} block of {size} bytes, cached")?,
+                BlockState::Free => writeln!(out, "{address:#x} free, {size} bytes")?,
+            },
             RangeKind::Slab { .. } => write_slab(snapshot, range, out)?,
         }
         for (block, front) in
@@ -114,7 +110,5 @@ fn write_slab(snapshot: &Snapshot, range: PageRange, out: &mut Formatter<'_>) ->
             })
         })?;
     }
-    writeln!(out)?;
-    (1..range.size / PAGE)
-        .try_for_each(|page| writeln!(out, "{:#x} size class {size}, continued", range.address + page * PAGE))
+    writeln!(out)
 }

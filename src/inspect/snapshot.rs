@@ -1,7 +1,7 @@
 //! A heap's map, copied out of the heap.
 
 use crate::heap::Heap;
-use crate::hosted::{BlockState, PageMap, PageRange, RangeKind};
+use crate::hosted::{BlockState, HEADER, PageMap, PageRange, RangeKind};
 use crate::os::{MapError, MappedVec};
 use crate::support::block_info::{Block, Region};
 use crate::support::stats::Stats;
@@ -134,8 +134,11 @@ impl Snapshot {
     pub(super) fn states_of(&self, range: PageRange) -> (usize, &[BlockState]) {
         match range.kind {
             RangeKind::Metadata => (0, &[]),
-            RangeKind::Free => (range.size, &[BlockState::Free]),
-            RangeKind::Run | RangeKind::Mapping => (range.size, &[BlockState::Used]),
+            RangeKind::Unused => (range.size, &[BlockState::Free]),
+            RangeKind::Block { size, state: BlockState::Free } => (size, &[BlockState::Free]),
+            RangeKind::Block { size, state: BlockState::Used } => (size, &[BlockState::Used]),
+            RangeKind::Block { size, state: BlockState::Cached } => (size, &[BlockState::Cached]),
+            RangeKind::Mapping => (range.size, &[BlockState::Used]),
             RangeKind::Slab { block_size, first, count } => {
                 (block_size, &self.map.states[first..first + count])
             }
@@ -144,9 +147,10 @@ impl Snapshot {
 
     pub(super) fn blocks_of(&self, range: PageRange) -> impl Iterator<Item = Block> {
         let (size, states) = self.states_of(range);
+        let header = if matches!(range.kind, RangeKind::Block { .. }) { HEADER } else { 0 };
         states.iter().enumerate().map(move |(number, &state)| Block {
             address: range.address + number * size,
-            ..Block::new(range.offset + number * size, size, 0, state != BlockState::Used)
+            ..Block::new(range.offset + number * size - header, size, header, state != BlockState::Used)
         })
     }
 

@@ -33,9 +33,10 @@ impl Snapshot {
             json.array("pages", self.map.ranges.iter(), |out, &range| {
                 let kind = match range.kind {
                     RangeKind::Metadata => "metadata",
-                    RangeKind::Free => "free",
+                    RangeKind::Unused
+                    | RangeKind::Block { state: BlockState::Free | BlockState::Cached, .. } => "free",
                     RangeKind::Slab { .. } => "size_class",
-                    RangeKind::Run => "block",
+                    RangeKind::Block { .. } => "block",
                     RangeKind::Mapping => "mapping",
                 };
                 write!(out, "\"offset\":{},\"size\":{},\"kind\":\"{kind}\"", range.offset, range.size)?;

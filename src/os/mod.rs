@@ -1,8 +1,10 @@
 //! The only callers of the operating system, and the lock that must know its threads. Nothing here allocates or
 //! changes `errno`. It touches `support`, and the core's errors.
 
+pub(crate) mod background;
 mod clock;
 mod fatal;
+pub(crate) mod fence;
 #[cfg_attr(windows, path = "no_fork.rs")]
 pub(crate) mod fork;
 mod mapped_vec;
@@ -22,11 +24,11 @@ pub(crate) use fatal::report;
 pub(crate) use mapped_vec::MappedVec;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
-pub(crate) use mutex::{Hold, Mutex, Taker};
+pub(crate) use mutex::{Guard, Hold, Mutex, Taker};
 #[cfg(test)]
 pub(crate) use system::Syscall;
 #[cfg(target_os = "linux")]
 pub(crate) use system::keeping_errno;
 #[cfg(windows)]
 pub(crate) use system::on_detach;
-pub(crate) use system::terminal;
+pub(crate) use system::{ThreadResult, is_set_to, terminal};

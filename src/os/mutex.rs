@@ -27,16 +27,26 @@ impl<T> Mutex<T> {
 
     /// Acquire: the holder sees all that was written before the last release.
     #[inline]
-    fn try_lock(&self, thread: usize) -> bool {
+    fn try_acquire(&self, thread: usize) -> bool {
         self.word.compare_exchange(OPEN, thread, Acquire, Relaxed).is_ok()
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, T> {
         let thread = thread::id();
-        let afterwards = if self.try_lock(thread) { OPEN } else { self.wait(thread) };
+        let afterwards = if self.try_acquire(thread) { OPEN } else { self.wait(thread) };
         self.watch.write();
         Guard { mutex: self, afterwards }
+    }
+
+    /// The lock, unless that means waiting.
+    #[inline]
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
+        let thread = thread::id();
+        let afterwards =
+            if self.try_acquire(thread) { OPEN } else { self.is_held_here().then(|| self.wait(thread))? };
+        self.watch.write();
+        Some(Guard { mutex: self, afterwards })
     }
 
     /// # Safety
@@ -62,7 +72,7 @@ impl<T> Mutex<T> {
             self.word.store(thread, Relaxed);
             return !thread;
         }
-        wait::until(|| (self.word.load(Relaxed) == OPEN && self.try_lock(thread)).then_some(OPEN))
+        wait::until(|| (self.word.load(Relaxed) == OPEN && self.try_acquire(thread)).then_some(OPEN))
     }
 }
 

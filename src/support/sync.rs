@@ -3,12 +3,17 @@
 #[cfg(all(test, loom))]
 pub(crate) mod model;
 #[cfg(all(test, loom))]
-pub(crate) use model::{SyncWord, Watch};
+pub(crate) use model::{StackWord, SyncWord, Watch};
 
 /// An atomic through which other memory is published. Mere counters use `core`'s atomics.
 #[cfg(has_os)]
 #[cfg(not(all(test, loom)))]
 pub(crate) type SyncWord = core::sync::atomic::AtomicUsize;
+
+/// A word of a thread cache's stacks. They are so many that loom sees them only in the models that ask for it.
+#[cfg(has_os)]
+#[cfg(not(all(test, loom)))]
+pub(crate) type StackWord = core::sync::atomic::AtomicUsize;
 
 /// Stands beside data that a lock or a [`SyncWord`] guards, so that loom sees each access to it. It is
 /// nothing in other builds.

@@ -182,10 +182,11 @@ impl<S: Subject> Model<'_, S> {
         if self.subject.as_fixed().is_some() {
             assert_eq!(stats.overhead_bytes, self.bookkeeping + 4 * (self.live.len() + stats.free_blocks));
         } else {
-            // A small block lies in a chunk, which has metadata. The ends of slabs add little.
+            // A small block lies in a chunk, which has metadata. Headers and the ends of slabs add little.
             let has_chunk = self.live.values().any(|live| live.layout.pad_to_align().size() < 4096);
             assert!(
-                (usize::from(has_chunk) << 16..=stats.total_bytes / 16).contains(&stats.overhead_bytes),
+                (usize::from(has_chunk) << 12..=stats.total_bytes / 10 + (64 << 10))
+                    .contains(&stats.overhead_bytes),
                 "{stats}"
             );
         }

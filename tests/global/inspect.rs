@@ -174,44 +174,39 @@ fn the_log_is_appended_and_a_save_is_whole_or_nothing() {
 }
 
 #[test]
-fn the_dump_says_what_each_page_is() {
+fn the_dump_says_what_each_stretch_is() {
     let heap = SnugAlloc::new();
     // SAFETY: each block is written before it is read, and freed at most once.
     let snapshot = unsafe {
-        let sizes = [1000; 20].into_iter().chain([150_000, 5 << 20]);
+        let sizes = [96; 800].into_iter().chain([3000, 150_000, 5 << 20]);
         let blocks: Vec<_> = sizes.map(|size| heap.alloc(layout(size, 8))).collect();
         blocks.iter().for_each(|block| block.write_bytes(0xab, 16));
-        heap.dealloc(blocks[1], layout(1000, 8));
+        heap.dealloc(blocks[790], layout(96, 8));
+        heap.dealloc(blocks[800], layout(3000, 8));
         heap.snapshot_with_bytes().unwrap()
     };
     let dump = snapshot.dump().to_string();
-    let first_slab = if HARDENED {
-        "1 of 16 blocks free, 0 cached"
+    // A hardened build has neither slabs nor caches.
+    let of_this_build = if HARDENED {
+        ["block of 108 bytes", "free, 108 bytes"]
     } else {
-        "0 of 16 blocks free, 1 cached\n    #c##############"
+        ["block of 3004 bytes, cached", "###c###"]
     };
-    for part in [
-        "size class 1024",
-        first_slab,
-        "first free block 0x",
-        "block of 163840 bytes, 9 pages left",
-        "0 pages left",
-        " free, ",
-        "of its own",
-    ] {
+    for part in
+        ["metadata", "block of 150012 bytes", "that no block has", "of its own"].iter().chain(&of_this_build)
+    {
         assert!(dump.contains(part), "{part}: {dump}");
     }
-    assert_eq!((dump.matches(&["ab"; 16].join(" ")).count(), snapshot.stats()), (21, heap.stats()));
+    assert_eq!((dump.matches(&["ab"; 16].join(" ")).count(), snapshot.stats()), (801, heap.stats()));
     assert!(!heap.snapshot().unwrap().dump().to_string().contains("ab ab"));
-    assert_eq!(
-        parsed(&snapshot)["pages"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|span| span["block_size"] == 1024)
-            .count(),
-        2
-    );
+    let (saved, mut end) = (parsed(&snapshot), 0);
+    let pages = saved["pages"].as_array().unwrap();
+    assert_eq!(pages.iter().any(|span| span["block_size"] == 96), !HARDENED);
+    for span in pages {
+        assert_eq!(span["offset"], end);
+        end += span["size"].as_u64().unwrap();
+    }
+    assert_eq!(saved["heap_size"], end);
 }
 
 #[test]

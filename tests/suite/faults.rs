@@ -184,12 +184,12 @@ fn the_largest_block_reported_can_be_had_with_no_more_memory() {
 }
 
 #[test]
-fn a_fresh_snug_alloc_can_serve_4_mib_and_is_not_called_fragmented() {
+fn a_fresh_snug_alloc_can_serve_most_of_its_chunk_and_is_not_called_fragmented() {
     let heap = snugalloc::SnugAlloc::new();
     // SAFETY: the size is not zero.
     assert!(!unsafe { heap.alloc(layout(100, 8)) }.is_null());
     let stats = heap.stats();
-    assert!((4 << 20) - stats.largest_free_block <= 5 && stats.fragmentation() < 0.01, "{stats}");
+    assert!(stats.largest_free_block > stats.free_bytes / 8 * 7 && stats.fragmentation() < 0.01, "{stats}");
 }
 
 /// A block that is filled with its own `byte`.
@@ -235,7 +235,10 @@ fn at_a_limit_shrinking_never_fails_and_a_request_that_fails_would_fail_again() 
         // SAFETY: the blocks are live.
         live.into_iter().for_each(|Marked(block, layout, _)| unsafe { heap.dealloc(block, layout) });
         heap.trim();
-        assert!(failures > 50 && kept_in_place > 0 && heap.held_bytes() == 0, "{failures} {kept_in_place}");
+        assert!(
+            failures > 50 && (kept_in_place > 0 || HARDENED) && heap.held_bytes() == 0,
+            "{failures} {kept_in_place}"
+        );
     }
 }
 

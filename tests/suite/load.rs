@@ -1,76 +1,15 @@
 //! What `SnugAlloc` promises under load. Each test that reads the resident size has a process to itself.
 #![cfg(target_os = "linux")]
 
-use crate::common::process::{alone, status};
+use crate::common::process::status;
 use crate::common::{HARDENED, Rng, layout};
+use crate::measure::{Chain, MIB, measured, use_lightly};
 use snugalloc::lock::{Lock, Spin};
 use snugalloc::{MmapHeap, SnugAlloc};
 use std::alloc::GlobalAlloc;
 use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{ptr, thread};
-
-const MIB: usize = 1 << 20;
-
-/// Blocks of one size, listed in their own first words so that holding them takes no other memory.
-struct Chain<'heap> {
-    heap: &'heap SnugAlloc,
-    size: usize,
-    last: usize,
-    bytes: usize,
-}
-
-impl<'heap> Chain<'heap> {
-    /// Up to `total` bytes of blocks, each written in full or only at its start.
-    fn new(heap: &'heap SnugAlloc, size: usize, total: usize, is_written: bool) -> Self {
-        let mut chain = Chain { heap, size, last: 0, bytes: 0 };
-        while chain.bytes < total {
-            // SAFETY: the block is written within its size.
-            unsafe {
-                let block = heap.alloc(layout(size, 8));
-                if block.is_null() {
-                    break;
-                }
-                block.write_bytes(1, if is_written { size } else { 0 });
-                block.cast::<usize>().write(chain.last);
-                (chain.last, chain.bytes) = (block.expose_provenance(), chain.bytes + size);
-            }
-        }
-        chain
-    }
-
-    fn free_one(&mut self) {
-        let block = ptr::with_exposed_provenance_mut::<usize>(self.last);
-        // SAFETY: the block is live.
-        unsafe {
-            self.last = block.read();
-            self.heap.dealloc(block.cast(), layout(self.size, 8));
-        }
-    }
-}
-
-impl Drop for Chain<'_> {
-    fn drop(&mut self) {
-        while self.last != 0 {
-            self.free_one();
-        }
-    }
-}
-
-/// Gives `work` a process of its own, and a way to read how much its resident size has grown.
-fn measured(work: impl FnOnce(&dyn Fn() -> usize)) {
-    alone(|| {
-        let before = status("RssAnon:");
-        work(&|| status("RssAnon:").saturating_sub(before));
-    });
-}
-
-fn use_lightly(heap: &SnugAlloc) {
-    for _ in 0..100 {
-        drop(Chain::new(heap, 64, 1, true));
-        thread::sleep(Duration::from_millis(20));
-    }
-}
 
 #[test]
 #[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
@@ -148,8 +87,10 @@ fn what_one_thread_frees_serves_another_while_it_sleeps_or_is_gone() {
             }
             let before = heap.stats().peak_used_bytes;
             let again = Chain::new(heap, 100, 100 * 100_000, false);
+            // With no slabs, the blocks are holes of an arena, which keeps an eighth for its own thread.
+            let more = MIB / 2 + if HARDENED { before / 8 } else { 0 };
             drop(wake);
-            assert!(again.bytes == 100 * 100_000 && heap.stats().peak_used_bytes < before + MIB / 2);
+            assert!(again.bytes == 100 * 100_000 && heap.stats().peak_used_bytes < before + more);
         });
     }
 }
@@ -171,7 +112,7 @@ fn a_limit_holds_and_lifts_when_memory_is_freed() {
     let heap = SnugAlloc::with_limit(32 * MIB);
     for size in [48, 1000, 70_000, 140_000, 3 * MIB, 5 * MIB, 48] {
         let mut chain = Chain::new(&heap, size, usize::MAX, false);
-        assert!((24 * MIB..=32 * MIB).contains(&chain.bytes), "{size}");
+        assert!((23 * MIB..=32 * MIB).contains(&chain.bytes), "{size}");
         chain.free_one();
         assert_eq!(Chain::new(&heap, size, usize::MAX, false).bytes, size);
         heap.check().unwrap();
@@ -202,11 +143,13 @@ fn a_limit_bounds_what_the_kernel_counts() {
 fn a_locked_page_strands_only_itself() {
     measured(|resident| {
         let heap = SnugAlloc::with_limit(24 * MIB);
-        let (_kept, runs) = (Chain::new(&heap, 100, 1, true), Chain::new(&heap, 3 * MIB, 21 * MIB, true));
-        let (locked, len) = (ptr::with_exposed_provenance(runs.last + MIB), 1);
+        // The second keeps their chunk mapped.
+        let (block, _kept) = (Chain::new(&heap, 3 * MIB, 1, true), Chain::new(&heap, 100, 1, true));
+        let (runs, locked, len) =
+            (Chain::new(&heap, 3 * MIB, 18 * MIB, true), ptr::with_exposed_provenance(block.last + MIB), 1);
         // SAFETY: the byte is in a live block.
         assert_eq!(unsafe { libc::mlock(locked, len) }, 0);
-        drop(runs);
+        drop((block, runs));
         // With no trim, so the idle pages have to make way.
         let large = Chain::new(&heap, 22 * MIB, 1, true);
         assert!(large.bytes > 0 && resident() < 25 * MIB, "{}", resident());
@@ -345,7 +288,8 @@ fn zeroed_blocks_leave_fresh_pages_alone() {
             (0..256 * MIB / size)
                 .for_each(|_| assert!(!unsafe { heap.alloc_zeroed(layout(size, 8)) }.is_null()));
         }
-        assert!(resident() < 6 * MIB, "{}", resident());
+        // Each block of an arena has a page with its header in it.
+        assert!(resident() < 14 * MIB, "{}", resident());
     });
 }
 

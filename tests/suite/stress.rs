@@ -90,11 +90,15 @@ fn work(heap: &impl Subject, shelf: &[Mutex<Option<Owned>>], tally: &Tally, max_
     own.into_iter().for_each(|owned| owned.free(heap));
 }
 
+fn deadline() -> Instant {
+    let seconds = std::env::var("SNUG_STRESS_SECONDS").map_or(1.0, |seconds| seconds.parse().unwrap());
+    Instant::now() + Duration::from_secs_f64(seconds)
+}
+
 /// Gives the share of the requests that failed.
 fn stress(heap: &(impl Subject + Sync), max_size: usize) -> f64 {
     let tally = Tally::default();
-    let seconds = std::env::var("SNUG_STRESS_SECONDS").map_or(1.0, |seconds| seconds.parse().unwrap());
-    let end = Instant::now() + Duration::from_secs_f64(seconds);
+    let end = deadline();
     let shelf: Vec<_> = (0..500).map(|_| Mutex::new(None)).collect();
     let lane = |lane: u64| {
         for life in (0..).take_while(|&life| life == 0 || Instant::now() < end) {
@@ -180,4 +184,42 @@ fn allocators_are_dropped_while_their_threads_end() {
                 .for_each(|user| user.join().unwrap());
         });
     }
+}
+
+/// Two threads pass small blocks through their caches and slabs, while a third robs the caches and splits the slabs.
+#[test]
+fn caches_are_robbed_while_they_are_in_use() {
+    let (heap, end, working) = (SnugAlloc::new(), deadline(), AtomicUsize::new(2));
+    let owner = |seed: u64| {
+        let (mut rng, mut live) = (Rng(seed), Vec::new());
+        while Instant::now() < end {
+            let (count, sizes) = (rng.size(3000), [rng.size(300), rng.size(3000)]);
+            for _ in 0..5000 {
+                let layout = layout(sizes[rng.below(2)], 8);
+                // SAFETY: the size is not zero.
+                live.push(Owned(unsafe { heap.alloc(layout) }, layout, rng.below(256) as u8).fill());
+                while live.len() > count {
+                    live.swap_remove(rng.below(live.len())).free(&heap);
+                }
+            }
+        }
+        live.into_iter().for_each(|owned| owned.free(&heap));
+    };
+    /// It counts down even if its thread fails.
+    struct Working<'count>(&'count AtomicUsize);
+    impl Drop for Working<'_> {
+        fn drop(&mut self) {
+            self.0.fetch_sub(1, Relaxed);
+        }
+    }
+    std::thread::scope(|scope| {
+        let (owner, working) = (&owner, &working);
+        let owners = [1, 2].map(|seed| scope.spawn(move || (Working(working), owner(seed)).1));
+        while working.load(Relaxed) > 0 {
+            heap.trim();
+        }
+        owners.into_iter().for_each(|owner| owner.join().unwrap());
+    });
+    heap.trim();
+    assert_eq!((heap.check(), heap.held_bytes()), (Ok(()), 0));
 }

@@ -6,6 +6,7 @@ mod weak;
 
 mod errno;
 mod exception;
+mod fatal;
 mod fixed;
 mod fork;
 mod mallinfo;

@@ -54,7 +54,14 @@ fn allocate(size: usize, align: usize) -> *mut u8 {
 
 #[inline(never)]
 extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
-    or_no_memory(allocate(size, ALIGN))
+    if may_be_tracing() {
+        return or_no_memory(allocate(size, ALIGN));
+    }
+    // SAFETY: it is this thread's `Local`, which serves the C library alone.
+    unsafe {
+        ALLOCATOR.pin_on(local());
+        or_no_memory(ALLOCATOR.allocate_on(local(), size, ALIGN))
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -64,8 +71,7 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 
 #[inline(always)]
 extern "C" fn own_malloc(size: usize) -> *mut c_void {
-    // A traced thread has a cache too, but must not take from it unseen.
-    match (!may_be_tracing()).then(|| ALLOCATOR.take_cached_on(local(), size, ALIGN)).flatten() {
+    match local().take_pinned(size) {
         Some(block) => block.as_ptr().cast(),
         None => {
             cold_path();
@@ -92,7 +98,7 @@ extern "C" fn own_calloc(count: usize, size: usize) -> *mut c_void {
 
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
+unsafe extern "C" fn free_traced(block: *mut c_void, size: usize) {
     if !block.is_null() {
         // SAFETY: the caller's promise.
         unsafe {
@@ -101,14 +107,25 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
     }
 }
 
-#[inline(always)]
-unsafe fn release(block: *mut c_void, size: usize) {
-    // SAFETY: the caller's promise, and it is this thread's `Local`.
+#[inline(never)]
+unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
+    // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
     unsafe {
         if may_be_tracing() {
-            free_slowly(block, size)
-        } else {
-            ALLOCATOR.free_on(local(), block.cast(), size)
+            return free_traced(block, size);
+        }
+        ALLOCATOR.pin_on(local());
+        ALLOCATOR.free_on(local(), block.cast(), size);
+    }
+}
+
+#[inline(always)]
+unsafe fn release(block: *mut c_void, size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if !local().keep_pinned(block.cast()) {
+            cold_path();
+            free_slowly(block, size);
         }
     }
 }

@@ -175,18 +175,4 @@ impl Heap {
             plan.map_or(Ok(used.payload()), |plan| self.reshape(used, plan, size, size))
         }
     }
-
-    /// Gives a block `size` bytes if its start can stay where it is, and tells whether it could.
-    ///
-    /// # Safety
-    /// `pointer` is a block of this heap, and `size` is at most `isize::MAX`.
-    #[cfg(has_os)]
-    pub(crate) unsafe fn try_move_end(&mut self, pointer: NonNull<u8>, size: usize) -> Result<bool, Misuse> {
-        // SAFETY: the caller's promise. The plan is for this block, and nothing has to be copied.
-        unsafe {
-            let (used, _) = self.identify(pointer, None)?;
-            let plan = Reshape::to_size(used, block::size_for(size), 1).filter(|plan| plan.before.is_none());
-            plan.map_or(Ok(false), |plan| self.reshape(used, plan, 0, size).map(|_| true))
-        }
-    }
 }

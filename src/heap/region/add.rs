@@ -59,20 +59,14 @@ impl Heap {
         }
     }
 
-    /// The bytes before the first payload of an only region that starts at a multiple of 8.
-    #[cfg(has_os)]
-    pub(crate) const fn front_of_only_region(expected: usize) -> usize {
-        RECORD + lists::table_size(lists::count_for(expected)) + GRANULE
-    }
-
     /// Makes the heap forget all that it had, and gives it one region, with none of the code that several
-    /// regions need. A region that is too small is ignored. The index suits a heap of `expected` bytes: with
-    /// `len` there, blocks are placed as after [`add_region`](Self::add_region).
+    /// regions need. A region that is too small is ignored. Blocks are placed as after
+    /// [`add_region`](Self::add_region).
     ///
     /// # Safety
     /// As for `add_region`; `len` is at most `isize::MAX`, and is the same at each call.
     #[inline]
-    pub(crate) unsafe fn add_only_region(&mut self, start: *mut u8, len: usize, expected: usize) {
+    pub(crate) unsafe fn add_only_region(&mut self, start: *mut u8, len: usize) {
         // Field by field, and not `Heap::new()`, which would link `memset` into firmware.
         (self.home.next, self.first, self.newest, self.used, self.peak, self.rover) =
             (None, None, None, 0, 0, 0);
@@ -81,14 +75,14 @@ impl Heap {
             return unsafe { self.add_region(start, len) }.unwrap_or(());
         }
         // SAFETY: the caller's promise, and the length fits a segment.
-        unsafe { self.add_first_segment(start, len, expected) }
+        unsafe { self.add_first_segment(start, len) }
     }
 
     /// # Safety
     /// As for [`add_only_region`](Self::add_only_region); `len` is at most [`MAX_LEN`].
     #[inline]
-    unsafe fn add_first_segment(&mut self, start: *mut u8, len: usize, expected: usize) {
-        let (start, count) = (start.expose_provenance(), lists::count_for(expected));
+    unsafe fn add_first_segment(&mut self, start: *mut u8, len: usize) {
+        let (start, count) = (start.expose_provenance(), lists::count_for(len));
         if len >= Segment::overhead(start, lists::table_size(count)) + MIN_INDEXED {
             // SAFETY: the bytes are ours, and hold the record, the table and a block.
             unsafe {

@@ -1,34 +1,108 @@
 //! When idle memory goes back to the system.
 //!
-//! - By age: after one or two [`Epochs`]. There is no background thread, so each thread's [`Timer`] counts its calls
-//!   and tells it when to read the clock.
+//! - By age: after one or two [`Epochs`].
+//! - As the program frees it, if most of a large heap is idle, unless the program has shown that it soon wants it
+//!   again: see [`Tide`].
 //! - At once, if it is in [`excess`] of what the program has ever needed.
 //!
 //! All of it also goes at a `trim()`, and before any request fails.
 
 use crate::hosted::common::budget::{Budget, Purge};
 use crate::os;
-use core::cell::Cell;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-const EPOCH_MS: u32 = 400;
+pub(crate) const EPOCH_MS: u32 = 400;
 /// Used and idle memory together may pass the peak of used memory by this much, or by an eighth.
 const HEADROOM: usize = 4 << 20;
-/// Frees between a thread's looks at whether memory is waiting to go back.
-const FUEL: u32 = 32;
-/// With less idle memory than this, only every eighth look reads the clock.
-const MUCH_IDLE: usize = 1 << 20;
-/// A thread whose readings of the clock lie this far apart is in light use, and looks more often.
-const LIGHT_MS: u32 = 20;
+/// With this much idle, threads look at the clock more often.
+pub(crate) const MUCH_IDLE: usize = 16 << 20;
+/// The tide turns when this much is idle, and more than is used. A smaller heap goes back by age alone.
+const HIGH_WATER: usize = 48 << 20;
+/// It leaves this much idle, or an eighth of what is used.
+const LOW_WATER: usize = 2 << 20;
+/// Less than this is not worth a system call.
+const LEAST_RETURN: usize = 256 << 10;
+/// Memory that is wanted again within this time should not have gone back.
+const SOON_MS: u32 = 2000;
+
+fn returnable(budget: &Budget) -> usize {
+    budget.idle().saturating_sub(budget.refused())
+}
 
 /// The idle bytes to give back now, so that memory of the wrong shape does not raise the peak.
 #[inline]
 pub(super) fn excess(budget: &Budget) -> Option<usize> {
     let ceiling = budget.peak().saturating_add(HEADROOM.max(budget.peak() / 8)).min(budget.limit());
-    let returnable = budget.idle().saturating_sub(budget.refused());
-    let excess = budget.used().saturating_add(returnable).saturating_sub(ceiling);
+    let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(ceiling);
     // A little more than needed, so that the next request finds room.
-    (excess > 0).then(|| excess + (budget.limit() / 32).min(1 << 20))
+    (excess > 0).then(|| excess + (budget.limit() / 32).min(LEAST_RETURN))
+}
+
+/// Whether the heap is being emptied, and what was learnt from the last time. All zeros is a new one. The fields are
+/// relaxed: they are hints, and a lost update only gives back a little more or less.
+pub(crate) struct Tide {
+    is_ebbing: AtomicBool,
+    /// The idle bytes that the program is known to want again.
+    hold: AtomicUsize,
+    /// The bytes that went back with the last ebb, when that was, and what was held afterwards.
+    returned: AtomicUsize,
+    returned_at: AtomicU32,
+    trough: AtomicUsize,
+    /// The idle bytes at which it is worth looking for long runs again, after there were few.
+    next_look: AtomicUsize,
+}
+
+impl Tide {
+    /// The idle bytes to give back, now that the program has freed some.
+    #[inline]
+    pub(super) fn surplus(&self, budget: &Budget) -> Option<usize> {
+        let unwanted = returnable(budget).saturating_sub(self.hold.load(Relaxed));
+        if unwanted < LOW_WATER + LEAST_RETURN || budget.idle() < self.next_look.load(Relaxed) {
+            return None;
+        }
+        if !self.is_ebbing.load(Relaxed) {
+            (unwanted > HIGH_WATER.max(budget.used())).then(|| self.is_ebbing.store(true, Relaxed))?;
+        }
+        unwanted.checked_sub(LOW_WATER.max(budget.used() / 8)).filter(|&surplus| surplus >= LEAST_RETURN)
+    }
+
+    pub(super) fn count_returned(&self, bytes: usize, were_few: bool, budget: &Budget) {
+        let next_look = budget.idle() + (budget.idle() / 32).max(LEAST_RETURN);
+        self.next_look.store(if were_few { next_look } else { 0 }, Relaxed);
+        self.returned.store(self.returned.load(Relaxed).saturating_add(bytes), Relaxed);
+        self.returned_at.store(os::now_ms(), Relaxed);
+        self.trough.store(budget.held(), Relaxed);
+    }
+
+    /// Sees whether the program has taken back memory that went with the ebb.
+    #[inline]
+    pub(super) fn watch_growth(&self, budget: &Budget) {
+        if self.returned.load(Relaxed) > 0 && budget.held() > self.trough.load(Relaxed) + LEAST_RETURN {
+            self.learn(budget);
+        }
+    }
+
+    #[cold]
+    fn learn(&self, budget: &Budget) {
+        let (returned, held, now) = (self.returned.load(Relaxed), budget.held(), os::now_ms());
+        let is_soon = now.wrapping_sub(self.returned_at.swap(now, Relaxed)) <= SOON_MS;
+        let regrown = held.saturating_sub(self.trough.swap(held, Relaxed)).min(returned);
+        if is_soon {
+            self.hold.store(self.hold.load(Relaxed).saturating_add(regrown), Relaxed);
+        }
+        self.returned.store(if is_soon { returned - regrown } else { 0 }, Relaxed);
+        self.is_ebbing.store(false, Relaxed);
+        self.next_look.store(0, Relaxed);
+    }
+
+    /// Notes that `bytes` went back because nobody wanted them for an epoch, or asked to be rid of them.
+    pub(super) fn count_aged(&self, bytes: usize, budget: &Budget) {
+        if bytes > 0 {
+            self.next_look.store(0, Relaxed);
+            self.hold.store(self.hold.load(Relaxed).saturating_sub(bytes), Relaxed);
+            self.trough.store(budget.held(), Relaxed);
+        }
+    }
 }
 
 /// When the epoch began, and a count that rises with each. Relaxed: they publish nothing.
@@ -42,6 +116,7 @@ impl Epochs {
         Epochs { began: AtomicU32::new(os::now_ms()), count: AtomicU32::new(0) }
     }
 
+    #[inline]
     pub(crate) fn current(&self) -> u32 {
         self.count.load(Relaxed)
     }
@@ -51,56 +126,21 @@ impl Epochs {
         self.count.fetch_add(1, Relaxed);
     }
 
-    /// If the epoch is over, one caller starts the next, and is told what to purge.
-    pub(crate) fn end_if_due(&self, now: u32) -> Option<Purge> {
-        let began = self.began.load(Relaxed);
-        // A thread that read the clock just before another began the epoch gets a small negative age.
-        let age = Some(now.wrapping_sub(began)).filter(|age| (EPOCH_MS..u32::MAX - 60_000).contains(age))?;
-        self.began.compare_exchange(began, now, Relaxed, Relaxed).ok()?;
-        self.advance();
-        // After a whole epoch with no call, everything idle is old.
-        Some(if age >= 2 * EPOCH_MS { Purge::All } else { Purge::Stale })
-    }
-}
-
-/// One thread's count of its calls. All zeros is valid, and must be [`reset`](Self::reset).
-#[repr(C)]
-pub(crate) struct Timer {
-    fuel: Cell<u32>,
-    looks: Cell<u32>,
-    read_at: Cell<u32>,
-}
-
-impl Timer {
-    pub(crate) fn reset(&self) {
-        self.fuel.set(1);
-    }
-
-    /// Counts a free on the fast path, and tells whether there is fuel left. If not, [`burn`](Self::burn) must follow.
-    #[inline(always)]
-    pub(crate) fn count_free(&self) -> bool {
-        self.fuel.set(self.fuel.get() - 1);
-        self.fuel.get() != 0
-    }
-
-    /// Counts a call that is worth `frees` frees, and tells whether to [`read_clock`](Self::read_clock).
+    /// What to purge, if the epoch is over.
     #[inline]
-    pub(crate) fn burn(&self, frees: u32, budget: &Budget) -> bool {
-        self.fuel.set(self.fuel.get().saturating_sub(frees));
-        if self.fuel.get() > 0 {
-            return false;
+    pub(crate) fn due(&self, now: u32) -> Option<Purge> {
+        match now.wrapping_sub(self.began.load(Relaxed)) {
+            age if age < EPOCH_MS => None,
+            age if age < 2 * EPOCH_MS => Some(Purge::Stale),
+            // A thread that read the clock just before another began the epoch gets a small negative age.
+            age if age >= u32::MAX - 60_000 => None,
+            // After a whole epoch with no call, everything idle is old.
+            _ => Some(Purge::All),
         }
-        self.fuel.set(FUEL);
-        self.looks.set(self.looks.get().wrapping_add(1));
-        self.looks.get().is_multiple_of(8) || budget.idle() >= MUCH_IDLE
     }
 
-    pub(crate) fn read_clock(&self) -> u32 {
-        let now = os::now_ms();
-        let is_in_light_use = now.wrapping_sub(self.read_at.replace(now)) >= LIGHT_MS;
-        if is_in_light_use {
-            self.fuel.set(2);
-        }
-        now
+    pub(crate) fn begin(&self, now: u32) {
+        self.began.store(now, Relaxed);
+        self.advance();
     }
 }

@@ -1,64 +1,69 @@
 //! Which source serves a request, and which one a block came from.
 
-use super::decay::{self, Epochs};
-use crate::hosted::common::budget::{Budget, Purge};
-use crate::hosted::common::grant::Grant;
-use crate::hosted::common::size_class::{Class, PAGE};
+use super::decay::{Epochs, Tide};
+use crate::hosted::arena::block::{Block, GRAIN, HEADER};
+use crate::hosted::arena::growth::longest_in_chunk;
+use crate::hosted::arena::hardened::expect_block;
+use crate::hosted::arena::heap::{Arena, Shape, Terms, misuse_at};
+use crate::hosted::arena::shards::{Arenas, Home};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE};
+use crate::hosted::chunks::pages::PageWord;
+use crate::hosted::common::budget::Budget;
+use crate::hosted::common::grant::{Attempt, Grant, Order, Slot};
+use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::large::LargeBlocks;
-use crate::hosted::pages::chunk::{CHUNK, Chunk, MAX_ALIGN};
-use crate::hosted::pages::page_heap::{Chunks, PageHeap};
-use crate::hosted::small::bins::Bins;
-use crate::hosted::small::slab::Slot;
-use crate::os::{Mutex, memory};
+use crate::hosted::small::bins::{Bins, Source};
+use crate::hosted::small::split::Survivor;
+use crate::os::Mutex;
 use crate::support::misuse::Misuse;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// A larger block gets a mapping of its own...
-pub(crate) const MAX_RUN: usize = 4 << 20;
+pub(crate) const MAX_FITTED: usize = 4 << 20;
 /// ...unless there are this many already: Linux allows a process 65,530 by default.
 pub(crate) const MANY_MAPPINGS: usize = 4096;
-/// The most that one chunk can serve, alignment included.
-const MAX_IN_CHUNK: usize = CHUNK - Chunk::front(CHUNK / PAGE).next_multiple_of(1 << 20);
+/// The greatest alignment that an arena serves.
+const MAX_ALIGN: usize = 2 << 20;
 /// No system can serve a larger request, and none up to this overflows when it is rounded.
 pub(crate) const MAX_SIZE: usize = isize::MAX as usize - (1 << 20);
 
 /// A live block's kind.
 #[derive(Clone, Copy)]
 pub(crate) enum BlockKind {
-    Small(Class),
-    /// A run of this many bytes.
-    Run(usize),
-    /// A mapping with this many usable bytes.
+    /// It is in a slab, whole or split.
+    Slab(Class),
+    /// It has a header in an arena, and holds this many bytes.
+    Fitted(usize),
+    /// It has a mapping of its own, and holds this many bytes.
     Mapping(usize),
 }
 
 impl BlockKind {
-    pub(crate) fn class(self) -> Option<Class> {
-        if let BlockKind::Small(class) = self { Some(class) } else { None }
-    }
-
     pub(crate) fn capacity(self) -> usize {
         match self {
-            BlockKind::Small(class) => class.size(),
-            BlockKind::Run(bytes) | BlockKind::Mapping(bytes) => bytes,
+            BlockKind::Slab(class) => class.size(),
+            BlockKind::Fitted(bytes) | BlockKind::Mapping(bytes) => bytes,
         }
     }
-}
 
-/// A request that fails is made once more, after all idle memory has gone back.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Attempt {
-    First,
-    Last,
+    /// Whether the block may wait in a cache as one of `class`.
+    pub(crate) fn suits(self, class: Class) -> bool {
+        match self {
+            BlockKind::Slab(own) => own == class,
+            BlockKind::Fitted(bytes) => !class.is_small() || bytes >= class.size(),
+            BlockKind::Mapping(_) => false,
+        }
+    }
 }
 
 #[repr(C)]
 pub(crate) struct Backend {
     pub(crate) epochs: Epochs,
+    pub(super) tide: Tide,
     pub(crate) budget: Budget,
     pub(crate) large: Mutex<LargeBlocks>,
+    pub(crate) arenas: Arenas,
     pub(crate) bins: Bins,
-    pub(crate) pages: PageHeap,
 }
 
 impl Backend {
@@ -72,156 +77,242 @@ impl Backend {
             (&raw mut (*place).epochs).write(Epochs::starting_now());
             (&raw mut (*place).budget).write(Budget::new(limit));
             (&raw mut (*place).large).write(Mutex::new(LargeBlocks::new()));
-            (&raw mut (*place).pages.chunks).write(Mutex::new(Chunks::EMPTY));
         }
     }
 
-    /// As [`Bins::take`].
+    #[inline(always)]
+    pub(crate) fn source(&self) -> Source<'_> {
+        Source { arenas: &self.arenas, budget: &self.budget }
+    }
+
+    /// Fills the end of `slots` with blocks for a cache, and gives the slots left over. That is all of them when memory
+    /// has run out, and may be for a medium class whenever its arena is full.
     #[inline]
-    pub(crate) fn take_small(&self, shard: usize, class: Class, slots: &[Slot]) -> (usize, bool) {
-        let taken = self.bins.take(shard, class, slots, &self.pages, &self.budget);
-        self.shed_excess();
-        taken
+    pub(crate) fn take_many(&self, home: Home, order: Order, slots: &[Slot]) -> usize {
+        let left = match order.class {
+            Some(class) if class.is_small() => {
+                self.bins.take(home, (class, order.align), slots, self.source())
+            }
+            _ => {
+                let work = |arena: &mut Arena, terms: Terms| Some(arena.take_many(order, slots, terms));
+                self.arenas.try_at_home(home, &self.budget, work).unwrap_or(slots.len())
+            }
+        };
+        self.after_taking();
+        left
+    }
+
+    /// One block from the free ones of the call's own arena.
+    #[inline(always)]
+    pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
+        (order.size <= MAX_FITTED && order.align <= MAX_ALIGN).then_some(())?;
+        let grant = self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms))?;
+        if !grant.zero.is_empty() {
+            self.after_taking();
+        }
+        Some(grant)
+    }
+
+    /// One block from anywhere else. Its size is at most [`MAX_SIZE`].
+    ///
+    /// At the last `attempt`, it may come from the source that suits it less.
+    #[cold]
+    pub(crate) fn take(&self, home: Home, order: Order, zeroed: bool, attempt: Attempt) -> Option<Grant> {
+        let fits_chunk =
+            order.align <= MAX_ALIGN && Shape::of(order, LINE).len <= longest_in_chunk(CHUNK, order.align);
+        let fitted = || {
+            let (mut grant, shape) = (None, |grain: usize| Shape::of(order, grain));
+            let mut work = |arena: &mut Arena, terms: Terms| {
+                grant = arena.take(order, terms);
+                grant.is_some()
+            };
+            _ = fits_chunk && self.arenas.try_further((home, attempt, &self.budget), &shape, &mut work);
+            grant
+        };
+        let mapping = || self.large.lock().take(order.size, order.align, zeroed, &self.budget);
+        let suits_arena =
+            fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
+        let grant = match (suits_arena, attempt, order.class) {
+            (true, Attempt::Thrifty | Attempt::First, _) => fitted(),
+            (false, Attempt::Thrifty, _) => None,
+            (false, Attempt::First, _) => mapping(),
+            (true, Attempt::Last, Some(class)) => self.take_from_any_slab(class).or_else(fitted),
+            (true, Attempt::Last, None) => fitted().or_else(mapping),
+            (false, Attempt::Last, _) => mapping().or_else(fitted),
+        };
+        self.after_taking();
+        grant
+    }
+
+    fn take_from_any_slab(&self, class: Class) -> Option<Grant> {
+        let slot = [Slot::new(0)];
+        self.arenas
+            .in_use()
+            .filter(|_| class.is_small())
+            .find_map(|shard| self.bins.take_from(shard, class, &slot))?;
+        Some(Grant { bytes: slot[0].load(Relaxed)..slot[0].load(Relaxed) + class.size(), zero: 0..0 })
+    }
+
+    /// Takes blocks back from a cache, and tells in about how many places they lay. The slots are spoilt.
+    ///
+    /// # Safety
+    /// The slots hold blocks of this backend that [suit](BlockKind::suits) `class`, and that nobody uses.
+    pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) -> usize {
+        // SAFETY: the caller's promise, and no block that is left for the arenas is in a whole slab.
+        let places = unsafe {
+            let (left, slabs) =
+                if class.is_small() { self.bins.give(class, slots, self.source()) } else { (slots.len(), 0) };
+            slabs + self.give_to_arenas(&slots[..left.min(slots.len())], class.size())
+        };
+        self.after_giving(slots.len() * class.size());
+        places
+    }
+
+    /// Tells how often the place changed from one block to the next, counted as for slabs.
+    ///
+    /// # Safety
+    /// The slots hold blocks of these arenas, which nobody uses. They were freed as `size` bytes each.
+    #[inline]
+    unsafe fn give_to_arenas(&self, mut slots: &[Slot], size: usize) -> usize {
+        let (mut changes, mut last) = (0, 0);
+        // SAFETY: the caller's promise, and each block is given to the arena of its chunk.
+        unsafe {
+            let shard_of = |slot: &Slot| Chunk::around(slot.load(Relaxed)).shard();
+            while let Some(shard) = slots.first().map(shard_of) {
+                let mut arena = self.arenas.arena(shard).lock();
+                while let Some(address) =
+                    slots.first().filter(|slot| shard_of(slot) == shard).map(|slot| slot.load(Relaxed))
+                {
+                    self.give_to(&mut arena, address, size);
+                    changes +=
+                        usize::from(core::mem::replace(&mut last, address).abs_diff(address) > 16 << 10);
+                    slots = &slots[1..];
+                }
+            }
+        }
+        changes
     }
 
     /// # Safety
-    /// As for [`Bins::give`].
-    pub(crate) unsafe fn give_small(&self, class: Class, slots: &[Slot]) -> usize {
-        // SAFETY: the caller's promise.
-        unsafe { self.bins.give(class, slots, &self.pages, &self.budget) }
-    }
-
-    /// One block from no cache. `size` is from 1 to [`MAX_SIZE`].
-    ///
-    /// At the last `attempt`, a block with no size class may come from the source that suits it less.
-    pub(crate) fn take(
-        &self,
-        shard: usize,
-        (size, align): (usize, usize),
-        zeroed: bool,
-        attempt: Attempt,
-    ) -> Option<Grant> {
-        if let Some(class) = Class::of(size, align) {
-            let slot = [Slot::new(0)];
-            let (left, is_zero) = self.take_small(shard, class, &slot);
-            let dirty = if is_zero { 0 } else { class.size() };
-            let grant = Grant::new(slot[0].load(Relaxed), class.size(), dirty);
-            return (left == 0).then_some(Grant { is_small: true, ..grant });
+    /// `address` is a block in `arena` that nobody uses, and was freed as `size` bytes.
+    #[inline(always)]
+    unsafe fn give_to(&self, arena: &mut Arena, address: usize, size: usize) {
+        // SAFETY: the caller's promise, and the tag is read under the arena's lock.
+        unsafe {
+            let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
+            if tag.label() != Label::NONE {
+                core::hint::cold_path();
+                if let Some(class) = tag.label().class() {
+                    Misuse::wrong_size(address, size, class.size()).abort();
+                }
+                if let Some(survivor) = Survivor::at(address, chunk, tag) {
+                    return survivor.give(arena, &self.budget);
+                }
+            }
+            arena.give(address, &self.budget);
         }
-        let last_resort = attempt == Attempt::Last;
-        let fits_chunk = align <= MAX_ALIGN && size + align <= MAX_IN_CHUNK;
-        let run = || {
-            fits_chunk.then(|| self.pages.take(size.div_ceil(PAGE), align.div_ceil(PAGE), &self.budget))?
-        };
-        let mapping = || self.large.lock().take(size, align, zeroed, &self.budget);
-        let suits_run = fits_chunk && (size <= MAX_RUN || self.large.lock().live_count >= MANY_MAPPINGS);
-        let grant = if suits_run {
-            run().or_else(|| last_resort.then(mapping)?)
-        } else {
-            mapping().or_else(|| last_resort.then(run)?)
-        };
-        self.shed_excess();
-        grant
     }
 
     /// What lies at `address`, which may be anything. A block in a cache passes for a live one.
     pub(crate) fn identify(&self, address: usize, claimed: Option<usize>) -> Result<BlockKind, Misuse> {
         let (double_free, foreign) =
             (Misuse::double_free(address, claimed), Misuse::foreign(address, claimed));
-        if self.pages.chunk_map.len_around(address).is_none() {
+        let Some((_, shard)) = self.arenas.chunk_map.find(address) else {
             let large = self.large.lock();
-            let was_ours = || large.was_freed(address) || self.pages.chunk_map.was_chunk(address);
-            return large
-                .capacity(address)
-                .map(BlockKind::Mapping)
-                .ok_or_else(|| if was_ours() { double_free } else { foreign });
-        }
-        // SAFETY: the chunk map has the chunk. It can go only if no block in it is live, which is misuse.
-        let tag = unsafe { Chunk::around(address) }.tag(Chunk::page_of(address));
-        match (tag.class(), tag.run_pages()) {
-            (Some(class), _) => {
-                // SAFETY: as above, and the tag was just read.
-                unsafe { self.bins.expect_taken(address, class, tag, claimed) }
-                    .map(|()| BlockKind::Small(class))
+            let was_ours = || large.was_freed(address) || self.arenas.chunk_map.was_chunk(address);
+            let capacity =
+                large.capacity(address).ok_or_else(|| if was_ours() { double_free } else { foreign });
+            return capacity.map(BlockKind::Mapping);
+        };
+        // SAFETY: the chunk map has the chunk. It can go only if no block in it is live, which is misuse. A header is
+        // read only where its page is in the room and taken.
+        unsafe {
+            let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
+            if let Some(class) = tag.label().class()
+                && let Some(verdict) = self.bins.expect_taken(address, (class, tag), claimed)
+            {
+                return verdict.map(|()| BlockKind::Slab(class));
             }
-            (_, Some(pages)) if address.is_multiple_of(PAGE) => Ok(BlockKind::Run(pages * PAGE)),
-            _ => Err(if self.pages.is_free(address) { double_free } else { foreign }),
+            let arena = self.arenas.arena(shard).lock();
+            if let Some(survivor) = Survivor::at(address, chunk, chunk.tag(address)) {
+                return Ok(BlockKind::Slab(survivor.class));
+            }
+            let state = arena.state(address);
+            expect_block(state, address, claimed)?;
+            if !address.is_multiple_of(GRAIN)
+                || !(state.room.start + GRAIN..state.frontier).contains(&address)
+            {
+                return Err(foreign);
+            }
+            if !state.is(address - HEADER, |word: &PageWord| word.taken) {
+                return Err(double_free);
+            }
+            match Block::at(address) {
+                block if block.header().is_used() => Ok(BlockKind::Fitted(block.capacity())),
+                block => Err(misuse_at(address, block.header(), claimed)),
+            }
         }
     }
 
     /// # Safety
     /// `kind` is what [`identify`](Self::identify) said of `address`, and nobody uses the block
     /// afterwards. In a hardened build it is full of poison, unless it is a mapping.
+    #[inline]
     pub(crate) unsafe fn give(&self, address: usize, kind: BlockKind) {
         // SAFETY: the caller's promise.
-        let given = unsafe {
+        unsafe {
             match kind {
-                BlockKind::Small(class) => {
-                    self.give_small(class, &[Slot::new(address)]);
-                    Some(())
+                BlockKind::Slab(class) => _ = self.give_many(class, &[Slot::new(address)]),
+                BlockKind::Fitted(size) => self.give_fitted(address, size),
+                BlockKind::Mapping(_) => {
+                    let given = self.large.lock().give(address, &self.budget);
+                    given.unwrap_or_else(|| Misuse::double_free(address, None).abort());
+                    self.after_giving(kind.capacity());
                 }
-                BlockKind::Run(_) => self.pages.give(address, &self.budget),
-                BlockKind::Mapping(_) => self.large.lock().give(address, &self.budget),
             }
-        };
-        given.unwrap_or_else(|| Misuse::double_free(address, None).abort());
+        }
     }
 
-    /// Gives a run or a mapping room for `size` bytes without copying, and tells where and what it then is. A block
-    /// that shrinks stays where it is.
+    /// # Safety
+    /// As for [`give`](Self::give), of a block with a header and about `size` bytes.
+    #[inline(never)]
+    pub(crate) unsafe fn give_fitted(&self, address: usize, size: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.give_to(&mut self.arenas.arena(Chunk::around(address).shard()).lock(), address, size) };
+        self.after_giving(size);
+    }
+
+    /// Gives a block that is in no slab room for the `order` without copying, and tells where and what it then is.
+    /// A block that shrinks stays where it is.
     ///
     /// # Safety
-    /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past `size`, which is from 1 to
-    /// [`MAX_SIZE`], and for a run fits a chunk. A block that has a canary needs a new one afterwards.
+    /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past the order's size, which is at
+    /// most [`MAX_SIZE`]. A block that has a canary needs a new one afterwards.
     pub(crate) unsafe fn resize(
         &self,
+        home: Home,
         address: usize,
         kind: BlockKind,
-        size: usize,
-        align: usize,
+        order: Order,
     ) -> Option<(usize, BlockKind)> {
-        let resized = match kind {
-            BlockKind::Small(_) => return None,
-            BlockKind::Run(bytes) => {
-                let pages = size.div_ceil(PAGE);
-                // SAFETY: the caller's promise.
-                unsafe { self.pages.resize(address..address + bytes, pages, &self.budget) }?;
-                (address, BlockKind::Run(pages * PAGE))
-            }
-            BlockKind::Mapping(_) => {
-                // SAFETY: the caller's promise.
-                let start = unsafe { self.large.lock().resize(address, size, align, &self.budget) }?;
-                (start, BlockKind::Mapping(size.next_multiple_of(memory::page_size())))
+        // SAFETY: the caller's promise.
+        let resized = unsafe {
+            match kind {
+                BlockKind::Slab(_) => return None,
+                BlockKind::Fitted(_) => (
+                    address,
+                    BlockKind::Fitted(self.arenas.resize(home, Block::at(address), order, &self.budget)?),
+                ),
+                BlockKind::Mapping(_) => {
+                    let bytes = self.large.lock().resize(address, order.size, order.align, &self.budget)?;
+                    (bytes.start, BlockKind::Mapping(bytes.len()))
+                }
             }
         };
-        self.shed_excess();
+        match kind.capacity().checked_sub(resized.1.capacity()) {
+            Some(freed) => self.after_giving(freed),
+            None => self.after_taking(),
+        }
         Some(resized)
-    }
-
-    /// Gives the system all but the pages of live blocks.
-    ///
-    /// # Safety
-    /// Nobody else uses the backend, now or later.
-    pub(crate) unsafe fn dismantle(&self) {
-        self.purge(Purge::All, usize::MAX);
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.large.lock().dismantle();
-            self.pages.dismantle();
-        }
-    }
-
-    #[inline]
-    fn shed_excess(&self) {
-        if let Some(excess) = decay::excess(&self.budget) {
-            self.purge(Purge::Unrefused, excess);
-        }
-    }
-
-    /// Gives about `wanted` idle bytes back to the system, and tells how many.
-    #[cold]
-    pub(crate) fn purge(&self, which: Purge, wanted: usize) -> usize {
-        let purged = self.large.lock().purge(which, wanted, &self.budget);
-        purged + self.pages.purge(which, wanted.saturating_sub(purged), &self.budget)
     }
 }

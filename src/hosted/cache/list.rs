@@ -1,4 +1,4 @@
-//! The caches of one allocator, and the quota of bytes that each may hold.
+//! The caches of one allocator.
 
 use super::Cache;
 use crate::hosted::backend::router::Backend;
@@ -7,10 +7,6 @@ use crate::os::memory;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The bytes that all caches together may hold, and the bounds on one cache's share.
-const ALL_CACHES: usize = 32 << 20;
-const MIN_CACHE: usize = 512 << 10;
-const MAX_CACHE: usize = 8 << 20;
 /// Caches of ended threads that are kept for new ones.
 const MAX_UNUSED: usize = 8;
 const UNUSED: usize = 0;
@@ -38,10 +34,9 @@ impl CacheList {
     pub(crate) const EMPTY: Self =
         CacheList { caches: NodeTree::EMPTY, used_count: 0, unused_count: 0, misfiled: 0 };
 
-    /// The bytes that one cache may hold, in an allocator with this `limit`.
-    pub(crate) fn quota(&self, limit: usize) -> usize {
-        let threads = self.used_count.max(1);
-        (ALL_CACHES / threads).clamp(MIN_CACHE, MAX_CACHE).min(limit / 32 / threads)
+    /// The caches in use.
+    pub(crate) fn len(&self) -> usize {
+        self.used_count
     }
 
     fn keys_from(&self, local: usize) -> impl Iterator<Item = Key> {
@@ -50,6 +45,12 @@ impl CacheList {
 
     pub(crate) fn in_use(&self) -> impl Iterator<Item = &Cache> {
         self.keys_from(UNUSED + 1).map(|key| -> &Cache { cache_at(key) })
+    }
+
+    /// The first cache in use whose key is at least `key`, and the least key after its own.
+    pub(crate) fn first_from(&self, key: Key) -> Option<(&Cache, Key)> {
+        let key = self.caches.iter_from(key.max((UNUSED + 1, 0))).next()?.key();
+        Some((cache_at(key), (key.0, key.1 + 1)))
     }
 
     /// The cache of the `Local` at `local`. A thread that a `fork` left behind may have had its own at that address.
@@ -102,7 +103,8 @@ impl CacheList {
             unsafe {
                 let key = node.as_ref().key();
                 self.caches.remove(node);
-                if cache_at(key).thread.load(Relaxed) != 0 {
+                // One that a `fork` left locked may be half changed.
+                if key.0 != UNUSED && cache_at(key).lock_as_guest(false).is_some() {
                     cache_at(key).empty(backend);
                 }
                 memory::unmap_metadata(key.1, size_of::<Cache>());

@@ -1,7 +1,7 @@
 //! How much memory the allocator holds, and how much it may.
 //!
-//! Memory is *used* from when it is given to a slab or a block until that is freed. It is then *idle*,
-//! perhaps resident and ready for reuse, until it goes back to the system.
+//! A page is *used* for as long as a slab or a block has a byte in it. It is then *idle*, perhaps resident and ready
+//! for reuse, until it goes back to the system.
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
@@ -13,6 +13,8 @@ pub(crate) enum Purge {
     /// What was idle at the last such pass already. The rest will be stale at the next.
     Stale,
     All,
+    /// Long runs alone, which take few system calls and are least likely to be wanted again.
+    Long,
     /// All but the pages that the system has refused.
     Unrefused,
     /// All, and each page that the system has refused is offered again by itself.
@@ -54,6 +56,16 @@ impl Budget {
 
     pub(crate) fn peak(&self) -> usize {
         self.peak.load(Relaxed)
+    }
+
+    /// The bytes that may be resident.
+    pub(crate) fn held(&self) -> usize {
+        self.used().saturating_add(self.idle())
+    }
+
+    /// The bytes that the limit still allows.
+    pub(crate) fn room(&self) -> usize {
+        self.limit.saturating_sub(self.used())
     }
 
     /// Counts `bytes` as used, if the limit allows them and `obtain` then gets them.
@@ -99,5 +111,56 @@ impl Budget {
 
     pub(crate) fn refused(&self) -> usize {
         self.refused.load(Relaxed)
+    }
+}
+
+/// The budget as one arena sees it. With no limit, pages that only go from idle to used or back are reported in
+/// bulk, so that threads seldom write to the budget's line. All zeros is a new one.
+pub(crate) struct Ledger {
+    /// The bytes that are used and that the budget takes for idle, or less than zero for the opposite.
+    pending: isize,
+}
+
+impl Ledger {
+    const MOST_PENDING: usize = 128 << 10;
+
+    /// Counts idle `bytes` as used, if the limit allows them.
+    #[inline(always)]
+    pub(crate) fn reuse(&mut self, bytes: usize, budget: &Budget) -> Option<()> {
+        if budget.limit != usize::MAX {
+            return budget.spend(bytes, || Some(())).map(|()| budget.change_idle(bytes, 0));
+        }
+        self.add(bytes.cast_signed(), budget);
+        Some(())
+    }
+
+    /// Counts used `bytes` as idle.
+    #[inline(always)]
+    pub(crate) fn vacate(&mut self, bytes: usize, budget: &Budget) {
+        self.add(-bytes.cast_signed(), budget);
+    }
+
+    #[inline(always)]
+    fn add(&mut self, bytes: isize, budget: &Budget) {
+        self.pending += bytes;
+        if self.pending.unsigned_abs() > Self::MOST_PENDING || budget.limit != usize::MAX {
+            self.settle(budget);
+        }
+    }
+
+    /// Brings the budget up to date. That must come before any other change to it on the arena's behalf.
+    #[inline(never)]
+    pub(crate) fn settle(&mut self, budget: &Budget) {
+        match core::mem::take(&mut self.pending) {
+            0 => {}
+            bytes @ 1.. => {
+                budget.spend(bytes.cast_unsigned(), || Some(()));
+                budget.change_idle(bytes.cast_unsigned(), 0);
+            }
+            bytes => {
+                budget.refund(bytes.unsigned_abs());
+                budget.change_idle(0, bytes.unsigned_abs());
+            }
+        }
     }
 }

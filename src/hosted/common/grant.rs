@@ -1,21 +1,42 @@
-//! Memory on its way from the backend to a caller.
+//! A request on its way to the backend, and memory on its way back.
 
+use super::size_class::Class;
+use crate::support::sync::StackWord;
 use core::ops::Range;
+
+/// Holds a block's address in a cache, or on its way to or from one. It is always relaxed: the top of the stack
+/// orders it.
+pub(crate) type Slot = StackWord;
+
+/// What is wanted of a block.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    /// It is not zero, and no less than the size of a small class.
+    pub(crate) size: usize,
+    pub(crate) align: usize,
+    pub(crate) class: Option<Class>,
+}
+
+impl Order {
+    pub(crate) fn new(size: usize, align: usize) -> Self {
+        let class = Class::of(size, align);
+        Order { size: class.filter(|class| class.is_small()).map_or(size, Class::size), align, class }
+    }
+}
+
+/// How far the backend goes for a request.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Attempt {
+    /// No arena grows.
+    Thrifty,
+    First,
+    /// After the first has failed, and all cached and idle memory has gone back.
+    Last,
+}
 
 /// Memory just given out.
 pub(crate) struct Grant {
     pub(crate) bytes: Range<usize>,
-    /// The part that may not be zero.
-    pub(crate) dirty: Range<usize>,
-    /// Whether it is a block of a slab.
-    pub(crate) is_small: bool,
-    /// A place in it at which a huge page is to start, once no lock is held.
-    pub(crate) huge_page: Option<usize>,
-}
-
-impl Grant {
-    /// The `len` bytes at `start`, of which the first `dirty` may not be zero.
-    pub(crate) fn new(start: usize, len: usize, dirty: usize) -> Self {
-        Grant { bytes: start..start + len, dirty: start..start + dirty, is_small: false, huge_page: None }
-    }
+    /// Addresses that are known to read as zero. They may reach beyond `bytes`.
+    pub(crate) zero: Range<usize>,
 }

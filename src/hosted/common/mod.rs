@@ -1,7 +1,8 @@
-//! The words that every layer of `SnugAlloc` speaks in: size classes, the count of its memory, and a block on its way
-//! out. It maps nothing, takes no lock, and touches `support` alone.
+//! The words that every layer of `SnugAlloc` speaks in: size classes, the count of its memory, a request and its
+//! block. It maps nothing, takes no lock, and touches `support` alone.
 
 pub(super) mod budget;
+pub(super) mod effort;
 pub(super) mod grant;
 pub(super) mod hardened;
 pub(super) mod node_tree;

@@ -50,6 +50,17 @@ impl<T> NodeTree<T> {
         tree::remove(self, node);
     }
 
+    /// # Safety
+    /// `node` is in this tree.
+    #[cold]
+    pub(crate) unsafe fn rekey(&mut self, node: NonNull<Node<T>>, key: Key) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.remove(node);
+            self.insert(node, key);
+        }
+    }
+
     /// The first node whose key is at least `key`.
     pub(crate) fn first_from(&self, key: Key) -> MaybeNode<T> {
         tree::lower_bound(self, key)

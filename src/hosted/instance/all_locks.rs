@@ -1,22 +1,25 @@
 //! Holding every lock of an instance at once: to look at it, for a request's last attempt, and across `fork`.
 //!
-//! Locks are taken in this order: the registry, the list of caches, bins, chunks, large blocks.
+//! Locks are taken in this order: the registry, the list of caches, bins, arenas, large blocks. A cache's own lock
+//! is not among them: its owner waits for nothing under it, and anybody else has the list's and does not wait long.
 
 use super::Instance;
+use crate::hosted::arena::heap::Arena;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::large::LargeBlocks;
-use crate::hosted::pages::page_heap::Chunks;
 use crate::os::{Hold, Taker};
 
 impl Instance {
     /// Every lock but the list of caches', in order. The shards in use change only under that one.
     fn inner_locks(&self) -> impl Iterator<Item = &dyn Hold> {
-        let Backend { bins, pages, large, .. } = &self.backend;
-        let rings =
-            bins.in_use().flat_map(move |shard| Class::all().map(move |class| &bins.bin(shard, class).ring));
-        rings.map(|ring| ring as &dyn Hold).chain([&pages.chunks as &dyn Hold, large])
+        let Backend { bins, arenas, large, .. } = &self.backend;
+        let rings = arenas
+            .in_use()
+            .flat_map(move |shard| Class::all_small().map(move |class| &bins.bin(shard, class).ring));
+        let arenas = arenas.in_use().map(|shard| arenas.arena(shard) as &dyn Hold);
+        rings.map(|ring| ring as &dyn Hold).chain(arenas).chain([large as &dyn Hold])
     }
 }
 
@@ -50,12 +53,16 @@ impl AllLocks {
         if has_locked {
             instance.hold();
         }
+        let Backend { arenas, budget, .. } = &instance.backend;
+        arenas.in_use().for_each(|shard| arenas.arena(shard).lock().ledger.settle(budget));
         AllLocks { instance, has_locked }
     }
 
-    pub(crate) fn chunks(&self) -> &Chunks {
-        // SAFETY: the lock is held while `self` lives.
-        unsafe { self.instance.backend.pages.chunks.held() }
+    /// Each arena in use, in the order of the shards.
+    pub(crate) fn arenas(&self) -> impl Iterator<Item = &Arena> {
+        let arenas = &self.instance.backend.arenas;
+        // SAFETY: the locks are held while `self` lives.
+        arenas.in_use().map(|shard| unsafe { arenas.arena(shard).held() })
     }
 
     pub(crate) fn large(&self) -> &LargeBlocks {
@@ -65,7 +72,7 @@ impl AllLocks {
 
     pub(crate) fn caches(&self) -> &CacheList {
         // SAFETY: the lock is held while `self` lives.
-        unsafe { self.instance.caches.held() }
+        unsafe { &self.instance.caches.held().list }
     }
 }
 

@@ -3,21 +3,25 @@
 
 pub(super) mod all_locks;
 pub(super) mod registry;
+mod roster;
+mod upkeep;
 
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
-use crate::hosted::cache::list::CacheList;
+use crate::hosted::cache::quota::Quota;
 use crate::hosted::common::node_tree::Node;
 use crate::os::{Mutex, memory, thread};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use roster::Roster;
 
 #[repr(C)]
 pub(crate) struct Instance {
-    /// The bytes that one cache may hold. Relaxed: it is a hint.
-    quota: AtomicUsize,
+    pub(super) quota: Quota,
+    /// Whether a pass of upkeep is under way. Relaxed: it is a hint.
+    is_in_pass: AtomicBool,
     /// A number that no other allocator ever has. Relaxed: it is set before the value is published.
     pub(crate) id: AtomicUsize,
     /// Whether a block was ever served straight from the system. Relaxed: whatever brings a thread such a block
@@ -27,7 +31,7 @@ pub(crate) struct Instance {
     pub(crate) node: UnsafeCell<Node<()>>,
     pub(super) visitors: SyncWord,
     pub(crate) watch: Watch,
-    pub(super) caches: Mutex<CacheList>,
+    pub(super) caches: Mutex<Roster>,
     pub(super) backend: Backend,
 }
 
@@ -39,7 +43,7 @@ impl Instance {
         // SAFETY: the mapping is new and zeroed, which is right for the other fields.
         unsafe {
             (&raw mut (*place).node).write(UnsafeCell::new(Node::new(())));
-            (&raw mut (*place).caches).write(Mutex::new(CacheList::EMPTY));
+            (&raw mut (*place).caches).write(Mutex::new(Roster::EMPTY));
             Backend::create(&raw mut (*place).backend, limit);
             (*place).watch.write();
         }
@@ -55,7 +59,7 @@ impl Instance {
         unsafe {
             let instance = Instance::at(address);
             instance.watch.write();
-            instance.caches.lock().dismantle(&instance.backend);
+            instance.caches.lock().list.dismantle(&instance.backend);
             instance.backend.dismantle();
             memory::unmap_metadata(address, size_of::<Instance>());
         }
@@ -72,23 +76,18 @@ impl Instance {
         instance
     }
 
-    #[inline]
-    pub(super) fn quota(&self) -> usize {
-        self.quota.load(Relaxed)
-    }
-
-    fn share_out(&self, caches: &CacheList) {
-        self.quota.store(caches.quota(self.backend.budget.limit()), Relaxed);
+    fn share_out(&self, roster: &Roster) {
+        self.quota.share_among(roster.list.len(), &self.backend.budget);
     }
 
     /// An empty cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
     pub(super) fn enrol(&self, local: usize) -> Option<&'static Cache> {
         // In a fork handler, a new shard would have locks that are not held.
         let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
-        let cache = caches.add(local)?;
+        let cache = caches.list.add(local)?;
         cache.reset(&self.backend);
         cache.thread.store(thread::id(), Relaxed);
-        cache.shard.set(self.backend.bins.join());
+        cache.shard.set(self.backend.arenas.join());
         self.share_out(&caches);
         Some(cache)
     }
@@ -96,7 +95,7 @@ impl Instance {
     /// The cache that was enrolled for the `Local` at `local`.
     #[cold]
     pub(super) fn cache_for(&self, local: usize) -> Option<&'static Cache> {
-        self.caches.lock().find(local)
+        self.caches.lock().list.find(local)
     }
 
     /// Takes back the cache of the `Local` at `local`, if it has one.
@@ -104,12 +103,13 @@ impl Instance {
     /// # Safety
     /// That `Local` is this thread's, and the cache is not used afterwards.
     pub(super) unsafe fn retire(&self, local: usize) {
-        let Some(cache) = self.caches.lock().find(local) else { return };
-        cache.empty(&self.backend);
+        let Some(cache) = self.caches.lock().list.find(local) else { return };
+        // SAFETY: the caller's promise.
+        unsafe { cache.empty(&self.backend) };
         let mut caches = self.caches.lock();
-        self.backend.bins.leave(cache.shard.get());
+        self.backend.arenas.leave(cache.shard.get());
         // SAFETY: the caller's promise, and the cache is empty.
-        unsafe { caches.remove(ptr::from_ref(cache).addr()) };
+        unsafe { caches.list.remove(ptr::from_ref(cache).addr()) };
         self.share_out(&caches);
     }
 }

@@ -52,7 +52,7 @@ impl Registry {
 }
 
 /// Calls `work` on each allocator with one of these `ids`. It is not dismantled meanwhile, and no lock is held.
-pub(crate) fn visit(ids: RangeInclusive<usize>, work: impl Fn(&Instance)) {
+pub(crate) fn visit(ids: RangeInclusive<usize>, work: &dyn Fn(&Instance)) {
     let mut from = (*ids.start(), 0);
     loop {
         let registry = REGISTRY.lock();

@@ -3,6 +3,7 @@
 use crate::hosted::common::hardened::KEEPS_IDLE_MAPPINGS;
 use crate::os::memory;
 use core::ops::Range;
+use core::ptr;
 
 /// The longest mapping that keeps idle bytes.
 pub(super) const MAX_KEPT: usize = 40 << 20;
@@ -11,8 +12,10 @@ pub(super) const MAX_KEPT: usize = 40 << 20;
 pub(crate) struct Extent {
     pub(crate) start: usize,
     pub(crate) len: usize,
-    /// The bytes that the block's owner may use, or zero for a freed mapping that is kept. The rest is idle.
+    /// The bytes up to the block's end, or zero for a freed mapping that is kept. The rest is idle.
     pub(crate) used: usize,
+    /// The bytes before the block: see [`Stagger`](super::stagger::Stagger).
+    pub(super) lead: usize,
     /// Whether it was unchanged at the last pass over stale memory.
     pub(super) stale: bool,
 }
@@ -20,6 +23,15 @@ pub(crate) struct Extent {
 impl Extent {
     pub(super) fn may_keep_idle(self) -> bool {
         KEEPS_IDLE_MAPPINGS && self.len <= MAX_KEPT
+    }
+
+    /// The bytes that a live block holds.
+    pub(crate) fn capacity(self) -> usize {
+        self.used - self.lead
+    }
+
+    pub(super) fn block(self) -> Range<usize> {
+        self.start + self.lead..self.start + self.used
     }
 
     pub(crate) fn bytes(self) -> Range<usize> {
@@ -39,29 +51,34 @@ pub(super) unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Op
     } else {
         extent.start
     };
-    Some(Extent { start, len: extent.len.max(used), used, stale: false })
+    let lead = if start == extent.start { extent.lead } else { 0 };
+    if lead != extent.lead {
+        let first = ptr::with_exposed_provenance_mut::<u8>(start);
+        // SAFETY: the block is in the mapping, which has moved to where it can have no lead.
+        unsafe { first.copy_from(first.add(extent.lead), extent.capacity()) };
+    }
+    Some(Extent { start, len: extent.len.max(used), used, lead, stale: false })
 }
 
-/// What is left of `extent` after unmapping its idle bytes. If the system refuses, they stay idle, and a
-/// later pass tries again.
+/// What is left of `extent` after unmapping about `most` of its idle bytes. If the system refuses, they stay idle, and
+/// a later pass tries again.
 ///
 /// # Safety
 /// Nobody uses the idle bytes.
-pub(super) unsafe fn without_idle(extent: Extent) -> Option<Extent> {
+pub(super) unsafe fn shortened(extent: Extent, most: usize) -> Option<Extent> {
+    let len = (extent.len.saturating_sub(most) / memory::page_size() * memory::page_size()).max(extent.used);
     // SAFETY: the caller's promise.
     unsafe {
-        if extent.used == extent.len
-            || (extent.used > 0 && memory::resize(extent.bytes(), extent.used, false).is_some())
-        {
-            return Some(Extent { len: extent.used, ..extent });
+        if len == extent.len || (len > 0 && memory::resize(extent.bytes(), len, false).is_some()) {
+            return Some(Extent { len, ..extent });
         }
-        if extent.used == 0 && memory::unmap(extent.bytes()) {
+        if len == 0 && memory::unmap(extent.bytes()) {
             return None;
         }
         // At the limit on mappings the addresses must stay, but their memory need not. Only Unix keeps
         // discarded pages usable.
         if cfg!(unix) {
-            memory::discard(extent.start + extent.used..extent.bytes().end);
+            memory::discard(extent.start + len..extent.bytes().end);
         }
     }
     Some(extent)

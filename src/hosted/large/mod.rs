@@ -4,16 +4,19 @@
 //! The tree's nodes lie elsewhere, so a block is never touched on the allocator's account.
 
 pub(super) mod extent;
+mod stagger;
 
 use crate::heap::Heap;
 use crate::hosted::common::budget::{Budget, Purge};
+use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::Grant;
-use crate::hosted::common::node_tree::{Node, NodeTree};
+use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::os::memory;
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use extent::{Extent, MAX_KEPT, lengthened, without_idle};
+use extent::{Extent, MAX_KEPT, lengthened, shortened};
+use stagger::Stagger;
 
 /// The most bytes of all kept mappings.
 const MAX_ALL_KEPT: usize = 2 * MAX_KEPT;
@@ -23,7 +26,7 @@ const MAX_CLEARED: usize = 8 << 20;
 type ExtentNode = NonNull<Node<Extent>>;
 
 pub(super) struct LargeBlocks {
-    /// By address.
+    /// By their blocks' addresses.
     pub(super) live: NodeTree<Extent>,
     /// By length.
     pub(super) kept: NodeTree<Extent>,
@@ -36,6 +39,7 @@ pub(super) struct LargeBlocks {
     newest_nodes: Range<usize>,
     /// The blocks freed last, to tell a double free from a foreign pointer.
     freed: [usize; 32],
+    stagger: Stagger,
 }
 
 impl LargeBlocks {
@@ -50,6 +54,7 @@ impl LargeBlocks {
             nodes: Heap::new(),
             newest_nodes: 0..0,
             freed: [0; 32],
+            stagger: Stagger::NEW,
         }
     }
 
@@ -85,7 +90,7 @@ impl LargeBlocks {
                 self.kept.insert(node, (extent.len, extent.start));
             } else {
                 (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.len - extent.used);
-                self.live.insert(node, (extent.start, 0));
+                self.live.insert(node, (extent.block().start, 0));
             }
         }
     }
@@ -119,12 +124,12 @@ impl LargeBlocks {
     fn find(&self, start: usize) -> Option<(ExtentNode, Extent)> {
         // SAFETY: the node is in the tree, which is borrowed.
         let found = self.live.first_from((start, 0)).map(|node| (node, unsafe { node.as_ref().value }));
-        found.filter(|(_, extent)| extent.start == start)
+        found.filter(|(_, extent)| extent.block().start == start)
     }
 
     /// The usable bytes of the block at `start`.
     pub(crate) fn capacity(&self, start: usize) -> Option<usize> {
-        self.find(start).map(|(_, extent)| extent.used)
+        self.find(start).map(|(_, extent)| extent.capacity())
     }
 
     /// The length of the longest kept mapping, or zero.
@@ -139,30 +144,40 @@ impl LargeBlocks {
 
     /// `size` is not zero, and can be rounded up to a page.
     pub(crate) fn take(&mut self, size: usize, align: usize, zeroed: bool, budget: &Budget) -> Option<Grant> {
-        let used = size.next_multiple_of(memory::page_size());
+        let lead = self.stagger.lead_for(size, align, self.live_count > 0);
+        let may_reuse = !zeroed || size <= MAX_CLEARED;
+        let reused = may_reuse.then(|| self.reuse(size, align, lead, budget)).flatten();
+        let staggered = |this: &mut Self| (lead > 0).then(|| this.map(size, stagger::ALIGN, lead, budget))?;
+        reused.or_else(|| staggered(self)).or_else(|| self.map(size, align, 0, budget))
+    }
+
+    fn map(&mut self, size: usize, align: usize, lead: usize, budget: &Budget) -> Option<Grant> {
+        let used = (lead + size).next_multiple_of(memory::page_size());
         budget.spend(used, || {
-            let reused = (!zeroed || used <= MAX_CLEARED).then(|| self.reuse(used, align, budget)).flatten();
-            reused.or_else(|| {
-                let node = self.new_node()?;
-                let start = memory::map(used, align);
-                // SAFETY: both the node and the mapping are new.
-                unsafe {
-                    self.put(node, start.map(|start| Extent { start, len: used, used, stale: false }), budget)
-                };
-                start.map(|start| Grant::new(start, used, 0))
-            })
+            let node = self.new_node()?;
+            let extent =
+                memory::map(used, align).map(|start| Extent { start, len: used, used, lead, stale: false });
+            // SAFETY: both the node and the mapping are new.
+            unsafe { self.put(node, extent, budget) };
+            extent.map(|extent| Grant { bytes: extent.block(), zero: extent.block() })
         })
     }
 
-    /// The shortest kept mapping that is long enough, or else the longest, lengthened.
-    fn reuse(&mut self, used: usize, align: usize, budget: &Budget) -> Option<Grant> {
-        let node = self.kept.first_from((used, 0)).or_else(|| self.kept.last())?;
+    /// The shortest kept mapping that is long enough, or else the longest, lengthened. The block gets as much of its
+    /// `lead` as that mapping allows.
+    fn reuse(&mut self, size: usize, align: usize, lead: usize, budget: &Budget) -> Option<Grant> {
+        let node = self.kept.first_from((size, 0)).or_else(|| self.kept.last())?;
         // SAFETY: the node is in a tree, and nobody uses a kept mapping.
         unsafe {
             let kept = Some(node.as_ref().value).filter(|kept| kept.start.is_multiple_of(align))?;
-            let extent = lengthened(kept, used, align)?;
+            let room =
+                if kept.start.is_multiple_of(stagger::ALIGN) { kept.len.saturating_sub(size) } else { 0 };
+            let lead = lead.min(room / stagger::STEP * stagger::STEP);
+            let used = (lead + size).next_multiple_of(memory::page_size());
+            let extent = Extent { lead, ..budget.spend(used, || lengthened(kept, used, align))? };
+            stagger::clear(extent.start, lead);
             self.change(node, budget, |_| Some(extent));
-            Some(Grant::new(extent.start, used, used.min(kept.len)))
+            Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
         }
     }
 
@@ -176,13 +191,15 @@ impl LargeBlocks {
         self.freed[self.freed.len() - 1] = start;
         budget.refund(extent.used);
         let is_kept = extent.may_keep_idle() && self.kept_bytes + extent.len <= MAX_ALL_KEPT;
-        let kept = Extent { used: 0, stale: false, ..extent };
+        let kept = Extent { used: 0, lead: 0, stale: false, ..extent };
         // SAFETY: the node is in a tree, and the caller gives the block up.
-        unsafe { self.change(node, budget, |_| if is_kept { Some(kept) } else { without_idle(kept) }) };
+        unsafe {
+            self.change(node, budget, |_| if is_kept { Some(kept) } else { shortened(kept, usize::MAX) })
+        };
         Some(())
     }
 
-    /// Gives the block at `start` room for `size` bytes without copying, and tells where it then is.
+    /// Gives the block at `start` room for `size` bytes without copying, and gives its bytes.
     ///
     /// # Safety
     /// The block is the caller's, who gives up its bytes past `size`. `size` is as for `take`.
@@ -192,39 +209,62 @@ impl LargeBlocks {
         size: usize,
         align: usize,
         budget: &Budget,
-    ) -> Option<usize> {
-        let ((node, old), used) = (self.find(start)?, size.next_multiple_of(memory::page_size()));
+    ) -> Option<Range<usize>> {
+        let (node, old) = self.find(start)?;
+        let used = (old.lead + size).next_multiple_of(memory::page_size());
         // SAFETY: the caller's promise, and the node is in a tree.
         unsafe {
             let new = budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align))?;
             budget.refund(old.used.saturating_sub(used));
-            self.change(node, budget, |_| if new.may_keep_idle() { Some(new) } else { without_idle(new) });
-            Some(new.start)
+            self.change(node, budget, |_| {
+                if new.may_keep_idle() { Some(new) } else { shortened(new, usize::MAX) }
+            });
+            Some(new.block())
         }
     }
 
-    /// Gives about `wanted` idle bytes back to the system, and tells how many.
-    pub(super) fn purge(&mut self, which: Purge, wanted: usize, budget: &Budget) -> usize {
-        let before = self.kept_bytes + self.slack;
-        for are_kept in [true, false] {
-            let mut from = (0, 0);
-            while before - (self.kept_bytes + self.slack) < wanted && (are_kept || self.slack > 0) {
-                let Some(node) = if are_kept { &self.kept } else { &self.live }.first_from(from) else {
+    /// Gives idle bytes back to the system for as long as the `effort` lasts, and tells how many. `from` is how far it
+    /// has come among the kept mappings, and among the live ones.
+    pub(super) fn purge(
+        &mut self,
+        which: Purge,
+        from: &mut [Key; 2],
+        effort: &mut Effort,
+        budget: &Budget,
+    ) -> usize {
+        let mut purged = 0;
+        for (are_kept, from) in [true, false].into_iter().zip(from) {
+            while !effort.is_spent() && (are_kept || self.slack > 0) {
+                let Some(node) = if are_kept { &self.kept } else { &self.live }.first_from(*from) else {
                     break;
                 };
+                let before = self.kept_bytes + self.slack;
                 // SAFETY: the node is in a tree, and nobody uses idle bytes.
                 unsafe {
                     let (extent, key) = (node.as_ref().value, node.as_ref().key());
-                    from = (key.0, key.1 + 1);
-                    if extent.used < extent.len {
-                        let is_due = extent.stale || which != Purge::Stale;
-                        let aged = Extent { stale: true, ..extent };
-                        self.change(node, budget, |_| if is_due { without_idle(aged) } else { Some(aged) });
+                    let (idle, aged) = (extent.len - extent.used, Extent { stale: true, ..extent });
+                    let due = if extent.stale || which != Purge::Stale { effort.left() } else { 0 };
+                    let is_cut_short = (1..idle).contains(&due);
+                    // A kept mapping's key is its length.
+                    *from = if is_cut_short && are_kept {
+                        (0, 0)
+                    } else {
+                        (key.0, key.1 + usize::from(!is_cut_short))
+                    };
+                    if idle > 0 {
+                        self.change(
+                            node,
+                            budget,
+                            |_| if due > 0 { shortened(aged, due) } else { Some(aged) },
+                        );
+                        effort.count_call(idle.min(due));
                     }
                 }
+                effort.count_visits(1);
+                purged += before - (self.kept_bytes + self.slack);
             }
         }
-        before - (self.kept_bytes + self.slack)
+        purged
     }
 
     /// Unmaps the nodes. Live blocks stay.

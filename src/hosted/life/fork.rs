@@ -2,6 +2,7 @@
 //!
 //! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
 
+use super::purger;
 use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::REGISTRY;
@@ -17,6 +18,11 @@ pub(crate) extern "C" fn watch() {
     fork::register_once(Handlers { prepare, parent, child });
 }
 
+extern "C" fn at_start() {
+    watch();
+    purger::start_if_asked();
+}
+
 /// Ahead of the object's other constructors, and of any thread whose first call could meet a `fork`.
 #[used]
 #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
@@ -24,7 +30,7 @@ pub(crate) extern "C" fn watch() {
     not(any(target_vendor = "apple", target_os = "aix", target_os = "cygwin")),
     unsafe(link_section = ".init_array.00000")
 )]
-pub(super) static AT_START: extern "C" fn() = watch;
+pub(super) static AT_START: extern "C" fn() = at_start;
 
 /// Whether this is a signal handler that has interrupted one of our calls under a lock. That lock cannot be had.
 /// With one thread none is needed: both processes go on with the call when the handler returns.
@@ -43,10 +49,10 @@ extern "C" fn prepare() {
     });
 }
 
-/// In the child, sees to it that nobody uses the other threads' caches. Their blocks stay in them.
+/// In the child, sees to it that no new thread finds the other threads' caches. They are robbed as any sleeper's are.
 fn forget_other_threads(instance: &Instance) {
     let caches = instance.caches.lock();
-    let others = caches.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
+    let others = caches.list.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
     others.for_each(|cache| cache.thread.store(0, Relaxed));
 }
 
@@ -70,6 +76,10 @@ extern "C" fn parent() {
 
 extern "C" fn child() {
     fork::finish(true, || let_go(true));
+    // Starting a thread allocates, which a signal handler that has interrupted a call must not.
+    if HAS_LOCKS.load(Relaxed) {
+        purger::restart();
+    }
 }
 
 impl SnugAlloc {

@@ -7,7 +7,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::instance::registry::{self, REGISTRY};
-use crate::os::{Hold, Taker, thread};
+use crate::os::{Hold, Taker, fence, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Names the constructor and the destructors, or a C linker could leave them in their archive.
@@ -50,6 +50,7 @@ impl SnugAlloc {
         if self.is_closed() {
             return None;
         }
+        fence::prepare();
         let mut registry = REGISTRY.lock();
         if self.address().is_none() {
             let address = Instance::map(self.limit)?;
@@ -67,6 +68,9 @@ impl SnugAlloc {
         fork::watch();
         #[cfg(windows)]
         unload::watch();
+        // Elsewhere a constructor does so: the C library may have called us under a lock that a new thread needs.
+        #[cfg(windows)]
+        super::purger::start_if_asked();
         self.instance()
     }
 

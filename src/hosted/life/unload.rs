@@ -42,7 +42,7 @@ unsafe fn dismantle_all() {
 #[cfg(target_os = "linux")]
 pub(crate) mod linux {
     use crate::hosted::thread::local::Local;
-    use crate::os::{fork, runtime, thread};
+    use crate::os::{background, fork, runtime, thread};
 
     /// Ahead of the destructor that makes the C library forget the object's fork handlers.
     #[used]
@@ -57,6 +57,7 @@ pub(crate) mod linux {
     extern "C" fn early() {
         if !runtime::stays_loaded() {
             fork::stop();
+            background::stop();
         }
     }
 

@@ -2,19 +2,16 @@
 
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
+use crate::hosted::arena::shards::Home;
 use crate::hosted::backend::router::MAX_SIZE;
 use crate::hosted::cache::Cache;
-use crate::hosted::common::grant::Grant;
+use crate::hosted::common::grant::{Attempt, Grant, Order};
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
-use crate::support::misuse::or_abort;
-use core::num::NonZeroUsize;
+use core::ops::Range;
 use core::ptr::{self, NonNull, null_mut};
 use core::sync::atomic::Ordering::Relaxed;
-
-/// From this size on, a zeroed block is worth taking alone, to learn whether it is zero already.
-const LAZY_ZERO: usize = 8 << 10;
 
 #[inline(always)]
 pub(super) fn pointer(address: Option<usize>) -> *mut u8 {
@@ -30,116 +27,128 @@ impl SnugAlloc {
 
     #[inline(always)]
     pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let Some(class) = Class::cached(size, align) else {
-            return self.allocate_uncached(size, align, false, local);
-        };
-        match self.cache(local).and_then(|cache| cache.pop(class)) {
+        match Class::small(size, align).and_then(|class| self.cache(local)?.pop(class, size, align)) {
             Some(block) => pointer(Some(block.get())),
-            None => self.allocate_small(class, local),
+            None => self.allocate_medium(size, align, local),
         }
     }
 
-    /// The fast path alone, for a caller that has more to do after a failure.
+    /// The fast path for any class, which the small ones are not to pay for.
+    #[inline(never)]
+    extern "C" fn allocate_medium(&self, size: usize, align: usize, local: &Local) -> *mut u8 {
+        match self.take_cached_on(local, size, align) {
+            Some(block) => block.as_ptr(),
+            None => self.allocate_slowly(size, align, false, local),
+        }
+    }
+
+    /// The fast path alone, for any class.
     #[inline(always)]
-    pub fn take_cached_on(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let class = Class::cached(size, align)?;
-        self.cache(local)?.pop(class).map(NonNull::with_exposed_provenance)
+    pub(super) fn take_cached_on(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
+        let class = Class::of(size, align)?;
+        self.cache(local)?.pop(class, size, align).map(NonNull::with_exposed_provenance)
     }
 
+    /// Serves a request, with a stray block if the allocator is closed or busy on this very thread.
     #[cold]
     #[inline(never)]
-    extern "C" fn allocate_small(&self, class: Class, local: &Local) -> *mut u8 {
-        self.serve(local, class.size(), 1, |call| call.allocate_small(class))
-    }
-
-    #[cold]
-    #[inline(never)]
-    extern "C" fn allocate_uncached(
-        &self,
-        size: usize,
-        align: usize,
-        zeroed: bool,
-        local: &Local,
-    ) -> *mut u8 {
+    extern "C" fn allocate_slowly(&self, size: usize, align: usize, zeroed: bool, local: &Local) -> *mut u8 {
         if size.max(align) > MAX_SIZE {
             return null_mut();
         }
-        self.serve(local, size, align, |call| call.allocate(size, align, zeroed))
+        let work = |call: SlowCall| call.allocate(size, align, zeroed);
+        let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, work));
+        pointer(served.unwrap_or_else(|| self.allocate_stray(size, align)))
     }
 
     #[inline]
     pub unsafe fn allocate_zeroed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let block = match Class::cached(size, align) {
-            // SAFETY: the caller's promise.
-            Some(_) if size < LAZY_ZERO => unsafe { self.allocate_on(local, size, align) },
-            class => match class.and_then(|class| self.cache(local)?.pop(class)) {
-                Some(block) => pointer(Some(block.get())),
-                None => return self.allocate_uncached(size, align, true, local),
-            },
+        let Some(block) = self.take_cached_on(local, size, align) else {
+            return self.allocate_slowly(size, align, true, local);
         };
-        if !block.is_null() {
-            // SAFETY: the block is new, and holds `size` bytes.
-            unsafe { block.write_bytes(0, size) };
-        }
-        block
-    }
-
-    /// Serves a request with `work`, or with a stray block if the allocator is closed or busy on this very thread.
-    #[inline(always)]
-    fn serve(
-        &self,
-        local: &Local,
-        size: usize,
-        align: usize,
-        work: impl FnOnce(SlowCall) -> Option<usize>,
-    ) -> *mut u8 {
-        let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, work));
-        pointer(served.unwrap_or_else(|| self.allocate_stray(size, align)))
+        // SAFETY: the block is new, and holds `size` bytes.
+        unsafe { block.write_bytes(0, size) };
+        block.as_ptr()
     }
 }
 
 impl SlowCall {
-    /// A block from the thread's cache, which is refilled if need be.
-    #[inline]
-    pub(super) fn allocate_small(self, class: Class) -> Option<usize> {
-        let Some(cache) = self.cache else { return self.allocate(class.size(), 1, false) };
-        let refill = |_| cache.refill(class, &self.instance.backend, self.instance.quota());
-        cache.pop(class).or_else(|| self.persist(refill)).map(NonZeroUsize::get)
-    }
-
-    /// A block from the backend.
+    /// A block from the thread's cache, which is refilled if need be, or else from the backend.
+    #[inline(always)]
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
-        let room = self.room_for(size)?;
+        let exact = Order::new(self.room_for(size)?, align);
         self.pass_time();
-        let grant =
-            self.persist(|attempt| self.instance.backend.take(self.shard(), (room, align), zeroed, attempt))?;
+        let grant = self.take(exact, zeroed).or_else(|| self.take_at_last(exact, zeroed))?;
+        self.instance.follow_growth(self.home(), self.cache);
         Some(Self::hand_out(grant, size, zeroed))
     }
 
-    pub(super) fn shard(self) -> usize {
-        self.cache.map_or(0, |cache| cache.shard.get())
+    /// The first attempt.
+    #[inline(always)]
+    pub(super) fn take(self, mut order: Order, zeroed: bool) -> Option<Grant> {
+        let (backend, size) = (&self.instance.backend, order.size);
+        if let Some((cache, class)) = self.cache.zip(order.class)
+            && let Some(block) = cache.refill(class, &mut order, backend, &self.instance.quota)
+        {
+            return Some(Grant { bytes: block.get()..block.get() + size, zero: 0..0 });
+        }
+        backend.take_at_home(self.home(), order).or_else(|| self.take_further(order, zeroed))
+    }
+
+    /// The thread's own medium blocks make way before its arena grows.
+    #[cold]
+    fn take_further(self, order: Order, zeroed: bool) -> Option<Grant> {
+        let (backend, home) = (&self.instance.backend, self.home());
+        let mut grant = backend.take(home, order, zeroed, Attempt::Thrifty);
+        if let Some(cache) = self.cache.filter(|_| grant.is_none()) {
+            cache.make_way(order.size, backend, &mut || {
+                grant = backend.take_at_home(home, order);
+                grant.is_some()
+            });
+        }
+        grant.or_else(|| backend.take(home, order, zeroed, Attempt::First))
+    }
+
+    #[cold]
+    fn take_at_last(self, order: Order, zeroed: bool) -> Option<Grant> {
+        let _locks = self.prepare_last_attempt();
+        self.instance.backend.take(self.home(), order, zeroed, Attempt::Last)
+    }
+
+    #[inline(always)]
+    pub(super) fn home(self) -> Home {
+        self.cache.map_or(Home(None), Cache::home)
     }
 
     /// The bytes that a block of `size` takes, unless they could never be served within the limit.
+    #[inline(always)]
     pub(super) fn room_for(self, size: usize) -> Option<usize> {
         let room = (size <= MAX_SIZE).then(|| size.max(1) + CANARY_ROOM)?;
         (room <= self.instance.backend.budget.limit()).then_some(room)
     }
 
     /// Makes `grant` a block of `size` bytes.
-    pub(super) fn hand_out(grant: Grant, size: usize, zeroed: bool) -> usize {
-        let dirty = grant.dirty.start..grant.dirty.end.min(grant.bytes.start + size);
-        // SAFETY: the block is ours, has room for the canary, and if it is small, a hardened build poisoned it
-        // with its slab.
+    #[inline(always)]
+    pub(super) fn hand_out(Grant { bytes, zero }: Grant, size: usize, zeroed: bool) -> usize {
+        // SAFETY: the block is ours, and has room for `size` bytes and the canary.
         unsafe {
-            if grant.is_small {
-                or_abort(Room::over(grant.bytes.clone()).expect_poison());
-            }
             if zeroed {
-                ptr::with_exposed_provenance_mut::<u8>(dirty.start).write_bytes(0, dirty.len());
+                clear(bytes.start..bytes.start + size, zero);
             }
-            Room::over(grant.bytes.clone()).arm(size);
+            Room::over(bytes.clone()).arm(size);
         }
-        grant.bytes.start
+        bytes.start
+    }
+}
+
+/// Zeroes `bytes`, but leaves alone those that are `zero` already.
+///
+/// # Safety
+/// The bytes are the caller's.
+unsafe fn clear(bytes: Range<usize>, zero: Range<usize>) {
+    let start = zero.start.clamp(bytes.start, bytes.end);
+    for dirty in [bytes.start..start, zero.end.clamp(start, bytes.end)..bytes.end] {
+        // SAFETY: the caller's promise.
+        unsafe { ptr::with_exposed_provenance_mut::<u8>(dirty.start).write_bytes(0, dirty.len()) };
     }
 }

@@ -2,17 +2,32 @@
 
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
+use crate::hosted::arena::block::Block;
+use crate::hosted::backend::decay::MUCH_IDLE;
 use crate::hosted::backend::router::BlockKind;
+use crate::hosted::chunks::chunk::{Chunk, PAGE};
 use crate::hosted::common::hardened::USES_CACHES;
-use crate::hosted::common::size_class::Class;
-use crate::hosted::pages::chunk::Chunk;
+use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::small::split::Survivor;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::Room;
 use crate::support::misuse::or_abort;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Every mapping starts at a multiple of this, so any other block lies in a chunk.
-const MAPPING_ALIGN: usize = 4096;
+/// What the tag at `address` says, or else the block's header.
+///
+/// # Safety
+/// `address` is a live block, and either is in a chunk or has the front of one before it.
+#[inline(always)]
+pub(super) unsafe fn label_at(address: usize) -> Label {
+    // SAFETY: the caller's promise, and a block that is in no slab has a header.
+    unsafe {
+        match Chunk::around(address).tag(address).label() {
+            Label::NONE => Block::at(address).header().label(),
+            label => label,
+        }
+    }
+}
 
 #[doc(hidden)]
 impl SnugAlloc {
@@ -27,7 +42,7 @@ impl SnugAlloc {
     ) {
         // SAFETY: the caller's promise.
         unsafe {
-            match Class::cached(size, align) {
+            match Class::quickly(size, align) {
                 Some(class) => self.release(local, block.addr(), class),
                 None => self.free_uncached(block.addr(), size, local),
             }
@@ -35,14 +50,14 @@ impl SnugAlloc {
     }
 
     /// # Safety
-    /// `address` is a live block, which nobody uses afterwards. `class` is its own or its layout's. The build uses
-    /// caches.
+    /// `address` is a live block, which nobody uses afterwards. `class` is its own or its layout's.
     #[inline(always)]
     pub(super) unsafe fn release(&self, local: &Local, address: usize, class: Class) {
-        // SAFETY: the caller's promise.
+        let cache = local.cache_of(self.sized_id.load(Relaxed));
+        // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
         unsafe {
-            if !local.cache_of(self.sized_id.load(Relaxed)).is_some_and(|cache| cache.push(class, address)) {
-                self.free_small(address, class, local);
+            if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), address)) {
+                self.release_slowly(address, class, local);
             }
         }
     }
@@ -51,14 +66,15 @@ impl SnugAlloc {
     /// As for [`release`](Self::release).
     #[cold]
     #[inline(never)]
-    unsafe extern "C" fn free_small(&self, address: usize, class: Class, local: &Local) {
+    unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
         // SAFETY: the caller's promise.
         self.with_block(local, address, None, |call| unsafe {
-            if self.may_have_misfiled() && self.class_at(address) != Some(class) {
+            let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
+            if self.may_have_misfiled() && !suits() {
                 call.free(address, None);
                 return self.count_misfiled(call, true, false);
             }
-            call.free_small(address, class);
+            call.release(address, class);
         });
     }
 
@@ -72,71 +88,84 @@ impl SnugAlloc {
         self.with_block(local, address, claimed, |call| unsafe { call.free(address, claimed) });
     }
 
-    #[cold]
-    fn is_in_chunk(&self, address: usize) -> bool {
-        self.instance().is_some_and(|instance| instance.backend.pages.chunk_map.len_around(address).is_some())
-    }
-
-    /// The class of a live block, if it goes through the caches.
+    /// The class of a live block, if it has one that can be told with no lock.
     ///
     /// # Safety
-    /// `address` is null or a live block.
+    /// `address` is a live block.
     #[inline(always)]
     pub(super) unsafe fn class_at(&self, address: usize) -> Option<Class> {
-        if !USES_CACHES || (address.is_multiple_of(MAPPING_ALIGN) && !self.is_in_chunk(address)) {
+        let has_label = USES_CACHES && !address.is_multiple_of(PAGE);
+        // SAFETY: the caller's promise, and a block that lies like a mapping is passed over.
+        unsafe {
+            has_label.then(|| label_at(address).class()).flatten().or_else(|| self.class_in_doubt(address))
+        }
+    }
+
+    /// # Safety
+    /// As for [`class_at`](Self::class_at).
+    #[inline(never)]
+    unsafe fn class_in_doubt(&self, address: usize) -> Option<Class> {
+        let is_in_chunk =
+            || self.instance().is_some_and(|it| it.backend.arenas.chunk_map.find(address).is_some());
+        if !USES_CACHES || (address.is_multiple_of(PAGE) && !is_in_chunk()) {
             return None;
         }
-        // SAFETY: the block is live and in a chunk.
-        unsafe { Chunk::around(address) }.tag(Chunk::page_of(address)).class()
+        // SAFETY: the block is live, and has a tag. Only the survivor's absence is relied on: then it has a header.
+        unsafe {
+            let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
+            let has_header = || Survivor::at(address, chunk, tag).is_none();
+            tag.label()
+                .class()
+                .or_else(|| has_header().then(|| Block::at(address).header().label().class())?)
+        }
     }
 
     /// Frees a block by its address alone. Null is ignored. `size` is checked, unless it is zero.
     #[inline(always)]
     pub unsafe fn free_on(&self, local: &Local, block: *mut u8, size: usize) {
-        /// A second copy, so that the first makes only tail calls.
-        #[cold]
-        #[inline(never)]
-        unsafe extern "C" fn free_aligned(this: &SnugAlloc, local: &Local, block: *mut u8, size: usize) {
-            // SAFETY: the caller's promise.
-            unsafe { this.free_by_address(local, block, size) }
+        if block.is_null() {
+            return;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's promise, and a block suits its own class.
         unsafe {
-            if !block.addr().is_multiple_of(MAPPING_ALIGN) {
-                self.free_by_address(local, block, size);
-            } else if !block.is_null() {
-                free_aligned(self, local, block, size);
-            }
-        }
-    }
-
-    #[inline(always)]
-    unsafe fn free_by_address(&self, local: &Local, block: *mut u8, size: usize) {
-        // SAFETY: the caller's promise.
-        unsafe {
-            match self.class_at(block.addr()) {
-                Some(class) => self.release(local, block.addr(), class),
-                None => self.free_uncached(block.addr(), size, local),
+            let Some(class) = self.class_at(block.addr()) else {
+                return self.free_uncached(block.addr(), size, local);
+            };
+            let cache = local.cache_of(self.id.load(Relaxed)).filter(|cache| cache.timer.has_fuel());
+            if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), block.addr())) {
+                self.release_slowly(block.addr(), class, local);
             }
         }
     }
 
     #[inline]
     pub unsafe fn usable_size_on(&self, local: &Local, block: *mut u8) -> usize {
-        // SAFETY: the caller's promise.
-        let class = unsafe { self.class_at(block.addr()) };
-        let size = |call: SlowCall| call.identify(block.addr(), None).size;
-        class.map(Class::size).or_else(|| self.with_block(local, block.addr(), None, size)).unwrap_or(0)
+        // SAFETY: the caller's promise, and a block of a medium class has a header.
+        unsafe {
+            match self.class_at(block.addr()) {
+                Some(class) if class.is_small() => class.size(),
+                Some(_) => Block::at(block.addr()).capacity(),
+                None => self
+                    .with_block(local, block.addr(), None, |call| call.usable_size(block.addr()))
+                    .unwrap_or(0),
+            }
+        }
     }
 }
 
 impl SlowCall {
-    /// Puts a block in the thread's cache.
+    /// No more than any way of reallocating the block will copy.
+    fn usable_size(self, address: usize) -> usize {
+        let block = self.identify(address, None);
+        block.class().filter(|class| class.is_small()).map_or(block.size, Class::size)
+    }
+
+    /// Frees a block through the thread's cache.
     ///
     /// # Safety
-    /// `address` is a live block of `class`, which nobody uses afterwards. The build uses caches.
-    #[inline]
-    unsafe fn free_small(self, address: usize, class: Class) {
+    /// `address` is a live block that suits `class`, and that nobody uses afterwards.
+    #[inline(always)]
+    pub(super) unsafe fn release(self, address: usize, class: Class) {
         let backend = &self.instance.backend;
         // SAFETY: the caller's promise.
         unsafe {
@@ -145,7 +174,23 @@ impl SlowCall {
                 // An earlier free went to the backend, so only the backend can tell that this is a second.
                 or_abort(backend.identify(address, None));
             }
-            cache.push_slowly(class, address, backend, self.instance.quota());
+            cache.expect_live(class, address);
+            let was_dry = !cache.timer.has_fuel();
+            self.pass_time();
+            if !(was_dry && cache.push_uncounted(class, address)) {
+                cache.push_slowly(class, address, backend, &self.instance.quota);
+                if !class.is_small() {
+                    self.watch_idle();
+                }
+            }
+        }
+    }
+
+    /// A program that has just freed much may pause now, so its very next call is to look at the clock.
+    #[inline(always)]
+    fn watch_idle(self) {
+        if let Some(cache) = self.cache.filter(|_| self.instance.backend.budget.idle() >= MUCH_IDLE) {
+            cache.timer.run_dry();
         }
     }
 
@@ -168,5 +213,6 @@ impl SlowCall {
             }
             backend.give(address, block.kind);
         }
+        self.watch_idle();
     }
 }

@@ -1,5 +1,5 @@
-//! Counting *misfiled* blocks: those that shrank with no memory to move to, so that their layouts name a size class
-//! that they are not in.
+//! Counting *misfiled* blocks: those of slabs and mappings that shrank with no memory to move to, so that their
+//! layouts name a size class that they do not suit.
 //!
 //! A free that went by the layout would put such a block in the wrong stack. While any lives, frees miss the fast
 //! path, and go by the address.
@@ -19,7 +19,7 @@ impl SnugAlloc {
     /// Notes whether a block was misfiled, and whether it is now.
     pub(super) fn count_misfiled(&self, call: SlowCall, was: bool, is: bool) {
         if was != is {
-            let mut caches = call.instance.caches.lock();
+            let caches = &mut call.instance.caches.lock().list;
             caches.misfiled = if is { caches.misfiled + 1 } else { caches.misfiled.saturating_sub(1) };
             let may_trust_layouts = caches.misfiled == 0 && !call.instance.has_strays.load(Relaxed);
             self.sized_id.store(if may_trust_layouts { self.id.load(Relaxed) } else { NO_ID }, Relaxed);

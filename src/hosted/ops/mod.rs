@@ -9,6 +9,7 @@
 mod allocate;
 mod free;
 mod misfiled;
+mod pinned;
 mod realloc;
 mod slow_call;
 mod stray;

@@ -1,23 +1,29 @@
 //! Reallocating. The first step that applies ends the call:
 //!
-//! 1. A block that keeps its size class stays as it is.
-//! 2. One that leaves a size class, or gets one, moves: the size given to `dealloc` will say which class it is in.
+//! 1. A block that keeps its small class stays as it is.
+//! 2. One that leaves a small class, or gets one, moves: the size given to `dealloc` will say which class it is in.
 //! 3. Any other stays as it is if it fits snugly,
-//! 4. or else is resized without a copy, which a hardened build never tries,
-//! 5. or else moves. In these two steps a block that grows by little gets an eighth more, so that all the copying
+//! 4. or else moves to a cached block if it is cheap to copy,
+//! 5. or else is resized without a copy, which a hardened build never tries,
+//! 6. or else moves. In these three steps a block that grows by little gets an eighth more, so that all the copying
 //!    stays linear.
-//! 6. With no memory for any of that, a block that shrinks stays, and only one that grows fails.
+//! 7. With no memory for any of that, a block that shrinks stays, and only one that grows fails.
 
 use super::allocate::pointer;
 use super::slow_call::{LiveBlock, SlowCall};
 use crate::hosted::SnugAlloc;
-use crate::hosted::backend::router::{Attempt, BlockKind, MAX_RUN};
-use crate::hosted::common::grant::Grant;
+use crate::hosted::arena::block::Block;
+use crate::hosted::backend::router::{BlockKind, MAX_FITTED};
+use crate::hosted::common::grant::{Attempt, Order};
 use crate::hosted::common::hardened::{MAX_UNUSED_BYTES, RESIZES_IN_PLACE};
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The most bytes that are copied in less time than an arena takes to resize a block.
+const CHEAP_COPY: usize = 2048;
 
 /// What a block is to become.
 #[derive(Clone, Copy)]
@@ -29,23 +35,29 @@ struct Request {
     align: usize,
 }
 
-impl Request {
-    fn class(self) -> Option<Class> {
-        Class::cached(self.size, self.align)
-    }
-}
+/// The bytes that a block could give its caller.
+#[derive(Clone, Copy)]
+struct Usable(usize);
 
-/// Where a block has found room.
-enum Found {
-    /// At this address, contents and all.
-    Resized(usize),
-    New(Grant),
+impl Usable {
+    /// Step 3: they hold `size` bytes, which either are more than the `old` ones or are still three quarters of them.
+    #[inline(always)]
+    fn fit_snugly(self, old: usize, size: usize) -> bool {
+        let is_full_enough = size >= (self.0 / 4 * 3).min(old);
+        size <= self.0 && is_full_enough && self.0 - size <= MAX_UNUSED_BYTES
+    }
+
+    /// An eighth more than they are, if they must grow to `size` and that is less. Otherwise `size`.
+    #[inline(always)]
+    fn ample(self, size: usize) -> usize {
+        if self.0 < size { size.max(self.0 + (self.0 / 8).min(MAX_UNUSED_BYTES)) } else { size }
+    }
 }
 
 #[doc(hidden)]
 impl SnugAlloc {
-    /// The fast path, for a block that goes through the caches. `old` is the size of its layout, if that is known.
-    /// `size` is not zero.
+    /// The fast path: steps 1 to 4, for a block that goes through the caches. `old` is the size of its layout, if that
+    /// is known. `size` is not zero.
     #[inline(always)]
     pub unsafe fn reallocate_on(
         &self,
@@ -58,9 +70,11 @@ impl SnugAlloc {
         let address = block.addr();
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {
-            let from = old.map_or_else(|| self.class_at(address), |old| Class::cached(old, align));
-            let Some(from) = from else { return self.reallocate_uncached(address, old, size, align, local) };
-            if Class::cached(size, align) == Some(from) {
+            let from = old.map_or_else(|| self.class_at(address), |old| Class::of(old, align));
+            let Some(from) = from.filter(|from| from.is_small()) else {
+                return self.reallocate_larger(address, old, size, align, (from, local));
+            };
+            if Class::small(size, align) == Some(from) {
                 return pointer(Some(address));
             }
             let moved = self.allocate_on(local, size, align);
@@ -75,6 +89,39 @@ impl SnugAlloc {
 }
 
 impl SnugAlloc {
+    /// Steps 3 and 4 for a block whose class, if it has one, is medium; and then the slow path.
+    ///
+    /// # Safety
+    /// As for [`reallocate_uncached`](Self::reallocate_uncached). The class is the block's own, or its layout's.
+    #[inline(never)]
+    unsafe fn reallocate_larger(
+        &self,
+        address: usize,
+        old: Option<usize>,
+        size: usize,
+        align: usize,
+        (from, local): (Option<Class>, &Local),
+    ) -> *mut u8 {
+        // SAFETY: the caller's promise. With a cache no block is misfiled, so one of a medium class has a header.
+        unsafe {
+            if let Some(from) = from.filter(|_| local.cache_of(self.sized_id.load(Relaxed)).is_some()) {
+                let usable = Usable(Block::at(address).capacity());
+                let (held, is_small) = (old.unwrap_or(usable.0), Class::is_small_for(size, align));
+                if !is_small && usable.fit_snugly(held, size) {
+                    return pointer(Some(address));
+                }
+                if held.min(size) <= CHEAP_COPY
+                    && let Some(moved) = self.take_cached_on(local, usable.ample(size), align)
+                {
+                    copy(address, moved.addr().get(), held.min(size));
+                    self.release(local, address, from);
+                    return moved.as_ptr();
+                }
+            }
+            self.reallocate_uncached(address, old, size, align, local)
+        }
+    }
+
     /// The slow path, for a block that goes through no cache.
     ///
     /// # Safety
@@ -101,24 +148,29 @@ impl SnugAlloc {
         }
     }
 
-    /// Steps 2 to 6.
+    /// Steps 2, 3 and 5 to 7.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
     unsafe fn reallocate_slowly(&self, call: SlowCall, address: usize, request: Request) -> Option<usize> {
-        let block = call.identify(address, request.old);
+        let (block, Request { old, size, align }) = (call.identify(address, request.old), request);
+        let (class, was_misfiled) = (Class::of(size, align), block.is_misfiled_as(old, align));
         // SAFETY: the caller's promise.
         unsafe {
-            let reallocated = match request.class() {
-                Some(class) => call.move_to_class(block, class, request.size),
-                None if block.fits_snugly(request.size) => Some(block.keep_for(request.size)),
-                None => call.resize_or_move(block, request),
+            let may_stay = class.is_none_or(|class| {
+                block.kind.suits(class) && (!class.is_small() || matches!(block.kind, BlockKind::Slab(_)))
+            });
+            let reallocated = if may_stay && block.usable().fit_snugly(block.size, size) {
+                Some(block.keep_for(size))
+            } else {
+                call.resize_or_move(block, request, may_stay)
             };
-            reallocated.or_else(|| self.shrink_anyway(call, block, request))
+            let counted = reallocated.inspect(|_| self.count_misfiled(call, was_misfiled, false));
+            counted.or_else(|| self.shrink_anyway(call, block, request))
         }
     }
 
-    /// Step 6, for the fast path.
+    /// Step 7, for the fast path.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
@@ -139,7 +191,7 @@ impl SnugAlloc {
         pointer(self.with_block(local, address, old, shrink).flatten())
     }
 
-    /// Step 6. The block gives up the pages that it no longer needs, and may be left misfiled.
+    /// Step 7. The block gives up the bytes that it no longer needs, and may be left misfiled.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
@@ -148,26 +200,25 @@ impl SnugAlloc {
         if size > block.size {
             return None;
         }
-        let misleads =
-            |size: usize| Class::cached(size, align).is_some_and(|class| Some(class) != block.kind.class());
-        let (was_misfiled, would_be_misfiled) = (old.is_some_and(misleads), old.is_some() && misleads(size));
+        let order = Order::new(size + CANARY_ROOM, align);
         // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
-        unsafe {
-            let resized = call.instance.backend.resize(block.address, block.kind, size + CANARY_ROOM, 1);
-            let shrunk = LiveBlock { kind: resized.map_or(block.kind, |(_, kind)| kind), size, ..block };
+        let (address, is_misfiled) = unsafe {
+            let may_resize = order.size <= block.kind.capacity();
+            let resized = may_resize
+                .then(|| call.instance.backend.resize(call.home(), block.address, block.kind, order));
+            let shrunk =
+                LiveBlock { kind: resized.flatten().map_or(block.kind, |(_, kind)| kind), size, ..block };
             shrunk.keep_for(size);
+            let is_misfiled = shrunk.is_misfiled_as(old.map(|_| size), align);
             // The pages that it just gave up may be all that was missing.
-            let has_freed_pages = shrunk.kind.capacity() < block.kind.capacity();
-            if has_freed_pages
-                && let Some(class) = request.class()
-                && let Some(moved) = call.move_to_class(shrunk, class, size)
-            {
-                self.count_misfiled(call, was_misfiled, false);
-                return Some(moved);
+            let may_move = is_misfiled && shrunk.kind.capacity() < block.kind.capacity();
+            match may_move.then(|| call.allocate(size, align, false)).flatten() {
+                Some(moved) => (call.finish_move(shrunk, moved, size), false),
+                None => (block.address, is_misfiled),
             }
-        }
-        self.count_misfiled(call, was_misfiled, would_be_misfiled);
-        Some(block.address)
+        };
+        self.count_misfiled(call, block.is_misfiled_as(old, align), is_misfiled);
+        Some(address)
     }
 
     /// For an allocator that is closed or busy on this very thread. The old block is never freed.
@@ -184,104 +235,78 @@ impl SnugAlloc {
 }
 
 impl SlowCall {
-    /// Step 2.
-    ///
-    /// # Safety
-    /// The block is the caller's, who on success uses only the result. `class` holds `size` bytes.
-    unsafe fn move_to_class(self, block: LiveBlock, class: Class, size: usize) -> Option<usize> {
-        let moved = self.allocate_small(class)?;
-        // SAFETY: the caller's promise.
-        unsafe { self.finish_move(block, moved, size) };
-        Some(moved)
-    }
-
-    /// Steps 4 and 5.
+    /// Steps 5 and 6, or step 2 for a block that `may_stay` not. Only the last attempt settles for exactly what was
+    /// asked.
     ///
     /// # Safety
     /// The block is the caller's, who on success uses only the result.
-    unsafe fn resize_or_move(self, block: LiveBlock, request: Request) -> Option<usize> {
-        // SAFETY: the caller's promise, and a new block holds the size.
-        unsafe {
-            match self.find_room(block, request)? {
-                Found::Resized(address) => Some(address),
-                Found::New(grant) => {
-                    let moved = Self::hand_out(grant, request.size, false);
-                    self.finish_move(block, moved, request.size);
-                    Some(moved)
+    unsafe fn resize_or_move(self, block: LiveBlock, request: Request, may_stay: bool) -> Option<usize> {
+        let Request { size, align, .. } = request;
+        let ample =
+            Some(block.usable().ample(size)).filter(|&ample| may_stay && self.room_for(ample).is_some());
+        let resize = |size: usize| {
+            let order = Order::new(self.room_for(size)?, align);
+            let backend = &self.instance.backend;
+            // SAFETY: the caller's promise, and a block that may be resized has no canary.
+            let resize = || unsafe { backend.resize(self.home(), block.address, block.kind, order) };
+            (may_stay && block.may_be_resized(order.size)).then(resize)?.map(|(address, _)| address)
+        };
+        if let Some(address) = resize(ample.unwrap_or(size)) {
+            self.instance.follow_growth(self.home(), self.cache);
+            return Some(address);
+        }
+        let exact = Order::new(self.room_for(size)?, align);
+        self.pass_time();
+        let roomy =
+            ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
+        let grant = match self.take(roomy, false) {
+            Some(grant) => grant,
+            None => {
+                let _locks = self.prepare_last_attempt();
+                if let Some(address) = ample.and_then(resize).or_else(|| resize(size)) {
+                    return Some(address);
                 }
+                let take =
+                    |order: Order| self.instance.backend.take(self.home(), order, false, Attempt::Last);
+                take(roomy).or_else(|| take(exact))?
             }
-        }
+        };
+        self.instance.follow_growth(self.home(), self.cache);
+        // SAFETY: the caller's promise, and the new block holds the size.
+        Some(unsafe { self.finish_move(block, Self::hand_out(grant, size, false), size) })
     }
 
-    /// Looks for ample room. Only the last attempt settles for exactly what was asked.
-    ///
-    /// # Safety
-    /// As for [`resize_or_move`](Self::resize_or_move).
-    unsafe fn find_room(self, block: LiveBlock, Request { size, align, .. }: Request) -> Option<Found> {
-        let exact = self.room_for(size)?;
-        let ample = block.ample_size(size).and_then(|ample| self.room_for(ample));
-        // SAFETY: the caller's promise, and each room is from `room_for`.
-        unsafe {
-            if let Some(found) = self.try_room(block, (ample.unwrap_or(exact), align), Attempt::First) {
-                return Some(found);
-            }
-            let _locks = self.prepare_last_attempt();
-            if let Some(ample) = ample
-                && let Some(found) = self.try_room(block, (ample, align), Attempt::Last)
-            {
-                return Some(found);
-            }
-            self.try_room(block, (exact, align), Attempt::Last)
-        }
-    }
-
-    /// # Safety
-    /// As for [`resize_or_move`](Self::resize_or_move); `room` is from [`room_for`](Self::room_for).
-    unsafe fn try_room(
-        self,
-        block: LiveBlock,
-        (room, align): (usize, usize),
-        attempt: Attempt,
-    ) -> Option<Found> {
-        let backend = &self.instance.backend;
-        if block.may_stay(room) {
-            // SAFETY: the caller's promise, and a block that may stay has no canary, and if a run, fits its chunk.
-            if let Some((address, _)) = unsafe { backend.resize(block.address, block.kind, room, align) } {
-                return Some(Found::Resized(address));
-            }
-        }
-        backend.take(self.shard(), (room, align), false, attempt).map(Found::New)
-    }
-
-    /// Copies `block` to the new one at `moved`, and frees it.
+    /// Copies `block` to the new one at `moved`, frees it, and gives `moved`.
     ///
     /// # Safety
     /// Both are the caller's, who uses only the new one afterwards. That holds `size` bytes.
-    unsafe fn finish_move(self, block: LiveBlock, moved: usize, size: usize) {
+    unsafe fn finish_move(self, block: LiveBlock, moved: usize, size: usize) -> usize {
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {
             copy(block.address, moved, block.size.min(size));
-            self.free(block.address, Some(block.size));
+            match block.class().filter(|_| block.size <= CHEAP_COPY) {
+                Some(class) => self.release(block.address, class),
+                None => self.free(block.address, Some(block.size)),
+            }
         }
+        moved
     }
 }
 
 impl LiveBlock {
-    /// The most bytes that it could give its caller.
-    fn usable(self) -> usize {
-        self.kind.capacity() - CANARY_ROOM
+    fn usable(self) -> Usable {
+        Usable(self.kind.capacity() - CANARY_ROOM)
     }
 
-    /// Step 3: it holds `size` bytes, and either grows to them or is still three quarters full.
-    fn fits_snugly(self, size: usize) -> bool {
-        let is_full_enough = size >= (self.usable() / 4 * 3).min(self.size);
-        size <= self.usable() && is_full_enough && self.usable() - size <= MAX_UNUSED_BYTES
+    /// Whether a layout of `size` bytes at `align` names a class that the block does not suit.
+    fn is_misfiled_as(self, size: Option<usize>, align: usize) -> bool {
+        size.and_then(|size| Class::of(size, align)).is_some_and(|class| !self.kind.suits(class))
     }
 
     /// Leaves it where it is, with `size` bytes for its caller, and gives its address.
     ///
     /// # Safety
-    /// The block is the caller's. `size` is at most its [`usable`](Self::usable) bytes, and in a hardened build under
+    /// The block is the caller's. `size` is at most its [`Usable`] bytes, and in a hardened build under
     /// 4 GiB short of them.
     unsafe fn keep_for(self, size: usize) -> usize {
         // SAFETY: the caller's promise, which leaves room for the canary.
@@ -289,19 +314,13 @@ impl LiveBlock {
         self.address
     }
 
-    /// An eighth more than it has, if it must grow to `size` and that is less.
-    fn ample_size(self, size: usize) -> Option<usize> {
-        let ample = self.usable() + (self.usable() / 8).min(MAX_UNUSED_BYTES);
-        (self.usable() < size && size < ample).then_some(ample)
-    }
-
     /// Whether it is still of the right kind with `room` bytes.
-    fn may_stay(self, room: usize) -> bool {
+    fn may_be_resized(self, room: usize) -> bool {
         let suits_its_kind = match self.kind {
-            BlockKind::Small(_) => false,
-            BlockKind::Run(bytes) => room <= bytes.max(MAX_RUN),
+            BlockKind::Slab(_) => false,
+            BlockKind::Fitted(bytes) => room <= bytes.max(MAX_FITTED),
             // A much smaller block moves, so that mappings stay few.
-            BlockKind::Mapping(bytes) => room >= bytes.min(MAX_RUN / 4),
+            BlockKind::Mapping(bytes) => room >= bytes.min(MAX_FITTED / 4),
         };
         RESIZES_IN_PLACE && suits_its_kind
     }

@@ -2,20 +2,21 @@
 //! before a request fails.
 
 use super::stray::would_deadlock;
-use super::trim::trim;
 use crate::hosted::SnugAlloc;
-use crate::hosted::backend::router::{Attempt, BlockKind};
+use crate::hosted::arena::block::Block;
+use crate::hosted::backend::router::BlockKind;
 use crate::hosted::cache::Cache;
 use crate::hosted::common::hardened::{self, USES_CACHES};
+use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::small::surplus::Need;
 use crate::hosted::thread::local::Local;
-use crate::os;
 use crate::support::misuse::{Misuse, or_abort};
 use core::ops::Range;
 
-/// The frees that a call past the cache counts for, on the thread's timer.
-const UNCACHED_CALL: u32 = if USES_CACHES { 4 } else { 1 };
+/// The frees that a slow call counts for, on the thread's timer.
+const SLOW_CALL: u32 = if USES_CACHES { 4 } else { 1 };
 
 /// A block that has been checked.
 #[derive(Clone, Copy)]
@@ -27,6 +28,16 @@ pub(super) struct LiveBlock {
 }
 
 impl LiveBlock {
+    /// The class that it was given out in.
+    pub(super) fn class(self) -> Option<Class> {
+        match self.kind {
+            BlockKind::Slab(class) => Some(class),
+            // SAFETY: the block is live, and has a header.
+            BlockKind::Fitted(_) => unsafe { Block::at(self.address) }.header().label().class(),
+            BlockKind::Mapping(_) => None,
+        }
+    }
+
     pub(super) fn bytes(self) -> Range<usize> {
         self.address..self.address + self.kind.capacity()
     }
@@ -68,13 +79,12 @@ impl SlowCall {
         (!would_deadlock(instance)).then_some(SlowCall { instance, cache: None, is_new: false })
     }
 
-    /// Lets idle memory age during a call that does not go through the cache.
+    /// Counts the call, and does the upkeep that is due.
+    #[inline(always)]
     pub(super) fn pass_time(self) {
-        let backend = &self.instance.backend;
-        if let Some(cache) = self.cache {
-            cache.burn(UNCACHED_CALL, backend);
-        } else if let Some(which) = backend.epochs.end_if_due(os::now_ms()) {
-            backend.purge(which, usize::MAX);
+        if self.cache.is_none_or(|cache| cache.timer.burn(SLOW_CALL)) {
+            // SAFETY: the cache is this thread's.
+            unsafe { self.instance.look_around(self.cache) };
         }
     }
 
@@ -83,17 +93,10 @@ impl SlowCall {
     #[cold]
     pub(super) fn prepare_last_attempt(self) -> AllLocks {
         let locks = AllLocks::new(self.instance);
-        trim(self.instance, self.cache);
+        // SAFETY: the cache is this thread's.
+        unsafe { self.instance.empty_all_caches(self.cache) };
+        self.instance.backend.trim(Need::Any);
         locks
-    }
-
-    /// Makes the first attempt, and the last if that fails.
-    #[inline]
-    pub(super) fn persist<T>(self, attempt: impl Fn(Attempt) -> Option<T>) -> Option<T> {
-        attempt(Attempt::First).or_else(|| {
-            let _locks = self.prepare_last_attempt();
-            attempt(Attempt::Last)
-        })
     }
 
     /// The block at `address`, whose layout has the size `claimed`. It ends the program if there is no such block.

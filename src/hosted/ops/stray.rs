@@ -3,7 +3,7 @@
 //! of the allocator's metadata and is never freed.
 
 use crate::hosted::SnugAlloc;
-use crate::hosted::common::size_class::Class;
+use crate::hosted::common::grant::Order;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::NO_ID;
 use crate::os::{Hold, Taker, memory};
@@ -19,21 +19,18 @@ impl SnugAlloc {
     #[cold]
     pub(super) fn allocate_stray(&self, size: usize, align: usize) -> Option<usize> {
         match self.instance() {
-            Some(instance) => {
-                instance.has_strays.store(true, Relaxed);
-                self.sized_id.store(NO_ID, Relaxed);
-            }
+            Some(instance) => instance.has_strays.store(true, Relaxed),
             None => self.is_closed().then_some(())?,
         }
+        self.sized_id.store(NO_ID, Relaxed);
         from_system(size, align, self.is_closed())
     }
 }
 
-/// A zeroed block from the system. A cache may take it for one of its size class, so it would do as one.
+/// A zeroed block from the system. It holds all of its size class, within which a block is reallocated unseen.
 #[cold]
 fn from_system(size: usize, align: usize, is_closed: bool) -> Option<usize> {
-    let (size, align) =
-        Class::of(size, align).map_or((size.max(1), align), |class| (class.size(), class.align()));
+    let size = Order::new(size.max(1), align).size;
     // A mapping takes 64 KiB there. But an open allocator knows a block that is in no chunk by its alignment.
     if cfg!(windows) && is_closed {
         // SAFETY: the size is not zero.

@@ -1,37 +1,20 @@
-//! Verifying an allocator's metadata. A link is followed only after it is shown to lead to a slab.
+//! Verifying an allocator's metadata. A link is followed only after it is shown to lead to a free block or a slab.
 
-use super::ranges::Use;
+use super::check_chunk::{ArenaSums, Sums, examine_chunk};
+use super::spans::{ensure, slab_at};
+use crate::hosted::arena::block::{Block, Field, GRAIN, LINKS};
+use crate::hosted::arena::hardened::has_header_room;
+use crate::hosted::arena::heap::{Arena, Tally};
+use crate::hosted::arena::index::{LISTS, list_of};
 use crate::hosted::cache::Cache;
-use crate::hosted::common::hardened::POISONS_FREE_PAGES;
-use crate::hosted::common::node_tree::Node;
-use crate::hosted::common::size_class::{Class, PAGE};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE};
+use crate::hosted::chunks::state::ChunkState;
+use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
-use crate::hosted::pages::chunk::{CHUNK, Chunk, Tag};
-use crate::hosted::pages::chunk_state::ChunkState;
-use crate::hosted::small::slab::Slab;
+use crate::hosted::small::bins::Ring;
+use crate::hosted::small::slab::{Cut, Slab};
 use crate::support::corruption::{Corruption, Fault, Finding};
-use crate::support::hardened::Room;
-use crate::support::misuse::Misuse;
-use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-
-fn ensure(holds: bool, fault: Fault, address: usize) -> Result<(), Finding> {
-    if holds { Ok(()) } else { Err((fault, address)) }
-}
-
-fn written(misuse: Misuse) -> Finding {
-    (Fault::WriteAfterFree, misuse.address())
-}
-
-/// What the chunks add up to.
-#[derive(Default, PartialEq)]
-struct Totals {
-    used: usize,
-    idle: usize,
-    refused: usize,
-    slabs: usize,
-    free_blocks: usize,
-}
 
 impl AllLocks {
     /// `cache` is this thread's. Those of others change under our eyes.
@@ -40,145 +23,144 @@ impl AllLocks {
     }
 
     fn examine(&self, cache: Option<&Cache>) -> Result<(), Finding> {
-        let backend = &self.instance.backend;
-        let (mut found, mut chunks) = (Totals::default(), 0);
-        // SAFETY: the page heap's lock is held.
-        for chunk in unsafe { backend.pages.chunk_map.chunks_from(0) } {
-            self.examine_chunk(chunk, &mut found)?;
-            chunks += 1;
-        }
-        let is_sound = self.chunks().tree.is_sound(|node| {
-            chunks -= 1;
-            node.addr().get().is_multiple_of(CHUNK)
-                && backend.pages.chunk_map.len_around(node.addr().get()).is_some()
-        });
-        ensure(is_sound && chunks == 0, Fault::Tree, 0)?;
+        let (budget, mut found) = (&self.instance.backend.budget, Sums::default());
+        self.arenas()
+            .enumerate()
+            .try_for_each(|(shard, arena)| self.examine_arena(shard, arena, &mut found))?;
         self.large().nodes.check().map_err(|damage| (damage.fault, damage.address))?;
         for extent in self.extents() {
             (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
         }
-        let mut counted = Totals {
-            used: backend.budget.used(),
-            idle: backend.budget.idle(),
-            refused: backend.budget.refused(),
-            ..Totals::default()
-        };
-        for shard in backend.bins.in_use() {
-            Class::all().try_for_each(|class| self.examine_bin(shard, class, found.slabs, &mut counted))?;
+        let mut counted =
+            Sums { used: budget.used(), idle: budget.idle(), refused: budget.refused(), ..Sums::default() };
+        for (shard, class, bin, ring) in self.bins() {
+            let free = self.examine_ring(ring, (shard, class), found.slabs)?;
+            ensure(free == bin.free.load(Relaxed), Fault::Totals, 0)?;
+            (counted.slabs, counted.free_in_slabs) =
+                (counted.slabs + ring.slabs, counted.free_in_slabs + free);
         }
         ensure(counted == found, Fault::Totals, 0)?;
-        for (cache, class) in
-            cache.into_iter().flat_map(|cache| Class::all().map(move |class| (cache, class)))
-        {
-            for address in cache.blocks(class).iter().map(|slot| slot.load(Relaxed)) {
-                let is_taken = |slab: Slab| {
-                    slab.block_at(class, address).is_some_and(|block| !slab.is_free(class, block))
-                };
-                ensure(
-                    self.slab_around(address, class).is_some_and(|(slab, _)| is_taken(slab)),
-                    Fault::List,
-                    address,
-                )?;
-            }
+        let mut verdict = Ok(());
+        if let Some(cache) = cache {
+            cache.each_block(&mut |class, address| {
+                verdict = verdict.and(ensure(self.is_taken(address, class), Fault::List, address))
+            });
         }
-        Ok(())
+        verdict
     }
 
-    fn examine_chunk(&self, chunk: Chunk, totals: &mut Totals) -> Result<(), Finding> {
-        let len = self.instance.backend.pages.chunk_map.len_around(chunk.start()).unwrap_or(0);
-        // SAFETY: the chunk map has the chunk, and the page heap's lock is held.
-        let (state, key) =
-            unsafe { (self.chunks().state(chunk), chunk.state_node::<Node<ChunkState>>().as_ref().key()) };
-        let is_whole = state.chunk == chunk && state.pages == (ChunkState::first_page(len)..len / PAGE);
+    /// The state and the shard of the chunk that `address` lies in.
+    fn chunk_around(&self, address: usize) -> Option<(&ChunkState, usize)> {
+        let (len, shard) = self.instance.backend.arenas.chunk_map.find(address)?;
+        // SAFETY: the chunk map has the chunk, and its arena's lock is held.
+        let (chunk, state) = unsafe { (Chunk::around(address), self.arenas().nth(shard)?.state(address)) };
+        (state.is_of(chunk, len) && chunk.shard() == shard).then_some((state, shard))
+    }
+
+    fn examine_arena(&self, shard: usize, arena: &Arena, sums: &mut Sums) -> Result<(), Finding> {
+        let is_own = |start: usize| {
+            start.is_multiple_of(CHUNK) && self.chunk_around(start).is_some_and(|it| it.1 == shard)
+        };
+        let mut damaged = None;
+        let is_sound = arena.chunks.is_sound(|node| {
+            let start = node.addr().get().wrapping_sub(LINE);
+            damaged = damaged.or(Some(start).filter(|&start| !is_own(start)));
+            damaged.is_none()
+        });
+        ensure(is_sound, if damaged.is_some() { Fault::Region } else { Fault::Tree }, damaged.unwrap_or(0))?;
+        ensure(arena.growing == 0 || is_own(arena.growing), Fault::Region, 0)?;
+        let mut found = ArenaSums::default();
+        arena.chunks.iter().try_for_each(|node| examine_chunk(&node.value, &mut found, sums))?;
+        let mut listed = 0;
+        for list in 0..LISTS {
+            let head = arena.index.heads[list];
+            ensure((head != 0) == (arena.index.first_filled(list) == Some(list)), Fault::Index, 0)?;
+            listed += self.examine_list(head, (shard, list), found.listed)?;
+        }
+        ensure(listed == found.listed, Fault::Index, 0)?;
+        let free = Tally { blocks: arena.index.blocks, bytes: arena.index.bytes };
         ensure(
-            is_whole && state.placer.is_over(chunk.cell(0), state.pages.start),
-            Fault::Region,
-            chunk.start(),
-        )?;
-        state.placer.check().map_err(|damage| (damage.fault, damage.address))?;
-        ensure(key.0 == state.placer.longest(), Fault::Tree, chunk.start())?;
-        totals.idle += state.dirty.count(state.pages.clone()) * PAGE;
-        totals.refused += state.refused.count(state.pages.clone()) * PAGE;
-        self.runs(state).try_for_each(|(pages, run)| examine_run(state, pages, run, totals))
+            found == ArenaSums { used: arena.used, free, listed, clean: arena.clean, extent: arena.extent },
+            Fault::Totals,
+            0,
+        )
     }
 
-    /// The slab of `class` that `address` lies in, and its shard.
-    fn slab_around(&self, address: usize, class: Class) -> Option<(Slab, usize)> {
-        self.instance.backend.pages.chunk_map.len_around(address)?;
-        // SAFETY: the chunk map has the chunk, whose tags have been verified, and every lock is held.
-        unsafe {
-            let (chunk, page) = (Chunk::around(address), Chunk::page_of(address));
-            let tag = Some(chunk.tag(page)).filter(|tag| tag.class() == Some(class))?;
-            Some((Slab::at(chunk, page.checked_sub(tag.back())?), tag.shard()))
-        }
-    }
-
-    /// `most` bounds the steps along the ring.
-    fn examine_bin(
+    /// Tells how many blocks the list has, which is to be no more than `most`.
+    fn examine_list(
         &self,
-        shard: usize,
-        class: Class,
+        head: usize,
+        (shard, list): (usize, usize),
         most: usize,
-        totals: &mut Totals,
-    ) -> Result<(), Finding> {
-        let bin = self.instance.backend.bins.bin(shard, class);
-        // SAFETY: the lock is held while `self` lives.
-        let ring = unsafe { bin.ring.held() };
+    ) -> Result<usize, Finding> {
+        let (mut previous, mut next, mut count) = (0, head, 0);
+        while next != 0 {
+            let has_room = |(state, own): (&ChunkState, usize)| {
+                own == shard
+                    && has_header_room(state, next)
+                    && next + LINKS < state.frontier
+                    && state.is(next + LINKS - 1, |word| word.taken)
+            };
+            ensure(count < most && self.chunk_around(next).is_some_and(has_room), Fault::List, previous)?;
+            // SAFETY: the header and the links lie in pages that are taken.
+            let block = unsafe { Block::at(next) };
+            let is_in_its_list = block.header().is_free()
+                && block.header().len() > GRAIN
+                && list_of(block.header().len()) == list;
+            ensure(is_in_its_list && block.get(Field::Previous) == previous, Fault::List, next)?;
+            (previous, next, count) = (next, block.get(Field::Next), count + 1);
+        }
+        Ok(count)
+    }
+
+    /// Tells how many free blocks the ring has. `most` bounds the steps along it.
+    fn examine_ring(
+        &self,
+        ring: &Ring,
+        (shard, class): (usize, Class),
+        most: usize,
+    ) -> Result<usize, Finding> {
         let is_real = |slab: Slab| {
-            let page = Some(Chunk::page_of_cell(slab.address())).filter(|&page| page < CHUNK / PAGE);
-            page.and_then(|page| self.slab_around((slab.address() & !(CHUNK - 1)) + page * PAGE, class))
-                == Some((slab, shard))
+            let state = self
+                .chunk_around(slab.address())
+                .map(|it| it.0)
+                .filter(|state| state.has_record_at(slab.address()));
+            state.filter(|state| state.room.contains(&slab.start())).is_some_and(|state| {
+                let tag = state.chunk.tag(slab.start());
+                (tag.label().class(), tag.shard(), tag.record(state.chunk))
+                    == (Some(class), shard, slab.address())
+            })
         };
         let (mut next, mut free, mut steps) = (ring.head, 0, 0);
         while let Some(slab) = next {
             let is_linked =
                 steps < most && is_real(slab) && is_real(slab.next()) && slab.next().previous() == slab;
             ensure(
-                is_linked && (1..class.blocks()).contains(&slab.free_count()),
+                is_linked && (1..Cut::of(class).blocks()).contains(&slab.free_count()),
                 Fault::List,
                 slab.address(),
             )?;
             (free, steps) = (free + slab.free_count(), steps + 1);
             next = Some(slab.next()).filter(|&next| Some(next) != ring.head);
         }
-        (totals.slabs, totals.free_blocks) = (totals.slabs + ring.slabs, totals.free_blocks + free);
-        ensure(free == bin.free.load(Relaxed), Fault::Totals, 0)
+        Ok(free)
     }
-}
 
-fn examine_run(
-    state: &ChunkState,
-    pages: Range<usize>,
-    run: Use,
-    totals: &mut Totals,
-) -> Result<(), Finding> {
-    let (chunk, start) = (state.chunk, state.chunk.bytes(pages.clone()).start);
-    let first = chunk.tag(pages.start);
-    let expected = |back: usize| match run {
-        Use::Slab(class, _) => Tag::slab(class, first.shard(), first.is_dense(), back),
-        Use::Run if back == 0 => Tag::run(pages.len()),
-        _ => Tag::NONE,
-    };
-    for page in pages.clone() {
-        ensure(chunk.tag(page) == expected(page - pages.start), Fault::Page, chunk.bytes(page..page).start)?;
+    /// Whether a block that suits `class` is at `address`, and has not gone back. The chunks have been verified.
+    fn is_taken(&self, address: usize, class: Class) -> bool {
+        let Some((state, _)) = self.chunk_around(address) else { return false };
+        let is_in_slab = |(own, slab): (Class, Slab)| {
+            own == class
+                && Cut::of(own).block_at(address).is_some_and(|block| !slab.is_free(Cut::of(own), block))
+        };
+        let is_fitted = || {
+            // SAFETY: there is room for a header.
+            let block = has_header_room(state, address).then(|| unsafe { Block::at(address) });
+            block.is_some_and(|block| {
+                block.header().is_used() && (!class.is_small() || block.capacity() >= class.size())
+            })
+        };
+        slab_at(state, address).ok().flatten().is_some_and(is_in_slab)
+            || (state.chunk.tag(address).label().class().is_none() && is_fitted())
     }
-    let (taken, dirty) = (state.taken.count(pages.clone()), state.dirty.count(pages.clone()));
-    if let Use::Free = run {
-        ensure(taken == 0, Fault::Page, start)?;
-        // On Windows, a page that went back can be neither written nor read.
-        let may_be_written =
-            |&page: &usize| state.dirty.contains(page) || (cfg!(unix) && page < state.virgin);
-        return state.expect_untouched(pages.filter(may_be_written)).map_err(written);
-    }
-    ensure(taken == pages.len() && dirty == 0, Fault::Page, start)?;
-    totals.used += taken * PAGE;
-    if let Use::Slab(class, slab) = run {
-        ensure(taken == class.pages() && slab.is_sound(class, state.pages.end * PAGE), Fault::Page, start)?;
-        (totals.slabs, totals.free_blocks) = (totals.slabs + 1, totals.free_blocks + slab.free_count());
-        for block in (0..class.blocks()).filter(|&block| POISONS_FREE_PAGES && slab.is_free(class, block)) {
-            // SAFETY: a free block is nobody's, and is poisoned.
-            unsafe { Room::over(slab.block(class, block)).expect_poison() }.map_err(written)?;
-        }
-    }
-    Ok(())
 }

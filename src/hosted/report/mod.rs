@@ -1,6 +1,8 @@
 //! Looking at a whole allocator while every one of its locks is held. It owns nothing, and only reads the layers below.
 
 mod check;
+mod check_chunk;
 pub(super) mod page_map;
-mod ranges;
+mod parts;
+mod spans;
 pub(super) mod stats;

@@ -1,14 +1,17 @@
-//! A copy of what every page and small block is, for snapshots.
+//! A copy of what every block is, for snapshots.
 
-use super::ranges::Use;
+use super::spans::{Use, spans};
 use crate::hosted::SnugAlloc;
-use crate::hosted::common::size_class::{COUNT, Class};
+use crate::hosted::arena::block::{GRAIN, HEADER};
+use crate::hosted::arena::heap::Tally;
+use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::instance::all_locks::AllLocks;
-use crate::hosted::small::slab::Slab;
+use crate::hosted::large::extent::Extent;
+use crate::hosted::small::slab::Cut;
 use crate::os::{MapError, MappedVec};
 use crate::support::block_info::Region;
 use crate::support::stats::Stats;
-use core::sync::atomic::Ordering::Relaxed;
+use core::ops::Range;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum BlockState {
@@ -20,18 +23,23 @@ pub(crate) enum BlockState {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum RangeKind {
     Metadata,
-    Free,
-    /// The states of its blocks are `count` entries of the map's, from `first`.
+    /// The end of a chunk or a mapping, which no block has.
+    Unused,
+    /// One block of an arena. Its header is the four bytes before the range.
+    Block {
+        size: usize,
+        state: BlockState,
+    },
+    /// A slab, or a piece of one. The states of its blocks are `count` entries of the map's, from `first`.
     Slab {
         block_size: usize,
         first: usize,
         count: usize,
     },
-    Run,
     Mapping,
 }
 
-/// Pages that belong together.
+/// Bytes that belong together. Each range reaches to the next.
 #[derive(Clone, Copy)]
 pub(crate) struct PageRange {
     pub(crate) offset: usize,
@@ -54,31 +62,54 @@ impl PageMap {
         let regions =
             locks.regions().map(|bytes| Region { offset: 0, address: bytes.start, size: bytes.len() });
         let mut map = PageMap { regions: MappedVec::collect(regions)?, ..Self::default() };
-        for (bytes, used_for) in locks.ranges() {
-            let kind = match used_for {
-                Use::Metadata => RangeKind::Metadata,
-                Use::Free => RangeKind::Free,
-                Use::Slab(class, slab) => map.add_states(class, slab)?,
-                Use::Run => RangeKind::Run,
-                Use::Mapping => RangeKind::Mapping,
-            };
-            map.ranges.push(PageRange { offset: 0, address: bytes.start, size: bytes.len(), kind })?;
-        }
+        locks.chunk_states().try_for_each(|state| map.add_chunk(state))?;
+        locks.extents().try_for_each(|extent| map.add_mapping(extent))?;
         map.lay_end_to_end();
         // The caches are read once, so that the statistics agree with the blocks.
-        let mut cached = [0; COUNT];
-        for (class, slots) in locks.stacks() {
-            cached[class.index()] +=
-                slots.iter().filter(|slot| map.mark_cached(slot.load(Relaxed), class)).count();
-        }
+        let mut cached = Tally::default();
+        locks.each_cached(&mut |address| {
+            map.mark_cached(address).into_iter().for_each(|size| cached.add(1, size))
+        });
         Ok(PageMap { stats: locks.sum(cached), ..map })
     }
 
-    fn add_states(&mut self, class: Class, slab: Slab) -> Result<RangeKind, MapError> {
-        let (first, count) = (self.states.len(), class.blocks());
-        let state = |block| if slab.is_free(class, block) { BlockState::Free } else { BlockState::Used };
-        (0..count).try_for_each(|block| self.states.push(state(block)))?;
-        Ok(RangeKind::Slab { block_size: class.size(), first, count })
+    fn add(&mut self, bytes: Range<usize>, kind: RangeKind) -> Result<(), MapError> {
+        let range = PageRange { offset: 0, address: bytes.start, size: bytes.len(), kind };
+        if bytes.is_empty() { Ok(()) } else { self.ranges.push(range) }
+    }
+
+    /// What lies behind a damaged header shows as metadata.
+    fn add_chunk(&mut self, state: &ChunkState) -> Result<(), MapError> {
+        let mut end = state.frontier.min(state.room.start + GRAIN);
+        self.add(state.chunk.start()..end, RangeKind::Metadata)?;
+        for (mut span, used_for) in spans(state).map_while(Result::ok) {
+            let (size, first) = (span.len() - HEADER, self.states.len());
+            let kind = match used_for {
+                Use::Free => RangeKind::Block { size, state: BlockState::Free },
+                Use::Fitted => RangeKind::Block { size, state: BlockState::Used },
+                Use::Slab(class, slab, blocks) => {
+                    let state = |block| {
+                        if slab.is_free(Cut::of(class), block) { BlockState::Free } else { BlockState::Used }
+                    };
+                    blocks.clone().try_for_each(|block| self.states.push(state(block)))?;
+                    let start = slab.block(Cut::of(class), blocks.start).start;
+                    self.ranges.last_mut().into_iter().for_each(|before| before.size += start - span.start);
+                    span.start = start;
+                    RangeKind::Slab { block_size: class.size(), first, count: blocks.len() }
+                }
+            };
+            end = span.end;
+            self.add(span, kind)?;
+        }
+        self.add(end..state.frontier, RangeKind::Metadata)?;
+        self.add(state.frontier..state.room.end, RangeKind::Unused)
+    }
+
+    fn add_mapping(&mut self, extent: Extent) -> Result<(), MapError> {
+        let (bytes, border) = (extent.bytes(), extent.start + extent.used);
+        self.add(bytes.start..border - extent.capacity(), RangeKind::Metadata)?;
+        self.add(border - extent.capacity()..border, RangeKind::Mapping)?;
+        self.add(border..bytes.end, RangeKind::Unused)
     }
 
     fn lay_end_to_end(&mut self) {
@@ -91,19 +122,18 @@ impl PageMap {
         self.ranges.iter_mut().for_each(|range| (range.offset, ranges) = (ranges, ranges + range.size));
     }
 
-    /// Tells whether it did: `address` was read from a cache in use, so it may be stale.
-    fn mark_cached(&mut self, address: usize, class: Class) -> bool {
-        let range = self.ranges[..self.ranges.partition_point(|range| range.address <= address)].last();
-        if let Some(&PageRange { address: start, kind: RangeKind::Slab { block_size, first, count }, .. }) =
-            range
-            && block_size == class.size()
-            && let Some(state @ BlockState::Used) =
-                self.states[first..first + count].get_mut((address - start) / block_size)
-        {
-            *state = BlockState::Cached;
-            return true;
-        }
-        false
+    /// Gives the block's size, unless it was marked already.
+    fn mark_cached(&mut self, address: usize) -> Option<usize> {
+        let index = self.ranges.partition_point(|range| range.address <= address).checked_sub(1)?;
+        let PageRange { address: start, kind, .. } = &mut self.ranges[index];
+        let (size, state) = match kind {
+            RangeKind::Block { size, state } => (*size, state),
+            &mut RangeKind::Slab { block_size, first, count } => {
+                (block_size, self.states[first..first + count].get_mut((address - *start) / block_size)?)
+            }
+            _ => return None,
+        };
+        (*state == BlockState::Used).then(|| *state = BlockState::Cached).map(|()| size)
     }
 }
 

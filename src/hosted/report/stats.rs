@@ -1,12 +1,17 @@
 //! The statistics of a `SnugAlloc`, for `stats()`, snapshots and `mallinfo`.
 
-use super::ranges::Use;
-use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_RUN};
-use crate::hosted::common::size_class::{COUNT, Class, MAX_SMALL, PAGE};
+use crate::hosted::arena::block::{Block, HEADER};
+use crate::hosted::arena::heap::{Arena, Shape, Tally};
+use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_FITTED};
+use crate::hosted::chunks::chunk::{Chunk, LINE, PAGE};
+use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
 use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::small::slab::Cut;
+use crate::hosted::small::split::Survivor;
 use crate::os::memory;
 use crate::support::hardened::CANARY_ROOM;
 use crate::support::stats::Stats;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The figures of one instant. Not public API.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,6 +29,11 @@ pub struct Usage {
     pub mapped_bytes: usize,
 }
 
+/// The longest span that `arena` has room for in the chunks that it has.
+fn longest_span(arena: &Arena) -> usize {
+    arena.index.longest().max(arena.growing().map_or(0, |state| state.room.end - Arena::tail(state)))
+}
+
 impl AllLocks {
     pub(crate) fn usage(&self) -> Usage {
         let (budget, large) = (&self.instance.backend.budget, self.large());
@@ -36,51 +46,72 @@ impl AllLocks {
         }
     }
 
-    /// The largest request that takes no new memory, given the `longest` free run and the largest free block
+    /// The largest request that takes no new memory, given the `longest` free span and the largest free block
     /// of a slab.
-    fn largest_request(&self, longest: usize, largest_small: usize) -> usize {
-        let budget = &self.instance.backend.budget;
-        let allowed = budget.limit().saturating_sub(budget.used());
-        let mapping = self.large().longest_kept().min(allowed / memory::page_size() * memory::page_size());
-        let run = longest.min(allowed / PAGE * PAGE).min(MAX_RUN);
-        if mapping > MAX_RUN && self.large().live_count < MANY_MAPPINGS {
+    fn largest_request(&self, longest: usize, largest_in_slab: usize) -> usize {
+        let room = self.instance.backend.budget.room();
+        let mapping = self.large().longest_kept().min(room / memory::page_size() * memory::page_size());
+        if mapping > MAX_FITTED && self.large().live_count < MANY_MAPPINGS {
             return mapping;
         }
-        if run > MAX_SMALL {
-            return run;
-        }
-        let new_slab = Class::all().rfind(|class| (class.pages() + class.page_align() - 1) * PAGE <= run);
-        largest_small.max(new_slab.map_or(0, Class::size))
+        // The block may be staggered and padded, and the fields of the free block after it may take a page.
+        let fitted = longest
+            .min(room.saturating_sub(PAGE) / PAGE * PAGE)
+            .saturating_sub(2 * LINE + Shape::most_stagger(longest))
+            .min(MAX_FITTED);
+        // One that has a class may be rounded up to it.
+        let rounded = Class::all().map(Class::size).rfind(|&size| size <= fitted).unwrap_or(0);
+        if fitted > MAX_CACHED { fitted } else { rounded.max(largest_in_slab.min(MAX_SMALL)) }
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let mut cached = [0; COUNT];
-        self.stacks().for_each(|(class, slots)| cached[class.index()] += slots.len());
+        let mut cached = Tally::default();
+        self.each_cached(&mut |address| {
+            // SAFETY: the block has not gone back, every lock is held, and one that is in no slab has a header.
+            let size = unsafe {
+                let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
+                let class =
+                    tag.label().class().or_else(|| Survivor::at(address, chunk, tag).map(|it| it.class));
+                class.map_or_else(|| Block::at(address).capacity(), Class::size)
+            };
+            cached.add(1, size);
+        });
         self.sum(cached)
     }
 
-    /// Adds everything up. Of each class, that many `cached` blocks count as free.
-    pub(super) fn sum(&self, mut cached: [usize; COUNT]) -> Stats {
-        let total = self.regions().map(|bytes| bytes.len()).sum();
-        let (mut stats, mut largest_small) = (Stats::of_empty(total, self.instance.backend.budget.peak()), 0);
-        for (bytes, used_for) in self.ranges() {
-            match used_for {
-                Use::Metadata => {}
-                Use::Free => stats.count(1, bytes.len(), true),
-                Use::Run | Use::Mapping => stats.count(1, bytes.len(), false),
-                Use::Slab(class, slab) => {
-                    let free = slab.free_count().min(class.blocks());
-                    // A cache that is being emptied may still show blocks that its slabs have back.
-                    let in_caches = cached[class.index()].min(class.blocks() - free);
-                    cached[class.index()] -= in_caches;
-                    stats.count(free + in_caches, class.size(), true);
-                    stats.count(class.blocks() - free - in_caches, class.size(), false);
-                    largest_small = largest_small.max(free.min(1) * class.size());
-                }
-            }
+    /// Adds everything up. The `cached` blocks count as free.
+    pub(super) fn sum(&self, cached: Tally) -> Stats {
+        let (mut used, mut free, mut largest_in_slab) = (Tally::default(), cached, 0);
+        for arena in self.arenas() {
+            used.add(arena.used.blocks, arena.used.bytes);
+            free.add(arena.index.blocks, arena.index.bytes - arena.index.blocks * HEADER);
         }
-        let longest_run = self.chunk_states().map(|state| state.placer.longest() * PAGE).max().unwrap_or(0);
-        let largest = self.largest_request(longest_run, largest_small);
-        Stats { largest_free_block: largest.saturating_sub(CANARY_ROOM), longest_run, ..stats }
+        for (_, class, bin, ring) in self.bins() {
+            let (blocks, unused) = (ring.slabs * Cut::of(class).blocks(), bin.free.load(Relaxed));
+            used.add(blocks - unused, (blocks - unused) * class.size());
+            free.add(unused, unused * class.size());
+            largest_in_slab = largest_in_slab.max(unused.min(1) * class.size());
+        }
+        self.extents().filter(|extent| extent.used > 0).for_each(|extent| used.add(1, extent.capacity()));
+        let unused_ends = self.chunk_states().map(|state| state.room.end - state.frontier);
+        let unused_ends = unused_ends.chain(self.extents().map(|extent| extent.len - extent.used));
+        unused_ends.filter(|&bytes| bytes > 0).for_each(|bytes| free.add(1, bytes));
+        let total_bytes: usize = self.regions().map(|bytes| bytes.len()).sum();
+        let (used_bytes, longest_run) =
+            (used.bytes.saturating_sub(cached.bytes), self.arenas().map(longest_span).max().unwrap_or(0));
+        let free_bytes = free.bytes.min(total_bytes - used_bytes);
+        Stats {
+            total_bytes,
+            used_bytes,
+            free_bytes,
+            overhead_bytes: total_bytes - used_bytes - free_bytes,
+            used_blocks: used.blocks.saturating_sub(cached.blocks),
+            free_blocks: free.blocks,
+            peak_used_bytes: self.instance.backend.budget.peak(),
+            largest_free_block: self
+                .largest_request(longest_run, largest_in_slab)
+                .saturating_sub(CANARY_ROOM),
+            longest_run,
+        }
     }
 }

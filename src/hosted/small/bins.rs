@@ -1,33 +1,45 @@
-//! The slabs that have free blocks, in a bin for each class and shard.
+//! The slabs that have free blocks, in a bin for each small class and shard.
 //!
 //! A thread takes blocks from its own shard, so threads seldom share a lock or a cache line. A slab stays
-//! in the shard that made it, whoever frees its blocks, and any thread can take a shard's surplus.
+//! in the bin that made it, whoever frees its blocks, and any thread can take what a bin has to spare.
 
-use super::slab::{Slab, Slot};
+use super::slab::{Cut, Slab};
+use crate::hosted::arena::heap::{Arena, Shape, Terms};
+use crate::hosted::arena::shards::{Arenas, Home, SHARDS};
+use crate::hosted::chunks::chunk::{Chunk, SLAB, Tag};
 use crate::hosted::common::budget::Budget;
-use crate::hosted::common::hardened::POISONS_FREE_PAGES;
-use crate::hosted::common::size_class::{COUNT, Class, PAGE};
-use crate::hosted::pages::chunk::{Chunk, Tag};
-use crate::hosted::pages::page_heap::PageHeap;
+use crate::hosted::common::grant::{Attempt, Order, Slot};
+use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::os::Mutex;
-use crate::support::hardened::Room;
 use crate::support::misuse::Misuse;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub(super) const SHARDS: usize = 16;
 /// The free bytes of one class that a shard with threads keeps for them.
-const RESERVE: usize = 128 << 10;
-/// The largest class whose blocks leave none of the system's pages untouched for long.
-const MAX_DENSE: usize = 4096;
+const RESERVE: usize = 64 << 10;
+/// A class is busy, and gets slabs, once it has been asked for this many blocks lately. That many headers take the room
+/// that a slab wastes. With a large heap in each shard, that room is little, and an eighth as many will do.
+const BUSY: usize = 512;
+const LARGE_HEAP: usize = 3 << 19;
+/// The bytes that a class which is not busy takes at once, or else an eighth of what it has taken.
+const TRICKLE: usize = 256;
+/// An arena whose holes have this many bytes, and a sixteenth of all it holds, fills them before it grows for a slab.
+const MANY_HOLES: usize = 128 << 10;
 
 pub(crate) struct Ring {
     /// The slab to take from next. One that gains a free block goes last, and gathers more on its way.
     pub(crate) head: Option<Slab>,
     /// The bin's slabs, full ones too.
     pub(crate) slabs: usize,
+    /// The blocks taken from no slab, halved at each pass.
+    pub(super) demand: usize,
+    /// The free blocks at the last review, and the fewest since.
+    pub(super) reviewed: usize,
+    pub(super) fewest: usize,
+    /// The free blocks when a pass last looked at every slab, or the fewest since.
+    pub(super) scanned: usize,
 }
 
-#[repr(align(32))]
+#[repr(align(64))]
 pub(crate) struct Bin {
     pub(crate) ring: Mutex<Ring>,
     /// The ring's free blocks. Relaxed: it is written under the lock, and is a hint without it.
@@ -35,196 +47,200 @@ pub(crate) struct Bin {
 }
 
 impl Bin {
-    /// Fills `slots` from the end. Gives the slots left over, and whether the last blocks are zero.
+    /// Fills `slots` from the end, and gives the slots left over.
     #[inline]
-    fn take(&self, ring: &mut Ring, class: Class, slots: &[Slot]) -> (usize, bool) {
-        let (mut left, mut is_zero) = (slots.len(), false);
+    fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
+        let mut left = slots.len();
         while let Some(slab) = ring.head.filter(|_| left > 0) {
-            (left, is_zero) = slab.take(class, &slots[..left]);
+            left = slab.take(cut, &slots[..left]);
             if slab.free_count() == 0 {
                 slab.unlink(&mut ring.head);
             }
         }
-        self.free.store(self.free.load(Relaxed) - (slots.len() - left), Relaxed);
-        (left, is_zero)
+        let free = self.free.load(Relaxed) - (slots.len() - left);
+        self.free.store(free, Relaxed);
+        ring.fewest = ring.fewest.min(free);
+        left
     }
 }
 
-/// All zeros is a value with no slabs and no threads.
-#[repr(C, align(64))]
-pub(crate) struct Bins {
-    /// The highest shard that a thread ever had. It and `threads` are relaxed: they are written under the
-    /// lock of the list of caches, and are hints without it.
-    last: AtomicUsize,
-    threads: [AtomicUsize; SHARDS],
-    shards: Shards,
-}
+/// All zeros is a value with no slabs.
+pub(crate) struct Bins([[Bin; SMALL_COUNT - 1]; SHARDS]);
 
-#[repr(align(64))]
-struct Shards([[Bin; COUNT]; SHARDS]);
+/// What the bins cut their slabs from.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(crate) arenas: &'a Arenas,
+    pub(crate) budget: &'a Budget,
+}
 
 impl Bins {
+    /// `class` is small.
     #[inline]
     pub(crate) fn bin(&self, shard: usize, class: Class) -> &Bin {
-        &self.shards.0[shard % SHARDS][class.index()]
+        &self.0[shard % SHARDS][(class.index() - 1) % (SMALL_COUNT - 1)]
     }
 
-    /// The shards that may have slabs.
-    pub(crate) fn in_use(&self) -> core::ops::RangeInclusive<usize> {
-        0..=self.last.load(Relaxed)
+    /// Fills the end of `slots` from the slabs of `shard`, and gives the slots left over, unless it has no block.
+    #[inline]
+    pub(crate) fn take_from(&self, shard: usize, class: Class, slots: &[Slot]) -> Option<usize> {
+        let bin = self.bin(shard, class);
+        let has_blocks = bin.free.load(Relaxed) > 0;
+        has_blocks
+            .then(|| bin.take(&mut bin.ring.lock(), Cut::of(class), slots))
+            .filter(|&left| left < slots.len())
     }
 
-    /// Gives a new thread the shard with the fewest.
-    pub(crate) fn join(&self) -> usize {
-        let shard = (0..SHARDS).min_by_key(|&shard| self.threads[shard].load(Relaxed)).unwrap_or(0);
-        self.threads[shard].fetch_add(1, Relaxed);
-        self.last.fetch_max(shard, Relaxed);
-        shard
-    }
-
-    pub(crate) fn leave(&self, shard: usize) {
-        self.threads[shard % SHARDS].fetch_sub(1, Relaxed);
-    }
-
-    /// Fills the end of `slots` with blocks, lowest address last. Gives the slots left over, which is all
-    /// of them when memory has run out, and whether a single block is known to be zero.
+    /// Fills the end of `slots` with blocks of the small `class` at `align`, and gives the slots left over. That is all
+    /// of them when memory has run out.
     #[inline]
     pub(crate) fn take(
         &self,
-        shard: usize,
-        class: Class,
+        home: Home,
+        (class, align): (Class, usize),
         slots: &[Slot],
-        pages: &PageHeap,
-        budget: &Budget,
-    ) -> (usize, bool) {
-        let take_from = |shard: usize| {
-            let bin = self.bin(shard, class);
-            let has_blocks = bin.free.load(Relaxed) > 0;
-            has_blocks
-                .then(|| bin.take(&mut bin.ring.lock(), class, slots))
-                .filter(|&(left, _)| left < slots.len())
-        };
-        let has_surplus = |&other: &usize| {
-            let free = self.bin(other, class).free.load(Relaxed);
-            free * class.size() > RESERVE.max(4 * class.size()) || self.threads[other].load(Relaxed) == 0
-        };
-        take_from(shard)
-            .or_else(|| self.in_use().filter(has_surplus).find_map(take_from))
-            .or_else(|| self.take_from_new_slab(shard, class, slots, pages, budget))
-            .or_else(|| self.in_use().find_map(take_from))
-            .unwrap_or((slots.len(), false))
+        source: Source,
+    ) -> usize {
+        self.take_from(home.shard(), class, slots)
+            .unwrap_or_else(|| self.take_more(home, (class, align), slots, source))
     }
 
-    fn take_from_new_slab(
-        &self,
-        shard: usize,
-        class: Class,
-        slots: &[Slot],
-        pages: &PageHeap,
-        budget: &Budget,
-    ) -> Option<(usize, bool)> {
-        // Under the bin's lock, so that whoever holds every lock finds no page on its way between the two.
-        let bin = self.bin(shard, class);
+    /// Turns to another shard's slabs, and then to the arenas.
+    #[inline(never)]
+    fn take_more(&self, home: Home, (class, align): (Class, usize), slots: &[Slot], source: Source) -> usize {
+        let Source { arenas, budget } = source;
+        let can_spare = |&other: &usize| {
+            self.bin(other, class).free.load(Relaxed) * class.size() > RESERVE
+                || arenas.threads_of(other) == 0
+        };
+        if let Some(left) =
+            arenas.in_use().filter(can_spare).find_map(|other| self.take_from(other, class, slots))
+        {
+            return left;
+        }
+        // Under the bin's lock, so that whoever holds every lock finds no slab on its way between the two.
+        let (bin, cut) = (self.bin(home.shard(), class), Cut::of(class));
         let mut ring = bin.ring.lock();
-        let run = pages.take(class.pages(), class.page_align(), budget)?;
-        let chunk_len = pages.chunk_map.len_around(run.bytes.start)?;
-        // SAFETY: the run is ours.
-        unsafe { Room::over(run.bytes.clone()) }.poison();
-        let is_zero = run.dirty.is_empty() && !POISONS_FREE_PAGES;
-        let is_dense = class.size() <= MAX_DENSE && ring.slabs > 0;
-        let tag = |back: usize| Tag::slab(class, shard, is_dense, back);
-        // SAFETY: the run is ours, and the bin's lock is held.
-        let slab = unsafe { Slab::create(run.bytes.start, chunk_len, class, is_zero, tag) };
+        let busy = if budget.used() > LARGE_HEAP * arenas.in_use().len() { BUSY / 8 } else { BUSY };
+        let is_busy = (ring.slabs > 0 || ring.demand >= busy) && cut.is_snug();
+        let (order, mut slab, mut left) =
+            (Order { size: cut.size(), align, class: Some(class) }, None, slots.len());
+        // Those that a class which is not busy leaves alone.
+        let unwanted = if is_busy {
+            0
+        } else {
+            slots.len().saturating_sub((TRICKLE / cut.size()).max(1 + ring.demand / 16))
+        };
+        let mut work = |arena: &mut Arena, terms: Terms| {
+            if is_busy && let Some(start) = arena.take_slab(terms) {
+                // SAFETY: the span is new, and the bin's lock is held.
+                slab = Some(unsafe { Slab::create(arena, start, class, home.shard()) });
+            } else if !is_busy || arena.spare() > MANY_HOLES.max(arena.held() / 16) {
+                left = unwanted + arena.take_many(order, &slots[unwanted..], terms);
+            }
+            slab.is_some() || left < slots.len()
+        };
+        if arenas.try_at_home(home, budget, |arena, terms| work(arena, terms).then_some(())).is_none() {
+            let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
+            arenas.try_further((home, Attempt::First, budget), &shape, &mut work);
+        }
+        let Some(slab) = slab else {
+            ring.demand = ring.demand.saturating_add(slots.len() - left).min(2 * BUSY);
+            return left;
+        };
         slab.link(&mut ring.head);
         // First, or it could stay in the ring with no live block whose return would free it.
         (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
-        bin.free.store(bin.free.load(Relaxed) + class.blocks(), Relaxed);
-        Some(bin.take(&mut ring, class, slots))
+        bin.free.store(bin.free.load(Relaxed) + cut.blocks(), Relaxed);
+        bin.take(&mut ring, cut, slots)
     }
 
-    /// Gives blocks back to their slabs, and empty slabs to the page heap. Tells how often the slab
-    /// changed from one block to the next. The slots are spoilt.
+    /// Gives back those of the blocks that lie in whole slabs, and empty slabs to their arenas. Moves the other blocks
+    /// to the front of `slots`. Tells how many those are, and how often the slab changed from one block to the next.
     ///
     /// # Safety
-    /// The slots hold blocks of `class` from these shards, which nobody uses. In a hardened build they are
-    /// full of poison.
+    /// The slots hold blocks of the small `class` from these arenas, which nobody uses.
     #[inline]
-    pub(crate) unsafe fn give(
-        &self,
-        class: Class,
-        mut slots: &[Slot],
-        pages: &PageHeap,
-        budget: &Budget,
-    ) -> usize {
-        let (blocks, mut changes) = (class.blocks(), 0);
-        // Each round serves one shard, and keeps the other shards' blocks for the next.
-        while let Some(first) = slots.first().map(|slot| slot.load(Relaxed)) {
-            // SAFETY: a live block is in a chunk.
-            let tag = unsafe { Chunk::around(first) }.tag(Chunk::page_of(first));
-            if tag.class() != Some(class) {
-                misplaced(first, class, tag);
+    pub(crate) unsafe fn give(&self, class: Class, slots: &[Slot], source: Source) -> (usize, usize) {
+        // SAFETY: a live block is in a chunk.
+        let tag_of = |address: usize| unsafe { Chunk::around(address) }.tag(address);
+        let (cut, mut left, mut others, mut changes) = (Cut::of(class), slots.len(), 0, 0);
+        // Each round serves one bin, and keeps the rest for the next.
+        while let Some(first) = slots[..left].get(others).map(|slot| slot.load(Relaxed)) {
+            let tag = tag_of(first);
+            match tag.label().class() {
+                None => {
+                    others += 1;
+                    continue;
+                }
+                Some(actual) if actual != class => {
+                    Misuse::wrong_size(first, class.size(), actual.size()).abort()
+                }
+                Some(_) => {}
             }
-            let (bin, mut kept, mut rest) = (self.bin(tag.shard(), class), 0, slots);
+            let (bin, mut rest) = (self.bin(tag.shard(), class), &slots[others..left]);
             let (mut ring, mut free) = (bin.ring.lock(), bin.free.load(Relaxed));
+            left = others;
             while let Some(address) = rest.first().map(|slot| slot.load(Relaxed)) {
-                // SAFETY: as above.
-                let (chunk, page) = (unsafe { Chunk::around(address) }, Chunk::page_of(address));
-                let own = chunk.tag(page);
-                if !own.is_of(class, tag.shard()) {
-                    slots[kept].store(address, Relaxed);
-                    (kept, rest) = (kept + 1, &rest[1..]);
+                // It is read again, because a slab is split under this lock.
+                let own = tag_of(address);
+                if !own.shares_bin_with(tag) {
+                    slots[left].store(address, Relaxed);
+                    (left, rest) = (left + 1, &rest[1..]);
                     continue;
                 }
                 // SAFETY: the tag leads to a slab of the bin whose lock is held.
-                let slab = unsafe { Slab::at(chunk, page - own.back()) };
+                let slab = unsafe { Slab::of(Chunk::around(address), own) };
                 if slab.free_count() == 0 {
                     slab.link(&mut ring.head);
                 }
-                let given = slab.give(class, rest);
+                let given = slab.give(cut, address, rest.iter().map(|slot| slot.load(Relaxed)));
                 (changes, free, rest) = (changes + 1, free + given, &rest[given..]);
-                if slab.free_count() == blocks {
+                if slab.free_count() == cut.blocks() {
                     slab.unlink(&mut ring.head);
-                    slab.dissolve(class);
-                    // SAFETY: the slab is a run with no live block, and is in no bin.
-                    unsafe { pages.give(slab.start(), budget) };
-                    (ring.slabs, free) = (ring.slabs - 1, free - blocks);
+                    (ring.slabs, free) = (ring.slabs - 1, free - cut.blocks());
+                    // SAFETY: the slab has no live block, and is in no ring.
+                    unsafe { release(slab, cut, source) };
                 }
             }
             bin.free.store(free, Relaxed);
-            slots = &slots[..kept];
         }
-        changes
+        (others, changes)
     }
 
-    /// Checks that a block of `class` that is not free in its slab starts at `address`.
+    /// Checks that a block that is not free starts at `address`, unless its slab is no longer the one of `tag`.
     ///
     /// # Safety
-    /// `address` is in a chunk, and `tag`, of that class, was just read from its page.
+    /// `address` is in a chunk, and `tag`, that of a whole slab of `class`, was just read there.
     pub(crate) unsafe fn expect_taken(
         &self,
         address: usize,
-        class: Class,
-        tag: Tag,
+        (class, tag): (Class, Tag),
         claimed: Option<usize>,
-    ) -> Result<(), Misuse> {
+    ) -> Option<Result<(), Misuse>> {
         let _ring = self.bin(tag.shard(), class).ring.lock();
         // SAFETY: the caller's promise.
-        let (chunk, page) = (unsafe { Chunk::around(address) }, Chunk::page_of(address));
-        if chunk.tag(page) != tag {
-            return Err(Misuse::double_free(address, claimed));
-        }
+        let (chunk, cut) = (unsafe { Chunk::around(address) }, Cut::of(class));
         // SAFETY: the tag leads to a slab of the bin whose lock is held.
-        let slab = unsafe { Slab::at(chunk, page - tag.back()) };
-        let block = slab.block_at(class, address).ok_or(Misuse::foreign(address, claimed))?;
-        if slab.is_free(class, block) { Err(Misuse::double_free(address, claimed)) } else { Ok(()) }
+        let slab = (chunk.tag(address) == tag).then(|| unsafe { Slab::of(chunk, tag) })?;
+        Some(match cut.block_at(address) {
+            None => Err(Misuse::foreign(address, claimed)),
+            Some(block) if slab.is_free(cut, block) => Err(Misuse::double_free(address, claimed)),
+            Some(_) => Ok(()),
+        })
     }
 }
 
-/// Reports a block that was freed as one of `class`, in a page with another `tag`.
-#[cold]
-fn misplaced(address: usize, class: Class, tag: Tag) -> ! {
-    match tag.class().map(Class::size).or(tag.run_pages().map(|pages| pages * PAGE)) {
-        Some(size) => Misuse::wrong_size(address, class.size(), size).abort(),
-        None => Misuse::double_free(address, None).abort(),
+/// Gives a slab back to its arena.
+///
+/// # Safety
+/// It is whole, has no live block and is in no ring. The lock of its bin is held.
+#[inline(never)]
+unsafe fn release(slab: Slab, cut: Cut, Source { arenas, budget }: Source) {
+    let (start, mut arena) = (slab.start(), arenas.arena(slab.chunk().shard()).lock());
+    // SAFETY: the caller's promise.
+    unsafe {
+        slab.dissolve(&mut arena, cut);
+        arena.give_part_of_slab(start..start + SLAB, [false; 2], budget);
     }
 }

@@ -1,5 +1,7 @@
-//! Blocks of up to 128 KiB, in size classes. It owns the slabs, under a lock for each bin, and touches `pages` and
-//! `common`.
+//! Slabs, for the busy classes of up to 1 KiB. It owns them, under a lock for each bin, and touches `arena`,
+//! `chunks` and `common`.
 
 pub(super) mod bins;
 pub(super) mod slab;
+pub(super) mod split;
+pub(super) mod surplus;

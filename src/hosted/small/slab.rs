@@ -1,138 +1,183 @@
-//! Slabs: runs of pages cut into blocks of one class, with a bitmap of the free ones.
+//! Slabs: spans of 16 KiB cut into blocks of one class, which have no headers. A record has a bitmap of the free ones.
 //!
 //! Blocks are handed out in address order, however they came back.
 
-use crate::hosted::common::size_class::{Class, PAGE};
-use crate::hosted::pages::chunk::{CHUNK, Chunk, Tag};
-use crate::hosted::pages::placer::DESCRIPTOR;
+use crate::hosted::arena::block::HEADER;
+use crate::hosted::arena::heap::Arena;
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, SLAB, Tag};
+use crate::hosted::chunks::records::MAX_RECORD;
+use crate::hosted::common::grant::Slot;
+use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::support::misuse::Misuse;
-use core::mem::offset_of;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
-/// Holds a block's address on its way between a slab and a cache. Relaxed: only its owner writes it, and
-/// other threads read it for statistics alone.
-pub(crate) type Slot = AtomicUsize;
+const BITS: usize = usize::BITS as usize;
 
-const BITS: usize = u64::BITS as usize;
-const SHORT_WORDS: usize = 4;
-
-#[repr(C)]
-struct Descriptor {
-    /// A bit is set for each free block. Classes with more blocks use the page's long bitmap.
-    short_bitmap: [u64; SHORT_WORDS],
+/// The bitmap follows it, with a bit set for each free block.
+#[repr(C, align(8))]
+struct Record {
     /// The neighbours in a ring of slabs that have free blocks.
     next: Slab,
     previous: Slab,
-    /// Where the bitmap is, from the chunk's start.
-    bitmap: u32,
-    free: u16,
-    /// The blocks from this one on are zero.
-    fresh: u16,
+    /// The first block, from the chunk's start.
+    offset: u32,
+    free: u32,
 }
-const _: () = assert!(size_of::<Descriptor>() <= DESCRIPTOR);
 
-/// A slab, by its descriptor. The handle is used only under the lock of the slab's bin, or by the one
-/// thread that has taken the slab out of all bins.
+/// The shape of a class's slabs.
+#[derive(Clone, Copy)]
+pub(crate) struct Cut {
+    size: u16,
+    blocks: u16,
+    /// 2³² divided by the size, rounded up.
+    reciprocal: u32,
+}
+
+static CUTS: [Cut; SMALL_COUNT] = {
+    let (mut cuts, mut index) = ([Cut { size: 0, blocks: 0, reciprocal: 0 }; SMALL_COUNT], 1);
+    while index < SMALL_COUNT {
+        let size = Class::size_at(index);
+        // The last bytes of the span are the next block's header.
+        let (blocks, reciprocal) = ((SLAB - HEADER) / size, (1u64 << 32).div_ceil(size as u64) as u32);
+        cuts[index] = Cut { size: size as u16, blocks: blocks as u16, reciprocal };
+        assert!(cuts[index].record_len() <= MAX_RECORD);
+        index += 1;
+    }
+    cuts
+};
+
+impl Cut {
+    /// `class` is small.
+    #[inline(always)]
+    pub(crate) fn of(class: Class) -> Cut {
+        CUTS[class.index().min(SMALL_COUNT - 1)]
+    }
+
+    #[inline(always)]
+    pub(crate) fn size(self) -> usize {
+        self.size.into()
+    }
+
+    #[inline(always)]
+    pub(crate) const fn blocks(self) -> usize {
+        self.blocks as usize
+    }
+
+    /// Whether the blocks leave little of a slab over. Otherwise headers waste less.
+    pub(super) fn is_snug(self) -> bool {
+        SLAB - self.blocks() * self.size() <= SLAB / 24
+    }
+
+    const fn words(self) -> usize {
+        self.blocks().div_ceil(BITS)
+    }
+
+    const fn record_len(self) -> usize {
+        size_of::<Record>() + self.words() * size_of::<usize>()
+    }
+
+    /// The number of the block that starts `offset` bytes into a slab. For other offsets it is that or the next.
+    #[inline(always)]
+    fn number_at(self, offset: usize) -> usize {
+        ((offset as u64 * u64::from(self.reciprocal)) >> 32) as usize
+    }
+
+    /// The number of the block at `address`, if one starts there.
+    #[inline]
+    pub(crate) fn block_at(self, address: usize) -> Option<usize> {
+        Some(self.number_at(address % SLAB))
+            .filter(|&block| block < self.blocks() && block * self.size() == address % SLAB)
+    }
+}
+
+/// A slab, by its record. The handle is used only under the lock of the slab's bin, or once the slab is split, of its
+/// arena. [`is_free`](Self::is_free) alone needs no lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Slab(NonNull<Descriptor>);
+pub(crate) struct Slab(NonNull<Record>);
 
-// SAFETY: the descriptor is not tied to a thread.
+// SAFETY: the record is not tied to a thread.
 unsafe impl Send for Slab {}
 
 impl Slab {
     /// # Safety
-    /// A slab starts at `page`, and the handle is used as the type says.
+    /// `tag` is a slab's in `chunk`, and the handle is used as the type says.
     #[inline(always)]
-    pub(crate) unsafe fn at(chunk: Chunk, page: usize) -> Slab {
-        // SAFETY: a cell is not at null.
-        Slab(unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(chunk.cell(page))) })
+    pub(crate) unsafe fn of(chunk: Chunk, tag: Tag) -> Slab {
+        // SAFETY: a record is not at null.
+        Slab(unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(tag.record(chunk))) })
     }
 
-    /// Cuts a run into free blocks. `tag` gives each page's tag from its number within the slab.
+    /// Cuts a span into free blocks, for a bin of `shard`.
     ///
     /// # Safety
-    /// A run of the class's pages, ours alone, is at `start` in a chunk of `chunk_len` bytes.
-    pub(crate) unsafe fn create(
-        start: usize,
-        chunk_len: usize,
-        class: Class,
-        is_zero: bool,
-        tag: impl Fn(usize) -> Tag,
-    ) -> Slab {
-        let (first, blocks) = (Chunk::page_of(start), class.blocks());
-        // SAFETY: the run's first cell and its first long bitmap go with the run.
+    /// `start` has just come from the arena's `take_slab`, and the bin's lock is held.
+    pub(super) unsafe fn create(arena: &mut Arena, start: usize, class: Class, shard: usize) -> Slab {
+        let cut = Cut::of(class);
+        // SAFETY: the caller's promise, and the record's room is ours.
         unsafe {
             let chunk = Chunk::around(start);
-            let slab = Slab::at(chunk, first);
-            slab.0.write(Descriptor {
-                short_bitmap: [0; SHORT_WORDS],
-                next: slab,
-                previous: slab,
-                bitmap: Self::bitmap_offset(chunk, first, chunk_len, class),
-                free: blocks as u16,
-                fresh: if is_zero { 0 } else { blocks as u16 },
-            });
-            for word in 0..blocks.div_ceil(BITS) {
-                slab.word(word).write(u64::MAX >> ((word + 1) * BITS).saturating_sub(blocks));
+            let tag = Tag::whole(class, shard, arena.state_mut(start).records.take(cut.record_len()));
+            let (slab, offset) = (Slab::of(chunk, tag), (start % CHUNK) as u32);
+            slab.0.write(Record { next: slab, previous: slab, offset, free: cut.blocks.into() });
+            for word in 0..cut.words() {
+                slab.word(word)
+                    .store(usize::MAX >> ((word + 1) * BITS).saturating_sub(cut.blocks()), Relaxed);
             }
-            (0..class.pages()).for_each(|back| chunk.set_tag(first + back, tag(back)));
+            chunk.set_tag(start, tag);
             slab
         }
     }
 
-    fn bitmap_offset(chunk: Chunk, page: usize, chunk_len: usize, class: Class) -> u32 {
-        let is_short = class.blocks() <= SHORT_WORDS * BITS;
-        let short = chunk.cell(page) + offset_of!(Descriptor, short_bitmap);
-        (if is_short { short } else { chunk.long_bitmap(page, chunk_len / PAGE) } % CHUNK) as u32
+    /// Gives up the tag and the record. What is left of the span is the caller's to free.
+    ///
+    /// # Safety
+    /// The slab is the arena's, is in no ring and has no live block. The handle is not used afterwards.
+    pub(super) unsafe fn dissolve(self, arena: &mut Arena, cut: Cut) {
+        self.chunk().set_tag(self.start(), Tag::NONE);
+        // SAFETY: the caller's promise.
+        unsafe { arena.state_mut(self.address()).records.give(self.address(), cut.record_len()) };
     }
 
-    /// Makes the slab a plain run again.
-    pub(crate) fn dissolve(self, class: Class) {
-        (1..class.pages()).for_each(|back| self.chunk().set_tag(self.page() + back, Tag::NONE));
-        self.chunk().set_tag(self.page(), Tag::run(class.pages()));
-    }
-
-    /// The descriptor's address.
+    /// The record's address.
     #[inline(always)]
     pub(crate) fn address(self) -> usize {
         self.0.addr().get()
     }
 
     #[inline(always)]
-    fn chunk(self) -> Chunk {
+    pub(super) fn chunk(self) -> Chunk {
         // SAFETY: a chunk stays mapped while it has a slab.
         unsafe { Chunk::around(self.address()) }
-    }
-
-    #[inline(always)]
-    fn page(self) -> usize {
-        Chunk::page_of_cell(self.address())
     }
 
     /// The address of the first block.
     #[inline(always)]
     pub(crate) fn start(self) -> usize {
-        self.chunk().start() + self.page() * PAGE
+        self.chunk().start() + self.with(|it| it.offset) as usize
     }
 
     #[inline(always)]
-    fn with<T>(self, work: impl FnOnce(&mut Descriptor) -> T) -> T {
-        // SAFETY: see the type. No `work` reaches a descriptor or a bitmap another way.
+    fn with<T>(self, work: impl FnOnce(&mut Record) -> T) -> T {
+        // SAFETY: see the type. No `work` reaches a record another way.
         work(unsafe { &mut *self.0.as_ptr() })
     }
 
+    /// Relaxed: the bitmap is written under a lock. Who reads it with none asks only about a block of their own.
+    ///
+    /// # Safety
+    /// `word` is one of the bitmap's.
     #[inline(always)]
-    fn word(self, word: usize) -> *mut u64 {
-        ptr::with_exposed_provenance_mut(
-            self.chunk().start() + self.with(|it| it.bitmap) as usize + word * size_of::<u64>(),
-        )
+    unsafe fn word(&self, word: usize) -> &AtomicUsize {
+        // SAFETY: the caller's promise. That room only ever holds bitmaps.
+        unsafe { &*self.0.as_ptr().add(1).cast::<AtomicUsize>().add(word) }
     }
 
     #[inline(always)]
     pub(crate) fn free_count(self) -> usize {
-        self.with(|it| it.free).into()
+        self.with(|it| it.free) as usize
     }
 
     pub(crate) fn next(self) -> Slab {
@@ -145,7 +190,7 @@ impl Slab {
 
     /// Puts the slab, which is in no ring, last in the ring that starts at `head`.
     #[inline]
-    pub(crate) fn link(self, head: &mut Option<Slab>) {
+    pub(super) fn link(self, head: &mut Option<Slab>) {
         let (next, previous) = head.map_or((self, self), |head| (head, head.previous()));
         self.with(|it| (it.next, it.previous) = (next, previous));
         next.with(|it| it.previous = self);
@@ -155,7 +200,7 @@ impl Slab {
 
     /// Takes the slab out of the ring that starts at `head`.
     #[inline]
-    pub(crate) fn unlink(self, head: &mut Option<Slab>) {
+    pub(super) fn unlink(self, head: &mut Option<Slab>) {
         let (next, previous) = (self.next(), self.previous());
         next.with(|it| it.previous = previous);
         previous.with(|it| it.next = next);
@@ -164,80 +209,95 @@ impl Slab {
         }
     }
 
-    /// Fills `slots` from the end, lowest address last, as far as the free blocks go. Gives the slots
-    /// left over, and whether the blocks are known to be zero.
+    /// Fills `slots` from the end, lowest address last, as far as the free blocks go. Gives the slots left over.
     #[inline]
-    pub(crate) fn take(self, class: Class, slots: &[Slot]) -> (usize, bool) {
+    pub(super) fn take(self, cut: Cut, slots: &[Slot]) -> usize {
         let count = self.free_count().min(slots.len());
-        let (size, left) = (class.size(), slots.len() - count);
-        let (mut word, mut base, mut block) = (self.word(0), 0, 0);
+        let (size, left) = (cut.size(), slots.len() - count);
+        let (mut word, mut base) = (0, self.start());
         // SAFETY: the bitmap has `count` bits set, so the search for each ends within it.
         unsafe {
-            let (start, mut bits) = (self.start(), *word);
+            let mut bits = self.word(0).load(Relaxed);
             for slot in slots[left..].iter().rev() {
                 while bits == 0 {
-                    *word = 0;
-                    (word, base) = (word.add(1), base + BITS);
-                    bits = *word;
+                    self.word(word).store(0, Relaxed);
+                    (word, base) = (word + 1, base + BITS * size);
+                    bits = self.word(word).load(Relaxed);
                 }
-                block = base + bits.trailing_zeros() as usize;
+                slot.store(base + bits.trailing_zeros() as usize * size, Relaxed);
                 bits &= bits - 1;
-                slot.store(start + block * size, Relaxed);
             }
-            *word = bits;
+            self.word(word).store(bits, Relaxed);
         }
-        self.with(|it| {
-            let is_zero = block + 1 >= usize::from(it.fresh) + count;
-            (it.free, it.fresh) = (it.free - count as u16, it.fresh.max(block as u16 + 1));
-            (left, is_zero)
-        })
+        self.with(|it| it.free -= count as u32);
+        left
     }
 
-    /// Marks free the blocks at the front of `slots` that are this slab's, and tells how many. The first
+    /// Marks free the blocks at the front of `addresses` that are this slab's, and tells how many. The first
     /// must be one. It ends the program if a block was free already.
     #[inline(always)]
-    pub(crate) fn give(self, class: Class, slots: &[Slot]) -> usize {
-        let (start, len, bitmap) = (self.start(), class.blocks() * class.size(), self.word(0));
-        let offsets = slots.iter().map(|slot| slot.load(Relaxed).wrapping_sub(start));
+    pub(super) fn give(self, cut: Cut, first: usize, addresses: impl Iterator<Item = usize>) -> usize {
+        let (start, len) = (first & !(SLAB - 1), cut.blocks() * cut.size());
+        let offsets = addresses.map(|address| address.wrapping_sub(start));
         let given = offsets.take_while(|&offset| offset < len).fold(0, |given, offset| {
-            let block = class.block_at(offset);
+            let block = cut.number_at(offset);
             // SAFETY: the offset is within the blocks, so the number is within the bitmap's words.
-            let word = unsafe { &mut *bitmap.add(block / BITS) };
-            if *word & 1 << (block % BITS) != 0 {
+            let word = unsafe { self.word(block / BITS) };
+            let bits = word.load(Relaxed);
+            if bits & 1 << (block % BITS) != 0 {
                 Misuse::double_free(start + offset, None).abort();
             }
-            *word |= 1 << (block % BITS);
+            word.store(bits | 1 << (block % BITS), Relaxed);
             given + 1
         });
         if given == 0 {
-            Misuse::foreign(slots.first().map_or(0, |slot| slot.load(Relaxed)), None).abort();
+            Misuse::foreign(first, None).abort();
         }
-        self.with(|it| it.free += given as u16);
+        self.with(|it| it.free += given as u32);
         given
     }
 
-    /// The number of the block at `address`, if one starts there.
-    pub(crate) fn block_at(self, class: Class, address: usize) -> Option<usize> {
-        let block = class.block_at(address - self.start());
-        (block < class.blocks() && self.block(class, block).start == address).then_some(block)
+    pub(crate) fn block(self, cut: Cut, block: usize) -> Range<usize> {
+        self.start() + block * cut.size()..self.start() + (block + 1) * cut.size()
     }
 
-    pub(crate) fn block(self, class: Class, block: usize) -> Range<usize> {
-        self.start() + block * class.size()..self.start() + (block + 1) * class.size()
-    }
-
-    pub(crate) fn is_free(self, class: Class, block: usize) -> bool {
+    #[inline]
+    pub(crate) fn is_free(self, cut: Cut, block: usize) -> bool {
         // SAFETY: the bitmap has a bit for each block.
-        block < class.blocks() && unsafe { *self.word(block / BITS) } >> (block % BITS) & 1 != 0
+        block < cut.blocks() && unsafe { self.word(block / BITS) }.load(Relaxed) >> (block % BITS) & 1 != 0
     }
 
-    /// Whether the descriptor agrees with the bitmap. It follows nothing that it has not verified.
-    pub(crate) fn is_sound(self, class: Class, chunk_len: usize) -> bool {
-        let (words, spare) = (class.blocks().div_ceil(BITS), class.blocks().wrapping_neg() % BITS);
-        // SAFETY: it is called only once the bitmap is known to be in its place.
-        let word = |word: usize| unsafe { *self.word(word) };
-        self.with(|it| it.bitmap) == Self::bitmap_offset(self.chunk(), self.page(), chunk_len, class)
-            && word(words - 1).leading_zeros() as usize >= spare
-            && (0..words).map(|number| word(number).count_ones() as usize).sum::<usize>() == self.free_count()
+    /// The first block from number `from` on that is free, or that is not.
+    pub(super) fn find_from(self, cut: Cut, from: usize, is_free: bool) -> Option<usize> {
+        let found = (from / BITS..cut.words()).find_map(|word| {
+            // SAFETY: the word is one of the bitmap's.
+            let bits = unsafe { self.word(word) }.load(Relaxed) ^ if is_free { 0 } else { usize::MAX };
+            let bits = bits & usize::MAX << from.saturating_sub(word * BITS);
+            (bits != 0).then(|| word * BITS + bits.trailing_zeros() as usize)
+        });
+        found.filter(|&block| block < cut.blocks())
+    }
+
+    /// Whether the record agrees with the bitmap, and is that of a slab at `start`.
+    pub(crate) fn is_sound(self, cut: Cut, start: usize) -> bool {
+        // SAFETY: the words are the bitmap's.
+        let word = |word: usize| unsafe { self.word(word) }.load(Relaxed);
+        self.start() == start
+            && word(cut.words() - 1).leading_zeros() as usize >= cut.blocks().wrapping_neg() % BITS
+            && (0..cut.words()).map(|number| word(number).count_ones() as usize).sum::<usize>()
+                == self.free_count()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_block_is_found_from_its_offset() {
+        for cut in Class::all_small().map(Cut::of) {
+            assert!(cut.number_at(cut.blocks() * cut.size() - 1) < cut.words() * BITS);
+            assert!((0..cut.blocks()).all(|block| cut.block_at(block * cut.size()) == Some(block)));
+        }
     }
 }

@@ -1,49 +1,79 @@
 //! `check` names each kind of damage to a `SnugAlloc`'s metadata.
 
 use crate::Fault;
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, TAGS};
 use crate::hosted::common::size_class::Class;
-use crate::hosted::pages::chunk::{Chunk, STATE};
 use crate::hosted::{SnugAlloc, thread};
 use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr;
+use std::vec::Vec;
+
+fn address_of<T>(value: &T) -> usize {
+    ptr::from_ref(value).expose_provenance()
+}
 
 #[test]
 fn check_names_each_damage() {
+    crate::os::test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
+    let layout = |size: usize| Layout::from_size_align(size, 8).unwrap();
     // SAFETY: the sizes are not zero. The blocks are never used.
-    let allocate = |size: usize| unsafe { allocator.alloc(Layout::from_size_align(size, 8).unwrap()) }.addr();
-    let (small, run) = ([100; 40].map(allocate)[0], allocate(300_000));
+    let allocate = |size: usize| unsafe { allocator.alloc(layout(size)) }.expose_provenance();
+    let small = (0..700).map(|_| allocate(100)).last().unwrap();
+    let row: Vec<_> = (0..12).map(|_| allocate(200_000)).collect();
+    let [hole, after] =
+        *row.array_windows().rfind(|[first, second]| second.wrapping_sub(*first) < 201_000).unwrap();
     // SAFETY: the block is live.
-    let chunk = unsafe { Chunk::around(small) };
-    let cell = |block: usize| chunk.cell(Chunk::page_of(block));
-    let tag = |block: usize| chunk.start() + STATE + 4 * Chunk::page_of(block);
+    unsafe { allocator.dealloc(ptr::with_exposed_provenance_mut(hole), layout(200_000)) };
     let instance = allocator.instance().unwrap();
-    let class = Class::of(100 + crate::support::hardened::CANARY_ROOM, 8).unwrap();
-    let after_links = cell(small) + 32 + 2 * size_of::<usize>();
+    let (chunk, tag) =
+        (hole / CHUNK * CHUNK, |block: usize| block / CHUNK * CHUNK + TAGS + block % CHUNK / SLAB * 4);
+    let (counts, head, table, frontier) = {
+        let arena = instance.backend.arenas.arena(0).lock();
+        // SAFETY: the block is in that arena.
+        let state = unsafe { arena.state(hole) };
+        let head = arena.index.heads.iter().find(|&&head| head == 0).map(address_of).unwrap();
+        let counts =
+            [address_of(&arena.used.bytes), address_of(&arena.clean), address_of(&arena.index.blocks)];
+        (counts, head, ptr::from_ref(state.pages()).expose_provenance(), state.frontier)
+    };
+    const LENGTH: u32 = 0x0100_0000;
+    const ANY: u32 = 0x4040_4010;
     let mut places = std::vec![
-        ("bitmap", cell(small), Fault::Page),
-        ("next link", cell(small) + 32, Fault::List),
-        ("previous link", cell(small) + 32 + size_of::<usize>(), Fault::List),
-        ("bitmap's place", after_links, Fault::Page),
-        ("free count", after_links + 4, Fault::Page),
-        ("slab's tag", tag(small), Fault::Page),
-        ("run's tag", tag(run), Fault::Page),
-        ("free page's tag", tag(run + (1 << 20)), Fault::Page),
-        ("run's header", cell(run) - 4, Fault::Bounds),
-        (
-            "bin's count",
-            ptr::from_ref(&instance.backend.bins.bin(0, class).free).expose_provenance(),
-            Fault::Totals
-        ),
+        ("length", after - 4, LENGTH, Fault::Bounds),
+        ("flags", after - 4, 12, Fault::Header),
+        ("flag for the block before", after - 4, 2, Fault::Neighbour),
+        ("footer", after - 8, ANY, Fault::Footer),
+        ("next link", hole, ANY, Fault::List),
+        ("previous link", hole + 8, ANY, Fault::List),
+        ("end mark", frontier - 4, ANY, Fault::Bounds),
+        ("list's head", head, ANY, Fault::Index),
+        ("free block's tag", tag(hole + 100_000), ANY, Fault::Page),
+        ("page table", table, 1, Fault::Page),
+        ("chunk's shard", chunk, 1, Fault::Region),
     ];
+    places.extend(counts.map(|count| ("arena's count", count, 16, Fault::Totals)));
     if !HARDENED {
-        let slot = thread::with_local(|local| local.find(instance).unwrap().blocks(class).as_ptr());
-        places.push(("cached block", slot.expose_provenance(), Fault::List));
+        let class = Class::of(100, 8).unwrap();
+        // SAFETY: the block is live.
+        let record = unsafe { Chunk::around(small).tag(small).record(Chunk::around(small)) };
+        let after_links = record + 2 * size_of::<usize>();
+        let slot = thread::with_local(|local| local.find(instance).unwrap().filled(class).as_ptr());
+        places.extend([
+            ("next slab", record, LINE as u32, Fault::List),
+            ("previous slab", record + size_of::<usize>(), ANY, Fault::List),
+            ("slab's place", after_links, ANY, Fault::Page),
+            ("free count", after_links + 4, ANY, Fault::Page),
+            ("bitmap", after_links + 8, ANY, Fault::Page),
+            ("slab's tag", tag(small), ANY, Fault::Page),
+            ("bin's count", address_of(&instance.backend.bins.bin(0, class).free), ANY, Fault::Totals),
+            ("cached block", slot.expose_provenance(), ANY, Fault::List),
+        ]);
     }
-    for (name, address, fault) in places {
+    for (name, address, bits, fault) in places {
         // SAFETY: the word is the allocator's, and is mended before the allocator is used again.
-        let flip = || unsafe { *ptr::with_exposed_provenance_mut::<u32>(address) ^= 0x4040_4010 };
+        let flip = || unsafe { *ptr::with_exposed_provenance_mut::<u32>(address) ^= bits };
         flip();
         let found = allocator.check().map_err(|damage| damage.fault);
         flip();

@@ -1,15 +1,20 @@
 //! Loom models of the real code. Run them with `scripts/loom`.
 
+use crate::hosted::cache::stack::{self, EMPTY, Stack};
+use crate::hosted::common::grant::Slot;
 use crate::hosted::{Local, SnugAlloc};
 use crate::lock::Lock;
-use crate::os::{Mutex, test_seam};
+use crate::os::{Mutex, fence, test_seam};
 use crate::support::sync::Watch;
-use crate::support::sync::model::explore;
+use crate::support::sync::model::{SEES_STACKS, explore};
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
 use loom::thread;
 use std::boxed::Box;
 use std::sync::Arc;
+use std::vec::Vec;
 
 const SMALL: usize = 64;
 const RUN: usize = 200_000;
@@ -157,7 +162,7 @@ fn purge_against_allocation() {
 }
 
 #[test]
-fn the_atlas_is_read_while_it_grows() {
+fn the_chunk_map_is_read_while_it_grows() {
     model(|allocator| {
         let user = User::new(allocator);
         let mapping = user.allocate(5 << 20);
@@ -177,6 +182,126 @@ fn statistics_against_allocation() {
         let block = user.allocate(RUN);
         assert!(other.join().unwrap() <= 1);
         user.free(block);
+    });
+}
+
+#[test]
+fn a_cache_is_robbed_while_its_owner_takes_its_lock() {
+    model(|allocator| {
+        let owner = User::with_cache(allocator);
+        owner.free(owner.allocate(SMALL));
+        let thief = spawn(move || User::new(allocator).trim());
+        let blocks = [SMALL, SMALL].map(|size| owner.allocate(size));
+        assert_ne!(blocks[0], blocks[1]);
+        blocks.into_iter().for_each(|block| owner.free(block));
+        thief.join().unwrap();
+    });
+}
+
+/// One stack, whose every word loom sees, and three blocks.
+struct Scene {
+    top: Slot,
+    ceiling: Cell<usize>,
+    slots: [Slot; 4],
+    blocks: [Aligned; 3],
+}
+
+#[repr(align(8))]
+struct Aligned(Watch);
+
+// SAFETY: only the owner uses the ceiling.
+unsafe impl Sync for Scene {}
+
+impl Scene {
+    fn stack(&self) -> Stack<'_> {
+        Stack { top: &self.top, ceiling: &self.ceiling }
+    }
+
+    fn filled(&self) -> &[Slot] {
+        &self.slots[1..=self.stack().height(&self.slots[0])]
+    }
+
+    fn block(&self, number: usize) -> usize {
+        ptr::from_ref(&self.blocks[number].0).expose_provenance()
+    }
+
+    fn push(&self, block: usize) {
+        User::touch(block);
+        assert!(self.stack().push(block, || true));
+    }
+
+    fn pop(&self, fits: bool) -> Option<usize> {
+        self.stack().pop(1, |_| fits).map(|block| block.get()).inspect(|&block| User::touch(block))
+    }
+
+    /// The steps of `Cache::rob`.
+    fn rob(&self) -> Vec<usize> {
+        let mut stolen = Vec::new();
+        stack::mark(self.filled());
+        assert!(fence::heavy());
+        stack::claim(self.filled(), |block| stolen.push(block));
+        stolen.iter().for_each(|&block| User::touch(block));
+        stolen
+    }
+}
+
+/// The owner starts with two blocks cached and the third in hand, and gives those that it ends with in hand. Each must
+/// end up in just one place.
+fn hand_over(owner: fn(&Scene) -> Vec<usize>) {
+    explore(move || {
+        SEES_STACKS.set(true);
+        let (top, slots, blocks) =
+            (Slot::new(0), [0; 4].map(Slot::new), [(); 3].map(|()| Aligned(Watch::new())));
+        let scene: &'static Scene = Box::leak(Scene { top, ceiling: Cell::new(0), slots, blocks }.into());
+        scene.slots[0].store(EMPTY, Relaxed);
+        // SAFETY: the floor is empty, and has three slots after it.
+        unsafe {
+            scene.stack().set_top(&scene.slots[0], 0);
+            scene.stack().set_ceiling(&scene.slots[0], 3);
+        }
+        (0..2).for_each(|number| scene.push(scene.block(number)));
+        let thief = spawn(move || scene.rob());
+        let mut found = owner(scene);
+        found.extend(thief.join().unwrap());
+        found.extend(scene.filled().iter().filter_map(stack::block_in));
+        found.sort_unstable();
+        assert_eq!(found, [0, 1, 2].map(|number| scene.block(number)));
+    });
+}
+
+#[test]
+fn a_theft_against_pops() {
+    hand_over(|scene| {
+        [scene.pop(true), scene.pop(true), Some(scene.block(2))].into_iter().flatten().collect()
+    });
+}
+
+#[test]
+fn a_theft_against_a_push_and_a_pop() {
+    hand_over(|scene| (scene.push(scene.block(2)), scene.pop(true)).1.into_iter().collect());
+}
+
+#[test]
+fn a_theft_against_a_slot_that_is_filled_again() {
+    hand_over(|scene| {
+        let popped = scene.pop(true);
+        scene.push(scene.block(2));
+        popped.into_iter().collect()
+    });
+}
+
+#[test]
+fn a_theft_against_a_block_that_comes_straight_back() {
+    hand_over(|scene| {
+        scene.pop(true).inspect(|&block| scene.push(block));
+        [scene.block(2)].into()
+    });
+}
+
+#[test]
+fn a_theft_against_a_block_that_does_not_fit() {
+    hand_over(|scene| {
+        [scene.pop(false), scene.pop(true), Some(scene.block(2))].into_iter().flatten().collect()
     });
 }
 

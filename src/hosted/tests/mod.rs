@@ -6,3 +6,5 @@ mod damage;
 mod loom;
 #[cfg(not(loom))]
 mod system;
+#[cfg(not(loom))]
+mod upkeep;

@@ -1,6 +1,9 @@
 //! `SnugAlloc` against a system that counts its calls, refuses them, and has a clock that we move.
 
 use crate::SnugAlloc;
+use crate::hosted::backend::returns::Cursor;
+use crate::hosted::common::budget::Purge;
+use crate::hosted::common::effort::Effort;
 use crate::os::Syscall;
 use crate::os::{Hold, Mutex, test_seam};
 use crate::support::config::HARDENED;
@@ -87,7 +90,8 @@ fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
     let allocator = SnugAlloc::new();
     // SAFETY: the sizes are not zero.
     unsafe {
-        assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
+        // So many make the next chunk a whole one.
+        assert!([4_000_000; 3].iter().all(|&size| !allocator.alloc(layout(size, 8)).is_null()));
         assert!(
             !test_seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null()
                 || cfg!(windows)
@@ -197,21 +201,21 @@ fn advice_that_succeeds_and_does_nothing_is_found_out() {
 fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
-    let purge_at = |now: u32, refused: usize| {
-        test_seam::stop_clock(now);
+    let purge = |refused: usize| {
         let backend = &allocator.instance().unwrap().backend;
         test_seam::refusing(0..refused, Some(Syscall::Advise), || {
-            backend.purge(backend.epochs.end_if_due(now).unwrap(), usize::MAX)
+            backend.purge_unwanted(Purge::All, &mut Cursor::default(), &mut Effort::unbounded())
         })
     };
-    // SAFETY: the second block is freed with its layout.
+    // SAFETY: the first block is freed with its layout.
     unsafe {
+        let block = allocator.alloc(layout(3 << 20, 8));
         assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
-        allocator.dealloc(allocator.alloc(layout(3 << 20, 8)), layout(3 << 20, 8));
+        allocator.dealloc(block, layout(3 << 20, 8));
     }
-    assert_eq!(purge_at(1000, usize::MAX).0, 0);
-    assert_eq!((purge_at(2000, usize::MAX), allocator.check()), ((0, 1), Ok(())));
-    assert!(purge_at(3000, 0).0 >= (3 << 20) - 65536 && allocator.check().is_ok());
+    assert_eq!(purge(usize::MAX).0, 0);
+    assert_eq!((purge(usize::MAX), allocator.check()), ((0, 1), Ok(())));
+    assert!(purge(0).0 >= (3 << 20) - 65536 && allocator.check().is_ok());
 }
 
 #[test]
@@ -333,7 +337,7 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
         let early = FEW_SIZES.map(allocate);
         let late = crate::hosted::thread::with_local(|local| {
             local.slow_call(|_| {
-                let _chunks = allocator.instance().unwrap().backend.pages.chunks.lock();
+                let _arena = allocator.instance().unwrap().backend.arenas.arena(0).lock();
                 allocator.dealloc(early[3].0, early[3].1);
                 assert_eq!((allocator.trim(), allocator.stats().total_bytes), (0, 0));
                 FEW_SIZES.map(allocate)

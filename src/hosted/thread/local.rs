@@ -34,6 +34,8 @@ impl Entry {
 /// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
 #[repr(C)]
 pub struct Local {
+    /// The C library's cache, once it has pinned it. It has one allocator, which is never dropped.
+    pinned: Cell<Option<NonNull<Cache>>>,
     /// The one used last comes first.
     recent: [Cell<Entry>; RECENT],
     calls: Cell<u32>,
@@ -45,6 +47,7 @@ pub struct Local {
 impl Local {
     pub(in crate::hosted) const fn new() -> Self {
         Local {
+            pinned: Cell::new(None),
             recent: [const { Cell::new(Entry::NONE) }; RECENT],
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
@@ -68,6 +71,19 @@ impl Local {
         let first = self.recent[0].get();
         // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
         (first.owner == owner).then(|| unsafe { first.cache.unwrap_unchecked().as_ref() })
+    }
+
+    #[inline(always)]
+    pub(in crate::hosted) fn pinned(&self) -> Option<&'static Cache> {
+        // SAFETY: see `pin`.
+        self.pinned.get().map(|cache| unsafe { cache.as_ref() })
+    }
+
+    /// # Safety
+    /// `cache` is this thread's, in an allocator that is never dropped.
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn pin(&self, cache: Option<&'static Cache>) {
+        self.pinned.set(cache.map(NonNull::from));
     }
 
     /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
@@ -130,6 +146,7 @@ impl Local {
     /// Gives up every cache for good. Later calls go to the backend.
     pub(in crate::hosted) fn retire(&self) {
         self.calls.set(BARRED);
+        self.pinned.set(None);
         let owners = self.recent.each_ref().map(|entry| entry.replace(Entry::NONE).owner);
         let has_forgotten = self.has_forgotten.replace(false);
         if thread::others_were_killed() {
@@ -138,12 +155,12 @@ impl Local {
         // SAFETY: this is the thread's own `Local`, and it has no way to its caches any more.
         let retire = |instance: &Instance| unsafe { instance.retire(self.address()) };
         if has_forgotten {
-            registry::visit(0..=usize::MAX, retire);
+            registry::visit(0..=usize::MAX, &retire);
         } else {
             owners
                 .into_iter()
                 .filter(|&owner| owner != 0)
-                .for_each(|owner| registry::visit(owner..=owner, retire));
+                .for_each(|owner| registry::visit(owner..=owner, &retire));
         }
     }
 }

@@ -1,10 +1,12 @@
 //! Linux, macOS and other Unix systems, through `libc`.
 
 use super::{HUGE_PAGE, Syscall, Terminal, attempt, keeping_errno, page_size};
-use core::ffi::{c_int, c_void};
+use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr;
+use core::sync::atomic::AtomicU32;
+use std::io;
 
 const IS_LINUX: bool = cfg!(any(target_os = "linux", target_os = "android"));
 
@@ -17,8 +19,17 @@ fn mapped(result: *mut c_void) -> Option<usize> {
 }
 
 pub(crate) fn ask_page_size() -> usize {
-    // SAFETY: the call has no conditions, and POSIX requires this name.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+    cfg_select! {
+        // `sysconf` would make a table of the C library's resident.
+        target_os = "linux" => {{
+            unsafe extern "C" {
+                safe fn getpagesize() -> c_int;
+            }
+            getpagesize() as usize
+        }}
+        // SAFETY: the call has no conditions, and POSIX requires this name.
+        _ => { unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize } }
+    }
 }
 
 pub(crate) fn now_ms() -> u32 {
@@ -65,18 +76,110 @@ pub(crate) fn give_way() {
     keeping_errno(std::thread::yield_now);
 }
 
-/// `micros` are less than a second. On Linux it uses the call that glibc's malloc waits with.
+/// `micros` are less than a second.
 pub(crate) fn sleep(micros: u32) {
+    sleep_while(&AtomicU32::new(0), 0, micros);
+}
+
+/// As [`sleep`]. On Linux it uses the call that glibc's malloc waits with, and can be woken once `word` has changed.
+pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
     #[cfg(target_os = "linux")]
-    // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word, which nobody wakes.
+    // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word.
     keeping_errno(|| unsafe {
-        let (word, mut time) = (0_u32, core::mem::zeroed::<libc::timespec>());
+        let mut time = core::mem::zeroed::<libc::timespec>();
         time.tv_nsec = (micros * 1000) as _;
         let operation = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
-        libc::syscall(libc::SYS_futex, &raw const word, operation, word, &raw const time);
+        libc::syscall(libc::SYS_futex, _word.as_ptr(), operation, _value, &raw const time);
     });
     #[cfg(not(target_os = "linux"))]
     std::thread::sleep(core::time::Duration::from_micros(micros.into()));
+}
+
+pub(crate) type ThreadResult = *mut c_void;
+pub(crate) type ThreadMain = extern "system" fn(*mut c_void) -> ThreadResult;
+
+/// Starts a thread with every signal blocked, and a small stack if the C library allows that. Gives its handle.
+pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
+    const STACK: usize = 128 << 10;
+    // SAFETY: each call gets places for plain values, which the calls before it have filled. On Unix the two calling
+    // conventions are one.
+    unsafe {
+        let main = core::mem::transmute::<ThreadMain, extern "C" fn(*mut c_void) -> *mut c_void>(main);
+        let (mut all, mut before, mut small, mut thread) = core::mem::zeroed();
+        libc::sigfillset(&raw mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
+        libc::pthread_attr_init(&raw mut small);
+        libc::pthread_attr_setstacksize(&raw mut small, STACK);
+        let mut create =
+            |attributes| libc::pthread_create(&raw mut thread, attributes, main, ptr::null_mut());
+        let status = if create(&raw const small) == 0 { 0 } else { create(ptr::null()) };
+        libc::pthread_attr_destroy(&raw mut small);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
+        if status == 0 { Ok(thread as usize) } else { Err(io::Error::from_raw_os_error(status)) }
+    }
+}
+
+/// Wakes whoever sleeps on `word`, and waits for `thread` to end. It gives up after some seconds, for an `exit` in a
+/// signal handler may have a lock that the thread waits for.
+///
+/// # Safety
+/// `thread` is from [`start_thread`], and is not used afterwards.
+#[cfg(target_os = "linux")]
+pub(crate) unsafe fn wake_and_join(word: &AtomicU32, thread: usize) {
+    unsafe extern "C" {
+        fn pthread_tryjoin_np(thread: libc::pthread_t, result: *mut *mut c_void) -> c_int;
+    }
+    // SAFETY: the caller's promise, and the word is only named.
+    keeping_errno(|| unsafe {
+        libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG, 1);
+        let is_running = |_: &u32| pthread_tryjoin_np(thread as _, ptr::null_mut()) == libc::EBUSY;
+        (0..20_000).take_while(is_running).for_each(|_| sleep(200));
+    });
+}
+
+/// Whether the main thread has ended by `pthread_exit`, and every other but this one too. Linux then still lists the
+/// main thread, but no longer knows the program's file. No descriptor is opened, which the program might notice.
+pub(crate) fn is_last_thread() -> bool {
+    // SAFETY: the paths end in zero, and each call writes only to its place.
+    IS_LINUX
+        && unsafe {
+            let (mut tasks, mut path) = (core::mem::zeroed::<libc::stat>(), [0]);
+            libc::readlink(c"/proc/self/exe".as_ptr(), path.as_mut_ptr(), 1) < 0
+                && io::Error::last_os_error().raw_os_error() == Some(libc::ENOENT)
+                && libc::stat(c"/proc/self/task".as_ptr(), &raw mut tasks) == 0
+                && tasks.st_nlink == 2 + 2
+        }
+}
+
+/// Whether the environment has a variable of this name whose value is that one character.
+pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
+    // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
+    // zero, and so does a value.
+    unsafe {
+        libc::getenv(name.as_ptr()).as_ref().is_some_and(|found| CStr::from_ptr(found).to_bytes() == [value])
+    }
+}
+
+/// One command of Linux's `membarrier`. It is not among the calls of glibc's malloc, so a sandbox may forbid it.
+fn membarrier(_command: c_int) -> bool {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the call touches no memory.
+    return may_advise_on_huge_pages()
+        && keeping_errno(|| unsafe { libc::syscall(libc::SYS_membarrier, _command, 0, 0) == 0 });
+    #[cfg(not(target_os = "linux"))]
+    false
+}
+
+/// Asks for the right to [`fence_all_threads`].
+pub(crate) fn prepare_fence() -> bool {
+    const REGISTER_PRIVATE_EXPEDITED: c_int = 16;
+    membarrier(REGISTER_PRIVATE_EXPEDITED)
+}
+
+/// Has each running thread of the process pass a full fence. Any other passes one before it runs again.
+pub(crate) fn fence_all_threads() -> bool {
+    const PRIVATE_EXPEDITED: c_int = 8;
+    membarrier(PRIVATE_EXPEDITED)
 }
 
 pub(crate) fn write_error(mut bytes: &[u8]) {
@@ -85,7 +188,7 @@ pub(crate) fn write_error(mut bytes: &[u8]) {
         let written = unsafe { libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len()) };
         match usize::try_from(written) {
             Ok(written @ 1..) => bytes = bytes.get(written..).unwrap_or_default(),
-            Err(_) if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
+            Err(_) if io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
             _ => return,
         }
     }
@@ -116,9 +219,24 @@ pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
         if near.is_multiple_of(align) {
             return Some(near);
         }
+        let is_aligned = |start: &usize| start.is_multiple_of(align);
         let hints = (0..HINTS).map_while(|step| (near & !(align - 1)).checked_sub(step.checked_mul(align)?));
-        reserve_padded(len, align)
-            .or_else(|| hints.map_while(map_at).find(|start| start.is_multiple_of(align)))
+        (find_gap(len, align).and_then(map_at).filter(is_aligned))
+            .or_else(|| reserve_padded(len, align))
+            .or_else(|| hints.map_while(map_at).find(is_aligned))
+    }
+}
+
+/// An aligned address at which `len` bytes were free a moment ago. The padding that finds it cannot be used, so a
+/// process that locks all its memory does not have to fill that.
+fn find_gap(len: usize, align: usize) -> Option<usize> {
+    let (padded, flags) = (len.checked_add(align - page_size())?, libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
+    unsafe {
+        let first = attempt(Syscall::Map, || {
+            mapped(libc::mmap(ptr::null_mut(), padded, libc::PROT_NONE, flags, -1, 0))
+        })?;
+        unmap(first..first + padded).then(|| first.next_multiple_of(align))
     }
 }
 
@@ -238,7 +356,7 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
 /// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
 #[cfg(target_os = "linux")]
 pub(crate) fn may_advise_on_huge_pages() -> bool {
-    use core::ffi::{CStr, c_char};
+    use core::ffi::c_char;
     use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
     unsafe extern "C" {
         static mut environ: *const *const c_char;
@@ -246,13 +364,9 @@ pub(crate) fn may_advise_on_huge_pages() -> bool {
     const UNREAD: u8 = 2;
     // Relaxed: every thread would store the same value.
     static ANSWER: AtomicU8 = AtomicU8::new(UNREAD);
-    // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
-    // zero, and so does a value.
-    unsafe {
-        if ANSWER.load(Relaxed) == UNREAD && !environ.is_null() {
-            let value = libc::getenv(c"SNUG_HUGE_PAGES".as_ptr());
-            ANSWER.store((value.is_null() || CStr::from_ptr(value) != c"0").into(), Relaxed);
-        }
+    // SAFETY: only the pointer's value is read.
+    if ANSWER.load(Relaxed) == UNREAD && !unsafe { environ }.is_null() {
+        ANSWER.store((!is_set_to(c"SNUG_HUGE_PAGES", b'0')).into(), Relaxed);
     }
     ANSWER.load(Relaxed) == 1
 }

@@ -1,21 +1,27 @@
 //! Windows, through `windows-sys`. The functions mean what those of `unix.rs` mean.
 
 use super::{Syscall, Terminal, attempt};
-use core::ffi::c_void;
+use core::ffi::{CStr, c_void};
 use core::ops::Range;
+use core::sync::atomic::AtomicU32;
 use core::{mem, ptr};
+use std::io;
 use windows_sys::Win32::Storage::FileSystem::WriteFile;
 use windows_sys::Win32::System::Console::{
     ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle,
     STD_ERROR_HANDLE, STD_OUTPUT_HANDLE,
 };
-use windows_sys::Win32::System::LibraryLoader::GetModuleHandleW;
+use windows_sys::Win32::System::Environment::GetEnvironmentVariableA;
+use windows_sys::Win32::System::LibraryLoader::{
+    GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExW,
+    GetModuleHandleW,
+};
 use windows_sys::Win32::System::Memory::{
     MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE,
     VirtualAlloc, VirtualFree, VirtualQuery,
 };
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
-use windows_sys::Win32::System::Threading::GetCurrentThreadId;
+use windows_sys::Win32::System::Threading::{CreateThread, FlushProcessWriteBuffers, GetCurrentThreadId};
 
 /// Every reservation starts at a multiple of this.
 const GRANULARITY: usize = 64 << 10;
@@ -73,6 +79,35 @@ pub(crate) fn sleep(micros: u32) {
     std::thread::sleep(core::time::Duration::from_micros(micros.into()));
 }
 
+pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
+    sleep(micros);
+}
+
+pub(crate) type ThreadResult = u32;
+pub(crate) type ThreadMain = extern "system" fn(*mut c_void) -> ThreadResult;
+
+/// A DLL cannot wait for a thread as it is freed, so one that starts a thread stays loaded.
+pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
+    const PIN: u32 = GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN;
+    // SAFETY: the address is in this module, the handle has a place, and the function is safe.
+    let thread = unsafe {
+        GetModuleHandleExW(PIN, (main as *const ()).cast(), &mut ptr::null_mut());
+        CreateThread(ptr::null(), 0, Some(main), ptr::null(), 0, ptr::null_mut())
+    };
+    if thread.is_null() { Err(io::Error::last_os_error()) } else { Ok(thread.addr()) }
+}
+
+/// A program ends with its `main` here.
+pub(crate) fn is_last_thread() -> bool {
+    false
+}
+
+pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
+    let mut found = [0; 2];
+    // SAFETY: the name ends in zero, and the call writes no more than it is told.
+    unsafe { GetEnvironmentVariableA(name.as_ptr().cast(), found.as_mut_ptr(), 2) == 1 && found[0] == value }
+}
+
 /// If this code is in a DLL, has `hook` run when that is detached, after its `DllMain`.
 pub(crate) fn on_detach(hook: extern "C" fn()) {
     unsafe extern "C" {
@@ -83,6 +118,16 @@ pub(crate) fn on_detach(hook: extern "C" fn()) {
     if !ptr::addr_eq(unsafe { GetModuleHandleW(ptr::null()) }, &raw const __ImageBase) {
         atexit(hook);
     }
+}
+
+pub(crate) fn prepare_fence() -> bool {
+    true
+}
+
+pub(crate) fn fence_all_threads() -> bool {
+    // SAFETY: the call has no conditions.
+    unsafe { FlushProcessWriteBuffers() };
+    true
 }
 
 pub(crate) fn write_error(bytes: &[u8]) {

@@ -3,7 +3,7 @@
 //! Loom's own types cannot be made in a `const fn` or from zeroed pages. These can: each borrows one of
 //! loom's, by its address, from a pool that is made before the model's threads start.
 
-use core::cell::RefCell;
+use core::cell::{Cell, RefCell};
 use core::ptr;
 use core::sync::atomic::Ordering;
 use loom::cell::UnsafeCell;
@@ -15,6 +15,8 @@ use std::vec::Vec;
 type Pool<T> = RefCell<Vec<(usize, Rc<T>)>>;
 
 std::thread_local! {
+    /// Whether this model is one of a cache's stack.
+    pub(crate) static SEES_STACKS: Cell<bool> = const { Cell::new(false) };
     static WORDS: Pool<AtomicUsize> = const { RefCell::new(Vec::new()) };
     static CELLS: Pool<UnsafeCell<()>> = const { RefCell::new(Vec::new()) };
 }
@@ -80,6 +82,47 @@ impl SyncWord {
     ) -> Result<usize, usize> {
         let outcome = self.atomic().compare_exchange(old ^ self.0, new ^ self.0, success, failure);
         outcome.map(|seen| seen ^ self.0).map_err(|seen| seen ^ self.0)
+    }
+}
+
+/// A plain atomic, unless the model [sees stacks](SEES_STACKS). Then it is loom's, and starts as zero.
+#[repr(transparent)]
+pub(crate) struct StackWord(core::sync::atomic::AtomicUsize);
+
+macro_rules! stack_word_methods {
+    ($($name:ident($($argument:ident: $kind:ty),*) -> $result:ty;)*) => {$(
+        pub(crate) fn $name(&self, $($argument: $kind),*) -> $result {
+            if SEES_STACKS.get() {
+                return WORDS.with(|pool| borrow(pool, ptr::from_ref(self).addr())).$name($($argument),*);
+            }
+            self.0.$name($($argument),*)
+        }
+    )*};
+}
+
+impl StackWord {
+    pub(crate) const fn new(value: usize) -> Self {
+        StackWord(core::sync::atomic::AtomicUsize::new(value))
+    }
+
+    /// Loom lets a plain store come between what another thread's read-modify-write reads and what it writes, which the
+    /// language rules out. It keeps a swap in order.
+    pub(crate) fn store(&self, value: usize, order: Ordering) {
+        self.swap(value, order);
+    }
+
+    stack_word_methods! {
+        load(order: Ordering) -> usize;
+        swap(value: usize, order: Ordering) -> usize;
+        fetch_or(bits: usize, order: Ordering) -> usize;
+        compare_exchange(old: usize, new: usize, success: Ordering, failure: Ordering) -> Result<usize, usize>;
+    }
+}
+
+/// What each of the pair of fences amounts to.
+pub(crate) fn stack_fence() {
+    if SEES_STACKS.get() {
+        loom::sync::atomic::fence(Ordering::SeqCst);
     }
 }
 

@@ -1,0 +1,196 @@
+//! The format of an arena's blocks.
+//!
+//! ```text
+//! used:   [ header, 4 | payload ...                                 ]
+//! free:   [ header, 4 | next | previous | seal | ...    | footer, 4 ]
+//! ```
+//!
+//! A block is known by the address of its payload, a multiple of 16. Its *span* reaches from there to the next block's
+//! payload. A free block of 16 bytes, a *sliver*, has no links.
+
+use crate::hosted::chunks::chunk::{CHUNK, PAGE};
+use crate::hosted::common::size_class::Label;
+use core::ops::Range;
+use core::ptr;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+pub(crate) const HEADER: usize = 4;
+/// Every span's length and start are multiples of this.
+pub(crate) const GRAIN: usize = 16;
+/// The bytes of a free block's links and their seal.
+pub(crate) const LINKS: usize = 24;
+/// From a footer to the next payload.
+pub(super) const TAIL: usize = 2 * HEADER;
+
+/// The length of the shortest span that holds `size` bytes.
+#[inline(always)]
+pub(crate) fn span_for(size: usize) -> usize {
+    (size + HEADER).next_multiple_of(GRAIN)
+}
+
+/// The pages that have none of the fields of a free block with this `span`.
+#[inline(always)]
+pub(crate) fn inner_pages(span: Range<usize>) -> Range<usize> {
+    (span.start + LINKS).next_multiple_of(PAGE)..(span.end - TAIL) / PAGE * PAGE
+}
+
+/// The pages that `span` has a byte in, or a field of a free block beside it.
+#[inline(always)]
+pub(super) fn pages_around(span: &Range<usize>) -> Range<usize> {
+    (span.start - TAIL) / PAGE * PAGE..(span.end + LINKS).next_multiple_of(PAGE)
+}
+
+#[inline(always)]
+pub(super) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
+    one.start.max(other.start)..one.end.min(other.end)
+}
+
+/// Three flags, the span's length and a label. A free block has no label, and a slab no length.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Header(u32);
+
+impl Header {
+    const FREE: u32 = 1;
+    const AFTER_FREE: u32 = 2;
+    /// That of a slab, or of a piece of one that has been split.
+    pub(crate) const SLAB: Header = Header(4);
+    /// The mark at a chunk's frontier.
+    pub(crate) const END: Header = Header(8);
+
+    #[inline(always)]
+    pub(crate) fn used(len: usize, label: Label) -> Header {
+        const { assert!(CHUNK.ilog2() + Label::BITS == u32::BITS) };
+        Header((len + label.index() * CHUNK) as u32)
+    }
+
+    #[inline(always)]
+    pub(crate) fn free(len: usize) -> Header {
+        Header(len as u32 | Self::FREE)
+    }
+
+    #[inline(always)]
+    pub(crate) fn after_free(self, is_so: bool) -> Header {
+        Header(self.0 & !Self::AFTER_FREE | if is_so { Self::AFTER_FREE } else { 0 })
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_free(self) -> bool {
+        self.0 & Self::FREE != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_after_free(self) -> bool {
+        self.0 & Self::AFTER_FREE != 0
+    }
+
+    /// Whether it could be that of a block that a caller has.
+    #[inline(always)]
+    pub(crate) fn is_used(self) -> bool {
+        self.0 & (GRAIN as u32 - 1) & !Self::AFTER_FREE == 0 && self.len() > 0
+    }
+
+    /// Whether it is what a block leaves behind when it is freed, be its page given back since or not.
+    pub(crate) fn was_freed(self) -> bool {
+        self.is_free() || self.0 == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn len(self) -> usize {
+        self.0 as usize & (CHUNK - GRAIN)
+    }
+
+    #[inline(always)]
+    pub(crate) fn label(self) -> Label {
+        Label::in_word(self.0 / CHUNK as u32)
+    }
+}
+
+/// A block, used or free. Whoever has a used one may read its header. All else needs the arena's lock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Block(usize);
+
+impl Block {
+    /// # Safety
+    /// `address` is a multiple of 4, and the four bytes before it are a header's, or are to be. They stay committed
+    /// while the handle is used, and so do the fields that its methods are asked for.
+    #[inline(always)]
+    pub(crate) unsafe fn at(address: usize) -> Block {
+        Block(address)
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(self) -> usize {
+        self.0
+    }
+
+    #[inline(always)]
+    fn header_word(&self) -> &AtomicU32 {
+        // SAFETY: see `at`.
+        unsafe { &*ptr::with_exposed_provenance(self.0 - HEADER) }
+    }
+
+    /// Relaxed: while a block is used, only its owner's calls change its length and its label. Other threads change a
+    /// flag, under the lock, and that is read only under the lock.
+    #[inline(always)]
+    pub(crate) fn header(self) -> Header {
+        Header(self.header_word().load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_header(self, header: Header) {
+        self.header_word().store(header.0, Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn set_after_free(self, is_so: bool) {
+        self.set_header(self.header().after_free(is_so));
+    }
+
+    #[inline(always)]
+    pub(crate) fn span(self) -> Range<usize> {
+        self.0..self.0 + self.header().len()
+    }
+
+    /// The bytes that a used block holds.
+    #[inline(always)]
+    pub(crate) fn capacity(self) -> usize {
+        self.header().len().wrapping_sub(HEADER)
+    }
+
+    /// The length of the block before this one, which is free.
+    #[inline(always)]
+    pub(crate) fn footer_before(self) -> usize {
+        // SAFETY: a free block ends in its footer.
+        unsafe { *ptr::with_exposed_provenance::<u32>(self.0 - TAIL) as usize }
+    }
+
+    /// Writes the header and the footer of a free block of `len` bytes.
+    #[inline(always)]
+    pub(super) fn make_free(self, len: usize) {
+        self.set_header(Header::free(len));
+        // SAFETY: see `at`.
+        unsafe { *ptr::with_exposed_provenance_mut(self.0 + len - TAIL) = len as u32 };
+    }
+
+    /// One of the words of a free block that is no sliver.
+    #[inline(always)]
+    pub(crate) fn get(self, field: Field) -> usize {
+        // SAFETY: see `at`.
+        unsafe { *ptr::with_exposed_provenance::<u64>(self.0 + field as usize) as usize }
+    }
+
+    #[inline(always)]
+    pub(super) fn set(self, field: Field, value: usize) {
+        // SAFETY: see `at`.
+        unsafe { *ptr::with_exposed_provenance_mut(self.0 + field as usize) = value as u64 };
+    }
+}
+
+/// A link is a free block's address, or zero. A sliver has room for the first word alone.
+#[derive(Clone, Copy)]
+pub(crate) enum Field {
+    Next = 0,
+    Previous = 8,
+    /// Only a hardened build writes it.
+    Seal = 16,
+}

@@ -1,0 +1,188 @@
+//! What a hardened arena does beside the canaries: a seal on each free block's fields, and poison in all its other
+//! bytes but those of clean pages. In an ordinary build the hooks do nothing.
+
+use super::block::{Block, Field, GRAIN, HEADER, LINKS, TAIL, overlap, pages_around};
+use crate::hosted::chunks::chunk::PAGE;
+use crate::hosted::chunks::pages::PageWord;
+use crate::hosted::chunks::state::ChunkState;
+use crate::support::checksum::digest;
+use crate::support::config::HARDENED;
+use crate::support::hardened::Room;
+use crate::support::misuse::{Misuse, or_abort};
+use core::ops::Range;
+
+/// Where a free block's seal is, and what it should be.
+fn seal_of(block: Block) -> (Field, usize) {
+    let (address, len) = (block.address(), block.header().len());
+    if len <= GRAIN {
+        return (Field::Next, digest([address, len]) as usize);
+    }
+    (Field::Seal, digest([address, len, block.get(Field::Next), block.get(Field::Previous)]) as usize)
+}
+
+#[inline(always)]
+pub(super) fn seal(block: Block) {
+    if HARDENED {
+        let (field, seal) = seal_of(block);
+        block.set(field, seal);
+    }
+}
+
+pub(crate) fn is_sealed(block: Block) -> bool {
+    !HARDENED
+        || Some(seal_of(block))
+            .is_some_and(|(field, seal)| block.header().is_free() && block.get(field) == seal)
+}
+
+#[inline(always)]
+pub(super) fn expect_sealed(block: Block) {
+    if !is_sealed(block) {
+        Misuse::damaged_link(block.address()).abort();
+    }
+}
+
+/// The free block before `block`, in the chunk of `state`.
+///
+/// # Safety
+/// The header of `block` says that there is one.
+#[inline(always)]
+pub(super) unsafe fn block_before(state: &ChunkState, block: Block) -> Block {
+    let (len, address) = (block.footer_before(), block.address().wrapping_sub(block.footer_before()));
+    // SAFETY: the caller's promise, or in a hardened build the test before it.
+    let before = || unsafe { Block::at(address) };
+    if HARDENED && !(has_header_room(state, address) && before().header().len() == len && len > 0) {
+        Misuse::damaged_link(block.address() - TAIL).abort();
+    }
+    before()
+}
+
+/// Whether `address`, which may be anything, could be that of a block, so that a header can be read there.
+pub(crate) fn has_header_room(state: &ChunkState, address: usize) -> bool {
+    address.is_multiple_of(GRAIN)
+        && (state.room.start + GRAIN..state.frontier).contains(&address)
+        && !state.is(address - HEADER, PageWord::clean)
+}
+
+/// # Safety
+/// The bytes are nobody's, and are committed.
+#[inline(always)]
+pub(super) unsafe fn poison(bytes: Range<usize>) {
+    if HARDENED {
+        // SAFETY: the caller's promise.
+        unsafe { Room::over(bytes) }.poison();
+    }
+}
+
+/// Poisons the header and the links of a free block that has merged into the one before it.
+///
+/// # Safety
+/// `span` was that block's.
+#[inline(always)]
+pub(super) unsafe fn poison_front(span: Range<usize>) {
+    // SAFETY: the caller's promise.
+    unsafe { poison(span.start - HEADER..(span.start + LINKS).min(span.end - TAIL)) };
+}
+
+/// Poisons the footer and the header before `address`, which are inside a free block now.
+///
+/// # Safety
+/// That is so.
+#[inline(always)]
+pub(super) unsafe fn poison_joint(address: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { poison(address - TAIL..address) };
+}
+
+/// Poisons the payload of a span that is about to be freed.
+///
+/// # Safety
+/// It is nobody's.
+#[inline(always)]
+pub(super) unsafe fn poison_whole(span: Range<usize>) {
+    // SAFETY: the caller's promise.
+    unsafe { poison(span.start..span.end - HEADER) };
+}
+
+/// The first and the last of `pages`, each if it is clean. Parts of them may stay free when the pages are taken.
+#[inline(always)]
+pub(super) fn clean_edges(state: &ChunkState, pages: &Range<usize>) -> [Option<usize>; 2] {
+    [pages.start, pages.end - PAGE].map(|page| (HARDENED && state.is(page, PageWord::clean)).then_some(page))
+}
+
+/// Poisons the [`clean_edges`], and gives what is then left of the pages that were `zero`.
+///
+/// # Safety
+/// The pages have just been taken.
+#[inline(always)]
+pub(super) unsafe fn poison_edges(edges: [Option<usize>; 2], zero: Range<usize>) -> Range<usize> {
+    // SAFETY: the caller's promise.
+    edges.into_iter().flatten().for_each(|page| unsafe { poison(page..page + PAGE) });
+    overlap(zero, edges[0].map_or(0, |page| page + PAGE)..edges[1].unwrap_or(usize::MAX))
+}
+
+/// Checks that nobody wrote to those bytes of the free block `hole` that lie in `pages`.
+///
+/// # Safety
+/// `hole` is a sealed free block in the chunk of `state`.
+pub(crate) unsafe fn find_late_write(
+    state: &ChunkState,
+    hole: Block,
+    pages: Range<usize>,
+) -> Result<(), Misuse> {
+    let bytes = overlap(hole.address() + LINKS..hole.span().end - TAIL, pages);
+    let pages =
+        (bytes.start / PAGE * PAGE..bytes.end).step_by(PAGE).take_while(|_| HARDENED && !bytes.is_empty());
+    pages.into_iter().try_for_each(|page| {
+        // SAFETY: the bytes are free. A clean page is read only where it is always committed.
+        unsafe {
+            let room = Room::over(overlap(page..page + PAGE, bytes.clone()));
+            match state.is(page, PageWord::clean) {
+                false => room.expect_poison(),
+                true if cfg!(unix) => room.expect(0),
+                true => Ok(()),
+            }
+        }
+    })
+}
+
+/// Ends the program if somebody wrote to the part of `hole` that `span` is about to take.
+///
+/// # Safety
+/// `hole` is a free block in the chunk of `state`.
+#[inline(always)]
+pub(super) unsafe fn expect_untouched(state: &ChunkState, hole: Block, span: &Range<usize>) {
+    if HARDENED {
+        expect_sealed(hole);
+        // SAFETY: the caller's promise.
+        or_abort(unsafe { find_late_write(state, hole, pages_around(span)) });
+    }
+}
+
+/// Checks that a used block starts at `address`, which is in the chunk of `state`. An ordinary build takes the word
+/// of any header. A hardened one takes that of an intact canary, and else walks the chunk, which has no slabs.
+pub(crate) fn expect_block(state: &ChunkState, address: usize, claimed: Option<usize>) -> Result<(), Misuse> {
+    // SAFETY: each header that is read has room, and each canary lies before the frontier, in a page that is taken.
+    unsafe {
+        let is_armed = |block: Block| {
+            block.header().is_used()
+                && block.span().end <= state.frontier
+                && state.is(block.span().end - TAIL, |word| word.taken)
+                && Room::over(address..address + block.capacity()).armed_size(None).is_ok()
+        };
+        if !HARDENED || (has_header_room(state, address) && is_armed(Block::at(address))) {
+            return Ok(());
+        }
+        let mut start = state.room.start + GRAIN;
+        while start <= address && has_header_room(state, start) {
+            let block = Block::at(start);
+            match block.span().end {
+                end if end == start || end > state.frontier => return Err(Misuse::damaged_link(start)),
+                end if end <= address => start = end,
+                _ if block.header().is_free() => return Err(Misuse::double_free(address, claimed)),
+                _ if start == address => return Ok(()),
+                _ => break,
+            }
+        }
+    }
+    Err(Misuse::foreign(address, claimed))
+}

@@ -1,0 +1,232 @@
+//! The arenas of one allocator: which shard a thread gets, and which arena serves a request.
+//!
+//! A thread cuts from its own shard's arena, so threads seldom share a lock. Before that arena grows, the thread
+//! borrows from any other that has memory to spare. A freed block goes back to its own arena, whoever frees it.
+
+use super::block::{Block, GRAIN};
+use super::heap::{Arena, Shape, Terms};
+use super::index::PROBES;
+use crate::hosted::chunks::chunk::{Chunk, LINE};
+use crate::hosted::chunks::chunk_map::ChunkMap;
+use crate::hosted::common::budget::{Budget, Purge};
+use crate::hosted::common::effort::Effort;
+use crate::hosted::common::grant::{Attempt, Order};
+use crate::hosted::common::size_class::Label;
+use crate::os::Mutex;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// Each shard's chunks take places of their own, of which 32 bits have few.
+pub(crate) const SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
+/// The free bytes that an arena keeps for its own threads, or an eighth of what it holds.
+const RESERVE: usize = 256 << 10;
+
+/// The shard of a call, if its thread has one.
+#[derive(Clone, Copy)]
+pub(crate) struct Home(pub(crate) Option<usize>);
+
+impl Home {
+    #[inline(always)]
+    pub(crate) fn shard(self) -> usize {
+        self.0.unwrap_or(0) % SHARDS
+    }
+}
+
+#[repr(C, align(64))]
+struct Shard {
+    /// The shard that lent to this one last. It and the next are relaxed: they are hints.
+    lender: AtomicUsize,
+    /// The length of the span for which the arena last grew, until somebody asks.
+    grew_for: AtomicUsize,
+    arena: Mutex<Arena>,
+}
+
+/// All zeros is a value with no chunks and no threads.
+#[repr(C)]
+pub(crate) struct Arenas {
+    pub(crate) chunk_map: ChunkMap,
+    /// The highest shard that a thread ever had. It and `threads` are relaxed: they are written under the
+    /// lock of the list of caches, and are hints without it.
+    last: AtomicUsize,
+    threads: [AtomicUsize; SHARDS],
+    shards: [Shard; SHARDS],
+}
+
+/// How far a purge of all arenas has come.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cursor {
+    shard: usize,
+    address: usize,
+}
+
+impl Arenas {
+    #[inline(always)]
+    pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena> {
+        &self.shards[shard % SHARDS].arena
+    }
+
+    /// The shards that may have memory.
+    #[inline]
+    pub(crate) fn in_use(&self) -> Range<usize> {
+        0..self.last.load(Relaxed) + 1
+    }
+
+    #[inline(always)]
+    pub(crate) fn threads_of(&self, shard: usize) -> usize {
+        self.threads[shard % SHARDS].load(Relaxed)
+    }
+
+    /// Gives a new thread the shard with the fewest.
+    pub(crate) fn join(&self) -> usize {
+        let shard = (0..SHARDS).min_by_key(|&shard| self.threads_of(shard)).unwrap_or(0);
+        self.threads[shard].fetch_add(1, Relaxed);
+        self.last.fetch_max(shard, Relaxed);
+        shard
+    }
+
+    pub(crate) fn leave(&self, shard: usize) {
+        self.threads[shard % SHARDS].fetch_sub(1, Relaxed);
+    }
+
+    /// The unit in which a call cuts from the arena of `shard`. Only a thread that has the shard to itself may take
+    /// part of a line, so that two threads' new blocks never share one.
+    #[inline(always)]
+    pub(crate) fn grain(&self, home: Home, shard: usize) -> usize {
+        if home.0 == Some(shard) && self.threads_of(shard) == 1 { GRAIN } else { LINE }
+    }
+
+    /// Tries `work` on the call's own arena as it is.
+    #[inline(always)]
+    pub(crate) fn try_at_home<T>(
+        &self,
+        home: Home,
+        budget: &Budget,
+        work: impl FnOnce(&mut Arena, Terms) -> Option<T>,
+    ) -> Option<T> {
+        let terms = Terms { budget, grain: self.grain(home, home.shard()), probes: PROBES, has_grown: false };
+        work(&mut self.arena(home.shard()).lock(), terms)
+    }
+
+    /// Tries `work`, which has failed at home, on the arenas that have memory to spare. Then it tries once more at
+    /// home, after that arena has grown by the `shape` for a grain. The last attempt tries everything everywhere.
+    #[cold]
+    pub(crate) fn try_further(
+        &self,
+        (home, attempt, budget): (Home, Attempt, &Budget),
+        shape: &dyn Fn(usize) -> Shape,
+        work: &mut dyn FnMut(&mut Arena, Terms) -> bool,
+    ) -> bool {
+        let own = &self.shards[home.shard()];
+        let (shards, lender) = (self.in_use().end, own.lender.load(Relaxed));
+        for shard in (lender..lender + shards).map(|shard| shard % shards) {
+            // At home, only a search with no padding is left to make.
+            let grains = match (shard == home.shard(), self.grain(home, shard)) {
+                (false, _) => &[LINE, GRAIN][..],
+                (true, LINE) => &[GRAIN],
+                (true, _) => continue,
+            };
+            let Some(mut arena) = self.arena(shard).try_lock() else { continue };
+            let reserve =
+                if self.threads_of(shard) == 0 { RESERVE / 8 } else { RESERVE.max(arena.held() / 8) };
+            let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
+            // An arena with much to spare and no room for padding is full of holes. Those are not left unused for the
+            // sake of a line.
+            if arena.spare() > reserve && grains.iter().any(|&grain| work(&mut arena, terms(grain))) {
+                own.lender.store(shard, Relaxed);
+                return true;
+            }
+        }
+        if attempt == Attempt::Thrifty {
+            return false;
+        }
+        let mut try_in = |shard: usize, terms: Terms| {
+            let (mut arena, shape) = (self.arena(shard).lock(), shape(terms.grain));
+            // Another thread may have made room meanwhile.
+            work(&mut arena, terms) || {
+                self.shards[shard].grew_for.store(shape.len, Relaxed);
+                arena.grow(shape, shard, &self.chunk_map, budget).is_some()
+                    && work(&mut arena, Terms { has_grown: true, ..terms })
+            }
+        };
+        try_in(
+            home.shard(),
+            Terms { budget, grain: self.grain(home, home.shard()), probes: PROBES, has_grown: false },
+        ) || attempt == Attempt::Last
+            && self.in_use().any(|shard| {
+                try_in(shard, Terms { budget, grain: GRAIN, probes: usize::MAX, has_grown: false })
+            })
+    }
+
+    /// Makes `block` hold the `order` where it lies, if there is room, and tells how many bytes it then holds.
+    ///
+    /// # Safety
+    /// As for [`Arena::resize`].
+    pub(crate) unsafe fn resize(
+        &self,
+        home: Home,
+        block: Block,
+        order: Order,
+        budget: &Budget,
+    ) -> Option<usize> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let (shard, label) = (Chunk::around(block.address()).shard(), Label::of(order.class));
+            let len = Shape::of(order, self.grain(home, shard)).len;
+            let len = if order.size <= block.capacity() { len.min(block.header().len()) } else { len };
+            let mut arena = self.arena(shard).lock();
+            arena.resize(block, len, label, budget).or_else(|| {
+                arena.grow_behind(block, len, budget)?;
+                self.shards[home.shard()].grew_for.store(len, Relaxed);
+                arena.resize(block, len, label, budget)
+            })?;
+        }
+        Some(block.capacity())
+    }
+
+    /// The length of the span for which the arena of `home` had to grow, if it has since the last call.
+    #[inline(always)]
+    pub(crate) fn take_growth(&self, home: Home) -> Option<usize> {
+        let grew_for = &self.shards[home.shard()].grew_for;
+        Some(grew_for.load(Relaxed)).filter(|&len| len != 0).inspect(|_| grew_for.store(0, Relaxed))
+    }
+
+    /// Notes that the arena of `home` has been given free memory, so that it may soon stop growing.
+    pub(crate) fn expect_less_growth(&self, home: Home) {
+        self.arena(home.shard()).lock().dense = 0;
+    }
+
+    /// Purges chunks from `cursor` on for as long as the `effort` lasts, and tells how many bytes went back. Other
+    /// threads get the lock between chunks.
+    pub(crate) fn purge(
+        &self,
+        which: Purge,
+        cursor: &mut Cursor,
+        effort: &mut Effort,
+        budget: &Budget,
+    ) -> usize {
+        let mut purged = 0;
+        while cursor.shard < self.in_use().end && !effort.is_spent() {
+            let mut arena = self.arena(cursor.shard).lock();
+            let Some(start) = arena.next_to_purge(cursor.address) else {
+                *cursor = Cursor { shard: cursor.shard + 1, address: 0 };
+                continue;
+            };
+            // SAFETY: the chunk is the arena's.
+            purged += unsafe { arena.purge(start, which, effort, (&self.chunk_map, budget)) };
+            cursor.address = start + usize::from(!effort.is_spent());
+        }
+        purged
+    }
+
+    /// Gives the system all but the pages of live blocks, after a purge of everything.
+    ///
+    /// # Safety
+    /// Nobody else uses the arenas, now or later.
+    pub(crate) unsafe fn dismantle(&self) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.in_use().for_each(|shard| self.arena(shard).lock().dismantle());
+            self.chunk_map.dismantle();
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! How an arena shrinks: by purging its chunks, and unmapping those that have no block.
+
+use super::block::{Block, GRAIN};
+use super::heap::{Arena, TO_PURGE};
+use crate::hosted::chunks::chunk::{Chunk, PAGE};
+use crate::hosted::chunks::chunk_map::ChunkMap;
+use crate::hosted::chunks::state::ChunkState;
+use crate::hosted::common::budget::{Budget, Purge};
+use crate::hosted::common::effort::Effort;
+use crate::os::memory;
+
+impl Arena {
+    /// The start of the first chunk from `address` on that may have something to give back.
+    pub(super) fn next_to_purge(&self, address: usize) -> Option<usize> {
+        self.chunks.iter_from((TO_PURGE, address)).next().map(|node| node.key().1)
+    }
+
+    /// As [`ChunkState::purge`], for the chunk at `start`. It goes too if it has no block, and no idle page but those
+    /// that the system keeps for as long as they are mapped.
+    ///
+    /// # Safety
+    /// The chunk is this arena's.
+    pub(super) unsafe fn purge(
+        &mut self,
+        start: usize,
+        which: Purge,
+        effort: &mut Effort,
+        (chunk_map, budget): (&ChunkMap, &Budget),
+    ) -> usize {
+        self.ledger.settle(budget);
+        // SAFETY: the caller's promise.
+        unsafe {
+            let purged = self.state_mut(start).purge(which, effort, budget);
+            self.clean += purged;
+            effort.count_visits(8);
+            let state = self.state(start);
+            if Self::tail(state) == state.room.start + GRAIN && !state.has_returnable_pages() {
+                effort.count_call(0);
+                return purged + self.unmap(start, chunk_map, budget).unwrap_or(0);
+            }
+            if state.count(|word| word.idle) == 0 {
+                self.list_chunk(start, 0);
+            }
+            purged
+        }
+    }
+
+    /// # Safety
+    /// The chunk at `start` is this arena's, and has no used block.
+    unsafe fn unmap(&mut self, start: usize, chunk_map: &ChunkMap, budget: &Budget) -> Option<usize> {
+        // SAFETY: the caller's promise. The chunk leaves the lists before it goes, and comes back if it cannot.
+        unsafe {
+            let (state, chunk) = (self.state(start), Chunk::around(start));
+            let (extent, clean) = (state.room.start..state.frontier, state.count(|word| word.clean()));
+            let span = (!extent.is_empty()).then(|| self.index.unfile(Block::at(extent.start + GRAIN)));
+            self.chunks.remove(ChunkState::node(chunk));
+            let Some(bytes) = ChunkState::unmap(chunk, chunk_map, budget) else {
+                self.chunks.insert(ChunkState::node(chunk), (TO_PURGE, start));
+                span.into_iter().for_each(|span| self.index.file(span));
+                return None;
+            };
+            (self.extent, self.clean) = (self.extent - extent.len(), self.clean - clean);
+            if self.growing == start {
+                self.growing = 0;
+            }
+            Some(bytes)
+        }
+    }
+
+    /// Leaves the chunks to their live blocks: each keeps its tags, and its pages up to the last such block.
+    ///
+    /// # Safety
+    /// Nobody else uses the arena, now or later.
+    pub(super) unsafe fn dismantle(&mut self) {
+        while let Some(node) = self.chunks.last() {
+            // SAFETY: the caller's promise. Only free pages go, after the last look at them.
+            unsafe {
+                self.chunks.remove(node);
+                let state = &node.as_ref().value;
+                let (whole, kept) =
+                    (state.bytes(), Self::tail(state).next_multiple_of(PAGE.max(memory::page_size())));
+                if kept < whole.end {
+                    memory::resize(whole.clone(), kept - whole.start, false);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! What a cache keeps for each class, beside its stack.
+
+use core::cell::Cell;
+
+/// One class's place and history. All zeros is a stack on the shared floor, with no room.
+pub(super) struct Shelf {
+    /// The number of its floor's slot, and of the slots above that. They change only under the cache's lock, and are
+    /// all that another thread reads.
+    pub(super) floor: Cell<u16>,
+    pub(super) room: Cell<u16>,
+    /// It is no more than the room.
+    pub(super) ceiling: Cell<u16>,
+    /// The overflows since the last refill.
+    pub(super) overflows: Cell<u8>,
+    /// Whether a cached block has been too small for a request of the class.
+    pub(super) is_varied: Cell<bool>,
+    /// The size of the last request that missed.
+    pub(super) last_size: Cell<u32>,
+    /// What misses have earned towards a higher ceiling, in bytes.
+    pub(super) credit: Cell<u32>,
+}
+
+impl Shelf {
+    #[inline(always)]
+    pub(super) fn ceiling(&self) -> usize {
+        self.ceiling.get().into()
+    }
+}

@@ -1,0 +1,138 @@
+//! One stack of addresses, and how another thread can take its blocks while the owner uses no lock.
+//!
+//! ```text
+//! slots:  [ empty | block | block | block |   |   ]
+//!           ^ floor                 ^ top       ^ ceiling
+//! ```
+//!
+//! The owner lowers the top and then reads the slot again. A thief marks the slots and then reads the top. With a
+//! fence in the middle of each, at least one sees what the other did: the owner finds a mark and leaves the block, or
+//! the thief finds the block gone. The thief's fence is the system's, and does for both.
+//!
+//! The owner releases the top, and the thief acquires it. So the thief sees the slots under the top, and what was
+//! written to their blocks. The slots themselves can be relaxed.
+
+use crate::hosted::common::grant::Slot;
+use crate::os::fence;
+use crate::support::sync::StackWord;
+use core::cell::Cell;
+use core::num::NonZeroUsize;
+use core::ptr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Set in a slot that the owner must not pop.
+const MARK: usize = 1;
+/// What is on the floor, and what a thief leaves of a block.
+pub(crate) const EMPTY: usize = MARK;
+const STEP: usize = size_of::<Slot>();
+
+/// The block in a slot, which is not [`EMPTY`], whether it is marked or not.
+pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
+    Some(slot.load(Relaxed) & !MARK).filter(|&block| block != 0)
+}
+
+/// Once it has been given a floor, the top is always at a slot from there to the ceiling.
+#[derive(Clone, Copy)]
+pub(crate) struct Stack<'a> {
+    pub(crate) top: &'a StackWord,
+    /// Only the owner uses it. Zero lets nothing in.
+    pub(crate) ceiling: &'a Cell<usize>,
+}
+
+fn address_of(slot: &Slot) -> usize {
+    ptr::from_ref(slot).expose_provenance()
+}
+
+impl Stack<'_> {
+    /// # Safety
+    /// `address` is that of a slot which outlives the stack.
+    #[inline(always)]
+    unsafe fn slot(&self, address: usize) -> &Slot {
+        // SAFETY: the caller's promise.
+        unsafe { &*ptr::with_exposed_provenance(address) }
+    }
+
+    /// Takes the top block, if it is at `align`, is not being stolen and `fits`.
+    #[inline(always)]
+    pub(crate) fn pop(&self, align: usize, fits: impl FnOnce(usize) -> bool) -> Option<NonZeroUsize> {
+        let top = self.top.load(Relaxed);
+        // SAFETY: the top is at a slot.
+        let slot = unsafe { self.slot(top) };
+        let block = slot.load(Relaxed);
+        if block & (MARK | (align - 1)) == 0 {
+            self.top.store(top - STEP, Release);
+            fence::light();
+            if slot.load(Relaxed) == block && fits(block) {
+                // SAFETY: no block is at null.
+                return Some(unsafe { NonZeroUsize::new_unchecked(block) });
+            }
+            self.top.store(top, Release);
+        }
+        core::hint::cold_path();
+        None
+    }
+
+    /// Keeps a block, if there is room, it is not on top already, and `may` agrees.
+    #[inline(always)]
+    pub(crate) fn push(&self, block: usize, may: impl FnOnce() -> bool) -> bool {
+        let top = self.top.load(Relaxed);
+        // SAFETY: if there is a ceiling, the top is at a slot, and so is the next if it is below the ceiling.
+        unsafe {
+            if top >= self.ceiling.get() || self.slot(top).load(Relaxed) == block || !may() {
+                return false;
+            }
+            self.slot(top + STEP).store(block, Relaxed);
+        }
+        self.top.store(top + STEP, Release);
+        true
+    }
+
+    /// Whether `block` is the one that was pushed last. Only the owner may ask.
+    #[inline(always)]
+    pub(super) fn has_on_top(&self, block: usize) -> bool {
+        // SAFETY: the top is at a slot.
+        block_in(unsafe { self.slot(self.top.load(Relaxed)) }) == Some(block)
+    }
+
+    /// How many slots above `floor` the top is.
+    #[inline(always)]
+    pub(crate) fn height(&self, floor: &Slot) -> usize {
+        self.top.load(Acquire).wrapping_sub(address_of(floor)) / STEP
+    }
+
+    /// # Safety
+    /// This is the owner. `floor` is [`EMPTY`], that many slots after it hold its blocks, and all outlive the stack.
+    #[inline(always)]
+    pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
+        self.top.store(address_of(floor) + height * STEP, Release);
+    }
+
+    /// # Safety
+    /// This is the owner, and the stack has that many slots above its `floor`.
+    #[inline(always)]
+    pub(crate) unsafe fn set_ceiling(&self, floor: &Slot, height: usize) {
+        self.ceiling.set(if height == 0 { 0 } else { address_of(floor) + height * STEP });
+        // A signal handler on this thread sees it before whatever comes next.
+        core::sync::atomic::compiler_fence(Release);
+    }
+}
+
+/// The first step of a theft, on the slots from above a floor to its top. Then comes [`fence::heavy`].
+pub(crate) fn mark(slots: &[Slot]) {
+    slots.iter().for_each(|slot| _ = slot.fetch_or(MARK, Relaxed));
+}
+
+/// The last step, on the slots up to the top as it is after the fence. It calls `take` with each block that is now the
+/// thief's. A slot that has lost its mark was filled again, and stays the owner's.
+pub(crate) fn claim(slots: &[Slot], mut take: impl FnMut(usize)) {
+    for slot in slots {
+        let marked = slot.load(Relaxed);
+        // Only a signal handler that interrupts a pop can write to it meanwhile.
+        if marked & MARK != 0
+            && marked != EMPTY
+            && slot.compare_exchange(marked, EMPTY, Relaxed, Relaxed).is_ok()
+        {
+            take(marked & !MARK);
+        }
+    }
+}

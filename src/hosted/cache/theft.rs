@@ -1,0 +1,71 @@
+//! Taking the blocks of another thread's cache, which may be in use at that very moment. `Stack` says why that is
+//! sound. A thief holds the lock of the list of caches, so there is one at a time, and the cache stays mapped.
+
+use super::Cache;
+use super::stack::{self, block_in};
+use crate::hosted::backend::router::Backend;
+use crate::hosted::common::grant::Slot;
+use crate::hosted::common::size_class::Class;
+use crate::os::{Guard, Hold, Taker, fence, wait};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The pauses, some 20 ms in all, after which a cache that is still locked is passed over. Its owner may be in a
+/// signal handler that waits for us.
+const PATIENCE: u32 = 50;
+const BATCH: usize = 64;
+
+impl Cache {
+    pub(super) fn lock_as_guest(&self, is_patient: bool) -> Option<Guard<'_, ()>> {
+        let may_open =
+            is_patient && self.thread.load(Relaxed) != 0 && !self.lock.is_taken_by(Taker::ThisThread);
+        let retry = |round: u32| {
+            wait::pause(round);
+            self.lock.try_lock()
+        };
+        self.lock.try_lock().or_else(|| (0..PATIENCE).take_while(|_| may_open).find_map(retry))
+    }
+
+    /// Whether the owner has not looked at the clock since this was last asked.
+    pub(crate) fn has_been_still(&self) -> bool {
+        self.seen.swap(self.timer.looks(), Relaxed) == self.timer.looks()
+    }
+
+    /// Whether the owner has not looked at the clock in this epoch, nor in the last.
+    pub(crate) fn is_asleep(&self, backend: &Backend) -> bool {
+        backend.epochs.current().wrapping_sub(self.epoch.load(Relaxed)) > 1
+    }
+
+    /// Gives the cache's blocks to `backend`, if they come to more than `least` bytes, and tells how many they were.
+    ///
+    /// # Safety
+    /// `backend` is the cache's allocator's, and the lock of its list of caches is held.
+    pub(crate) unsafe fn rob(&self, backend: &Backend, least: usize, is_patient: bool) -> usize {
+        let Some(_guard) = self.lock_as_guest(is_patient) else { return 0 };
+        // What an earlier thief has emptied is at the bottom.
+        let bytes = |class: Class| self.filled(class).iter().rev().map_while(block_in).count() * class.size();
+        if Class::all().map(bytes).sum::<usize>() <= least || !fence::has_heavy() {
+            return 0;
+        }
+        self.was_robbed.store(true, Relaxed);
+        Class::all().for_each(|class| stack::mark(self.filled(class)));
+        if !fence::heavy() {
+            return 0;
+        }
+        let (batch, mut total) = ([const { Slot::new(0) }; BATCH], 0);
+        for class in Class::all() {
+            for slots in self.filled(class).chunks(BATCH) {
+                let mut count = 0;
+                stack::claim(slots, |block| {
+                    batch[count % BATCH].store(block, Relaxed);
+                    count += 1;
+                });
+                if count > 0 {
+                    // SAFETY: the blocks are the thief's now. Cached ones suit their class, and are unused.
+                    unsafe { backend.give_many(class, &batch[..count.min(BATCH)]) };
+                }
+                total += count;
+            }
+        }
+        total
+    }
+}

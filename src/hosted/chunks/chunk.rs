@@ -1,0 +1,155 @@
+//! A chunk's layout, and the tags that say where its slabs are.
+//!
+//! ```text
+//! [ head | state | tags | page table | slabs' records | block | block | ... | never used ]
+//! ```
+//!
+//! Tags, table and records grow with the chunk's length, and are touched only as far as they are used.
+
+use crate::hosted::common::size_class::{Class, Label};
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+/// The alignment of every chunk, and the length of the longest.
+pub(crate) const CHUNK: usize = 32 << 20;
+/// The length and the alignment of a slab.
+pub(crate) const SLAB: usize = 16 << 10;
+/// The unit in which memory is counted. The system's page may be larger.
+pub(crate) const PAGE: usize = 4096;
+/// A line of the processor's cache.
+pub(crate) const LINE: usize = 64;
+/// Where the tags start.
+pub(crate) const TAGS: usize = 4 * LINE;
+/// The bytes of the page table for 64 pages.
+pub(super) const PAGE_WORD: usize = 32;
+/// The lines of one slab's record, for each kind of record.
+pub(super) const RECORD_LINES: [usize; 4] = [1, 2, 3, 5];
+
+/// What is in a slab's place, in one word: a label, a shard or a class, and the line of a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Tag(u32);
+
+impl Tag {
+    /// There is no slab.
+    pub(crate) const NONE: Tag = Tag(0);
+
+    fn new(label: Label, second: usize, record: usize) -> Tag {
+        Tag((label.index() | second << 8 | (record % CHUNK / LINE) << 16) as u32)
+    }
+
+    pub(crate) fn whole(class: Class, shard: usize, record: usize) -> Tag {
+        Self::new(Label::of(Some(class)), shard, record)
+    }
+
+    pub(crate) fn split(class: Class, record: usize) -> Tag {
+        Self::new(Label::SPLIT, class.index(), record)
+    }
+
+    #[inline(always)]
+    pub(crate) fn label(self) -> Label {
+        Label::in_word(self.0)
+    }
+
+    /// The shard of a whole slab's bin.
+    #[inline(always)]
+    pub(crate) fn shard(self) -> usize {
+        (self.0 >> 8 & 0xff) as usize
+    }
+
+    /// Whether this is a whole slab of the same bin as `other`'s.
+    #[inline(always)]
+    pub(crate) fn shares_bin_with(self, other: Tag) -> bool {
+        self.0 as u16 == other.0 as u16
+    }
+
+    /// The class of a slab that has been split.
+    #[inline]
+    pub(crate) fn split_class(self) -> Option<Class> {
+        Label::in_word(self.0 >> 8).class().filter(|_| self.label() == Label::SPLIT)
+    }
+
+    /// The address of the slab's record.
+    #[inline(always)]
+    pub(crate) fn record(self, chunk: Chunk) -> usize {
+        chunk.0 + (self.0 >> 16) as usize * LINE
+    }
+}
+
+/// Where the parts of a chunk lie, from its start.
+pub(super) struct Offsets {
+    pub(super) page_table: Range<usize>,
+    pub(super) records: Range<usize>,
+}
+
+impl Offsets {
+    /// There is room for a record of every kind for every slab, because a record keeps its kind.
+    pub(super) const fn of(len: usize) -> Self {
+        let [one, two, three, four] = RECORD_LINES;
+        let page_table = (TAGS + len / SLAB * size_of::<Tag>()).next_multiple_of(LINE);
+        let records = (page_table + len.div_ceil(64 * PAGE) * PAGE_WORD).next_multiple_of(LINE);
+        let end = records + len / SLAB * (one + two + three + four) * LINE;
+        Offsets { page_table: page_table..records, records: records..end }
+    }
+}
+const _: () = assert!(Offsets::of(CHUNK).records.end / LINE <= u16::MAX as usize);
+
+/// A chunk that stays mapped while the handle is used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Chunk(usize);
+
+impl Chunk {
+    /// # Safety
+    /// `address` is in a chunk that stays mapped: a live block's is, or any under its arena's lock.
+    #[inline(always)]
+    pub(crate) unsafe fn around(address: usize) -> Chunk {
+        Chunk(address & !(CHUNK - 1))
+    }
+
+    #[inline(always)]
+    pub(crate) fn start(self) -> usize {
+        self.0
+    }
+
+    /// The shard of the chunk's arena.
+    #[inline(always)]
+    pub(crate) fn shard(self) -> usize {
+        // SAFETY: the word is written once, before the chunk has a block.
+        unsafe { *ptr::with_exposed_provenance(self.0) }
+    }
+
+    /// # Safety
+    /// Nobody else knows of the chunk yet.
+    pub(super) unsafe fn set_shard(self, shard: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { *ptr::with_exposed_provenance_mut(self.0) = shard };
+    }
+
+    /// Where the chunk's state is kept. It changes often, so it shares no line with what any thread reads.
+    #[inline(always)]
+    pub(super) fn state_place<T>(self) -> NonNull<T> {
+        const { assert!(LINE + size_of::<T>() <= TAGS) };
+        // SAFETY: nothing is mapped at null.
+        unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.0 + LINE)) }
+    }
+
+    #[inline(always)]
+    fn tag_word(&self, address: usize) -> &AtomicU32 {
+        // SAFETY: the callers give an address in the chunk, each of which has a tag. Tags are only used as atomics.
+        unsafe { &*ptr::with_exposed_provenance::<AtomicU32>(self.0 + TAGS).add(address % CHUNK / SLAB) }
+    }
+
+    /// The tag for `address`, which is in the chunk.
+    ///
+    /// Relaxed: whatever brought the reader a live block there brought it the tag of that moment. From then on the tag
+    /// can only go from whole to split, and from split to none, and each tells the truth about that block.
+    #[inline(always)]
+    pub(crate) fn tag(self, address: usize) -> Tag {
+        Tag(self.tag_word(address).load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn set_tag(self, address: usize, tag: Tag) {
+        self.tag_word(address).store(tag.0, Relaxed);
+    }
+}

@@ -1,0 +1,124 @@
+//! Which addresses lie in a chunk. Reading takes no lock.
+//!
+//! A leaf has an entry for each place in 32 GiB where a chunk could be: its length and its shard. The leaves are in a
+//! list, so addresses may have any width. Nearly every process has one leaf, or two.
+
+use super::chunk::CHUNK;
+use crate::os::{Mutex, memory};
+use crate::support::sync::{SyncWord, Watch};
+use core::sync::atomic::AtomicU16;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::{iter, ptr};
+
+const LEAF: usize = 1024;
+/// A chunk was here, and was unmapped.
+const GONE: u16 = 1 << 8;
+
+struct Leaf {
+    /// The number of the first place that it tells of.
+    first: usize,
+    next: LeafPointer,
+    watch: Watch,
+    /// The low byte is the logarithm of the length, or zero; the high byte is the shard.
+    entries: [AtomicU16; LEAF],
+}
+
+/// The address of a leaf, or zero.
+struct LeafPointer(SyncWord);
+
+impl LeafPointer {
+    fn get(&self) -> Option<&Leaf> {
+        // Acquire: the leaf was made before it was published.
+        let leaf = ptr::with_exposed_provenance::<Leaf>(self.0.load(Acquire));
+        // SAFETY: a leaf stays mapped for as long as its chunk map is used.
+        unsafe { leaf.as_ref() }.inspect(|leaf| leaf.watch.read())
+    }
+}
+
+/// All zeros is an empty map. It has a cache line to itself.
+#[repr(align(64))]
+pub(crate) struct ChunkMap {
+    first: LeafPointer,
+    /// For adding a leaf. It is taken only under an arena's lock, so whoever holds all of those need not hold it.
+    writer: Mutex<()>,
+}
+
+impl ChunkMap {
+    /// Entries are relaxed. That of a live block was set before the block was given out. One that is
+    /// changing never covers another live block, whether the old or the new value is read.
+    fn entry(&self, address: usize) -> Option<&AtomicU16> {
+        let mut leaves = iter::successors(self.first.get(), |leaf| leaf.next.get());
+        leaves.find_map(|leaf| leaf.entries.get((address / CHUNK).wrapping_sub(leaf.first)))
+    }
+
+    /// The length and the shard of the chunk that `address` lies in.
+    #[inline]
+    pub(crate) fn find(&self, address: usize) -> Option<(usize, usize)> {
+        let [bits, shard] = self.entry(address)?.load(Relaxed).to_le_bytes();
+        (bits != 0 && address % CHUNK < 1 << bits).then_some((1 << bits, shard.into()))
+    }
+
+    pub(crate) fn was_chunk(&self, address: usize) -> bool {
+        self.entry(address).is_some_and(|entry| entry.load(Relaxed) == GONE)
+    }
+
+    /// Enters a chunk, unless there is no memory for the entry.
+    pub(super) fn insert(&self, start: usize, len: usize, shard: usize) -> Option<()> {
+        let _writer = self.writer.lock();
+        if self.entry(start).is_none() {
+            let address = memory::map_metadata(size_of::<Leaf>())?.start;
+            // SAFETY: the mapping is new, and zeros are a valid leaf.
+            let leaf = unsafe { &mut *ptr::with_exposed_provenance_mut::<Leaf>(address) };
+            leaf.first = start / CHUNK / LEAF * LEAF;
+            // Relaxed: the next store publishes it, and the writers' lock orders the earlier leaves before that.
+            leaf.next.0.store(self.first.0.load(Relaxed), Relaxed);
+            leaf.watch.write();
+            // Release: see `LeafPointer::get`.
+            self.first.0.store(address, Release);
+        }
+        self.entry(start)
+            .map(|entry| entry.store(u16::from_le_bytes([len.ilog2() as u8, shard as u8]), Relaxed))
+    }
+
+    /// It must come before the unmapping, after which the addresses may be another block's. The system
+    /// orders this store before the call that maps them again.
+    pub(super) fn remove(&self, start: usize) {
+        self.entry(start).inspect(|entry| entry.store(GONE, Relaxed));
+    }
+
+    /// Unmaps the leaves.
+    ///
+    /// # Safety
+    /// Nobody else uses the map, now or later.
+    pub(crate) unsafe fn dismantle(&self) {
+        let mut address = self.first.0.load(Relaxed);
+        while address != 0 {
+            // SAFETY: the caller's promise. Each leaf is read before it goes.
+            unsafe {
+                let next = (*ptr::with_exposed_provenance::<Leaf>(address)).next.0.load(Relaxed);
+                memory::unmap_metadata(core::mem::replace(&mut address, next), size_of::<Leaf>());
+            }
+        }
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_chunk_may_lie_at_any_address() {
+        let chunk_map = ChunkMap { first: LeafPointer(SyncWord::new(0)), writer: Mutex::new(()) };
+        let starts = [usize::MAX / 2, 3 * CHUNK, usize::MAX - CHUNK, usize::MAX / 100]
+            .map(|start| start & !(CHUNK - 1));
+        starts.iter().for_each(|&start| chunk_map.insert(start, 1 << 17, 5).unwrap());
+        for start in starts {
+            let found = [(1 << 17) - 1, 1 << 17].map(|offset| chunk_map.find(start + offset));
+            assert_eq!(found, [Some((1 << 17, 5)), None]);
+            chunk_map.remove(start);
+            assert!(chunk_map.find(start).is_none() && chunk_map.was_chunk(start));
+        }
+        // SAFETY: the chunk map is not used afterwards.
+        unsafe { chunk_map.dismantle() };
+    }
+}

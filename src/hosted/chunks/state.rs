@@ -1,0 +1,200 @@
+//! One chunk's state: mapping and unmapping it, and taking and freeing its pages.
+
+use super::chunk::{CHUNK, Chunk, LINE, Offsets, PAGE, PAGE_WORD};
+use super::chunk_map::ChunkMap;
+use super::pages::{PageTable, PageWord, bytes_of, masks, only_mask};
+use super::records::{MAX_RECORD, Records};
+use crate::hosted::common::budget::{Budget, Ledger};
+use crate::hosted::common::node_tree::Node;
+use crate::os::memory;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+
+/// It lies in the chunk, under the lock of the chunk's arena.
+pub(crate) struct ChunkState {
+    pub(crate) chunk: Chunk,
+    /// The addresses that hold no metadata. They are whole pages of the system.
+    pub(crate) room: Range<usize>,
+    /// Where the blocks end. No page past it was ever taken.
+    pub(crate) frontier: usize,
+    pub(crate) records: Records,
+    table: NonNull<PageTable>,
+}
+
+// SAFETY: the table belongs to the state, and is not tied to a thread.
+unsafe impl Send for ChunkState {}
+
+impl ChunkState {
+    /// The bytes of metadata at the front of a chunk of `len` bytes.
+    pub(crate) fn front(len: usize) -> usize {
+        Offsets::of(len).records.end.next_multiple_of(memory::page_size())
+    }
+
+    #[inline(always)]
+    pub(crate) fn node(chunk: Chunk) -> NonNull<Node<ChunkState>> {
+        chunk.state_place()
+    }
+
+    /// Maps a chunk for the arena of `shard`, with all its pages clean. `len` is a power of two, no more than
+    /// [`CHUNK`] and more than its [`front`](Self::front).
+    pub(crate) fn map(len: usize, shard: usize, chunk_map: &ChunkMap) -> Option<Chunk> {
+        let start = memory::reserve(len, CHUNK)?;
+        memory::forbid_huge_pages(start..start + len);
+        let (room, offsets) = (start + Self::front(len)..start + len, Offsets::of(len));
+        // SAFETY: the reservation is new and aligned, and its metadata is committed before it is written.
+        unsafe {
+            if !memory::commit(start..room.start) || chunk_map.insert(start, len, shard).is_none() {
+                memory::unmap(start..start + len);
+                return None;
+            }
+            let (chunk, records) =
+                (Chunk::around(start), Records::starting_at(start + offsets.records.start));
+            chunk.set_shard(shard);
+            let table = NonNull::new_unchecked(Self::table_place(chunk, len));
+            Self::node(chunk).write(Node::new(ChunkState {
+                chunk,
+                frontier: room.start,
+                room,
+                records,
+                table,
+            }));
+            Some(chunk)
+        }
+    }
+
+    fn table_place(chunk: Chunk, len: usize) -> *mut PageTable {
+        let offsets = Offsets::of(len).page_table;
+        let first = ptr::with_exposed_provenance_mut::<PageWord>(chunk.start() + offsets.start);
+        ptr::slice_from_raw_parts_mut(first, offsets.len() / PAGE_WORD) as *mut PageTable
+    }
+
+    /// Whether the fields still describe `chunk`, of `len` bytes.
+    pub(crate) fn is_of(&self, chunk: Chunk, len: usize) -> bool {
+        self.chunk == chunk
+            && self.room == (chunk.start() + Self::front(len)..chunk.start() + len)
+            && (self.room.start..=self.room.end).contains(&self.frontier)
+            && ptr::eq(self.table.as_ptr(), Self::table_place(chunk, len))
+    }
+
+    /// Whether `address`, which may be anything, could be that of a slab's record.
+    pub(crate) fn has_record_at(&self, address: usize) -> bool {
+        let records = Offsets::of(self.bytes().len()).records;
+        address.is_multiple_of(LINE)
+            && (records.start..=records.end - MAX_RECORD).contains(&address.wrapping_sub(self.chunk.start()))
+    }
+
+    /// Unmaps `chunk`, unless the system refuses, and tells how many bytes that were held went with it.
+    ///
+    /// # Safety
+    /// Its arena is locked, and nobody has a block in it. On success nobody uses it afterwards.
+    pub(crate) unsafe fn unmap(chunk: Chunk, chunk_map: &ChunkMap, budget: &Budget) -> Option<usize> {
+        // SAFETY: the caller's promise. All is read before the chunk goes.
+        unsafe {
+            let (state, shard) = (&Self::node(chunk).as_ref().value, chunk.shard());
+            let choices: [fn(&PageWord) -> u64; 3] =
+                [|word| word.taken, |word| word.idle, |word| word.refused];
+            let [taken, idle, refused] = choices.map(|choose| state.count(choose));
+            let bytes = state.bytes();
+            chunk_map.remove(bytes.start);
+            if !memory::unmap(bytes.clone()) {
+                chunk_map.insert(bytes.start, bytes.len(), shard);
+                return None;
+            }
+            budget.refund(taken);
+            budget.change_idle(idle, 0);
+            budget.change_refused(refused, 0);
+            Some(taken + idle)
+        }
+    }
+
+    /// The whole mapping.
+    pub(crate) fn bytes(&self) -> Range<usize> {
+        self.chunk.start()..self.room.end
+    }
+
+    #[inline(always)]
+    pub(crate) fn pages(&self) -> &PageTable {
+        // SAFETY: the table is the state's, which is borrowed.
+        unsafe { self.table.as_ref() }
+    }
+
+    #[inline(always)]
+    pub(super) fn words(&mut self) -> &mut [PageWord] {
+        // SAFETY: as in `pages`, and the borrow is exclusive.
+        unsafe { &mut self.table.as_mut().0 }
+    }
+
+    /// The bytes of the chosen pages, up to the frontier.
+    pub(crate) fn count(&self, choose: impl Fn(&PageWord) -> u64) -> usize {
+        self.pages().count(self.room.start..self.frontier.next_multiple_of(PAGE), choose)
+    }
+
+    /// Whether the page of `address`, which is in the room, is one of the chosen.
+    pub(crate) fn is(&self, address: usize, choose: impl Fn(&PageWord) -> u64) -> bool {
+        self.pages().count(address / PAGE * PAGE..address / PAGE * PAGE + PAGE, choose) > 0
+    }
+
+    /// Takes `pages`, none of which is taken, if the limit and the system allow. Tells how many bytes were clean, and
+    /// gives the longest run of those.
+    #[inline(always)]
+    pub(crate) fn occupy(
+        &mut self,
+        pages: Range<usize>,
+        ledger: &mut Ledger,
+        budget: &Budget,
+    ) -> Option<(usize, Range<usize>)> {
+        if let Some((word, mask)) = only_mask(pages.clone())
+            && let Some(word) =
+                self.words().get_mut(word).filter(|word| word.idle & !word.refused & mask == mask)
+        {
+            ledger.reuse(pages.len(), budget)?;
+            (word.taken, word.idle, word.stale) = (word.taken | mask, word.idle & !mask, word.stale & !mask);
+            return Some((0, 0..0));
+        }
+        ledger.settle(budget);
+        self.occupy_any(pages, budget)
+    }
+
+    #[inline(never)]
+    fn occupy_any(&mut self, pages: Range<usize>, budget: &Budget) -> Option<(usize, Range<usize>)> {
+        let clean = self.pages().count(pages.clone(), |word| !word.idle);
+        // SAFETY: the pages are in the chunk.
+        let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
+        budget.spend(pages.len(), || commit().then_some(()))?;
+        budget.change_idle(pages.len() - clean, 0);
+        let zero = match clean {
+            0 => 0..0,
+            _ if clean == pages.len() => pages.clone(),
+            _ => self.pages().runs(pages.clone(), PageWord::clean).max_by_key(Range::len).unwrap_or(0..0),
+        };
+        self.forget_idle(pages, u64::MAX, budget);
+        Some((clean, zero))
+    }
+
+    /// Makes `pages` taken or clean, as the bits of `taken` say.
+    #[inline]
+    pub(super) fn forget_idle(&mut self, pages: Range<usize>, taken: u64, budget: &Budget) {
+        for (word, mask) in masks(pages) {
+            let word = &mut self.words()[word];
+            budget.change_refused(bytes_of(word.refused & mask), 0);
+            word.taken |= taken & mask;
+            word.idle &= !mask;
+            word.stale &= !mask;
+            word.refused &= !mask;
+        }
+    }
+
+    /// Makes `pages`, none of which is idle, idle. They are the caller's to count.
+    #[inline(always)]
+    pub(crate) fn make_idle(&mut self, pages: Range<usize>) {
+        let mut change = |(word, mask): (usize, u64)| {
+            if let Some(word) = self.words().get_mut(word) {
+                (word.taken, word.idle) = (word.taken & !mask, word.idle | mask);
+            }
+        };
+        match only_mask(pages.clone()) {
+            Some(only) => change(only),
+            None => masks(pages).for_each(change),
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The purging thread, which does the upkeep of every allocator in a process that may make no calls.
+
+use crate::hosted::backend::decay::EPOCH_MS;
+use crate::hosted::common::effort::Effort;
+use crate::hosted::instance::{Instance, registry};
+use crate::os::{self, background};
+use core::cell::Cell;
+use core::ffi::c_void;
+use std::io;
+
+/// What is done under one hold of a lock.
+const SHARE: usize = 4 << 20;
+
+extern "system" fn work(_: *mut c_void) -> os::ThreadResult {
+    let is_behind = Cell::new(false);
+    while background::rest(if is_behind.take() { 1 } else { EPOCH_MS / 2 }) {
+        registry::visit(0..=usize::MAX, &|instance: &Instance| {
+            // SAFETY: this thread has no cache.
+            let is_done = unsafe { instance.keep_up(os::now_ms(), None, Effort::bounded(SHARE)) };
+            is_behind.set(is_behind.get() || !is_done);
+        });
+    }
+    os::ThreadResult::default()
+}
+
+pub(in crate::hosted) fn start() -> io::Result<()> {
+    background::start(work)
+}
+
+/// Starts the thread if the environment asks for it. Nobody is there to hear of a failure but the user.
+pub(super) fn start_if_asked() {
+    if os::is_set_to(c"SNUG_PURGE_THREAD", b'1')
+        && let Err(error) = start()
+    {
+        let code = error.raw_os_error().unwrap_or(0);
+        os::report(format_args!(
+            "snugalloc: SNUG_PURGE_THREAD is set, but no thread can be started (os error {code})"
+        ));
+    }
+}
+
+#[cfg(unix)]
+pub(super) fn restart() {
+    background::restart(work);
+}

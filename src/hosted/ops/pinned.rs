@@ -1,0 +1,49 @@
+//! The C library's fastest paths. Its one allocator lasts as long as the process, so a thread can *pin* its cache and
+//! reach it with no test of whose it is. A thread that is being traced pins none.
+
+use super::free::label_at;
+use crate::hosted::SnugAlloc;
+use crate::hosted::cache::Cache;
+use crate::hosted::chunks::chunk::PAGE;
+use crate::hosted::common::hardened::USES_CACHES;
+use crate::hosted::common::size_class::Class;
+use crate::hosted::thread::local::Local;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The alignment of all of the C library's blocks.
+const ALIGN: usize = 16;
+
+#[doc(hidden)]
+impl SnugAlloc {
+    /// Pins the thread's cache, if it has one by now. `local` serves no other allocator, and no request at an
+    /// alignment under 16.
+    #[inline(always)]
+    pub unsafe fn pin_on(&'static self, local: &Local) {
+        // SAFETY: the cache is this thread's, and the allocator is borrowed for good.
+        unsafe { local.pin(local.cache_of(self.id.load(Relaxed))) };
+    }
+}
+
+#[doc(hidden)]
+impl Local {
+    /// A small block from the pinned cache.
+    #[inline(always)]
+    pub fn take_pinned(&self, size: usize) -> Option<NonNull<u8>> {
+        let class = Class::small(size, ALIGN)?;
+        // Every block there is aligned.
+        self.pinned()?.pop(class, size, 1).map(NonNull::with_exposed_provenance)
+    }
+
+    /// Keeps a block in the pinned cache, and tells whether it could.
+    ///
+    /// # Safety
+    /// `block` is null, or a live block of that cache's allocator which nobody uses afterwards.
+    #[inline(always)]
+    pub unsafe fn keep_pinned(&self, block: *mut u8) -> bool {
+        let address = block.addr();
+        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
+        let keep = |cache: &Cache| unsafe { cache.push(label_at(address), address) };
+        USES_CACHES && !address.is_multiple_of(PAGE) && self.pinned().is_some_and(keep)
+    }
+}

@@ -1,0 +1,40 @@
+//! The parts of an allocator that every report goes through.
+
+use crate::hosted::chunks::state::ChunkState;
+use crate::hosted::common::size_class::Class;
+use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::large::extent::Extent;
+use crate::hosted::small::bins::{Bin, Ring};
+use core::ops::Range;
+
+impl AllLocks {
+    pub(super) fn chunk_states(&self) -> impl Iterator<Item = &ChunkState> {
+        self.arenas().flat_map(|arena| arena.chunks.iter().map(|node| &node.value))
+    }
+
+    /// Each mapping of a large block, live or kept.
+    pub(super) fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.large().live.iter().chain(self.large().kept.iter()).map(|node| node.value)
+    }
+
+    /// The bytes of each chunk and each mapping.
+    pub(super) fn regions(&self) -> impl Iterator<Item = Range<usize>> {
+        self.chunk_states().map(ChunkState::bytes).chain(self.extents().map(Extent::bytes))
+    }
+
+    /// Each bin, with its shard, its class and its ring.
+    pub(super) fn bins(&self) -> impl Iterator<Item = (usize, Class, &Bin, &Ring)> {
+        let backend = &self.instance.backend;
+        backend.arenas.in_use().flat_map(move |shard| {
+            let bins = Class::all_small().map(move |class| (class, backend.bins.bin(shard, class)));
+            // SAFETY: the lock is held while `self` lives.
+            bins.map(move |(class, bin)| (shard, class, bin, unsafe { bin.ring.held() }))
+        })
+    }
+
+    /// Calls `visit` with each block in a cache. Their threads go on using them, so a block may come twice or be in use
+    /// again. But none can have gone back to its slab or its arena.
+    pub(super) fn each_cached(&self, visit: &mut dyn FnMut(usize)) {
+        self.caches().in_use().for_each(|cache| cache.each_block(&mut |_, block| visit(block)));
+    }
+}

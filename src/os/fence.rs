@@ -1,0 +1,43 @@
+//! A pair of fences, of which one costs nothing and the other a system call. Together they order as two full fences.
+
+use super::system;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// Relaxed: it only saves work. Each [`heavy`] tells for itself whether it was made.
+static IS_REFUSED: AtomicBool = AtomicBool::new(false);
+
+#[inline(always)]
+pub(crate) fn light() {
+    #[cfg(all(test, loom))]
+    crate::support::sync::model::stack_fence();
+    core::sync::atomic::compiler_fence(SeqCst);
+}
+
+/// Finds out whether there is a [`heavy`] fence. That is quick while the process has one thread, and may take some
+/// milliseconds, once, when it has more.
+pub(crate) fn prepare() {
+    if has_heavy() && !system::prepare_fence() {
+        IS_REFUSED.store(true, Relaxed);
+    }
+}
+
+#[inline]
+pub(crate) fn has_heavy() -> bool {
+    #[cfg(test)]
+    if super::test_seam::LACKS_FENCE.get() {
+        return false;
+    }
+    !IS_REFUSED.load(Relaxed)
+}
+
+/// Has every thread of the process pass a full fence, and tells whether it could.
+pub(crate) fn heavy() -> bool {
+    #[cfg(all(test, loom))]
+    crate::support::sync::model::stack_fence();
+    let is_made = system::fence_all_threads() || (system::prepare_fence() && system::fence_all_threads());
+    if !is_made {
+        IS_REFUSED.store(true, Relaxed);
+    }
+    is_made
+}
