@@ -27,6 +27,10 @@ fn main() {
         return;
     }
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete,-soname,libsnug.so");
+    if env::var("DEBUG").is_ok_and(|debug| debug == "false") {
+        // The names of private functions are a quarter of the file.
+        println!("cargo::rustc-cdylib-link-arg=-Wl,--discard-all");
+    }
     // Without them the library is only larger.
     let Some(prefix) = prefix_of_internal_symbols() else { return };
     for (name, ours) in

@@ -41,11 +41,13 @@ pub struct Picture<'snapshot> {
     max_blocks: usize,
 }
 
+#[inline(never)]
 fn digits(number: usize) -> usize {
     number.checked_ilog10().unwrap_or(0) as usize + 1
 }
 
 /// `part` of `whole`, scaled to `scale` and rounded down.
+#[inline(never)]
 fn scaled(part: usize, whole: usize, scale: usize) -> usize {
     (part as u128 * scale as u128 / whole.max(1) as u128) as usize
 }
@@ -90,6 +92,7 @@ impl<'snapshot> Picture<'snapshot> {
         Picture { max_blocks, ..self }
     }
 
+    #[inline(never)]
     fn paint(&self, out: &mut Formatter<'_>, ink: Ink, count: usize) -> fmt::Result {
         out.write_str(if self.color { ink.1 } else { "" })?;
         (0..count).try_for_each(|_| out.write_char(ink.0))?;
@@ -97,6 +100,7 @@ impl<'snapshot> Picture<'snapshot> {
     }
 
     /// Ends a row of `taken` columns with a bar for `part` of `whole`.
+    #[inline(never)]
     fn bar(
         &self,
         out: &mut Formatter<'_>,
@@ -143,7 +147,7 @@ impl<'snapshot> Picture<'snapshot> {
         self.sentence(out, format_args!("(#) in use, (.) available, (+) some of each, (_) overhead"))
     }
 
-    fn list(&self, out: &mut Formatter<'_>, blocks: impl Iterator<Item = Block>) -> fmt::Result {
+    fn list(&self, out: &mut Formatter<'_>, blocks: &mut dyn Iterator<Item = Block>) -> fmt::Result {
         let largest = self.snapshot.blocks().map(|block| block.size).max().unwrap_or(0);
         let (offsets, sizes) = (digits(self.snapshot.stats().total_bytes).max(6), digits(largest).max(4));
         writeln!(out, "{:>offsets$} {:>sizes$} state", "offset", "size")?;
@@ -176,13 +180,17 @@ impl<'snapshot> Picture<'snapshot> {
             self.sentence(out, format_args!("{} blocks by size:", if is_free { "free" } else { "used" }))?;
             writeln!(out, "{:>bytes$} {:>counts$} {:>bytes$}", "from", "blocks", "bytes")?;
             for (bits, &(count, sum)) in bands.iter().enumerate().filter(|(_, band)| band.0 > 0) {
-                write!(out, "{:>bytes$} {count:>counts$} {sum:>bytes$}", (1_u128 << bits) / 2)?;
+                write!(
+                    out,
+                    "{:>bytes$} {count:>counts$} {sum:>bytes$}",
+                    bits.checked_sub(1).map_or(0, |bits| 1_usize << bits)
+                )?;
                 self.bar(out, 2 * bytes + counts + 2, is_free, (sum, most(|band| band.1)))?;
             }
             writeln!(out)?;
         }
         self.sentence(out, format_args!("largest free blocks:"))?;
-        self.list(out, largest.into_iter().flatten())
+        self.list(out, &mut largest.into_iter().flatten())
     }
 }
 
@@ -193,7 +201,7 @@ impl fmt::Display for Picture<'_> {
         self.strip(out)?;
         writeln!(out)?;
         if stats.used_blocks + stats.free_blocks <= self.max_blocks {
-            self.list(out, self.snapshot.blocks())?;
+            self.list(out, &mut self.snapshot.blocks())?;
         } else {
             self.summary(out)?;
         }

@@ -127,7 +127,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     }
 
     /// Makes `call`, and has `describe` write its line.
-    fn record(&self, call: impl FnOnce() -> *mut u8, describe: impl FnOnce(usize) -> Line<96>) -> *mut u8 {
+    fn record(&self, call: &dyn Fn() -> *mut u8, describe: &dyn Fn(usize) -> Line<96>) -> *mut u8 {
         with_no_unwinding(|| {
             if self.holder.is_this_thread() {
                 return Holder::undivided(call);
@@ -154,9 +154,9 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
         self.sink.write_line(line.as_str());
     }
 
-    fn record_new(&self, layout: Layout, call: impl FnOnce() -> *mut u8) -> *mut u8 {
+    fn record_new(&self, layout: Layout, call: &dyn Fn() -> *mut u8) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
-        self.record(call, |block| match block {
+        self.record(call, &|block| match block {
             0 => failed(size, align),
             _ => Line::of(format_args!("a {block:#x} {size} {align}\n")),
         })
@@ -171,12 +171,12 @@ fn failed(size: usize, align: usize) -> Line<96> {
 unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S, L> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise.
-        self.record_new(layout, || unsafe { self.inner.alloc(layout) })
+        self.record_new(layout, &|| unsafe { self.inner.alloc(layout) })
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's promise.
-        self.record_new(layout, || unsafe { self.inner.alloc_zeroed(layout) })
+        self.record_new(layout, &|| unsafe { self.inner.alloc_zeroed(layout) })
     }
 
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
@@ -185,14 +185,14 @@ unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S
             unsafe { self.inner.dealloc(ptr, layout) };
             ptr
         };
-        self.record(free, |block| Line::of(format_args!("f {block:#x}\n")));
+        self.record(&free, &|block| Line::of(format_args!("f {block:#x}\n")));
     }
 
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         let old = ptr.addr();
         // SAFETY: the caller's promise.
         let resize = || unsafe { self.inner.realloc(ptr, layout, new_size) };
-        self.record(resize, |new| match new {
+        self.record(&resize, &|new| match new {
             0 => failed(new_size, layout.align()),
             _ if new == old => Line::of(format_args!("r {old:#x} {new_size}\n")),
             _ => Line::of(format_args!("r {old:#x} {new_size} {new:#x}\n")),

@@ -127,7 +127,23 @@ impl Snapshot {
 
     /// Every block in address order. Those in a thread's cache count as free.
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
-        self.blocks.iter().copied().chain(self.map.ranges.iter().flat_map(|&range| self.blocks_of(range)))
+        let mut place = (0, 0);
+        core::iter::from_fn(move || self.next_block(&mut place))
+    }
+
+    /// The block at `place`, a range and a number within it, which moves on to the next.
+    #[inline(never)]
+    fn next_block(&self, (range, number): &mut (usize, usize)) -> Option<Block> {
+        *number += 1;
+        if self.map.ranges.is_empty() {
+            return self.blocks.get(*number - 1).copied();
+        }
+        loop {
+            if let Some(block) = self.block_of(*self.map.ranges.get(*range)?, *number - 1) {
+                return Some(block);
+            }
+            (*range, *number) = (*range + 1, 1);
+        }
     }
 
     /// The size of a range's blocks, and their states.
@@ -145,13 +161,17 @@ impl Snapshot {
         }
     }
 
-    pub(super) fn blocks_of(&self, range: PageRange) -> impl Iterator<Item = Block> {
+    fn block_of(&self, range: PageRange, number: usize) -> Option<Block> {
         let (size, states) = self.states_of(range);
         let header = if matches!(range.kind, RangeKind::Block { .. }) { HEADER } else { 0 };
-        states.iter().enumerate().map(move |(number, &state)| Block {
+        states.get(number).map(|&state| Block {
             address: range.address + number * size,
             ..Block::new(range.offset + number * size - header, size, header, state != BlockState::Used)
         })
+    }
+
+    pub(super) fn blocks_of(&self, range: PageRange) -> impl Iterator<Item = Block> {
+        (0..).map_while(move |number| self.block_of(range, number))
     }
 
     pub(super) fn front_of(&self, block: Block) -> Option<Front> {

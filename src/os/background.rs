@@ -1,4 +1,5 @@
-//! The one thread that this code may start. It uses no allocator, gets no signals, and never keeps a process alive.
+//! The one thread that this code may start. It uses no allocator and gets no signals. Where Linux has `/proc`, it
+//! ends when it is the last.
 
 use super::system;
 use core::sync::atomic::Ordering::{self, Relaxed};

@@ -4,7 +4,8 @@ use super::system;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// Relaxed: it only saves work. Each [`heavy`] tells for itself whether it was made.
+/// Relaxed: they only save work. Each [`heavy`] tells for itself whether it was made.
+static IS_PREPARED: AtomicBool = AtomicBool::new(false);
 static IS_REFUSED: AtomicBool = AtomicBool::new(false);
 
 #[inline(always)]
@@ -15,10 +16,11 @@ pub(crate) fn light() {
 }
 
 /// Finds out whether there is a [`heavy`] fence. That is quick while the process has one thread, and may take some
-/// milliseconds, once, when it has more.
+/// milliseconds, once, when it has more. The answer has to wait for the environment, which can forbid the call.
 pub(crate) fn prepare() {
-    if has_heavy() && !system::prepare_fence() {
-        IS_REFUSED.store(true, Relaxed);
+    if !IS_PREPARED.load(Relaxed) && system::has_environment() {
+        IS_REFUSED.store(!system::prepare_fence(), Relaxed);
+        IS_PREPARED.store(true, Relaxed);
     }
 }
 
@@ -36,7 +38,7 @@ pub(crate) fn heavy() -> bool {
     #[cfg(all(test, loom))]
     crate::support::sync::model::stack_fence();
     let is_made = system::fence_all_threads() || (system::prepare_fence() && system::fence_all_threads());
-    if !is_made {
+    if !is_made && system::has_environment() {
         IS_REFUSED.store(true, Relaxed);
     }
     is_made

@@ -1,14 +1,46 @@
 //! A growing array that takes its memory straight from the system, for use while an allocator is locked.
 
-use super::mapping::{MapError, Mapping};
+use super::mapping::MapError;
+use super::memory;
 use core::marker::PhantomData;
-use core::ops::{Deref, DerefMut};
-use core::ptr::NonNull;
+use core::ops::{Deref, DerefMut, Range};
+use core::ptr::{self, NonNull};
 use core::slice;
 
+/// A mapping, or nothing.
+#[derive(Default)]
+struct Pages(Range<usize>);
+
+impl Pages {
+    /// Moves the contents to a mapping of twice the length.
+    #[cold]
+    fn double(&mut self) -> Result<(), MapError> {
+        let len = self.0.len().saturating_mul(2).max(64 << 10);
+        let larger = isize::try_from(len).ok().and_then(|_| memory::map_metadata(len));
+        let larger = Pages(larger.ok_or_else(|| MapError::no_memory(len))?);
+        // SAFETY: the new mapping is the longer one.
+        unsafe { larger.start::<u8>().copy_from_nonoverlapping(self.start(), self.0.len()) };
+        *self = larger;
+        Ok(())
+    }
+
+    fn start<T>(&self) -> NonNull<T> {
+        const { assert!(size_of::<T>() > 0 && size_of::<T>() <= 4096) };
+        NonNull::new(ptr::with_exposed_provenance_mut(self.0.start)).unwrap_or(NonNull::dangling())
+    }
+}
+
+impl Drop for Pages {
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            // SAFETY: the mapping is ours, and nothing borrows it.
+            unsafe { memory::unmap(self.0.clone()) };
+        }
+    }
+}
+
 pub(crate) struct MappedVec<T> {
-    mapping: Option<Mapping>,
-    capacity: usize,
+    pages: Pages,
     /// This many items have been written.
     len: usize,
     items: PhantomData<T>,
@@ -16,25 +48,20 @@ pub(crate) struct MappedVec<T> {
 
 impl<T> Default for MappedVec<T> {
     fn default() -> Self {
-        MappedVec { mapping: None, capacity: 0, len: 0, items: PhantomData }
+        MappedVec { pages: Pages::default(), len: 0, items: PhantomData }
     }
 }
 
 impl<T: Copy> MappedVec<T> {
     fn start(&self) -> NonNull<T> {
-        const { assert!(size_of::<T>() > 0 && align_of::<T>() <= 4096) };
-        self.mapping.as_ref().map_or(NonNull::dangling(), |mapping| mapping.start().cast())
+        self.pages.start()
     }
 
     pub(crate) fn push(&mut self, item: T) -> Result<(), MapError> {
-        if self.len == self.capacity {
-            let capacity = self.capacity.saturating_mul(2).max(4096);
-            let larger = Mapping::new(capacity.saturating_mul(size_of::<T>()))?;
-            // SAFETY: the new mapping is aligned, and has room for more than the items.
-            unsafe { larger.start().cast().copy_from_nonoverlapping(self.start(), self.len) };
-            (self.mapping, self.capacity) = (Some(larger), capacity);
+        if self.len == self.pages.0.len() / size_of::<T>() {
+            self.pages.double()?;
         }
-        // SAFETY: the length is below the capacity.
+        // SAFETY: the mapping has room for one more.
         unsafe { self.start().add(self.len).write(item) };
         self.len += 1;
         Ok(())

@@ -51,6 +51,10 @@ pub struct MapError {
 }
 
 impl MapError {
+    pub(super) fn no_memory(size: usize) -> Self {
+        MapError { size, cause: Cause::System(io::ErrorKind::OutOfMemory.into()) }
+    }
+
     pub(crate) fn unusable(size: usize, refusal: RegionError) -> Self {
         MapError { size, cause: Cause::Unusable(refusal) }
     }

@@ -1,8 +1,8 @@
 //! Address space and pages, the same on every system. Addresses given out are exposed.
 //!
 //! Each range is a whole number of the system's pages. A call that fails has changed nothing, except that
-//! a failed [`discard`] may have zeroed some pages, and that a failed [`reserve`] loses untouched address
-//! space if the system also refuses to take that back.
+//! a failed [`discard`] may have zeroed some pages, and that a [`reserve`] loses untouched address
+//! space if the system refuses to take that back.
 
 use super::system;
 use core::ops::Range;

@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// All zeros is an open lock around a `T` of all zeros.
 pub(crate) struct Mutex<T> {
-    word: SyncWord,
+    word: Word,
     value: UnsafeCell<T>,
     watch: Watch,
 }
@@ -22,19 +22,12 @@ const OPEN: usize = 0;
 
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
-        Mutex { word: SyncWord::new(OPEN), value: UnsafeCell::new(value), watch: Watch::new() }
-    }
-
-    /// Acquire: the holder sees all that was written before the last release.
-    #[inline]
-    fn try_acquire(&self, thread: usize) -> bool {
-        self.word.compare_exchange(OPEN, thread, Acquire, Relaxed).is_ok()
+        Mutex { word: Word(SyncWord::new(OPEN)), value: UnsafeCell::new(value), watch: Watch::new() }
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Guard<'_, T> {
-        let thread = thread::id();
-        let afterwards = if self.try_acquire(thread) { OPEN } else { self.wait(thread) };
+        let afterwards = self.word.lock();
         self.watch.write();
         Guard { mutex: self, afterwards }
     }
@@ -42,9 +35,7 @@ impl<T> Mutex<T> {
     /// The lock, unless that means waiting.
     #[inline]
     pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
-        let thread = thread::id();
-        let afterwards =
-            if self.try_acquire(thread) { OPEN } else { self.is_held_here().then(|| self.wait(thread))? };
+        let afterwards = self.word.try_lock()?;
         self.watch.write();
         Some(Guard { mutex: self, afterwards })
     }
@@ -59,20 +50,44 @@ impl<T> Mutex<T> {
 
     /// Whether this thread [`hold`](Hold::hold)s the lock.
     pub(crate) fn is_held_here(&self) -> bool {
-        // Relaxed: only this thread stores its own id.
-        self.word.load(Relaxed) == !thread::id()
+        self.word.is_held_here()
+    }
+}
+
+/// A mutex's word. Each way of taking it gives the state to leave it in.
+struct Word(SyncWord);
+
+impl Word {
+    /// Acquire: the holder sees all that was written before the last release.
+    #[inline(always)]
+    fn try_acquire(&self, thread: usize) -> Option<usize> {
+        self.0.compare_exchange(OPEN, thread, Acquire, Relaxed).ok()
     }
 
-    /// Gives the state to leave the lock in. A thread that holds it is let in, because other libraries'
-    /// fork handlers may allocate.
+    /// A thread that holds the lock is let in, because other libraries' fork handlers may allocate.
+    #[inline(never)]
+    fn try_lock(&self) -> Option<usize> {
+        let thread = thread::id();
+        // Relaxed: the store hands nothing to another thread.
+        let enter = || self.is_held_here().then(|| self.0.store(thread, Relaxed)).map(|()| !thread);
+        self.try_acquire(thread).or_else(enter)
+    }
+
+    #[inline(never)]
+    fn lock(&self) -> usize {
+        self.try_acquire(thread::id()).unwrap_or_else(|| self.wait())
+    }
+
     #[cold]
-    fn wait(&self, thread: usize) -> usize {
-        // Relaxed: the store hands nothing to another thread, and the load only tells when to try.
-        if self.is_held_here() {
-            self.word.store(thread, Relaxed);
-            return !thread;
-        }
-        wait::until(|| (self.word.load(Relaxed) == OPEN && self.try_acquire(thread)).then_some(OPEN))
+    fn wait(&self) -> usize {
+        // Relaxed: the load only tells when to try.
+        let attempt = || (self.0.load(Relaxed) == OPEN).then(|| self.try_acquire(thread::id()))?;
+        self.is_held_here().then(|| self.try_lock()).flatten().unwrap_or_else(|| wait::until(attempt))
+    }
+
+    fn is_held_here(&self) -> bool {
+        // Relaxed: only this thread stores its own id.
+        self.0.load(Relaxed) == !thread::id()
     }
 }
 
@@ -104,13 +119,13 @@ impl<T> Hold for Mutex<T> {
     fn let_go(&self) {
         if self.is_held_here() {
             // Release: as when a guard is dropped.
-            self.word.store(OPEN, Release);
+            self.word.0.store(OPEN, Release);
         }
     }
 
     fn is_taken_by(&self, whom: Taker) -> bool {
         // Relaxed: a thread sees its own stores, and asks about the others only once they are dead.
-        match self.word.load(Relaxed) {
+        match self.word.0.load(Relaxed) {
             OPEN => false,
             word if word == thread::id() => whom != Taker::AnotherThread,
             word if word == !thread::id() => whom == Taker::ThisThread,
@@ -146,6 +161,6 @@ impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
         // Release: the next holder sees all that this one wrote.
-        self.mutex.word.store(self.afterwards, Release);
+        self.mutex.word.0.store(self.afterwards, Release);
     }
 }

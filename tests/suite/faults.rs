@@ -243,6 +243,24 @@ fn at_a_limit_shrinking_never_fails_and_a_request_that_fails_would_fail_again() 
 }
 
 #[test]
+fn a_cached_size_that_grows_at_a_limit_stays_one_that_a_cache_can_take() {
+    for limit in (250_000..270_000).step_by(4096) {
+        let heap = snugalloc::SnugAlloc::with_limit(limit);
+        // SAFETY: each block is live when it is used, with its latest layout.
+        unsafe {
+            (0..40).for_each(|_| heap.dealloc(heap.alloc(layout(64, 8)), layout(64, 8)));
+            let (block, _behind) = (heap.alloc(layout(117_000, 8)), heap.alloc(layout(3000, 8)));
+            let grown = heap.realloc(block, layout(117_000, 8), 118_500);
+            let (block, size) = if grown.is_null() { (block, 117_000) } else { (grown, 118_500) };
+            assert!(HARDENED || heap.usage().mapped_blocks == 0);
+            heap.dealloc(block, layout(size, 8));
+        }
+        heap.trim();
+        heap.check().unwrap();
+    }
+}
+
+#[test]
 fn a_steady_cycle_levels_off() {
     fn test(heap: &impl Subject) {
         let (mut rng, mut early) = (Rng(4), None);

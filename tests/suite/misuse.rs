@@ -75,6 +75,32 @@ fn immediate_double_free_at_any_point_in_a_threads_life() {
 }
 
 #[test]
+fn double_free_with_a_theft_of_the_cache_in_between() {
+    // SAFETY: none: the second free must end the process.
+    dies(&["snug"], &SIZES[..3], &["double free"], |_, size| unsafe {
+        let heap = &SnugAlloc::new();
+        warm_up(heap, 100);
+        let [_, block, _] = three(heap, size);
+        (heap as &dyn Subject).dealloc(block, layout(size, 8));
+        std::thread::scope(|scope| _ = scope.spawn(|| heap.trim()));
+        (heap as &dyn Subject).dealloc(block, layout(size, 8));
+    });
+}
+
+#[test]
+fn a_block_that_was_freed_after_it_had_moved_is_not_given_out() {
+    // SAFETY: none: the free or the next request must end the process.
+    dies(&["snug with a cache"], &[4096], &["double free"], |heap, size| unsafe {
+        let [first, ..] = three(heap, size);
+        heap.dealloc(first, layout(size, 8));
+        let [_, block, _] = three(heap, size);
+        heap.realloc(block, layout(size, 8), 100_000);
+        heap.dealloc(block, layout(size, 8));
+        three(heap, size);
+    });
+}
+
+#[test]
 fn double_free_after_a_merge() {
     // SAFETY: none: the last free must end the process.
     dies(FIXED, &[101, 121, 1021, 1201, 10121], &["double free"], |heap, order| unsafe {

@@ -105,11 +105,32 @@ fn holes_of_just_the_right_size_serve_another_thread() {
 }
 
 #[test]
+fn idle_pages_make_way_for_the_clean_edges_of_holes_at_a_limit() {
+    let heap = SnugAlloc::with_limit(16 * MIB);
+    let (holes, _between): (Vec<_>, Vec<_>) =
+        (0..1200).map(|_| (Filled::new(&heap, 8400), Filled::new(&heap, 1100))).unzip();
+    drop(holes);
+    heap.trim();
+    drop(Filled::many(&heap, MIB, usize::MAX));
+    let fits = |_: &Filled| heap.held_bytes() <= 16 * MIB;
+    assert!(
+        (0..1200)
+            .map_while(|_| Filled::new(&heap, 8300))
+            .inspect(|block| assert!(fits(block)))
+            .collect::<Vec<_>>()
+            .len()
+            > 500
+    );
+}
+
+#[test]
 fn equal_blocks_are_not_rounded_up_to_a_class() {
     for size in [1024 + 24, 4096 + 272, 8192 + 32, 16384 + 16, 65536 + 1024] {
         let heap = SnugAlloc::new();
+        // Not even after other sizes of their class.
+        (0..200).for_each(|step| drop(Filled::new(&heap, size - 20 + step / 2)));
         let blocks = Filled::many(&heap, size, 4 * MIB);
-        assert!(heap.stats().used_bytes < blocks.len() * (size + 32), "{size}: {}", heap.stats());
+        assert!(heap.stats().used_bytes < blocks.len() * (size + 32) + size / 4, "{size}: {}", heap.stats());
     }
 }
 

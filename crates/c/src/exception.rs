@@ -2,6 +2,7 @@
 //!
 //! The runtime is looked for only when `new` has failed. It may have been linked in part, or loaded long after us.
 
+use crate::fatal::die;
 use core::arch::naked_asm;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::mem::transmute;
@@ -85,13 +86,9 @@ pub fn throw_bad_alloc() -> ! {
     throw_a_likeness();
     // The program has no code to catch with, so only `or_null` can.
     let mut exception = Bare([BARE_CLASS, 0, 0, 0]);
-    let message = b"snugalloc: operator new is out of memory, and nothing catches std::bad_alloc\n";
     // SAFETY: the exception is whole, and `caught` reads only its class, which is passed by itself.
-    unsafe {
-        _Unwind_RaiseException((&raw mut exception).cast());
-        libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len());
-    }
-    std::process::abort()
+    unsafe { _Unwind_RaiseException((&raw mut exception).cast()) };
+    die(b"snugalloc: operator new is out of memory, and nothing catches std::bad_alloc\n")
 }
 
 /// A static link brings `std::bad_alloc` only to a program that names it. This throws a class of the same name

@@ -1,9 +1,14 @@
 //! What the shared library does in place of the standard library's two last resorts, which allocate and unwind.
 //! `build.rs` has the linker send their callers here. Neither takes an argument, so any may be passed.
 
-fn die(line: &[u8]) -> ! {
+/// Writes to standard error.
+pub fn say(line: &[u8]) {
     // SAFETY: the pointer and the length are those of a slice.
     unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+}
+
+pub fn die(line: &[u8]) -> ! {
+    say(line);
     std::process::abort()
 }
 

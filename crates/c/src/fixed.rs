@@ -3,7 +3,7 @@
 //! Each function needs its `heap` to be from `snug_heap_init`, a block to be null or a live one of that heap,
 //! and its other pointers to be as `snug.h` says.
 
-use crate::errno::set_errno;
+use crate::errno::{no_memory, set_errno};
 use core::alloc::Layout;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{NonNull, null_mut};
@@ -99,7 +99,7 @@ pub unsafe extern "C" fn snug_heap_check(heap: &CompactHeap, message: *mut c_cha
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_print(heap: &CompactHeap, stream: *mut libc::FILE) -> c_int {
-    status(heap.look(Heap::snapshot).map_err(io::Error::from).and_then(|snapshot| {
+    status(heap.look(Heap::snapshot).map_err(no_memory).and_then(|snapshot| {
         // SAFETY: the caller gives an open stream, and the text is that long.
         unsafe {
             let is_stdout = libc::fileno(stream) == libc::STDOUT_FILENO;
@@ -115,5 +115,5 @@ pub unsafe extern "C" fn snug_heap_print(heap: &CompactHeap, stream: *mut libc::
 pub unsafe extern "C" fn snug_heap_save(heap: &CompactHeap, path: *const c_char) -> c_int {
     // SAFETY: the caller gives a string that ends in zero.
     let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
-    status(heap.look(Heap::snapshot).map_err(io::Error::from).and_then(|snapshot| snapshot.save(path)))
+    status(heap.look(Heap::snapshot).map_err(no_memory).and_then(|snapshot| snapshot.save(path)))
 }

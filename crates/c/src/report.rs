@@ -2,13 +2,15 @@
 //!
 //! Only the process named by `SNUG_PID` writes them, so a child never spoils its parent's files.
 
+use crate::errno::no_memory;
+use crate::fatal::say;
 use crate::process::{ALLOCATOR, ByAddress};
 use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use snugalloc::inspect::{Recorder, TraceFile, TraceRing, TraceSink};
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -64,11 +66,14 @@ fn variable(name: &CStr) -> Option<&'static CStr> {
     value.filter(|value| !value.is_empty())
 }
 
-/// A copy in the library's own memory: some programs write their title over the environment.
-fn kept_path(name: &CStr, room: &'static OnceLock<[u8; 4096]>) -> Option<&'static Path> {
+/// Room for a path in the library's own memory: some programs write their title over the environment.
+type Room = [u8; 4096];
+
+fn kept_path(name: &CStr, room: &'static mut Room) -> Option<&'static Path> {
     let path = variable(name)?.to_bytes();
-    let kept = room.get_or_init(|| core::array::from_fn(|place| path.get(place).copied().unwrap_or(0)));
-    Some(Path::new(OsStr::from_bytes(kept.get(..path.len())?)))
+    let kept = room.get_mut(..path.len())?;
+    kept.copy_from_slice(path);
+    Some(Path::new(OsStr::from_bytes(kept)))
 }
 
 fn open(path: &CStr, flags: c_int) -> Option<File> {
@@ -96,23 +101,23 @@ fn open_file(path: &CStr) -> Option<Sink> {
 fn open_sink() -> Option<Sink> {
     let sink = variable(c"SNUG_RING").map(open_ring).or_else(|| variable(c"SNUG_TRACE").map(open_file))?;
     if sink.is_none() {
-        let message = b"snugalloc: cannot open the file for the trace\n";
-        // SAFETY: the pointer and the length are those of a slice.
-        unsafe { libc::write(libc::STDERR_FILENO, message.as_ptr().cast(), message.len()) };
+        say(b"snugalloc: cannot open the file for the trace\n");
     }
     sink
 }
 
-/// It runs inside the first call to malloc, so it does not allocate.
+/// It runs once, inside the first call to malloc, so it does not allocate.
 fn read_plan() -> Option<Plan> {
-    static ROOMS: [OnceLock<[u8; 4096]>; 2] = [const { OnceLock::new() }; 2];
+    static mut ROOMS: [Room; 2] = [[0; size_of::<Room>()]; 2];
+    // SAFETY: the function runs once.
+    let [stats, snapshot] = unsafe { &mut *std::ptr::addr_of_mut!(ROOMS) };
     let process =
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
     let recorder = open_sink().map(|sink| Recorder::new(ByAddress, sink));
     Some(Plan {
         process,
-        stats: kept_path(c"SNUG_STATS", &ROOMS[0]),
-        snapshot: kept_path(c"SNUG_SNAPSHOT", &ROOMS[1]),
+        stats: kept_path(c"SNUG_STATS", stats),
+        snapshot: kept_path(c"SNUG_SNAPSHOT", snapshot),
         recorder,
     })
 }
@@ -159,13 +164,16 @@ extern "C" fn at_exit() {
     let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
     let snapshot = plan
         .snapshot
-        .map(|path| (path, ALLOCATOR.snapshot().map_err(io::Error::from).and_then(|it| it.save(path))));
+        .map(|path| (path, ALLOCATOR.snapshot().map_err(no_memory).and_then(|it| it.save(path))));
     let stats = plan.stats.map(|path| {
         (path, File::create(path).and_then(|mut file| writeln!(file, "{stats}\nheld      {held} bytes")))
     });
     for (path, outcome) in snapshot.into_iter().chain(stats) {
         if let Err(error) = outcome {
-            _ = writeln!(io::stderr(), "snugalloc: cannot write {}: {error}", path.display());
+            let mut line = b"snugalloc: cannot write ".to_vec();
+            line.extend(path.as_os_str().as_bytes());
+            _ = writeln!(line, ": {error}");
+            say(&line);
         }
     }
 }

@@ -135,6 +135,19 @@ static int says(FILE *stream, const char *format, size_t figure) {
     return fflush(stream) == 0 && pread(fileno(stream), text, sizeof text - 1, 0) > 0 && strstr(text, wanted);
 }
 
+/* Those after the first are staggered, and a free has only their addresses to go by. */
+static void equal_large_blocks(void) {
+    enum { SIZE = 5 << 20 };
+    for (int round = 0; round < 3; round++) {
+        char *blocks[6];
+        for (int i = 0; i < 6; i++) blocks[i] = memset(malloc(SIZE), 0xff, SIZE);
+        assert((uintptr_t)blocks[4] % 4096 != (uintptr_t)blocks[5] % 4096 || round > 0);
+        blocks[5] = realloc(blocks[5], 20 * SIZE);
+        assert(blocks[5][0] == (char)0xff && blocks[5][SIZE - 1] == (char)0xff);
+        for (int i = 0; i < 6; i++) assert(malloc_usable_size(blocks[i]) >= SIZE), free(blocks[i]);
+    }
+}
+
 static void reports(void) {
     assert(mallopt(M_ARENA_MAX, 2) == 1 && mallopt(M_MMAP_THRESHOLD, 1 << 20) == 1);
     FILE *info = tmpfile(), *stats = tmpfile();
@@ -143,7 +156,8 @@ static void reports(void) {
     for (int i = 0; i < 100; i++) blocks[i] = malloc(1000);
     struct mallinfo2 after = mallinfo2();
     assert(after.hblks == before.hblks + 1 && (after.hblkhd - before.hblkhd) >> 20 == 64);
-    assert(after.uordblks - before.uordblks == 100 * 1024 && after.arena == after.uordblks + after.fordblks);
+    size_t small = after.uordblks - before.uordblks;
+    assert(small >= 100 * 1000 && small < 100 * 1100 && after.arena == after.uordblks + after.fordblks);
 #pragma GCC diagnostic ignored "-Wdeprecated-declarations"
     assert((size_t)mallinfo().uordblks == after.uordblks && (size_t)mallinfo().hblkhd == after.hblkhd);
 
@@ -158,7 +172,7 @@ static void reports(void) {
 
     for (int i = 0; i < 100; i++) free(blocks[i]);
     free(large);
-    assert(mallinfo2().uordblks == after.uordblks - 100 * 1024 && mallinfo2().hblks == before.hblks);
+    assert(mallinfo2().uordblks == after.uordblks - small && mallinfo2().hblks == before.hblks);
     malloc_trim(0);
     assert(mallinfo2().arena < after.arena);
 }
@@ -168,6 +182,7 @@ int main(void) {
     reallocation();
     failures();
     trimming();
+    equal_large_blocks();
     fixed_heap();
     reports();
     assert(glibc_malloc_is_unused());

@@ -8,7 +8,7 @@
 //! A block is known by the address of its payload, a multiple of 16. Its *span* reaches from there to the next block's
 //! payload. A free block of 16 bytes, a *sliver*, has no links.
 
-use crate::hosted::chunks::chunk::{CHUNK, PAGE};
+use crate::hosted::chunks::chunk::{CHUNK, page};
 use crate::hosted::common::size_class::Label;
 use core::ops::Range;
 use core::ptr;
@@ -31,13 +31,13 @@ pub(crate) fn span_for(size: usize) -> usize {
 /// The pages that have none of the fields of a free block with this `span`.
 #[inline(always)]
 pub(crate) fn inner_pages(span: Range<usize>) -> Range<usize> {
-    (span.start + LINKS).next_multiple_of(PAGE)..(span.end - TAIL) / PAGE * PAGE
+    (span.start + LINKS).next_multiple_of(page())..(span.end - TAIL) / page() * page()
 }
 
 /// The pages that `span` has a byte in, or a field of a free block beside it.
 #[inline(always)]
 pub(super) fn pages_around(span: &Range<usize>) -> Range<usize> {
-    (span.start - TAIL) / PAGE * PAGE..(span.end + LINKS).next_multiple_of(PAGE)
+    (span.start - TAIL) / page() * page()..(span.end + LINKS).next_multiple_of(page())
 }
 
 #[inline(always)]

@@ -5,18 +5,19 @@
 use super::block::{Block, GRAIN, Header, LINKS, inner_pages};
 use super::hardened;
 use super::heap::{Arena, Shape, TO_PURGE};
-use crate::hosted::chunks::chunk::{CHUNK, PAGE, SLAB};
+use crate::hosted::chunks::chunk::{CHUNK, SLAB, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::hardened::POISONS_FREE_MEMORY;
 use crate::os::memory::{self, HUGE_PAGE};
+use core::ops::Range;
 
 const MIN_CHUNK: usize = 128 << 10;
 /// Between these bounds, the frontier moves by a sixty-fourth of the arena.
 const STEP: [usize; 2] = [64 << 10, 256 << 10];
 /// The longest span whose headers leave few pages untouched.
-const MAX_DENSE: usize = 2 * PAGE;
+const MAX_DENSE: usize = 8 << 10;
 /// A huge page is asked for only in an arena of this size, because most of it may never be used.
 const HUGE_FROM: usize = 8 << 20;
 
@@ -35,64 +36,75 @@ impl Arena {
         chunk_map: &ChunkMap,
         budget: &Budget,
     ) -> Option<()> {
-        let end_in = |state: &ChunkState| {
-            let end = Self::tail(state).checked_next_multiple_of(shape.align)?.checked_add(shape.len)?;
-            (end <= state.room.end).then_some(end)
+        let span_in = |state: &ChunkState| {
+            let start = Self::tail(state).checked_next_multiple_of(shape.align)?;
+            Some(start..start.checked_add(shape.len)?).filter(|span| span.end <= state.room.end)
         };
-        if self.growing().and_then(end_in).is_none() {
-            (shape.len + PAGE <= budget.room()).then_some(())?;
+        if self.growing().and_then(span_in).is_none() {
+            ((GRAIN + shape.len).next_multiple_of(page()) <= budget.room()).then_some(())?;
             self.add_chunk(shape, shard, chunk_map, budget)?;
         }
-        self.reach(
-            self.growing().and_then(end_in)?,
-            if shape.align == SLAB && shape.len == SLAB { 0 } else { shape.len },
-            budget,
-        )
+        let is_slab = shape.len == SLAB && shape.align == SLAB;
+        self.reach(self.growing().and_then(span_in)?, is_slab || shape.len <= MAX_DENSE, budget)
     }
 
     /// Moves the frontier so that `block` can grow to `len` bytes, if nothing but free memory lies between them.
     pub(super) fn grow_behind(&mut self, block: Block, len: usize, budget: &Budget) -> Option<()> {
         let (state, end) = (self.growing()?, block.address().checked_add(len)?);
         (Self::tail(state) == block.span().end && end <= state.room.end).then_some(())?;
-        self.reach(end, len, budget)
+        self.reach(block.span().end..end, false, budget)
     }
 
-    /// Moves the frontier of the growing chunk to `end`, which is in its room, or a step further. It is
-    /// for a block of `len` bytes, or zero for a slab.
-    fn reach(&mut self, end: usize, len: usize, budget: &Budget) -> Option<()> {
-        let (state, end) = (self.growing()?, end.next_multiple_of(PAGE));
+    /// Moves the frontier of the growing chunk past `span`, which is in its room and about to be taken. A span is dense
+    /// if its blocks will leave few of its pages untouched.
+    fn reach(&mut self, span: Range<usize>, is_dense: bool, budget: &Budget) -> Option<()> {
+        let (state, end) = (self.growing()?, span.end.next_multiple_of(page()));
         let (frontier, boundary) = (state.frontier, state.frontier.next_multiple_of(HUGE_PAGE));
-        let cost = |to: usize| to.saturating_sub(frontier.min(Self::tail(state).next_multiple_of(PAGE)));
+        // The pages of any padding stay clean, but for one at each end.
+        let taken = frontier.min(Self::tail(state).next_multiple_of(page()));
+        let cost = |to: usize| to.saturating_sub(taken.max((span.start / page()).saturating_sub(2) * page()));
         if end <= frontier || cost(end) > budget.room() {
             return (end <= frontier).then_some(());
         }
-        let step = (self.extent / 64).clamp(STEP[0], STEP[1]).next_multiple_of(PAGE);
+        // A long block gets no step, for the end mark would touch a page of the next one, which may never be written.
+        let step = (self.extent / 64).clamp(STEP[0], STEP[1]).next_multiple_of(page());
+        let step = if span.len() <= step / 4 { step } else { 0 };
         // The block that a step is made for is a sample of all that will fill it.
-        let sparse = if len > MAX_DENSE { 2 * len.max(step) } else { 0 };
+        let sparse = if is_dense { 0 } else { span.len().max(step) };
         let enters_huge_page =
             (boundary + 1..boundary + HUGE_PAGE / 4).contains(&end) && boundary + HUGE_PAGE <= state.room.end;
-        if enters_huge_page && self.wants_huge_page(budget) {
-            self.dense = self.dense.saturating_sub(4 * sparse);
-            return self.advance_by_huge_page(boundary, budget);
-        }
+        let is_huge = enters_huge_page && self.wants_huge_page(state, budget);
         // A step stops short of a place for a huge page, which must be untouched when it is asked for.
         let ample =
             frontier.saturating_add(step).min(end.next_multiple_of(HUGE_PAGE)).clamp(end, state.room.end);
-        // A long block gets none, for the end mark would touch a page of the next one, which may never be written.
-        let to = if len <= step / 4 && cost(ample) <= budget.room() { ample } else { end };
-        self.dense = (self.dense + (to - frontier)).saturating_sub(sparse).min(HUGE_PAGE);
+        let to = if cost(ample) <= budget.room() { ample } else { end };
+        self.is_relieved &= !enters_huge_page;
+        if is_huge {
+            self.sparse = (self.sparse + 8 * sparse).saturating_sub(HUGE_PAGE / 4);
+            return self.advance_by_huge_page(boundary, budget);
+        }
+        self.sparse = (self.sparse + 2 * sparse).saturating_sub(to - frontier).min(HUGE_PAGE);
         self.advance(to, budget)
     }
 
     /// If small blocks filled the last huge page's worth, they will probably fill the next. One fault then serves for
     /// 512.
-    fn wants_huge_page(&self, budget: &Budget) -> bool {
+    fn wants_huge_page(&self, state: &ChunkState, budget: &Budget) -> bool {
         let is_welcome = !POISONS_FREE_MEMORY && budget.limit() == usize::MAX && self.held() >= HUGE_FROM;
-        is_welcome && self.dense >= HUGE_PAGE / 2 && memory::has_huge_pages()
+        let places =
+            (state.frontier.saturating_sub(HUGE_PAGE).max(state.room.start)..state.frontier).step_by(SLAB);
+        let follows_slabs = || {
+            2 * places.clone().filter(|&place| state.chunk.tag(place).label().class().is_some()).count()
+                > places.len()
+        };
+        is_welcome
+            && !self.is_relieved
+            && (self.sparse < HUGE_PAGE / 4 || follows_slabs())
+            && memory::has_huge_pages()
     }
 
     fn advance_by_huge_page(&mut self, start: usize, budget: &Budget) -> Option<()> {
-        let (first, last) = (start + PAGE, start + HUGE_PAGE - PAGE);
+        let (first, last) = (start + page(), start + HUGE_PAGE - page());
         // SAFETY: the place is aligned, and in the growing chunk past its frontier. Afterwards the pages between the
         // first and the last are clean inner ones.
         unsafe {
@@ -103,6 +115,7 @@ impl Arena {
             state.make_idle(pages.clone());
             budget.change_idle(0, pages.len());
             self.clean -= pages.len();
+            budget.excuse_held();
         }
         Some(())
     }
@@ -110,18 +123,19 @@ impl Arena {
     /// Moves the frontier of the growing chunk to `to`, the start of a later page in its room.
     fn advance(&mut self, to: usize, budget: &Budget) -> Option<()> {
         let (tail, frontier) = self.growing().map(|state| (Self::tail(state), state.frontier))?;
-        if tail + LINKS > frontier && to > frontier + PAGE {
+        if tail + LINKS > frontier && to > frontier + page() {
             // The links need a page too.
-            self.advance(frontier + PAGE, budget)?;
+            self.advance(frontier + page(), budget)?;
             return self.advance(to, budget);
         }
         // SAFETY: the addresses are in the growing chunk. The page of the new fields is taken before those are
         // written, and that of the old ones is vacated afterwards.
         unsafe {
             let (state, ledger) = self.books(self.growing);
-            state.occupy(to - PAGE..to, ledger, budget)?;
-            hardened::poison(to - PAGE..to);
-            (self.extent, self.clean) = (self.extent + (to - frontier), self.clean + (to - frontier - PAGE));
+            state.occupy(to - page()..to, ledger, budget)?;
+            hardened::poison(to - page()..to);
+            (self.extent, self.clean) =
+                (self.extent + (to - frontier), self.clean + (to - frontier - page()));
             if tail < frontier {
                 self.index.unfile(Block::at(tail));
                 hardened::poison_joint(frontier);
@@ -129,8 +143,8 @@ impl Arena {
             self.index.file(tail..to);
             Block::at(to).set_header(Header::END.after_free(true));
             self.state_mut(self.growing).frontier = to;
-            if inner_pages(tail..to).contains(&(frontier - PAGE)) {
-                self.vacate(frontier - PAGE..frontier, budget);
+            if inner_pages(tail..to).contains(&(frontier - page())) {
+                self.vacate(frontier - page()..frontier, budget);
             }
             self.list_chunk(self.growing, TO_PURGE);
         }
@@ -149,7 +163,7 @@ impl Arena {
         let chunk = lengths.find_map(|len| ChunkState::map(len, shard, chunk_map))?;
         // What is left of the old one can serve shorter spans, unless the limit has no page to spare for its end mark.
         if let Some(end) = self.growing().filter(|old| old.frontier < old.room.end).map(|old| old.room.end)
-            && budget.room() >= shape.len + 4 * PAGE
+            && budget.room() >= shape.len + 4 * page()
         {
             self.advance(end, budget);
         }

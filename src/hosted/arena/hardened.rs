@@ -2,7 +2,7 @@
 //! bytes but those of clean pages. In an ordinary build the hooks do nothing.
 
 use super::block::{Block, Field, GRAIN, HEADER, LINKS, TAIL, overlap, pages_around};
-use crate::hosted::chunks::chunk::PAGE;
+use crate::hosted::chunks::chunk::page;
 use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::chunks::state::ChunkState;
 use crate::support::checksum::digest;
@@ -106,7 +106,8 @@ pub(super) unsafe fn poison_whole(span: Range<usize>) {
 /// The first and the last of `pages`, each if it is clean. Parts of them may stay free when the pages are taken.
 #[inline(always)]
 pub(super) fn clean_edges(state: &ChunkState, pages: &Range<usize>) -> [Option<usize>; 2] {
-    [pages.start, pages.end - PAGE].map(|page| (HARDENED && state.is(page, PageWord::clean)).then_some(page))
+    [pages.start, pages.end - page()]
+        .map(|start| (HARDENED && state.is(start, PageWord::clean)).then_some(start))
 }
 
 /// Poisons the [`clean_edges`], and gives what is then left of the pages that were `zero`.
@@ -116,8 +117,8 @@ pub(super) fn clean_edges(state: &ChunkState, pages: &Range<usize>) -> [Option<u
 #[inline(always)]
 pub(super) unsafe fn poison_edges(edges: [Option<usize>; 2], zero: Range<usize>) -> Range<usize> {
     // SAFETY: the caller's promise.
-    edges.into_iter().flatten().for_each(|page| unsafe { poison(page..page + PAGE) });
-    overlap(zero, edges[0].map_or(0, |page| page + PAGE)..edges[1].unwrap_or(usize::MAX))
+    edges.into_iter().flatten().for_each(|start| unsafe { poison(start..start + page()) });
+    overlap(zero, edges[0].map_or(0, |start| start + page())..edges[1].unwrap_or(usize::MAX))
 }
 
 /// Checks that nobody wrote to those bytes of the free block `hole` that lie in `pages`.
@@ -130,13 +131,14 @@ pub(crate) unsafe fn find_late_write(
     pages: Range<usize>,
 ) -> Result<(), Misuse> {
     let bytes = overlap(hole.address() + LINKS..hole.span().end - TAIL, pages);
-    let pages =
-        (bytes.start / PAGE * PAGE..bytes.end).step_by(PAGE).take_while(|_| HARDENED && !bytes.is_empty());
-    pages.into_iter().try_for_each(|page| {
+    let pages = (bytes.start / page() * page()..bytes.end)
+        .step_by(page())
+        .take_while(|_| HARDENED && !bytes.is_empty());
+    pages.into_iter().try_for_each(|start| {
         // SAFETY: the bytes are free. A clean page is read only where it is always committed.
         unsafe {
-            let room = Room::over(overlap(page..page + PAGE, bytes.clone()));
-            match state.is(page, PageWord::clean) {
+            let room = Room::over(overlap(start..start + page(), bytes.clone()));
+            match state.is(start, PageWord::clean) {
                 false => room.expect_poison(),
                 true if cfg!(unix) => room.expect(0),
                 true => Ok(()),

@@ -3,7 +3,7 @@
 use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around, span_for};
 use super::hardened;
 use super::index::Index;
-use crate::hosted::chunks::chunk::{Chunk, LINE, PAGE, SLAB};
+use crate::hosted::chunks::chunk::{Chunk, LINE, MIN_PAGE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Ledger};
 use crate::hosted::common::grant::{Grant, Order, Slot};
@@ -14,7 +14,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The first part of the key of a chunk that may have idle pages, or no block. That of any other is zero.
-pub(super) const TO_PURGE: usize = 1;
+pub(crate) const TO_PURGE: usize = 1;
 
 /// Blocks that callers or caches have, and the bytes that they hold.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -72,7 +72,7 @@ impl Shape {
     /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.
     #[inline(always)]
     pub(crate) fn most_stagger(len: usize) -> usize {
-        (((len / 256).min(PAGE) / LINE) | 1) * LINE
+        (((len / 256).min(MIN_PAGE) / LINE) | 1) * LINE
     }
 }
 
@@ -89,8 +89,10 @@ pub(crate) struct Arena {
     pub(crate) extent: usize,
     /// The start of the chunk whose frontier moves, or zero.
     pub(crate) growing: usize,
-    /// How far the frontier has lately moved for blocks that leave few pages untouched.
-    pub(super) dense: usize,
+    /// How much further the frontier has lately moved for blocks that may leave pages untouched than for others.
+    pub(super) sparse: usize,
+    /// Whether slabs have been split for its sake since it last came to a place for a huge page.
+    pub(super) is_relieved: bool,
     /// By [`TO_PURGE`], and then by address.
     pub(crate) chunks: NodeTree<ChunkState>,
     pub(crate) index: Index,
@@ -158,7 +160,7 @@ impl Arena {
     ///
     /// # Safety
     /// `hole` is a free block of this arena, and `span` a span within it.
-    #[inline(always)]
+    #[inline(never)]
     unsafe fn cut(
         &mut self,
         hole: Block,
@@ -220,7 +222,7 @@ impl Arena {
     /// # Safety
     /// `span` is a used one of this arena with a header at each end, and is nobody's. In a hardened build it is full
     /// of poison.
-    #[inline(always)]
+    #[inline(never)]
     unsafe fn release(&mut self, span: Range<usize>, budget: &Budget) {
         let mut merged = span.clone();
         // SAFETY: the caller's promise, and the flags tell which neighbours are free.
@@ -250,6 +252,7 @@ impl Arena {
     }
 
     /// Where the free memory at the frontier of `state` starts.
+    #[inline(never)]
     pub(crate) fn tail(state: &ChunkState) -> usize {
         if state.frontier == state.room.start {
             return state.frontier + GRAIN;
@@ -267,7 +270,7 @@ impl Arena {
     }
 
     /// A free block that holds `shape`, and where that would start in it.
-    #[inline(always)]
+    #[inline(never)]
     fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
         self.index
             .find(shape.len, shape.align, terms.probes)

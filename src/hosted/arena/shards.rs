@@ -192,7 +192,7 @@ impl Arenas {
 
     /// Notes that the arena of `home` has been given free memory, so that it may soon stop growing.
     pub(crate) fn expect_less_growth(&self, home: Home) {
-        self.arena(home.shard()).lock().dense = 0;
+        self.arena(home.shard()).lock().is_relieved = true;
     }
 
     /// Purges chunks from `cursor` on for as long as the `effort` lasts, and tells how many bytes went back. Other
@@ -207,13 +207,13 @@ impl Arenas {
         let mut purged = 0;
         while cursor.shard < self.in_use().end && !effort.is_spent() {
             let mut arena = self.arena(cursor.shard).lock();
-            let Some(start) = arena.next_to_purge(cursor.address) else {
+            let Some(from) = arena.next_to_purge(cursor.address) else {
                 *cursor = Cursor { shard: cursor.shard + 1, address: 0 };
                 continue;
             };
             // SAFETY: the chunk is the arena's.
-            purged += unsafe { arena.purge(start, which, effort, (&self.chunk_map, budget)) };
-            cursor.address = start + usize::from(!effort.is_spent());
+            let (bytes, next) = unsafe { arena.purge(from, which, effort, (&self.chunk_map, budget)) };
+            (purged, cursor.address) = (purged + bytes, next);
         }
         purged
     }

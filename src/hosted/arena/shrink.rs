@@ -2,7 +2,7 @@
 
 use super::block::{Block, GRAIN};
 use super::heap::{Arena, TO_PURGE};
-use crate::hosted::chunks::chunk::{Chunk, PAGE};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Purge};
@@ -10,38 +10,42 @@ use crate::hosted::common::effort::Effort;
 use crate::os::memory;
 
 impl Arena {
-    /// The start of the first chunk from `address` on that may have something to give back.
+    /// The first address from `address` on that is in a chunk which may have something to give back.
     pub(super) fn next_to_purge(&self, address: usize) -> Option<usize> {
-        self.chunks.iter_from((TO_PURGE, address)).next().map(|node| node.key().1)
+        let mut chunks = self.chunks.iter_from((TO_PURGE, address / CHUNK * CHUNK));
+        chunks.find(|node| address < node.value.room.end).map(|node| node.key().1.max(address))
     }
 
-    /// As [`ChunkState::purge`], for the chunk at `start`. It goes too if it has no block, and no idle page but those
-    /// that the system keeps for as long as they are mapped.
+    /// As [`ChunkState::purge`], for the chunk of the address `from`. It gives the address to go on from, and unmaps the
+    /// chunk if that has no block, and no idle page but those that the system keeps for as long as they are mapped.
     ///
     /// # Safety
     /// The chunk is this arena's.
+    #[inline(never)]
     pub(super) unsafe fn purge(
         &mut self,
-        start: usize,
+        from: usize,
         which: Purge,
         effort: &mut Effort,
         (chunk_map, budget): (&ChunkMap, &Budget),
-    ) -> usize {
+    ) -> (usize, usize) {
         self.ledger.settle(budget);
+        let start = from / CHUNK * CHUNK;
         // SAFETY: the caller's promise.
         unsafe {
-            let purged = self.state_mut(start).purge(which, effort, budget);
+            let (mut purged, rest) = self.state_mut(start).purge(which, from, effort, budget);
             self.clean += purged;
             effort.count_visits(8);
             let state = self.state(start);
-            if Self::tail(state) == state.room.start + GRAIN && !state.has_returnable_pages() {
+            if Self::tail(state) == state.room.start + GRAIN
+                && state.count(|word| word.idle & !word.refused) == 0
+            {
                 effort.count_call(0);
-                return purged + self.unmap(start, chunk_map, budget).unwrap_or(0);
-            }
-            if state.count(|word| word.idle) == 0 {
+                purged += self.unmap(start, chunk_map, budget).unwrap_or(0);
+            } else if state.count(|word| word.idle) == 0 {
                 self.list_chunk(start, 0);
             }
-            purged
+            (purged, rest.unwrap_or(start.saturating_add(CHUNK)))
         }
     }
 
@@ -77,8 +81,7 @@ impl Arena {
             unsafe {
                 self.chunks.remove(node);
                 let state = &node.as_ref().value;
-                let (whole, kept) =
-                    (state.bytes(), Self::tail(state).next_multiple_of(PAGE.max(memory::page_size())));
+                let (whole, kept) = (state.bytes(), Self::tail(state).next_multiple_of(page()));
                 if kept < whole.end {
                     memory::resize(whole.clone(), kept - whole.start, false);
                 }

@@ -3,7 +3,7 @@
 //! - By age: after one or two [`Epochs`].
 //! - As the program frees it, if most of a large heap is idle, unless the program has shown that it soon wants it
 //!   again: see [`Tide`].
-//! - At once, if it is in [`excess`] of what the program has ever needed.
+//! - At once, if it is in excess of what the program has ever needed: see [`Headroom`].
 //!
 //! All of it also goes at a `trim()`, and before any request fails.
 
@@ -12,8 +12,8 @@ use crate::os;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 pub(crate) const EPOCH_MS: u32 = 400;
-/// Used and idle memory together may pass the peak of used memory by this much, or by an eighth.
-const HEADROOM: usize = 4 << 20;
+/// The least by which used and idle memory together may pass the peak of used memory.
+const HEADROOM: usize = 1 << 20;
 /// With this much idle, threads look at the clock more often.
 pub(crate) const MUCH_IDLE: usize = 16 << 20;
 /// The tide turns when this much is idle, and more than is used. A smaller heap goes back by age alone.
@@ -29,13 +29,32 @@ fn returnable(budget: &Budget) -> usize {
     budget.idle().saturating_sub(budget.refused())
 }
 
-/// The idle bytes to give back now, so that memory of the wrong shape does not raise the peak.
-#[inline]
-pub(super) fn excess(budget: &Budget) -> Option<usize> {
-    let ceiling = budget.peak().saturating_add(HEADROOM.max(budget.peak() / 8)).min(budget.limit());
-    let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(ceiling);
-    // A little more than needed, so that the next request finds room.
-    (excess > 0).then(|| excess + (budget.limit() / 32).min(LEAST_RETURN))
+/// How far what is held may pass the peak of what is used: by a thirty-second, or by up to an eighth in a program
+/// that keeps paying for that with page faults. All zeros is a new one. Relaxed: it is a hint.
+pub(crate) struct Headroom {
+    /// The excess that has gone back, halved each epoch.
+    shed: AtomicUsize,
+}
+
+impl Headroom {
+    /// The idle bytes to give back now, so that memory of the wrong shape does not raise the peak.
+    #[inline]
+    pub(super) fn excess(&self, budget: &Budget) -> Option<usize> {
+        let peak = budget.peak();
+        let headroom = (self.shed.load(Relaxed) / 4).min(peak / 8).max(peak / 32).max(HEADROOM);
+        let ceiling = peak.saturating_add(headroom).max(budget.excused()).min(budget.limit());
+        let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(ceiling);
+        // A little more than needed, so that the next request finds room.
+        (excess > 0).then(|| excess + (budget.limit() / 32).min(LEAST_RETURN))
+    }
+
+    pub(super) fn count_shed(&self, bytes: usize) {
+        self.shed.store(self.shed.load(Relaxed).saturating_add(bytes), Relaxed);
+    }
+
+    pub(crate) fn age(&self) {
+        self.shed.store(self.shed.load(Relaxed) / 2, Relaxed);
+    }
 }
 
 /// Whether the heap is being emptied, and what was learnt from the last time. All zeros is a new one. The fields are
@@ -56,8 +75,13 @@ impl Tide {
     /// The idle bytes to give back, now that the program has freed some.
     #[inline]
     pub(super) fn surplus(&self, budget: &Budget) -> Option<usize> {
+        (budget.idle() >= self.next_look.load(Relaxed)).then(|| self.unwanted(budget))?
+    }
+
+    #[inline]
+    pub(super) fn unwanted(&self, budget: &Budget) -> Option<usize> {
         let unwanted = returnable(budget).saturating_sub(self.hold.load(Relaxed));
-        if unwanted < LOW_WATER + LEAST_RETURN || budget.idle() < self.next_look.load(Relaxed) {
+        if unwanted < LOW_WATER + LEAST_RETURN {
             return None;
         }
         if !self.is_ebbing.load(Relaxed) {

@@ -1,6 +1,5 @@
 //! Giving idle memory back to the system: after a call, in a pass, or all at once.
 
-use super::decay;
 use super::router::Backend;
 use crate::hosted::arena::shards;
 use crate::hosted::common::budget::Purge;
@@ -22,7 +21,7 @@ impl Backend {
     #[inline(always)]
     pub(super) fn after_taking(&self) {
         self.tide.watch_growth(&self.budget);
-        if let Some(excess) = decay::excess(&self.budget) {
+        if let Some(excess) = self.headroom.excess(&self.budget) {
             self.shed(excess);
         }
     }
@@ -31,15 +30,21 @@ impl Backend {
     fn shed(&self, excess: usize) {
         let mut effort = Effort::to_return(excess);
         for which in [Purge::Long, Purge::Unrefused] {
-            self.purge(which, &mut Cursor::default(), &mut effort);
+            self.headroom.count_shed(self.purge(which, &mut Cursor::default(), &mut effort));
         }
     }
 
+    /// It is to follow each call that freed `bytes`, or each row of them.
     #[inline(always)]
-    pub(super) fn after_giving(&self, bytes: usize) {
+    pub(crate) fn after_giving(&self, bytes: usize) {
         if let Some(surplus) = self.tide.surplus(&self.budget) {
             self.ebb(surplus.min(bytes.saturating_mul(4).max(LEAST_EFFORT)));
         }
+    }
+
+    /// Whether much of what is idle is not expected to be wanted again.
+    pub(crate) fn is_ebbing(&self) -> bool {
+        self.tide.unwanted(&self.budget).is_some()
     }
 
     #[cold]

@@ -1,6 +1,6 @@
 //! Which source serves a request, and which one a block came from.
 
-use super::decay::{Epochs, Tide};
+use super::decay::{Epochs, Headroom, Tide};
 use crate::hosted::arena::block::{Block, GRAIN, HEADER};
 use crate::hosted::arena::growth::longest_in_chunk;
 use crate::hosted::arena::hardened::expect_block;
@@ -10,6 +10,7 @@ use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE};
 use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::grant::{Attempt, Grant, Order, Slot};
+use crate::hosted::common::hardened::POISONS_FREE_MEMORY;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::large::LargeBlocks;
 use crate::hosted::small::bins::{Bins, Source};
@@ -60,6 +61,7 @@ impl BlockKind {
 pub(crate) struct Backend {
     pub(crate) epochs: Epochs,
     pub(super) tide: Tide,
+    pub(crate) headroom: Headroom,
     pub(crate) budget: Budget,
     pub(crate) large: Mutex<LargeBlocks>,
     pub(crate) arenas: Arenas,
@@ -103,11 +105,12 @@ impl Backend {
     }
 
     /// One block from the free ones of the call's own arena.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
         (order.size <= MAX_FITTED && order.align <= MAX_ALIGN).then_some(())?;
         let grant = self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms))?;
-        if !grant.zero.is_empty() {
+        // Only clean pages add to what is held.
+        if !grant.zero.is_empty() || POISONS_FREE_MEMORY {
             self.after_taking();
         }
         Some(grant)
@@ -154,18 +157,17 @@ impl Backend {
     }
 
     /// Takes blocks back from a cache, and tells in about how many places they lay. The slots are spoilt.
+    /// [`after_giving`](Self::after_giving) is left to the caller.
     ///
     /// # Safety
     /// The slots hold blocks of this backend that [suit](BlockKind::suits) `class`, and that nobody uses.
     pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) -> usize {
         // SAFETY: the caller's promise, and no block that is left for the arenas is in a whole slab.
-        let places = unsafe {
+        unsafe {
             let (left, slabs) =
                 if class.is_small() { self.bins.give(class, slots, self.source()) } else { (slots.len(), 0) };
             slabs + self.give_to_arenas(&slots[..left.min(slots.len())], class.size())
-        };
-        self.after_giving(slots.len() * class.size());
-        places
+        }
     }
 
     /// Tells how often the place changed from one block to the next, counted as for slabs.
@@ -262,7 +264,7 @@ impl Backend {
         // SAFETY: the caller's promise.
         unsafe {
             match kind {
-                BlockKind::Slab(class) => _ = self.give_many(class, &[Slot::new(address)]),
+                BlockKind::Slab(class) => self.give_one(class, address),
                 BlockKind::Fitted(size) => self.give_fitted(address, size),
                 BlockKind::Mapping(_) => {
                     let given = self.large.lock().give(address, &self.budget);
@@ -271,6 +273,14 @@ impl Backend {
                 }
             }
         }
+    }
+
+    /// # Safety
+    /// As for [`give_many`](Self::give_many), of one block.
+    pub(crate) unsafe fn give_one(&self, class: Class, address: usize) {
+        // SAFETY: the caller's promise.
+        unsafe { self.give_many(class, &[Slot::new(address)]) };
+        self.after_giving(class.size());
     }
 
     /// # Safety

@@ -29,14 +29,14 @@ use stack::Stack;
 use timer::Timer;
 
 /// With them a cache takes 64 KiB.
-const SLOTS: usize = (60 << 10) / size_of::<u64>();
+const SLOTS: usize = (59 << 10) / size_of::<u64>();
 
 /// Only its thread uses the cells, until its allocator is dropped. Other threads use `node` under the list's lock.
 #[repr(C)]
 pub(crate) struct Cache {
     /// The stacks, by label. Those of no class let nothing in.
     tops: [StackWord; Label::COUNT],
-    ceilings: [Cell<usize>; Label::COUNT],
+    ceilings: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
     /// The epoch in which the owner last emptied it. It and the next are relaxed: they are hints.
     epoch: AtomicU32,
@@ -62,7 +62,7 @@ impl Cache {
     /// better start than nothing.
     pub(super) fn reset(&self, backend: &Backend) {
         if self.carved.get() == 0 {
-            self.clear();
+            self.lay_floor();
         }
         self.timer.reset(os::now_ms());
         self.epoch.store(backend.epochs.current(), Relaxed);
@@ -71,6 +71,12 @@ impl Cache {
     #[inline(always)]
     pub(crate) fn home(&self) -> Home {
         Home(Some(self.shard.get()))
+    }
+
+    /// Whether blocks may have gone to the backend without the owner's knowing.
+    #[inline(always)]
+    pub(crate) fn was_robbed(&self) -> bool {
+        self.was_robbed.load(Relaxed)
     }
 
     /// Whether the owner has yet to empty it in this epoch.
@@ -92,8 +98,12 @@ impl Cache {
     /// A block of `class`, which is that of `size` bytes at `align`.
     #[inline(always)]
     pub(crate) fn pop(&self, class: Class, size: usize, align: usize) -> Option<NonZeroUsize> {
-        // SAFETY: the block is ours by then, and one in a medium class's stack has a header.
-        let is_long_enough = |block: usize| unsafe { Block::at(block) }.header().len() >= size + HEADER;
+        let is_long_enough = |block: usize| {
+            // SAFETY: the block is ours by then, and one in a medium class's stack has a header.
+            let header = unsafe { Block::at(block) }.header();
+            // One that is free was freed twice, which the slow path reports.
+            header.len() >= size + HEADER && !header.is_free()
+        };
         self.stack(class).pop(align, |block| Class::is_small_for(size, align) || is_long_enough(block))
     }
 

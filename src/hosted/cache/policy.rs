@@ -8,9 +8,10 @@ use super::quota::Quota;
 use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::misuse_at;
 use crate::hosted::backend::router::Backend;
-use crate::hosted::chunks::chunk::{LINE, SLAB};
-use crate::hosted::common::grant::{Order, Slot};
+use crate::hosted::chunks::chunk::SLAB;
+use crate::hosted::common::grant::Order;
 use crate::hosted::common::size_class::Class;
+use crate::hosted::small::slab::Cut;
 use crate::support::misuse::Misuse;
 use core::num::NonZeroUsize;
 use core::sync::atomic::Ordering::Relaxed;
@@ -23,6 +24,8 @@ const SMALL_IN_CYCLE: [usize; 2] = [128 << 10, 2048];
 const MEDIUM_BLOCKS: usize = 64;
 /// What a miss earns a medium class.
 const CREDIT: usize = 4 << 10;
+/// The misses for which a medium class rounds up, after a cached block was too small.
+const VARIED: u8 = 32;
 /// The most bytes of medium blocks that move at once.
 const BATCH: usize = 8 << 10;
 /// After this many overflows in a row, the thread is taken to be only freeing a small class.
@@ -30,17 +33,12 @@ const ONLY_FREEING: u8 = 6;
 /// The bytes of slabs that one stack of such a thread may keep from being freed.
 const MAX_PINNED: usize = 64 << 10;
 
-/// The fewest blocks of a small class that fill whole lines. Two threads that take such rows from one slab share none.
-fn row(class: Class) -> usize {
-    (LINE / class.align()).max(1)
-}
-
 impl Cache {
     /// Doubles a small class's ceiling, within the bounds and the `quota`. There is always room for one row.
     #[inline]
     fn grow_small(&self, class: Class, [bytes, blocks]: [usize; 2], quota: &Quota) -> bool {
         let (old, size) = (self.shelf(class).ceiling(), class.size());
-        let new = (2 * old).max(row(class));
+        let new = (2 * old).max(Cut::of(class).row());
         let is_allowed = || self.allowed(class).get() + (new - old) * size <= quota.small();
         (old == 0 || new <= blocks && new * size <= bytes && is_allowed()) && self.raise_ceiling(class, new)
     }
@@ -77,18 +75,20 @@ impl Cache {
             return Some(block);
         }
         let count = if class.is_small() {
-            self.grow_small(
-                class,
-                if shelf.overflows.replace(0) > 0 { SMALL_IN_CYCLE } else { SMALL },
-                quota,
-            );
-            shelf.ceiling().div_ceil(2).min(SMALL[1] / 2).next_multiple_of(row(class))
+            // A higher ceiling is no use if the backend gave less than there was room for.
+            match (shelf.overflows.replace(0), shelf.was_short.get() && shelf.ceiling() > 0) {
+                (1.., _) => _ = self.grow_small(class, SMALL_IN_CYCLE, quota),
+                (0, false) => _ = self.grow_small(class, SMALL, quota),
+                (0, true) => {}
+            }
+            shelf.ceiling().div_ceil(2).min(SMALL[1] / 2).next_multiple_of(Cut::of(class).row())
         } else {
             self.grow_medium(class, backend, quota);
-            // A block is cut to measure, unless the class's sizes are known to vary: then it is cut to serve them all.
+            // A block is cut to measure, unless the class's sizes have lately varied: then it is cut to serve them all.
             let is_repeated = shelf.last_size.replace(size as u32) == size as u32;
-            order.size = if shelf.is_varied.get() { class.size() } else { size };
-            if 2 * order.size > BATCH || !(is_repeated || shelf.is_varied.get()) {
+            let is_varied = shelf.varied.replace(shelf.varied.get().saturating_sub(1)) > 0;
+            order.size = if is_varied && !is_repeated { class.size() } else { size };
+            if 2 * order.size > BATCH || !(is_repeated || is_varied) {
                 return None;
             }
             (shelf.ceiling() / 2).min(BATCH / order.size)
@@ -104,9 +104,11 @@ impl Cache {
         }
         self.pop(class, order.size, order.align).or_else(|| {
             let misfit = self.stack(class).pop(1, |_| true)?.get();
-            self.shelf(class).is_varied.update(|is_varied| is_varied || misfit.is_multiple_of(order.align));
+            if misfit.is_multiple_of(order.align) {
+                self.shelf(class).varied.set(VARIED);
+            }
             // SAFETY: a cached block is the backend's, suits its class, and is unused.
-            unsafe { backend.give_many(class, &[Slot::new(misfit)]) };
+            unsafe { backend.give_one(class, misfit) };
             None
         })
     }
@@ -120,6 +122,7 @@ impl Cache {
             return false;
         }
         let taken = slots.get(backend.take_many(self.home(), order, slots)..).unwrap_or_default();
+        self.shelf(class).was_short.set(2 * taken.len() <= slots.len());
         if taken.len() < slots.len() {
             slots.iter().zip(taken).for_each(|(low, high)| low.store(high.load(Relaxed), Relaxed));
         }
@@ -167,8 +170,9 @@ impl Cache {
                 self.give_back(class, (self.shelf(class).ceiling() / 2).min(BATCH / class.size()), backend);
             }
             if !self.push_uncounted(class, block) {
-                backend.give_many(class, &[Slot::new(block)]);
+                backend.give_one(class, block);
             }
+            backend.after_giving(self.shelf(class).ceiling() * class.size());
         }
     }
 
@@ -220,25 +224,28 @@ impl Cache {
     /// # Safety
     /// This is the owner, or nobody uses the cache any more. `backend` is its allocator's.
     pub(crate) unsafe fn empty(&self, backend: &Backend) {
-        self.empty_up_to(false, backend)
+        self.empty_some(false, backend);
     }
+
+    /// As [`empty`](Self::empty), for a new epoch. Medium stacks that would soon be filled again are left alone.
+    ///
+    /// # Safety
+    /// As for `empty`.
     pub(crate) unsafe fn age(&self, backend: &Backend) {
-        self.empty_up_to(self.timer.are_misses_frequent() && !self.is_crowded(), backend)
+        self.empty_some(self.timer.are_misses_frequent(), backend);
     }
-    fn empty_up_to(&self, keeps_medium: bool, backend: &Backend) {
+
+    fn empty_some(&self, spares_medium: bool, backend: &Backend) {
         self.epoch.store(backend.epochs.current(), Relaxed);
-        for class in Class::all()
-            .filter(|&class| self.shelf(class).ceiling() > 0 && (class.is_small() || !keeps_medium))
-        {
+        for class in Class::all().take_while(|class| class.is_small() || !spares_medium) {
+            let shelf = self.shelf(class);
             if !self.filled(class).is_empty() {
                 self.give_back(class, usize::MAX, backend);
             }
-            let shelf = self.shelf(class);
-            self.set_ceiling(class, shelf.ceiling() / 2);
-            shelf.is_varied.update(|is_varied| is_varied && shelf.ceiling() > 0);
+            if shelf.ceiling() > 0 {
+                self.set_ceiling(class, shelf.ceiling() / 2);
+            }
         }
-        if self.is_crowded() {
-            self.clear();
-        }
+        backend.after_giving(0);
     }
 }

@@ -12,8 +12,10 @@ pub(super) struct Shelf {
     pub(super) ceiling: Cell<u16>,
     /// The overflows since the last refill.
     pub(super) overflows: Cell<u8>,
-    /// Whether a cached block has been too small for a request of the class.
-    pub(super) is_varied: Cell<bool>,
+    /// For how many more misses the class's sizes are taken to vary.
+    pub(super) varied: Cell<u8>,
+    /// Whether the last refill brought no more than half of the blocks that were asked for.
+    pub(super) was_short: Cell<bool>,
     /// The size of the last request that missed.
     pub(super) last_size: Cell<u32>,
     /// What misses have earned towards a higher ceiling, in bytes.

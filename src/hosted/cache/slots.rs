@@ -6,11 +6,19 @@
 use super::Cache;
 use super::shelf::Shelf;
 use super::stack::{EMPTY, block_in};
+use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::Class;
 use crate::os::Guard;
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
+
+const SLOTS_A_PAGE: usize = MIN_PAGE / size_of::<Slot>();
+
+/// The slots that a stack with this ceiling gets.
+fn room_for(ceiling: usize) -> usize {
+    if ceiling == 0 { 0 } else { ceiling.next_power_of_two().max(4) }
+}
 
 impl Cache {
     #[inline(always)]
@@ -49,15 +57,32 @@ impl Cache {
         guard
     }
 
+    /// Hides a stack's blocks while `work` moves them, for a signal handler's call must not find one twice. Then the
+    /// stack has as many as `work` says, which are the lowest. The lock is held.
+    #[inline(always)]
+    fn rearrange(&self, class: Class, work: impl FnOnce(&[Slot]) -> usize) -> &[Slot] {
+        let (floor, slots) = (self.place(class).0, self.filled(class));
+        // SAFETY: this is the owner, and the lowest slots hold the blocks.
+        unsafe {
+            self.stack(class).set_top(floor, 0);
+            self.stack(class).set_top(floor, work(slots).min(slots.len()));
+        }
+        slots
+    }
+
     /// The lock is held.
     #[cold]
     fn mend(&self) {
         for class in Class::all() {
-            let slots = self.filled(class);
-            let kept =
-                slots.iter().filter_map(block_in).zip(slots).map(|(block, slot)| slot.store(block, Relaxed));
-            // SAFETY: the lowest slots hold the blocks.
-            unsafe { self.stack(class).set_top(self.place(class).0, kept.count()) };
+            self.rearrange(class, |slots| {
+                slots
+                    .iter()
+                    .filter_map(block_in)
+                    .zip(slots)
+                    .map(|(block, slot)| slot.store(block, Relaxed))
+                    .count()
+            });
+            self.set_ceiling(class, self.shelf(class).ceiling());
         }
         self.was_robbed.store(false, Relaxed);
     }
@@ -77,65 +102,78 @@ impl Cache {
     #[inline(never)]
     pub(super) fn raise_ceiling(&self, class: Class, ceiling: usize) -> bool {
         if ceiling > self.place(class).1.len() {
-            let (first, room) = (self.carved.get() + 1, ceiling.next_power_of_two().max(4));
-            let Some((floor, new)) = self.slots.get(first..=first + room).and_then(<[Slot]>::split_first)
-            else {
-                return false;
+            let _guard = self.lock_as_owner();
+            // Slots that stacks have left are used again before another page is touched.
+            let needs = |class: Class| Some(room_for(self.shelf(class).ceiling())).filter(|&room| room > 0);
+            let vacant = || {
+                self.carved.get().saturating_sub(Class::all().filter_map(needs).map(|room| room + 1).sum())
             };
-            let (_guard, blocks) = (self.lock_as_owner(), self.filled(class));
-            floor.store(EMPTY, Relaxed);
-            new.iter().zip(blocks).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
-            // SAFETY: the new slots hold the blocks. Nothing can be pushed while the top moves.
-            unsafe {
-                self.stack(class).set_ceiling(floor, 0);
-                self.stack(class).set_top(floor, blocks.len());
+            let next_page = (self.carved.get() + 1).next_multiple_of(SLOTS_A_PAGE).min(self.slots.len());
+            if self.carved.get() + 1 + room_for(ceiling) >= next_page && vacant() >= SLOTS_A_PAGE {
+                self.pack();
             }
-            self.carved.set(first + room);
-            self.shelf(class).floor.set(first as u16);
-            self.shelf(class).room.set(room as u16);
+            if !self.move_to_end(class, room_for(ceiling)) {
+                return false;
+            }
         }
         self.set_ceiling(class, ceiling);
         true
     }
 
+    /// Gives a stack the first slots after those that are carved, if there are enough. The lock is held. `room` is no
+    /// less than the ceiling, and no other stack is there.
+    fn move_to_end(&self, class: Class, room: usize) -> bool {
+        let (first, blocks) = (if room == 0 { 0 } else { self.carved.get() + 1 }, self.filled(class));
+        let Some((floor, new)) = self.slots.get(first..=first + room).and_then(<[Slot]>::split_first) else {
+            return false;
+        };
+        // SAFETY: the new slots hold the blocks. Nothing can be pushed or popped while they move.
+        unsafe {
+            self.stack(class).set_ceiling(floor, 0);
+            self.stack(class).set_top(&self.slots[0], 0);
+            floor.store(EMPTY, Relaxed);
+            new.iter().zip(blocks).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
+            self.shelf(class).floor.set(first as u16);
+            self.shelf(class).room.set(room as u16);
+            self.stack(class).set_top(floor, blocks.len());
+        }
+        self.carved.set(self.carved.get().max(first + room));
+        self.set_ceiling(class, self.shelf(class).ceiling());
+        true
+    }
+
+    /// Slides every stack down, lowest first, and leaves it no more room than it needs. The lock is held.
+    #[cold]
+    fn pack(&self) {
+        let floor_of = |class: &Class| self.shelf(*class).floor.get();
+        let mut passed = 0;
+        self.carved.set(0);
+        while let Some(class) = Class::all().filter(|class| floor_of(class) > passed).min_by_key(floor_of) {
+            passed = floor_of(&class);
+            self.move_to_end(class, room_for(self.shelf(class).ceiling()));
+        }
+    }
+
     /// Takes the oldest `count` blocks off a stack, and gives the slots above the top that they are then in.
     #[inline]
     pub(super) fn take_oldest(&self, class: Class, count: usize) -> &[Slot] {
-        let (_guard, blocks) = (self.lock_as_owner(), self.filled(class));
-        let (kept, taken) = blocks.split_at(blocks.len().saturating_sub(count));
-        for (low, high) in kept.iter().zip(&blocks[taken.len()..]) {
-            let old = low.load(Relaxed);
-            low.store(high.load(Relaxed), Relaxed);
-            high.store(old, Relaxed);
-        }
-        // SAFETY: the lowest slots hold the blocks that stay.
-        unsafe { self.stack(class).set_top(self.place(class).0, kept.len()) };
-        taken
-    }
-
-    /// Whether most of the slots have been given out.
-    pub(super) fn is_crowded(&self) -> bool {
-        self.carved.get() > self.slots.len() / 4 * 3
-    }
-
-    /// Takes back all slots, and puts the stacks, which are empty or all zeros, on the shared floor.
-    pub(super) fn clear(&self) {
-        let (_guard, floor) = (self.lock.lock(), &self.slots[0]);
-        floor.store(EMPTY, Relaxed);
-        for class in Class::all() {
-            let Shelf { floor: place, room, ceiling, overflows, is_varied, last_size, credit } =
-                self.shelf(class);
-            [place, room, ceiling].into_iter().for_each(|cell| cell.set(0));
-            [last_size, credit].into_iter().for_each(|cell| cell.set(0));
-            overflows.set(0);
-            is_varied.set(false);
-            // SAFETY: the shared floor is empty, and nothing can be pushed.
-            unsafe {
-                self.stack(class).set_ceiling(floor, 0);
-                self.stack(class).set_top(floor, 0);
+        let _guard = self.lock_as_owner();
+        let blocks = self.rearrange(class, |blocks| {
+            let newer = blocks.get(count..).unwrap_or_default();
+            for (low, high) in blocks.iter().zip(newer) {
+                let old = low.load(Relaxed);
+                low.store(high.load(Relaxed), Relaxed);
+                high.store(old, Relaxed);
             }
-        }
-        self.allowed.iter().chain([&self.carved]).for_each(|cell| cell.set(0));
-        self.was_robbed.store(false, Relaxed);
+            newer.len()
+        });
+        &blocks[blocks.len().saturating_sub(count)..]
+    }
+
+    /// Puts the stacks of a cache that is all zeros on the shared floor.
+    pub(super) fn lay_floor(&self) {
+        self.slots[0].store(EMPTY, Relaxed);
+        // SAFETY: the shared floor is empty, and nothing can be pushed.
+        Class::all().for_each(|class| unsafe { self.stack(class).set_top(&self.slots[0], 0) });
     }
 }

@@ -15,10 +15,10 @@
 use crate::hosted::common::grant::Slot;
 use crate::os::fence;
 use crate::support::sync::StackWord;
-use core::cell::Cell;
 use core::num::NonZeroUsize;
 use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
 
 /// Set in a slot that the owner must not pop.
 const MARK: usize = 1;
@@ -35,8 +35,8 @@ pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
 #[derive(Clone, Copy)]
 pub(crate) struct Stack<'a> {
     pub(crate) top: &'a StackWord,
-    /// Only the owner uses it. Zero lets nothing in.
-    pub(crate) ceiling: &'a Cell<usize>,
+    /// Zero lets nothing in, and is all that another thread may store. Relaxed: the owner reads its own last store, or a zero.
+    pub(crate) ceiling: &'a AtomicUsize,
 }
 
 fn address_of(slot: &Slot) -> usize {
@@ -78,7 +78,7 @@ impl Stack<'_> {
         let top = self.top.load(Relaxed);
         // SAFETY: if there is a ceiling, the top is at a slot, and so is the next if it is below the ceiling.
         unsafe {
-            if top >= self.ceiling.get() || self.slot(top).load(Relaxed) == block || !may() {
+            if top >= self.ceiling.load(Relaxed) || self.slot(top).load(Relaxed) == block || !may() {
                 return false;
             }
             self.slot(top + STEP).store(block, Relaxed);
@@ -105,15 +105,17 @@ impl Stack<'_> {
     #[inline(always)]
     pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
         self.top.store(address_of(floor) + height * STEP, Release);
+        // As in `set_ceiling`.
+        compiler_fence(SeqCst);
     }
 
     /// # Safety
     /// This is the owner, and the stack has that many slots above its `floor`.
     #[inline(always)]
     pub(crate) unsafe fn set_ceiling(&self, floor: &Slot, height: usize) {
-        self.ceiling.set(if height == 0 { 0 } else { address_of(floor) + height * STEP });
+        self.ceiling.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);
         // A signal handler on this thread sees it before whatever comes next.
-        core::sync::atomic::compiler_fence(Release);
+        compiler_fence(SeqCst);
     }
 }
 

@@ -40,14 +40,22 @@ impl Cache {
     /// # Safety
     /// `backend` is the cache's allocator's, and the lock of its list of caches is held.
     pub(crate) unsafe fn rob(&self, backend: &Backend, least: usize, is_patient: bool) -> usize {
-        let Some(_guard) = self.lock_as_guest(is_patient) else { return 0 };
-        // What an earlier thief has emptied is at the bottom.
-        let bytes = |class: Class| self.filled(class).iter().rev().map_while(block_in).count() * class.size();
-        if Class::all().map(bytes).sum::<usize>() <= least || !fence::has_heavy() {
+        let Some(guard) = self.lock_as_guest(is_patient) else { return 0 };
+        // What an earlier thief has emptied is at the bottom, but for a slot that was filled again as it came.
+        let is_seen = |slot: &&Slot| is_patient || block_in(slot).is_some();
+        let bytes = |class: Class| {
+            self.filled(class).iter().rev().take_while(is_seen).filter_map(block_in).count() * class.size()
+        };
+        let found: usize = Class::all().map(bytes).sum();
+        if found <= least || !fence::has_heavy() {
             return 0;
         }
         self.was_robbed.store(true, Relaxed);
-        Class::all().for_each(|class| stack::mark(self.filled(class)));
+        for class in Class::all() {
+            // The owner's next free then takes the slow path, which sees if it is a second one.
+            self.stack(class).ceiling.store(0, Relaxed);
+            stack::mark(self.filled(class));
+        }
         if !fence::heavy() {
             return 0;
         }
@@ -66,6 +74,8 @@ impl Cache {
                 total += count;
             }
         }
+        drop(guard);
+        backend.after_giving(0);
         total
     }
 }

@@ -77,6 +77,10 @@ impl Timer {
         let fuel = (burnt / RAMP).clamp(1, most);
         self.fuel.set(fuel);
         self.burnt.set(burnt.saturating_add(fuel));
+        if elapsed >= PAUSE_MS {
+            // Most of that was no time of the thread's own.
+            self.window.set(self.window.get().wrapping_add(elapsed - WINDOW_MS / 4));
+        }
         if now.wrapping_sub(self.window.get()) >= WINDOW_MS {
             self.pace.set(self.misses.replace(0) / now.wrapping_sub(self.window.replace(now)));
         }

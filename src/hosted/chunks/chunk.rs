@@ -7,6 +7,7 @@
 //! Tags, table and records grow with the chunk's length, and are touched only as far as they are used.
 
 use crate::hosted::common::size_class::{Class, Label};
+use crate::os::memory;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -15,8 +16,8 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 pub(crate) const CHUNK: usize = 32 << 20;
 /// The length and the alignment of a slab.
 pub(crate) const SLAB: usize = 16 << 10;
-/// The unit in which memory is counted. The system's page may be larger.
-pub(crate) const PAGE: usize = 4096;
+/// No system has a smaller page, so every mapping starts at a multiple of this.
+pub(crate) const MIN_PAGE: usize = 4096;
 /// A line of the processor's cache.
 pub(crate) const LINE: usize = 64;
 /// Where the tags start.
@@ -25,6 +26,16 @@ pub(crate) const TAGS: usize = 4 * LINE;
 pub(super) const PAGE_WORD: usize = 32;
 /// The lines of one slab's record, for each kind of record.
 pub(super) const RECORD_LINES: [usize; 4] = [1, 2, 3, 5];
+
+/// The system's page, in a form that the compiler divides by with a shift.
+#[inline(always)]
+pub(crate) fn page() -> usize {
+    if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
+        MIN_PAGE
+    } else {
+        1 << (memory::page_size().trailing_zeros() % usize::BITS)
+    }
+}
 
 /// What is in a slab's place, in one word: a label, a shard or a class, and the line of a record.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,7 +98,7 @@ impl Offsets {
     pub(super) const fn of(len: usize) -> Self {
         let [one, two, three, four] = RECORD_LINES;
         let page_table = (TAGS + len / SLAB * size_of::<Tag>()).next_multiple_of(LINE);
-        let records = (page_table + len.div_ceil(64 * PAGE) * PAGE_WORD).next_multiple_of(LINE);
+        let records = (page_table + len.div_ceil(64 * MIN_PAGE) * PAGE_WORD).next_multiple_of(LINE);
         let end = records + len / SLAB * (one + two + three + four) * LINE;
         Offsets { page_table: page_table..records, records: records..end }
     }

@@ -3,7 +3,7 @@
 //! A page is *taken* if a block or a free block's fields have a byte in it. Any other is *idle* if it may still be
 //! resident, and otherwise *clean*: it reads as zero, once it is committed.
 
-use super::chunk::{CHUNK, PAGE, PAGE_WORD};
+use super::chunk::{CHUNK, PAGE_WORD, page};
 use core::ops::Range;
 
 const BITS: usize = u64::BITS as usize;
@@ -30,23 +30,23 @@ impl PageWord {
 /// most ranges have no page of a kind.
 #[inline(always)]
 pub(super) fn bytes_of(bits: u64) -> usize {
-    if bits == 0 { 0 } else { bits.count_ones() as usize * PAGE }
+    if bits == 0 { 0 } else { bits.count_ones() as usize * page() }
 }
 
 /// Each word that the pages of `bytes` touch, and their bits in it. `bytes` are whole pages of one chunk.
 #[inline(always)]
 pub(super) fn masks(bytes: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
-    let (first, end) = (bytes.start % CHUNK / PAGE, bytes.start % CHUNK / PAGE + bytes.len() / PAGE);
+    let (first, end) = (bytes.start % CHUNK / page(), bytes.start % CHUNK / page() + bytes.len() / page());
     (first / BITS..if first < end { end.div_ceil(BITS) } else { 0 }).map(move |word| {
         let low = u64::MAX << first.saturating_sub(word * BITS);
         (word, low & u64::MAX >> ((word + 1) * BITS).saturating_sub(end))
     })
 }
 
-/// The one item of [`masks`], if it has just one. `bytes` is not empty.
+/// The one item of [`masks`], if it has just one. `bytes` is not empty, and need not be whole pages.
 #[inline(always)]
 pub(super) fn only_mask(bytes: Range<usize>) -> Option<(usize, u64)> {
-    let (first, last) = (bytes.start % CHUNK / PAGE, (bytes.end - 1) % CHUNK / PAGE);
+    let (first, last) = (bytes.start % CHUNK / page(), (bytes.end - 1) % CHUNK / page());
     (first / BITS == last / BITS)
         .then(|| (first / BITS, u64::MAX << (first % BITS) & u64::MAX >> (BITS - 1 - last % BITS)))
 }
@@ -57,16 +57,18 @@ pub(crate) struct PageTable(pub(super) [PageWord]);
 
 impl PageTable {
     /// The bytes of the chosen pages.
-    #[inline]
-    pub(crate) fn count(&self, bytes: Range<usize>, choose: impl Fn(&PageWord) -> u64) -> usize {
+    #[inline(never)]
+    pub(crate) fn count(&self, bytes: Range<usize>, choose: &dyn Fn(&PageWord) -> u64) -> usize {
         masks(bytes).map(|(word, mask)| bytes_of(choose(&self.0[word]) & mask)).sum()
     }
 
-    fn find(&self, bytes: Range<usize>, choose: impl Fn(&PageWord) -> u64) -> Option<usize> {
+    #[inline(never)]
+    fn find(&self, bytes: Range<usize>, choose: &dyn Fn(&PageWord) -> u64) -> Option<usize> {
         masks(bytes.clone()).find_map(|(word, mask)| {
             let found = choose(&self.0[word]) & mask;
-            (found != 0)
-                .then(|| bytes.start / CHUNK * CHUNK + (word * BITS + found.trailing_zeros() as usize) * PAGE)
+            (found != 0).then(|| {
+                bytes.start / CHUNK * CHUNK + (word * BITS + found.trailing_zeros() as usize) * page()
+            })
         })
     }
 
@@ -77,7 +79,7 @@ impl PageTable {
         choose: &dyn Fn(&PageWord) -> u64,
     ) -> Option<Range<usize>> {
         let start = self.find(bytes.clone(), choose)?;
-        Some(start..self.find(start..bytes.end, |word| !choose(word)).unwrap_or(bytes.end))
+        Some(start..self.find(start..bytes.end, &|word| !choose(word)).unwrap_or(bytes.end))
     }
 
     pub(crate) fn runs(
@@ -91,15 +93,6 @@ impl PageTable {
     }
 }
 
-/// The whole of each aligned group of `group` bits that has one of `bits`. `group` is a power of two.
-pub(super) fn whole_groups(bits: u64, group: usize) -> u64 {
-    if group == 1 {
-        return bits;
-    }
-    let groups = (0..BITS).step_by(group).map(|first| u64::MAX >> BITS.saturating_sub(group) << first);
-    groups.filter(|group| group & bits != 0).fold(0, |all, group| all | group)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -107,18 +100,17 @@ mod tests {
 
     #[test]
     fn runs_and_counts_cross_words() {
-        let pages = |pages: Range<usize>| 3 * CHUNK + pages.start * PAGE..3 * CHUNK + pages.end * PAGE;
+        let pages = |pages: Range<usize>| 3 * CHUNK + pages.start * page()..3 * CHUNK + pages.end * page();
         let mut words = [PageWord { taken: 0, idle: 0, stale: 0, refused: 0 }; 128];
-        for run in [61..128, 129..200, 8191..8192] {
+        for run in [61..128, 129..200, 511..512] {
             masks(pages(run)).for_each(|(word, mask)| words[word].idle |= mask);
         }
         // SAFETY: the type is a transparent wrapper.
         let table = unsafe { &*(&raw const words[..] as *const PageTable) };
         let counts =
-            [0..8192, 64..64, 100..100].map(|range| table.count(pages(range), |word| word.idle) / PAGE);
+            [0..512, 64..64, 100..100].map(|range| table.count(pages(range), &|word| word.idle) / page());
         assert_eq!(counts, [139, 0, 0]);
-        let runs: Vec<_> = table.runs(pages(62..8192), |word| word.idle).collect();
-        assert_eq!(runs, [62..128, 129..200, 8191..8192].map(pages));
-        assert_eq!([1, 4, 64].map(|group| whole_groups(0x120, group)), [0x120, 0xff0, u64::MAX]);
+        let runs: Vec<_> = table.runs(pages(62..512), |word| word.idle).collect();
+        assert_eq!(runs, [62..128, 129..200, 511..512].map(pages));
     }
 }

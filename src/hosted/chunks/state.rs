@@ -1,6 +1,6 @@
 //! One chunk's state: mapping and unmapping it, and taking and freeing its pages.
 
-use super::chunk::{CHUNK, Chunk, LINE, Offsets, PAGE, PAGE_WORD};
+use super::chunk::{CHUNK, Chunk, LINE, Offsets, PAGE_WORD, page};
 use super::chunk_map::ChunkMap;
 use super::pages::{PageTable, PageWord, bytes_of, masks, only_mask};
 use super::records::{MAX_RECORD, Records};
@@ -126,12 +126,13 @@ impl ChunkState {
 
     /// The bytes of the chosen pages, up to the frontier.
     pub(crate) fn count(&self, choose: impl Fn(&PageWord) -> u64) -> usize {
-        self.pages().count(self.room.start..self.frontier.next_multiple_of(PAGE), choose)
+        self.pages().count(self.room.start..self.frontier.next_multiple_of(page()), &choose)
     }
 
     /// Whether the page of `address`, which is in the room, is one of the chosen.
     pub(crate) fn is(&self, address: usize, choose: impl Fn(&PageWord) -> u64) -> bool {
-        self.pages().count(address / PAGE * PAGE..address / PAGE * PAGE + PAGE, choose) > 0
+        let (word, mask) = only_mask(address..address + 1).unwrap_or_default();
+        self.pages().0.get(word).is_some_and(|word| choose(word) & mask != 0)
     }
 
     /// Takes `pages`, none of which is taken, if the limit and the system allow. Tells how many bytes were clean, and
@@ -157,7 +158,7 @@ impl ChunkState {
 
     #[inline(never)]
     fn occupy_any(&mut self, pages: Range<usize>, budget: &Budget) -> Option<(usize, Range<usize>)> {
-        let clean = self.pages().count(pages.clone(), |word| !word.idle);
+        let clean = self.pages().count(pages.clone(), &|word| !word.idle);
         // SAFETY: the pages are in the chunk.
         let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
         budget.spend(pages.len(), || commit().then_some(()))?;
@@ -172,7 +173,7 @@ impl ChunkState {
     }
 
     /// Makes `pages` taken or clean, as the bits of `taken` say.
-    #[inline]
+    #[inline(never)]
     pub(super) fn forget_idle(&mut self, pages: Range<usize>, taken: u64, budget: &Budget) {
         for (word, mask) in masks(pages) {
             let word = &mut self.words()[word];

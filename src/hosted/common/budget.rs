@@ -26,6 +26,8 @@ pub(crate) struct Budget {
     used: AtomicUsize,
     idle: AtomicUsize,
     peak: AtomicUsize,
+    /// What was held just after the last huge page was taken.
+    excused: AtomicUsize,
     limit: usize,
     /// The idle bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
@@ -37,6 +39,7 @@ impl Budget {
             used: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
+            excused: AtomicUsize::new(0),
             limit,
             refused: AtomicUsize::new(0),
         }
@@ -61,6 +64,15 @@ impl Budget {
     /// The bytes that may be resident.
     pub(crate) fn held(&self) -> usize {
         self.used().saturating_add(self.idle())
+    }
+
+    /// Notes that what is idle now is about to be used, and is no reason to give anything back.
+    pub(crate) fn excuse_held(&self) {
+        self.excused.store(self.held(), Relaxed);
+    }
+
+    pub(crate) fn excused(&self) -> usize {
+        self.excused.load(Relaxed)
     }
 
     /// The bytes that the limit still allows.

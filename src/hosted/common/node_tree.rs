@@ -62,6 +62,7 @@ impl<T> NodeTree<T> {
     }
 
     /// The first node whose key is at least `key`.
+    #[inline(never)]
     pub(crate) fn first_from(&self, key: Key) -> MaybeNode<T> {
         tree::lower_bound(self, key)
     }

@@ -130,11 +130,6 @@ impl Class {
     pub(crate) fn size(self) -> usize {
         Self::size_at(self.index())
     }
-
-    /// The alignment of every block in the class's slabs.
-    pub(crate) fn align(self) -> usize {
-        1 << self.size().trailing_zeros()
-    }
 }
 
 /// What a slab's tag or a block's header tells a free that has only an address: the class, if there is one.

@@ -10,7 +10,7 @@ use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
 use crate::hosted::cache::quota::Quota;
 use crate::hosted::common::node_tree::Node;
-use crate::os::{Mutex, memory, thread};
+use crate::os::{Mutex, fence, memory, thread};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
@@ -82,6 +82,7 @@ impl Instance {
 
     /// An empty cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
     pub(super) fn enrol(&self, local: usize) -> Option<&'static Cache> {
+        fence::prepare();
         // In a fork handler, a new shard would have locks that are not held.
         let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
         let cache = caches.list.add(local)?;

@@ -20,8 +20,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// One call's share of a pass...
 const SHARE: usize = 1 << 20;
-/// ...and this much more for each millisecond that its thread has paused, up to a second's. That is about 1% of the time.
-const SHARE_PER_MS: usize = 64 << 10;
+/// ...and this much more for each millisecond that its thread has paused, up to a quarter of a second. That is
+/// about 3% of the time.
+const SHARE_PER_MS: usize = 256 << 10;
 /// A cache is robbed for a growing arena's sake only if it has this much.
 const WORTH_ROBBING: usize = 64 << 10;
 /// The caches that are looked at each time.
@@ -46,7 +47,7 @@ impl Instance {
             || self.backend.epochs.due(now).is_some()
             || cache.is_some_and(|it| it.is_due(&self.backend))
         {
-            let effort = Effort::bounded(SHARE + paused.min(1000) as usize * SHARE_PER_MS);
+            let effort = Effort::bounded(SHARE + paused.min(250) as usize * SHARE_PER_MS);
             // SAFETY: the caller's promise.
             unsafe { self.keep_up(now, cache, effort) };
         }
@@ -64,6 +65,7 @@ impl Instance {
             && let Some(which) = backend.epochs.due(now)
         {
             backend.epochs.begin(now);
+            backend.headroom.age();
             // The system may have refused a fence since.
             self.share_out(roster);
             (roster.stage, roster.which) = (Stage::Caches((0, 0)), which);
@@ -107,7 +109,9 @@ impl Instance {
                 if job.is_done() { Stage::Bins(number + 1, None) } else { Stage::Bins(number, Some(job)) }
             }
             Stage::Pages(mut cursor) => {
-                backend.purge_unwanted(roster.which, &mut cursor, effort);
+                // What the tide has left, because it lay in short runs or in caches, need not grow stale first.
+                let which = if backend.is_ebbing() { Purge::All } else { roster.which };
+                backend.purge_unwanted(which, &mut cursor, effort);
                 if effort.is_spent() { Stage::Pages(cursor) } else { Stage::Done }
             }
         }

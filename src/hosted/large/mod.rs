@@ -99,6 +99,7 @@ impl LargeBlocks {
     ///
     /// # Safety
     /// `node` is in one of the trees, and `work` tells truly what is left of the mapping.
+    #[inline(never)]
     unsafe fn change(
         &mut self,
         node: ExtentNode,
@@ -238,30 +239,30 @@ impl LargeBlocks {
                 let Some(node) = if are_kept { &self.kept } else { &self.live }.first_from(*from) else {
                     break;
                 };
-                let before = self.kept_bytes + self.slack;
-                // SAFETY: the node is in a tree, and nobody uses idle bytes.
-                unsafe {
-                    let (extent, key) = (node.as_ref().value, node.as_ref().key());
-                    let (idle, aged) = (extent.len - extent.used, Extent { stale: true, ..extent });
-                    let due = if extent.stale || which != Purge::Stale { effort.left() } else { 0 };
-                    let is_cut_short = (1..idle).contains(&due);
-                    // A kept mapping's key is its length.
-                    *from = if is_cut_short && are_kept {
-                        (0, 0)
-                    } else {
-                        (key.0, key.1 + usize::from(!is_cut_short))
+                // SAFETY: the node is in a tree.
+                let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
+                let (idle, before) = (extent.len - extent.used, self.kept_bytes + self.slack);
+                let due = if extent.stale || which != Purge::Stale { effort.left() } else { 0 };
+                if idle > 0 {
+                    let aged = Extent { stale: true, ..extent };
+                    // SAFETY: the node is in a tree, and nobody uses idle bytes.
+                    unsafe {
+                        self.change(node, budget, |_| if due > 0 { shortened(aged, due) } else { Some(aged) })
                     };
-                    if idle > 0 {
-                        self.change(
-                            node,
-                            budget,
-                            |_| if due > 0 { shortened(aged, due) } else { Some(aged) },
-                        );
-                        effort.count_call(idle.min(due));
-                    }
                 }
-                effort.count_visits(1);
-                purged += before - (self.kept_bytes + self.slack);
+                let gone = before - (self.kept_bytes + self.slack);
+                if idle.min(due) > 0 {
+                    effort.count_call(gone)
+                } else {
+                    effort.count_visits(1)
+                }
+                // One that the system refuses is passed over. A kept mapping's key is its length.
+                *from = match (1..idle).contains(&gone) {
+                    true if are_kept => (key.0 - gone, key.1),
+                    true => key,
+                    false => (key.0, key.1 + 1),
+                };
+                purged += gone;
             }
         }
         purged

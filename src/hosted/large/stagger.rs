@@ -4,13 +4,13 @@
 //! A free that has only an address takes a block that starts within a page for one of a chunk's. So a staggered block's
 //! mapping is aligned as a chunk is, and its *lead* has a tag and a header that name no class.
 
-use crate::hosted::chunks::chunk::{CHUNK, LINE, PAGE};
+use crate::hosted::chunks::chunk::{CHUNK, LINE, MIN_PAGE};
 use core::ptr;
 
 /// 32 bits have too few places for chunks.
 const IS_AFFORDABLE: bool = usize::BITS > 32;
 /// Every lead is a multiple of this.
-pub(super) const STEP: usize = PAGE + LINE;
+pub(super) const STEP: usize = MIN_PAGE + LINE;
 /// The alignment of a mapping that has a lead.
 pub(super) const ALIGN: usize = CHUNK;
 
@@ -30,7 +30,7 @@ impl Stagger {
             self.sizes = [second, third, fourth, size];
             return 0;
         }
-        self.count = self.count % (PAGE / LINE - 1) + 1;
+        self.count = self.count % (MIN_PAGE / LINE - 1) + 1;
         if IS_AFFORDABLE && has_others && align <= LINE { self.count * STEP } else { 0 }
     }
 }
@@ -40,7 +40,7 @@ impl Stagger {
 /// # Safety
 /// The bytes are ours.
 pub(super) unsafe fn clear(start: usize, lead: usize) {
-    for part in [start..start + lead.min(PAGE), start + lead - lead.min(LINE)..start + lead] {
+    for part in [start..start + lead.min(MIN_PAGE), start + lead - lead.min(LINE)..start + lead] {
         // SAFETY: the caller's promise.
         unsafe { ptr::with_exposed_provenance_mut::<u8>(part.start).write_bytes(0, part.len()) };
     }

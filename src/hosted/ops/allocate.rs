@@ -77,15 +77,19 @@ impl SlowCall {
     #[inline(always)]
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
         let exact = Order::new(self.room_for(size)?, align);
-        self.pass_time();
         let grant = self.take(exact, zeroed).or_else(|| self.take_at_last(exact, zeroed))?;
-        self.instance.follow_growth(self.home(), self.cache);
         Some(Self::hand_out(grant, size, zeroed))
     }
 
-    /// The first attempt.
+    /// The first attempt, and the upkeep around it.
+    #[inline(never)]
+    pub(super) fn take(self, order: Order, zeroed: bool) -> Option<Grant> {
+        self.pass_time();
+        self.take_nearby(order, zeroed).inspect(|_| self.instance.follow_growth(self.home(), self.cache))
+    }
+
     #[inline(always)]
-    pub(super) fn take(self, mut order: Order, zeroed: bool) -> Option<Grant> {
+    fn take_nearby(self, mut order: Order, zeroed: bool) -> Option<Grant> {
         let (backend, size) = (&self.instance.backend, order.size);
         if let Some((cache, class)) = self.cache.zip(order.class)
             && let Some(block) = cache.refill(class, &mut order, backend, &self.instance.quota)

@@ -5,7 +5,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
 use crate::hosted::backend::decay::MUCH_IDLE;
 use crate::hosted::backend::router::BlockKind;
-use crate::hosted::chunks::chunk::{Chunk, PAGE};
+use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE};
 use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::small::split::Survivor;
@@ -94,7 +94,7 @@ impl SnugAlloc {
     /// `address` is a live block.
     #[inline(always)]
     pub(super) unsafe fn class_at(&self, address: usize) -> Option<Class> {
-        let has_label = USES_CACHES && !address.is_multiple_of(PAGE);
+        let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);
         // SAFETY: the caller's promise, and a block that lies like a mapping is passed over.
         unsafe {
             has_label.then(|| label_at(address).class()).flatten().or_else(|| self.class_in_doubt(address))
@@ -107,7 +107,7 @@ impl SnugAlloc {
     unsafe fn class_in_doubt(&self, address: usize) -> Option<Class> {
         let is_in_chunk =
             || self.instance().is_some_and(|it| it.backend.arenas.chunk_map.find(address).is_some());
-        if !USES_CACHES || (address.is_multiple_of(PAGE) && !is_in_chunk()) {
+        if !USES_CACHES || (address.is_multiple_of(MIN_PAGE) && !is_in_chunk()) {
             return None;
         }
         // SAFETY: the block is live, and has a tag. Only the survivor's absence is relied on: then it has a header.
@@ -164,14 +164,14 @@ impl SlowCall {
     ///
     /// # Safety
     /// `address` is a live block that suits `class`, and that nobody uses afterwards.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) unsafe fn release(self, address: usize, class: Class) {
         let backend = &self.instance.backend;
         // SAFETY: the caller's promise.
         unsafe {
             let Some(cache) = self.cache else { return self.free(address, None) };
-            if self.is_new {
-                // An earlier free went to the backend, so only the backend can tell that this is a second.
+            if self.is_new || cache.was_robbed() {
+                // An earlier free may have gone to the backend, so only the backend can tell that this is a second.
                 or_abort(backend.identify(address, None));
             }
             cache.expect_live(class, address);

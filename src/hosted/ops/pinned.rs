@@ -4,7 +4,7 @@
 use super::free::label_at;
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;
-use crate::hosted::chunks::chunk::PAGE;
+use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::local::Local;
@@ -44,6 +44,6 @@ impl Local {
         let address = block.addr();
         // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
         let keep = |cache: &Cache| unsafe { cache.push(label_at(address), address) };
-        USES_CACHES && !address.is_multiple_of(PAGE) && self.pinned().is_some_and(keep)
+        USES_CACHES && !address.is_multiple_of(MIN_PAGE) && self.pinned().is_some_and(keep)
     }
 }

@@ -16,7 +16,7 @@ use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::{BlockKind, MAX_FITTED};
 use crate::hosted::common::grant::{Attempt, Order};
 use crate::hosted::common::hardened::{MAX_UNUSED_BYTES, RESIZES_IN_PLACE};
-use crate::hosted::common::size_class::Class;
+use crate::hosted::common::size_class::{Class, MAX_CACHED};
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 use core::ptr;
@@ -50,7 +50,9 @@ impl Usable {
     /// An eighth more than they are, if they must grow to `size` and that is less. Otherwise `size`.
     #[inline(always)]
     fn ample(self, size: usize) -> usize {
-        if self.0 < size { size.max(self.0 + (self.0 / 8).min(MAX_UNUSED_BYTES)) } else { size }
+        // A block whose layout has a class must get one, or it might be given a mapping.
+        let most = if size <= MAX_CACHED { MAX_CACHED } else { usize::MAX };
+        if self.0 < size { size.max((self.0 + (self.0 / 8).min(MAX_UNUSED_BYTES)).min(most)) } else { size }
     }
 }
 
@@ -256,7 +258,6 @@ impl SlowCall {
             return Some(address);
         }
         let exact = Order::new(self.room_for(size)?, align);
-        self.pass_time();
         let roomy =
             ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
         let grant = match self.take(roomy, false) {
@@ -271,7 +272,6 @@ impl SlowCall {
                 take(roomy).or_else(|| take(exact))?
             }
         };
-        self.instance.follow_growth(self.home(), self.cache);
         // SAFETY: the caller's promise, and the new block holds the size.
         Some(unsafe { self.finish_move(block, Self::hand_out(grant, size, false), size) })
     }
@@ -280,6 +280,7 @@ impl SlowCall {
     ///
     /// # Safety
     /// Both are the caller's, who uses only the new one afterwards. That holds `size` bytes.
+    #[inline(never)]
     unsafe fn finish_move(self, block: LiveBlock, moved: usize, size: usize) -> usize {
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {

@@ -100,6 +100,7 @@ impl SlowCall {
     }
 
     /// The block at `address`, whose layout has the size `claimed`. It ends the program if there is no such block.
+    #[inline(never)]
     pub(super) fn identify(self, address: usize, claimed: Option<usize>) -> LiveBlock {
         let kind = or_abort(self.instance.backend.identify(address, claimed));
         // SAFETY: the backend says that the block is live.

@@ -4,7 +4,7 @@ use super::spans::{Use, ensure, slab_at, spans};
 use crate::hosted::arena::block::{Block, GRAIN, HEADER, LINKS, inner_pages};
 use crate::hosted::arena::hardened::{find_late_write, is_sealed};
 use crate::hosted::arena::heap::Tally;
-use crate::hosted::chunks::chunk::{PAGE, SLAB};
+use crate::hosted::chunks::chunk::{SLAB, page};
 use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::small::slab::Cut;
@@ -37,7 +37,7 @@ pub(super) struct Sums {
 fn examine_free(state: &ChunkState, span: Range<usize>) -> Result<(), Finding> {
     let (inner, links) = (inner_pages(span.clone()), (span.start + LINKS).min(span.end - HEADER) - 1);
     let has_its_pages = [links, span.end - HEADER].into_iter().all(|at| state.is(at, |word| word.taken));
-    ensure(has_its_pages && state.pages().count(inner, |word| word.taken) == 0, Fault::Page, span.start)?;
+    ensure(has_its_pages && state.pages().count(inner, &|word| word.taken) == 0, Fault::Page, span.start)?;
     // SAFETY: the block's fields lie in pages that are taken, and it is sealed before its other bytes are read.
     unsafe {
         ensure(Block::at(span.end).footer_before() == span.len(), Fault::Footer, span.end - 2 * HEADER)?;
@@ -86,7 +86,7 @@ pub(super) fn examine_chunk(
     let (extent, pages) = (state.frontier - state.room.start, state.pages());
     let count = |choose: &dyn Fn(&PageWord) -> u64| pages.count(state.bytes(), choose);
     let (taken, idle) = (count(&|word| word.taken), count(&|word| word.idle));
-    let is_consistent = state.frontier.is_multiple_of(PAGE)
+    let is_consistent = state.frontier.is_multiple_of(page())
         && (taken, idle) == (state.count(|word| word.taken), state.count(|word| word.idle))
         && count(&|word| word.idle & word.taken | word.refused & !word.idle) == 0;
     ensure(tags == slabs && is_consistent && taken + not_taken == extent, Fault::Page, state.chunk.start())?;

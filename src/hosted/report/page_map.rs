@@ -1,5 +1,6 @@
 //! A copy of what every block is, for snapshots.
 
+use super::parts::Part;
 use super::spans::{Use, spans};
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::{GRAIN, HEADER};
@@ -59,12 +60,16 @@ pub(crate) struct PageMap {
 
 impl PageMap {
     fn of(locks: &AllLocks) -> Result<Self, MapError> {
-        let regions =
-            locks.regions().map(|bytes| Region { offset: 0, address: bytes.start, size: bytes.len() });
-        let mut map = PageMap { regions: MappedVec::collect(regions)?, ..Self::default() };
-        locks.chunk_states().try_for_each(|state| map.add_chunk(state))?;
-        locks.extents().try_for_each(|extent| map.add_mapping(extent))?;
-        map.lay_end_to_end();
+        let (mut map, mut offset) = (PageMap::default(), 0);
+        while let Some(part) = locks.part_from(map.regions.last().map_or(0, |last| last.address + 1)) {
+            let bytes = part.bytes();
+            map.regions.push(Region { offset, address: bytes.start, size: bytes.len() })?;
+            offset += bytes.len();
+            match part {
+                Part::Chunk(state) => map.add_chunk(state)?,
+                Part::Mapping(extent) => map.add_mapping(extent)?,
+            }
+        }
         // The caches are read once, so that the statistics agree with the blocks.
         let mut cached = Tally::default();
         locks.each_cached(&mut |address| {
@@ -73,8 +78,10 @@ impl PageMap {
         Ok(PageMap { stats: locks.sum(cached), ..map })
     }
 
+    /// `bytes` are the next of the last region.
     fn add(&mut self, bytes: Range<usize>, kind: RangeKind) -> Result<(), MapError> {
-        let range = PageRange { offset: 0, address: bytes.start, size: bytes.len(), kind };
+        let offset = self.regions.last().map_or(0, |region| region.offset + (bytes.start - region.address));
+        let range = PageRange { offset, address: bytes.start, size: bytes.len(), kind };
         if bytes.is_empty() { Ok(()) } else { self.ranges.push(range) }
     }
 
@@ -110,16 +117,6 @@ impl PageMap {
         self.add(bytes.start..border - extent.capacity(), RangeKind::Metadata)?;
         self.add(border - extent.capacity()..border, RangeKind::Mapping)?;
         self.add(border..bytes.end, RangeKind::Unused)
-    }
-
-    fn lay_end_to_end(&mut self) {
-        self.regions.sort_unstable_by_key(|region| region.address);
-        self.ranges.sort_unstable_by_key(|range| range.address);
-        let (mut regions, mut ranges) = (0, 0);
-        self.regions
-            .iter_mut()
-            .for_each(|region| (region.offset, regions) = (regions, regions + region.size));
-        self.ranges.iter_mut().for_each(|range| (range.offset, ranges) = (ranges, ranges + range.size));
     }
 
     /// Gives the block's size, unless it was marked already.

@@ -1,5 +1,6 @@
 //! The parts of an allocator that every report goes through.
 
+use crate::hosted::arena::heap::TO_PURGE;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
@@ -7,7 +8,44 @@ use crate::hosted::large::extent::Extent;
 use crate::hosted::small::bins::{Bin, Ring};
 use core::ops::Range;
 
+#[derive(Clone, Copy)]
+pub(super) enum Part<'locks> {
+    Chunk(&'locks ChunkState),
+    Mapping(Extent),
+}
+
+impl Part<'_> {
+    pub(super) fn bytes(self) -> Range<usize> {
+        match self {
+            Part::Chunk(state) => state.bytes(),
+            Part::Mapping(extent) => extent.bytes(),
+        }
+    }
+}
+
 impl AllLocks {
+    /// The first chunk or mapping that starts at `address` or above. Kept mappings are few.
+    pub(super) fn part_from(&self, address: usize) -> Option<Part<'_>> {
+        let mut first = None::<Part>;
+        let mut offer = |part| {
+            let start = |part: Part| part.bytes().start;
+            if start(part) >= address && first.is_none_or(|first| start(part) < start(first)) {
+                first = Some(part);
+            }
+        };
+        for (arena, listing) in self.arenas().flat_map(|arena| [(arena, 0), (arena, TO_PURGE)]) {
+            arena
+                .chunks
+                .iter_from((listing, address))
+                .take(1)
+                .for_each(|node| offer(Part::Chunk(&node.value)));
+        }
+        // A block's key may lie a little above its mapping's start.
+        let live = self.large().live.iter_from((address, 0)).take(2);
+        live.chain(self.large().kept.iter()).for_each(|node| offer(Part::Mapping(node.value)));
+        first
+    }
+
     pub(super) fn chunk_states(&self) -> impl Iterator<Item = &ChunkState> {
         self.arenas().flat_map(|arena| arena.chunks.iter().map(|node| &node.value))
     }

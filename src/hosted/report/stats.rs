@@ -3,7 +3,7 @@
 use crate::hosted::arena::block::{Block, HEADER};
 use crate::hosted::arena::heap::{Arena, Shape, Tally};
 use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_FITTED};
-use crate::hosted::chunks::chunk::{Chunk, LINE, PAGE};
+use crate::hosted::chunks::chunk::{Chunk, LINE, page};
 use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::slab::Cut;
@@ -42,7 +42,7 @@ impl AllLocks {
             used_pages: budget.used(),
             idle_pages: budget.idle(),
             mapped_blocks: large.live_count,
-            mapped_bytes: large.live.iter().map(|node| node.value.used).sum(),
+            mapped_bytes: large.live.iter().map(|node| node.value.capacity()).sum(),
         }
     }
 
@@ -56,7 +56,7 @@ impl AllLocks {
         }
         // The block may be staggered and padded, and the fields of the free block after it may take a page.
         let fitted = longest
-            .min(room.saturating_sub(PAGE) / PAGE * PAGE)
+            .min(room.saturating_sub(page()) / page() * page())
             .saturating_sub(2 * LINE + Shape::most_stagger(longest))
             .min(MAX_FITTED);
         // One that has a class may be rounded up to it.

@@ -51,8 +51,11 @@ impl Bin {
     #[inline]
     fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
         let mut left = slots.len();
-        while let Some(slab) = ring.head.filter(|_| left > 0) {
-            left = slab.take(cut, &slots[..left]);
+        // The first slab gives whatever is asked for, and the others whole rows.
+        let mut odd = 0;
+        while let Some(slab) = ring.head.filter(|_| left > odd) {
+            left = odd + slab.take(cut, &slots[odd..left]);
+            odd = left & (cut.row() - 1);
             if slab.free_count() == 0 {
                 slab.unlink(&mut ring.head);
             }

@@ -4,7 +4,7 @@
 
 use crate::hosted::arena::block::HEADER;
 use crate::hosted::arena::heap::Arena;
-use crate::hosted::chunks::chunk::{CHUNK, Chunk, SLAB, Tag};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, Tag};
 use crate::hosted::chunks::records::MAX_RECORD;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
@@ -64,6 +64,12 @@ impl Cut {
     #[inline(always)]
     pub(crate) const fn blocks(self) -> usize {
         self.blocks as usize
+    }
+
+    /// The fewest blocks that fill whole lines. Two threads that take such rows from a new slab share none.
+    #[inline(always)]
+    pub(crate) fn row(self) -> usize {
+        LINE >> self.size.trailing_zeros().min(LINE.ilog2())
     }
 
     /// Whether the blocks leave little of a slab over. Otherwise headers waste less.

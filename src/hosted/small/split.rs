@@ -21,6 +21,7 @@ use core::ops::Range;
 const REACH: usize = 4;
 
 /// The span of a piece that has the blocks with these numbers.
+#[inline(never)]
 fn span_of(slab: Slab, cut: Cut, blocks: Range<usize>) -> Range<usize> {
     let (start, end) = (slab.block(cut, blocks.start).start, slab.block(cut, blocks.end).start);
     start / GRAIN * GRAIN..(end + HEADER).next_multiple_of(GRAIN)

@@ -4,8 +4,7 @@
 use super::bins::{Bin, Bins, Ring, Source};
 use super::slab::{Cut, Slab};
 use super::split::{gaps, split};
-use crate::hosted::arena::block::inner_pages;
-use crate::hosted::chunks::chunk::SLAB;
+use crate::hosted::chunks::chunk::{SLAB, page};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::size_class::Class;
 use core::sync::atomic::Ordering::Relaxed;
@@ -33,7 +32,8 @@ impl Need {
                 gaps(slab, cut).map(|gap| gap.len()).filter(|&gap| gap >= len.min(SLAB / 4)).sum::<usize>()
                     >= SLAB / 4
             }
-            Need::Pages => gaps(slab, cut).any(|gap| !inner_pages(gap).is_empty()),
+            // A gap at the slab's edge will most likely merge with what lies beyond.
+            Need::Pages => gaps(slab, cut).any(|gap| gap.start.next_multiple_of(page()) + page() <= gap.end),
             Need::Any => gaps(slab, cut).next().is_some(),
         }
     }

@@ -20,7 +20,7 @@ fn check_names_each_damage() {
     let layout = |size: usize| Layout::from_size_align(size, 8).unwrap();
     // SAFETY: the sizes are not zero. The blocks are never used.
     let allocate = |size: usize| unsafe { allocator.alloc(layout(size)) }.expose_provenance();
-    let small = (0..700).map(|_| allocate(100)).last().unwrap();
+    let small = (0..700).fold(0, |_, _| allocate(100));
     let row: Vec<_> = (0..12).map(|_| allocate(200_000)).collect();
     let [hole, after] =
         *row.array_windows().rfind(|[first, second]| second.wrapping_sub(*first) < 201_000).unwrap();

@@ -8,9 +8,8 @@ use crate::os::{Mutex, fence, test_seam};
 use crate::support::sync::Watch;
 use crate::support::sync::model::{SEES_STACKS, explore};
 use core::alloc::Layout;
-use core::cell::Cell;
 use core::ptr;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use loom::thread;
 use std::boxed::Box;
 use std::sync::Arc;
@@ -201,16 +200,13 @@ fn a_cache_is_robbed_while_its_owner_takes_its_lock() {
 /// One stack, whose every word loom sees, and three blocks.
 struct Scene {
     top: Slot,
-    ceiling: Cell<usize>,
+    ceiling: AtomicUsize,
     slots: [Slot; 4],
     blocks: [Aligned; 3],
 }
 
 #[repr(align(8))]
 struct Aligned(Watch);
-
-// SAFETY: only the owner uses the ceiling.
-unsafe impl Sync for Scene {}
 
 impl Scene {
     fn stack(&self) -> Stack<'_> {
@@ -252,7 +248,8 @@ fn hand_over(owner: fn(&Scene) -> Vec<usize>) {
         SEES_STACKS.set(true);
         let (top, slots, blocks) =
             (Slot::new(0), [0; 4].map(Slot::new), [(); 3].map(|()| Aligned(Watch::new())));
-        let scene: &'static Scene = Box::leak(Scene { top, ceiling: Cell::new(0), slots, blocks }.into());
+        let scene: &'static Scene =
+            Box::leak(Scene { top, ceiling: AtomicUsize::new(0), slots, blocks }.into());
         scene.slots[0].store(EMPTY, Relaxed);
         // SAFETY: the floor is empty, and has three slots after it.
         unsafe {

@@ -1,7 +1,7 @@
 //! When memory goes back, and who pays for it, by a clock that we move.
 
 use crate::SnugAlloc;
-use crate::os::test_seam;
+use crate::os::{Syscall, test_seam};
 use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
 use std::sync::{Barrier, mpsc};
@@ -72,6 +72,18 @@ fn no_call_of_a_busy_thread_gives_back_much() {
     let allocator = taught(MIB, 100 * MIB);
     let most = (1..1500).map(|now| tick(&allocator, now)).max().unwrap();
     assert!(most <= 3 * MIB && allocator.held_bytes() < MIB, "{most}, {}", allocator.held_bytes());
+}
+
+#[test]
+fn a_mapping_that_the_system_will_not_take_back_holds_up_nothing_else() {
+    test_seam::stop_clock(0);
+    let allocator = SnugAlloc::new();
+    burst(&allocator, 3 * MIB, 3 * MIB);
+    burst(&allocator, 8 * MIB, 8 * MIB);
+    test_seam::refusing(0..usize::MAX, Some(Syscall::Unmap), || {
+        (1..1500).for_each(|now| _ = tick(&allocator, now))
+    });
+    assert!(allocator.held_bytes() < 9 * MIB, "{}", allocator.held_bytes());
 }
 
 /// Runs `work` while another thread sleeps that has cached what it could, with or without a fence for all threads.

@@ -154,14 +154,16 @@ impl Local {
         }
         // SAFETY: this is the thread's own `Local`, and it has no way to its caches any more.
         let retire = |instance: &Instance| unsafe { instance.retire(self.address()) };
-        if has_forgotten {
-            registry::visit(0..=usize::MAX, &retire);
-        } else {
-            owners
-                .into_iter()
-                .filter(|&owner| owner != 0)
-                .for_each(|owner| registry::visit(owner..=owner, &retire));
-        }
+        self.slow_call(|_| {
+            if has_forgotten {
+                registry::visit(0..=usize::MAX, &retire);
+            } else {
+                owners
+                    .into_iter()
+                    .filter(|&owner| owner != 0)
+                    .for_each(|owner| registry::visit(owner..=owner, &retire));
+            }
+        });
     }
 }
 

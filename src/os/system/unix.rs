@@ -151,6 +151,20 @@ pub(crate) fn is_last_thread() -> bool {
         }
 }
 
+/// False for a call that comes before the C library has set itself up, or after the program has cleared it.
+pub(crate) fn has_environment() -> bool {
+    #[cfg(target_os = "linux")]
+    {
+        unsafe extern "C" {
+            static mut environ: *const *const core::ffi::c_char;
+        }
+        // SAFETY: only the pointer's value is read.
+        !unsafe { environ }.is_null()
+    }
+    #[cfg(not(target_os = "linux"))]
+    true
+}
+
 /// Whether the environment has a variable of this name whose value is that one character.
 pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
     // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
@@ -356,16 +370,11 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
 /// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
 #[cfg(target_os = "linux")]
 pub(crate) fn may_advise_on_huge_pages() -> bool {
-    use core::ffi::c_char;
     use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-    unsafe extern "C" {
-        static mut environ: *const *const c_char;
-    }
     const UNREAD: u8 = 2;
     // Relaxed: every thread would store the same value.
     static ANSWER: AtomicU8 = AtomicU8::new(UNREAD);
-    // SAFETY: only the pointer's value is read.
-    if ANSWER.load(Relaxed) == UNREAD && !unsafe { environ }.is_null() {
+    if ANSWER.load(Relaxed) == UNREAD && has_environment() {
         ANSWER.store((!is_set_to(c"SNUG_HUGE_PAGES", b'0')).into(), Relaxed);
     }
     ANSWER.load(Relaxed) == 1

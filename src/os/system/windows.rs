@@ -102,6 +102,10 @@ pub(crate) fn is_last_thread() -> bool {
     false
 }
 
+pub(crate) fn has_environment() -> bool {
+    true
+}
+
 pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
     let mut found = [0; 2];
     // SAFETY: the name ends in zero, and the call writes no more than it is told.
@@ -138,14 +142,27 @@ pub(crate) fn write_error(bytes: &[u8]) {
     };
 }
 
-/// A reservation cannot be cut, so the padding stays reserved until [`unmap`].
+/// A reservation cannot be cut. So a padded one finds a place, and makes way for one that fits. If another thread
+/// keeps getting there first, the padding stays reserved until [`unmap`].
 pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
+    const TRIES: usize = 4;
     let padded = len.checked_add(align.saturating_sub(GRANULARITY))?;
-    attempt(Syscall::Map, || {
-        // SAFETY: the system chooses the address.
-        let first = unsafe { VirtualAlloc(ptr::null(), padded, MEM_RESERVE, PAGE_READWRITE) };
-        (!first.is_null()).then(|| first.expose_provenance().next_multiple_of(align))
-    })
+    let reserve_at = |address: usize, len: usize| {
+        attempt(Syscall::Map, || {
+            // SAFETY: it fails if anything is there.
+            let first = unsafe { VirtualAlloc(pointer(address), len, MEM_RESERVE, PAGE_READWRITE) };
+            (!first.is_null()).then(|| first.expose_provenance().next_multiple_of(align))
+        })
+    };
+    for _ in 0..if padded > len { TRIES } else { 0 } {
+        let start = reserve_at(0, padded)?;
+        // SAFETY: the reservation is new.
+        let exact = if unsafe { unmap(start..start + len) } { reserve_at(start, len) } else { Some(start) };
+        if exact.is_some() {
+            return exact;
+        }
+    }
+    reserve_at(0, padded)
 }
 
 /// # Safety
