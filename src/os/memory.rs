@@ -45,5 +45,6 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
 }
 
 pub(crate) use system::{
-    HUGE_PAGE, commit, discard, forbid_huge_pages, page_size, reserve, resize, touch_huge_page, unmap,
+    HUGE_PAGE, commit, discard, forbid_huge_pages, page_size, prefer_huge_pages, reserve, resize,
+    touch_huge_page, unmap,
 };

@@ -87,8 +87,8 @@ fn what_one_thread_frees_serves_another_while_it_sleeps_or_is_gone() {
             }
             let before = heap.stats().peak_used_bytes;
             let again = Chain::new(heap, 100, 100 * 100_000, false);
-            // With no slabs, the blocks are holes of an arena, which keeps an eighth for its own thread.
-            let more = MIB / 2 + if HARDENED { before / 8 } else { 0 };
+            // With no slabs, the blocks are holes of an arena, which keeps a sixteenth for its own thread.
+            let more = MIB / 2 + if HARDENED { before / 16 } else { 0 };
             drop(wake);
             assert!(again.bytes == 100 * 100_000 && heap.stats().peak_used_bytes < before + more);
         });

@@ -18,7 +18,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Each shard's chunks take places of their own, of which 32 bits have few.
 pub(crate) const SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
-/// The free bytes that an arena keeps for its own threads, or an eighth of what it holds.
+/// The free bytes that an arena keeps for its own threads, or a sixteenth of what it holds.
 const RESERVE: usize = 256 << 10;
 
 /// The shard of a call, if its thread has one.
@@ -127,7 +127,7 @@ impl Arenas {
             };
             let Some(mut arena) = self.arena(shard).try_lock() else { continue };
             let reserve =
-                if self.threads_of(shard) == 0 { RESERVE / 8 } else { RESERVE.max(arena.held() / 8) };
+                if self.threads_of(shard) == 0 { RESERVE / 8 } else { RESERVE.max(arena.held() / 16) };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. Those are not left unused for the
             // sake of a line.

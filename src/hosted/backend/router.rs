@@ -293,7 +293,7 @@ impl Backend {
     }
 
     /// Gives a block that is in no slab room for the `order` without copying, and tells where and what it then is.
-    /// A block that shrinks stays where it is.
+    /// A block that shrinks stays where it is. One that `has_layout` will be freed by that.
     ///
     /// # Safety
     /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past the order's size, which is at
@@ -304,6 +304,7 @@ impl Backend {
         address: usize,
         kind: BlockKind,
         order: Order,
+        has_layout: bool,
     ) -> Option<(usize, BlockKind)> {
         // SAFETY: the caller's promise.
         let resized = unsafe {
@@ -314,7 +315,12 @@ impl Backend {
                     BlockKind::Fitted(self.arenas.resize(home, Block::at(address), order, &self.budget)?),
                 ),
                 BlockKind::Mapping(_) => {
-                    let bytes = self.large.lock().resize(address, order.size, order.align, &self.budget)?;
+                    let bytes = self.large.lock().resize(
+                        address,
+                        (order.size, order.align),
+                        has_layout,
+                        &self.budget,
+                    )?;
                     (bytes.start, BlockKind::Mapping(bytes.len()))
                 }
             }

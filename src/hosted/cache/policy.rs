@@ -43,7 +43,7 @@ impl Cache {
         (old == 0 || new <= blocks && new * size <= bytes && is_allowed()) && self.raise_ceiling(class, new)
     }
 
-    /// Counts a medium class's miss, and raises its ceiling as far as it has earned that, if the `quota` allows.
+    /// Counts a medium class's miss, and raises its ceiling if it has earned that and the `quota` allows.
     #[inline(always)]
     fn grow_medium(&self, class: Class, backend: &Backend, quota: &Quota) -> bool {
         self.timer.count_miss();
@@ -53,9 +53,10 @@ impl Cache {
             return false;
         }
         let credit = shelf.credit.get() as usize + if is_costly { 8 * CREDIT } else { CREDIT };
-        let more = (credit.min(room) / size).min(1 + shelf.ceiling()).max(usize::from(shelf.ceiling() == 0));
-        shelf.credit.set(if more > 0 { 0 } else { credit as u32 });
-        more > 0 && self.raise_ceiling(class, (shelf.ceiling() + more).min(MEDIUM_BLOCKS))
+        // One at a time, so that the classes share the quota by how often they miss, and not by which came first.
+        let has_earned = credit >= size || shelf.ceiling() == 0;
+        shelf.credit.set(if has_earned { 0 } else { credit as u32 });
+        has_earned && self.raise_ceiling(class, shelf.ceiling() + 1)
     }
 
     /// Answers a miss of `order`, which is of `class`. Gives a block if the stack could be filled. Otherwise the order

@@ -7,8 +7,10 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// The bytes of small blocks in all caches together, and the bounds on one cache's share.
 const ALL_SMALL: usize = 32 << 20;
 const SMALL: [usize; 2] = [128 << 10, 2 << 20];
-/// The bounds on one cache's medium blocks. Between them, all caches share an eighth of the memory in use.
+/// The bounds on one cache's medium blocks. Between them, all caches share a sixteenth of the memory in use.
 const MEDIUM: [usize; 2] = [128 << 10, 32 << 20];
+/// A thread whose misses are costly counts on a half instead, or in a large heap on this and an eighth.
+const HURRIED: usize = 16 << 20;
 /// The most of either kind where a sleeping thread's cache cannot be taken.
 const OUT_OF_REACH: usize = 32 << 10;
 
@@ -38,7 +40,11 @@ impl Quota {
 
     #[inline]
     pub(super) fn medium(&self, budget: &Budget, are_misses_costly: bool) -> usize {
-        let all = if are_misses_costly { budget.used() / 2 } else { budget.used() / 16 };
+        let all = if are_misses_costly {
+            (budget.used() / 2).min(HURRIED + budget.used() / 8)
+        } else {
+            budget.used() / 16
+        };
         (all >> self.shift.load(Relaxed)).max(MEDIUM[0]).min(self.medium.load(Relaxed))
     }
 }

@@ -20,7 +20,8 @@ const WINDOW_MS: u32 = 10;
 #[repr(C)]
 pub(crate) struct Timer {
     fuel: Cell<u32>,
-    /// The fuel that was given since the last pause.
+    /// The fuel that was given at the last look, and since the last pause.
+    given: Cell<u32>,
     burnt: Cell<u32>,
     read_at: Cell<u32>,
     /// When the count of medium misses began, and that count.
@@ -66,16 +67,18 @@ impl Timer {
     /// Has the next call look.
     #[inline]
     pub(crate) fn run_dry(&self) {
+        self.given.set(1);
         self.fuel.set(1);
     }
 
-    /// Gives up to `most` fuel, and tells the milliseconds since the last look.
+    /// Gives up to `most` fuel, and tells the milliseconds between the last calls, on average.
     #[inline]
     pub(crate) fn look(&self, now: u32, most: u32) -> u32 {
         let elapsed = now.wrapping_sub(self.read_at.replace(now));
         let burnt = if elapsed >= PAUSE_MS { 0 } else { self.burnt.get() };
         let fuel = (burnt / RAMP).clamp(1, most);
         self.fuel.set(fuel);
+        let calls = self.given.replace(fuel).max(1);
         self.burnt.set(burnt.saturating_add(fuel));
         if elapsed >= PAUSE_MS {
             // Most of that was no time of the thread's own.
@@ -85,7 +88,7 @@ impl Timer {
             self.pace.set(self.misses.replace(0) / now.wrapping_sub(self.window.replace(now)));
         }
         self.looks.store(self.looks().wrapping_add(1), Relaxed);
-        elapsed
+        if elapsed < PAUSE_MS { 0 } else { elapsed / calls }
     }
 
     #[inline(always)]

@@ -26,7 +26,7 @@ const SHARE_PER_MS: usize = 256 << 10;
 /// A cache is robbed for a growing arena's sake only if it has this much.
 const WORTH_ROBBING: usize = 64 << 10;
 /// The caches that are looked at each time.
-const VISITS: usize = 3;
+const VISITS: usize = 8;
 
 impl Instance {
     /// Reads the clock for the thread of `cache`, and does what is due.

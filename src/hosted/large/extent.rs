@@ -16,6 +16,8 @@ pub(crate) struct Extent {
     pub(crate) used: usize,
     /// The bytes before the block: see [`Stagger`](super::stagger::Stagger).
     pub(super) lead: usize,
+    /// Whether huge pages have been asked for.
+    pub(super) is_huge: bool,
     /// Whether it was unchanged at the last pass over stale memory.
     pub(super) stale: bool,
 }
@@ -39,11 +41,17 @@ impl Extent {
     }
 }
 
-/// `extent` with `used` bytes in use, its mapping lengthened if need be.
+/// `extent` with `used` bytes in use, its mapping lengthened if need be. If that moves it, the block slides to its
+/// start, unless it `keeps_lead` because it will never be freed by its address alone.
 ///
 /// # Safety
 /// Nobody else uses the mapping during the call.
-pub(super) unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Option<Extent> {
+pub(super) unsafe fn lengthened(
+    extent: Extent,
+    used: usize,
+    align: usize,
+    keeps_lead: bool,
+) -> Option<Extent> {
     let may_move = align <= memory::page_size();
     let start = if used > extent.len {
         // SAFETY: the caller's promise.
@@ -51,13 +59,13 @@ pub(super) unsafe fn lengthened(extent: Extent, used: usize, align: usize) -> Op
     } else {
         extent.start
     };
-    let lead = if start == extent.start { extent.lead } else { 0 };
+    let lead = if start == extent.start || keeps_lead { extent.lead } else { 0 };
     if lead != extent.lead {
         let first = ptr::with_exposed_provenance_mut::<u8>(start);
         // SAFETY: the block is in the mapping, which has moved to where it can have no lead.
         unsafe { first.copy_from(first.add(extent.lead), extent.capacity()) };
     }
-    Some(Extent { start, len: extent.len.max(used), used, lead, stale: false })
+    Some(Extent { start, len: extent.len.max(used), used, lead, stale: false, ..extent })
 }
 
 /// What is left of `extent` after unmapping about `most` of its idle bytes. If the system refuses, they stay idle, and

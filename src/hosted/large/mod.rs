@@ -156,8 +156,14 @@ impl LargeBlocks {
         let used = (lead + size).next_multiple_of(memory::page_size());
         budget.spend(used, || {
             let node = self.new_node()?;
-            let extent =
-                memory::map(used, align).map(|start| Extent { start, len: used, used, lead, stale: false });
+            let extent = memory::map(used, align).map(|start| Extent {
+                start,
+                len: used,
+                used,
+                lead,
+                is_huge: false,
+                stale: false,
+            });
             // SAFETY: both the node and the mapping are new.
             unsafe { self.put(node, extent, budget) };
             extent.map(|extent| Grant { bytes: extent.block(), zero: extent.block() })
@@ -175,7 +181,14 @@ impl LargeBlocks {
                 if kept.start.is_multiple_of(stagger::ALIGN) { kept.len.saturating_sub(size) } else { 0 };
             let lead = lead.min(room / stagger::STEP * stagger::STEP);
             let used = (lead + size).next_multiple_of(memory::page_size());
-            let extent = Extent { lead, ..budget.spend(used, || lengthened(kept, used, align))? };
+            let extent = Extent {
+                lead,
+                is_huge: false,
+                ..budget.spend(used, || lengthened(kept, used, align, false))?
+            };
+            if kept.is_huge {
+                memory::forbid_huge_pages(extent.bytes());
+            }
             stagger::clear(extent.start, lead);
             self.change(node, budget, |_| Some(extent));
             Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
@@ -207,20 +220,32 @@ impl LargeBlocks {
     pub(crate) unsafe fn resize(
         &mut self,
         start: usize,
-        size: usize,
-        align: usize,
+        (size, align): (usize, usize),
+        keeps_lead: bool,
         budget: &Budget,
     ) -> Option<Range<usize>> {
         let (node, old) = self.find(start)?;
         let used = (old.lead + size).next_multiple_of(memory::page_size());
         // SAFETY: the caller's promise, and the node is in a tree.
         unsafe {
-            let new = budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align))?;
+            let new =
+                budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align, keeps_lead))?;
             budget.refund(old.used.saturating_sub(used));
             self.change(node, budget, |_| {
                 if new.may_keep_idle() { Some(new) } else { shortened(new, usize::MAX) }
             });
             Some(new.block())
+        }
+    }
+
+    /// Asks for huge pages for the block at `start`, if there is one. It is taken to be filled from its start on.
+    pub(crate) fn expect_filling(&mut self, start: usize) {
+        if let Some((mut node, extent)) =
+            self.find(start).filter(|(_, extent)| !extent.is_huge && memory::has_huge_pages())
+        {
+            memory::prefer_huge_pages(extent.bytes());
+            // SAFETY: the node is in the tree, which is borrowed exclusively.
+            unsafe { node.as_mut() }.value.is_huge = true;
         }
     }
 

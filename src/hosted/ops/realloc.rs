@@ -24,6 +24,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// The most bytes that are copied in less time than an arena takes to resize a block.
 const CHEAP_COPY: usize = 2048;
+/// From this size on, part of a huge page is little to waste.
+const HUGE_FROM: usize = 16 << 20;
 
 /// What a block is to become.
 #[derive(Clone, Copy)]
@@ -206,8 +208,9 @@ impl SnugAlloc {
         // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
         let (address, is_misfiled) = unsafe {
             let may_resize = order.size <= block.kind.capacity();
-            let resized = may_resize
-                .then(|| call.instance.backend.resize(call.home(), block.address, block.kind, order));
+            let resized = may_resize.then(|| {
+                call.instance.backend.resize(call.home(), block.address, block.kind, order, old.is_some())
+            });
             let shrunk =
                 LiveBlock { kind: resized.flatten().map_or(block.kind, |(_, kind)| kind), size, ..block };
             shrunk.keep_for(size);
@@ -243,18 +246,20 @@ impl SlowCall {
     /// # Safety
     /// The block is the caller's, who on success uses only the result.
     unsafe fn resize_or_move(self, block: LiveBlock, request: Request, may_stay: bool) -> Option<usize> {
-        let Request { size, align, .. } = request;
+        let Request { old, size, align } = request;
         let ample =
             Some(block.usable().ample(size)).filter(|&ample| may_stay && self.room_for(ample).is_some());
         let resize = |size: usize| {
             let order = Order::new(self.room_for(size)?, align);
             let backend = &self.instance.backend;
             // SAFETY: the caller's promise, and a block that may be resized has no canary.
-            let resize = || unsafe { backend.resize(self.home(), block.address, block.kind, order) };
+            let resize =
+                || unsafe { backend.resize(self.home(), block.address, block.kind, order, old.is_some()) };
             (may_stay && block.may_be_resized(order.size)).then(resize)?.map(|(address, _)| address)
         };
         if let Some(address) = resize(ample.unwrap_or(size)) {
             self.instance.follow_growth(self.home(), self.cache);
+            self.expect_filling(address, block, size);
             return Some(address);
         }
         let exact = Order::new(self.room_for(size)?, align);
@@ -272,8 +277,18 @@ impl SlowCall {
                 take(roomy).or_else(|| take(exact))?
             }
         };
+        self.expect_filling(grant.bytes.start, block, size);
         // SAFETY: the caller's promise, and the new block holds the size.
         Some(unsafe { self.finish_move(block, Self::hand_out(grant, size, false), size) })
+    }
+
+    /// A buffer that outgrows its block will most likely go on being filled from the front. It can then have huge pages,
+    /// and leaves no more than one of them part empty.
+    #[inline]
+    fn expect_filling(self, address: usize, old: LiveBlock, size: usize) {
+        if size >= HUGE_FROM && (old.size..=old.size.saturating_mul(4)).contains(&size) {
+            self.instance.backend.large.lock().expect_filling(address);
+        }
     }
 
     /// Copies `block` to the new one at `moved`, frees it, and gives `moved`.

@@ -70,7 +70,7 @@ fn what_was_kept_goes_back_at_one_call_a_second() {
 #[test]
 fn no_call_of_a_busy_thread_gives_back_much() {
     let allocator = taught(MIB, 100 * MIB);
-    let most = (1..1500).map(|now| tick(&allocator, now)).max().unwrap();
+    let most = (1..2500).map(|now| tick(&allocator, now)).max().unwrap();
     assert!(most <= 3 * MIB && allocator.held_bytes() < MIB, "{most}, {}", allocator.held_bytes());
 }
 

@@ -367,6 +367,15 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
     }
 }
 
+/// Has the system fill a whole mapping with huge pages as it is touched.
+pub(crate) fn prefer_huge_pages(_range: Range<usize>) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: this advice changes no bytes.
+    unsafe {
+        advise(_range, libc::MADV_HUGEPAGE)
+    };
+}
+
 /// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
 #[cfg(target_os = "linux")]
 pub(crate) fn may_advise_on_huge_pages() -> bool {

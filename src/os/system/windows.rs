@@ -204,6 +204,8 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
     })
 }
 
+pub(crate) fn prefer_huge_pages(_range: Range<usize>) {}
+
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
 
 /// # Safety
