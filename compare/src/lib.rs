@@ -2,8 +2,10 @@
 
 pub mod arenas;
 pub mod fixed;
+pub mod preloaded;
 pub mod processes;
 pub mod programs;
 pub mod rng;
+mod runs;
 pub mod table;
 pub mod trace;

@@ -1,9 +1,9 @@
 //! Runs the suites that are named, and prints each one's tables as Markdown.
 
-use compare::{fixed, processes};
+use compare::{fixed, preloaded, processes};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 11] = [
+const SUITES: [(&str, fn()); 14] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -14,7 +14,10 @@ const SUITES: [(&str, fn()); 11] = [
     ("tenfold", processes::tenfold),
     ("threads", processes::threads),
     ("musl", processes::musl),
-    ("preload", processes::preload),
+    ("preload", preloaded::preload),
+    ("shapes", preloaded::shapes),
+    ("patterns", preloaded::patterns),
+    ("calls", preloaded::calls),
 ];
 
 fn main() -> ExitCode {

@@ -1,4 +1,4 @@
-/* What shapes.c and patterns.c share. A case prints the figures that judge it. */
+/* What shapes.c, patterns.c and calls.c share. A case prints the figures that judge it. */
 #include <malloc.h>
 #include <pthread.h>
 #include <semaphore.h>
@@ -36,6 +36,12 @@ static inline size_t size_of(const void *block) { return *(const size_t *)block;
 /* A case's own bookkeeping, kept out of the heap. */
 static inline void *table(size_t count) {
     return mmap(NULL, count * sizeof(void *), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}
+
+static inline uint64_t now_ns(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (uint64_t)time.tv_sec * 1000000000 + time.tv_nsec;
 }
 
 static inline pthread_t start(void *(*work)(void *), uintptr_t number) {

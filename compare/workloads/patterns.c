@@ -1,11 +1,7 @@
 /* Patterns of calls that C programs make. Each prints its milliseconds. */
 #include "cases.h"
 
-static double now_ms(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec * 1e3 + time.tv_nsec / 1e6;
-}
+static double now_ms(void) { return now_ns() / 1e6; }
 
 /* Equal small blocks, allocated and then freed. */
 static void batches_of(size_t count) {

@@ -203,11 +203,23 @@ static void pipeline(void) {
     print_peak();
 }
 
+/* Buffers of up to 60 KB, written all over, are replaced at random and at speed. */
+static void turnover(void) {
+    void **blocks = table(2000);
+    for (int i = 0; i < 500000; i++) {
+        size_t at = below(2000);
+        free(blocks[at]);
+        blocks[at] = make(16 + below(1 + below(60000)));
+    }
+    print_peak();
+}
+
 int main(int count, char **words) {
     static const struct named shapes[] = {
         {"survivors", survivors}, {"untrimmed", untrimmed}, {"refilled", refilled}, {"phases", phases},
         {"drifts", drifts}, {"dwindles", dwindles}, {"pictures", pictures}, {"sessions", sessions},
         {"appends", appends}, {"collector", collector}, {"headers", headers}, {"aligned", aligned},
-        {"small", small}, {"pool", pool}, {"turns", turns}, {"pipeline", pipeline}, {0}};
+        {"small", small}, {"pool", pool}, {"turns", turns}, {"pipeline", pipeline},
+        {"turnover", turnover}, {0}};
     return run(shapes, count > 1 ? words[1] : NULL);
 }

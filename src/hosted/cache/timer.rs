@@ -91,6 +91,17 @@ impl Timer {
         if elapsed < PAUSE_MS { 0 } else { elapsed / calls }
     }
 
+    /// A [`look`](Self::look), if it is no more than a refill: the clock stands where it stood, and the fuel is at `most`.
+    #[inline(always)]
+    pub(crate) fn glance(&self, now: u32, most: u32) -> bool {
+        let is_refill = now == self.read_at.get() && self.given.get() == most;
+        if is_refill {
+            self.fuel.set(most);
+            self.looks.store(self.looks().wrapping_add(1), Relaxed);
+        }
+        is_refill
+    }
+
     #[inline(always)]
     pub(super) fn count_miss(&self) {
         self.misses.set(self.misses.get().wrapping_add(1));

@@ -29,6 +29,24 @@ const WORTH_ROBBING: usize = 64 << 10;
 const VISITS: usize = 8;
 
 impl Instance {
+    /// The more there is to give back, the sooner a thread must notice that it has paused.
+    #[inline(always)]
+    fn fuel(&self) -> u32 {
+        match self.backend.budget.idle() / MUCH_IDLE {
+            0 => FUEL,
+            1..8 => FUEL / 4,
+            8.. => FUEL / 8,
+        }
+    }
+
+    /// Reads the clock for the thread of `cache`, and tells whether that was all there was to do.
+    #[inline(always)]
+    pub(crate) fn glance(&self, cache: &Cache) -> bool {
+        !self.is_in_pass.load(Relaxed)
+            && !cache.is_due(&self.backend)
+            && cache.timer.glance(os::now_ms(), self.fuel())
+    }
+
     /// Reads the clock for the thread of `cache`, and does what is due.
     ///
     /// # Safety
@@ -36,13 +54,7 @@ impl Instance {
     #[inline]
     pub(crate) unsafe fn look_around(&self, cache: Option<&Cache>) {
         let (now, is_in_pass) = (os::now_ms(), self.is_in_pass.load(Relaxed));
-        // The more there is to give back, the sooner a thread must notice that it has paused.
-        let fuel = match self.backend.budget.idle() / MUCH_IDLE {
-            0 => FUEL,
-            1..8 => FUEL / 4,
-            8.. => FUEL / 8,
-        };
-        let paused = cache.map_or(0, |cache| cache.timer.look(now, fuel));
+        let paused = cache.map_or(0, |cache| cache.timer.look(now, self.fuel()));
         if is_in_pass
             || self.backend.epochs.due(now).is_some()
             || cache.is_some_and(|it| it.is_due(&self.backend))

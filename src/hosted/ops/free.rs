@@ -2,17 +2,29 @@
 
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
-use crate::hosted::arena::block::Block;
+use crate::hosted::arena::block::{Block, HEADER};
 use crate::hosted::backend::decay::MUCH_IDLE;
 use crate::hosted::backend::router::BlockKind;
+use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE};
 use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::instance::Instance;
 use crate::hosted::small::split::Survivor;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::Room;
 use crate::support::misuse::or_abort;
 use core::sync::atomic::Ordering::Relaxed;
+
+/// Has the processor begin to fetch the line of `_address`, where that is known to pay.
+#[inline(always)]
+pub(super) fn prefetch(_address: *const u8) {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
+    // SAFETY: the instruction is there, and takes any address.
+    unsafe {
+        core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(_address.cast())
+    };
+}
 
 /// What the tag at `address` says, or else the block's header.
 ///
@@ -43,7 +55,12 @@ impl SnugAlloc {
         // SAFETY: the caller's promise.
         unsafe {
             match Class::quickly(size, align) {
-                Some(class) => self.release(local, block.addr(), class),
+                Some(class) => {
+                    // The block will soon be given out again. Its header is read then, and its front written.
+                    prefetch(block.wrapping_sub(HEADER));
+                    prefetch(block);
+                    self.release(local, block.addr(), class);
+                }
                 None => self.free_uncached(block.addr(), size, local),
             }
         }
@@ -62,11 +79,29 @@ impl SnugAlloc {
         }
     }
 
+    /// Most often the timer has only run dry.
+    ///
     /// # Safety
     /// As for [`release`](Self::release).
     #[cold]
     #[inline(never)]
     unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
+        let dry = local.cache_of(self.sized_id.load(Relaxed)).filter(|cache| !cache.timer.has_fuel());
+        // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
+        unsafe {
+            let keep = |(cache, instance): (&Cache, &Instance)| {
+                instance.glance(cache) && cache.push_uncounted(class, address)
+            };
+            if !dry.zip(self.instance()).is_some_and(keep) {
+                self.release_with_upkeep(address, class, local);
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for [`release`](Self::release).
+    #[inline(never)]
+    unsafe extern "C" fn release_with_upkeep(&self, address: usize, class: Class, local: &Local) {
         // SAFETY: the caller's promise.
         self.with_block(local, address, None, |call| unsafe {
             let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
