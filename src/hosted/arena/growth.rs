@@ -151,7 +151,8 @@ impl Arena {
         Some(())
     }
 
-    /// Maps a chunk that holds `shape`: twice as long as all the others together, and in a large arena as long as can be; or less if address space is short.
+    /// Maps a chunk that holds `shape`: twice as long as all the others together, and in a large arena as long as
+    /// can be; or less if address space is short.
     fn add_chunk(&mut self, shape: Shape, shard: usize, chunk_map: &ChunkMap, budget: &Budget) -> Option<()> {
         let holds = |len: &usize| *len >= MIN_CHUNK && longest_in_chunk(*len, shape.align) >= shape.len;
         let lengths = (0..=CHUNK.ilog2()).rev().map(|bits| 1 << bits).take_while(holds);

@@ -9,8 +9,10 @@ const ALL_SMALL: usize = 32 << 20;
 const SMALL: [usize; 2] = [128 << 10, 2 << 20];
 /// The bounds on one cache's medium blocks. Between them, all caches share a sixteenth of the memory in use.
 const MEDIUM: [usize; 2] = [128 << 10, 32 << 20];
-/// A thread whose misses are costly counts on a half instead, or in a large heap on this and an eighth.
-const HURRIED: usize = 16 << 20;
+/// A thread whose misses are costly counts instead on half of what is used beyond a small heap...
+const SMALL_HEAP: usize = 512 << 10;
+/// ...or in a large one on this and an eighth.
+const HURRIED: usize = 48 << 20;
 /// The most of either kind where a sleeping thread's cache cannot be taken.
 const OUT_OF_REACH: usize = 32 << 10;
 
@@ -41,7 +43,7 @@ impl Quota {
     #[inline]
     pub(super) fn medium(&self, budget: &Budget, are_misses_costly: bool) -> usize {
         let all = if are_misses_costly {
-            (budget.used() / 2).min(HURRIED + budget.used() / 8)
+            (budget.used().saturating_sub(SMALL_HEAP) / 2).min(HURRIED + budget.used() / 8)
         } else {
             budget.used() / 16
         };

@@ -26,7 +26,7 @@ const SHARE_PER_MS: usize = 256 << 10;
 /// A cache is robbed for a growing arena's sake only if it has this much.
 const WORTH_ROBBING: usize = 64 << 10;
 /// The caches that are looked at each time.
-const VISITS: usize = 8;
+const VISITS: usize = 32;
 
 impl Instance {
     /// The more there is to give back, the sooner a thread must notice that it has paused.

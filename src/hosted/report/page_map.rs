@@ -79,6 +79,7 @@ impl PageMap {
     }
 
     /// `bytes` are the next of the last region.
+    #[inline(never)]
     fn add(&mut self, bytes: Range<usize>, kind: RangeKind) -> Result<(), MapError> {
         let offset = self.regions.last().map_or(0, |region| region.offset + (bytes.start - region.address));
         let range = PageRange { offset, address: bytes.start, size: bytes.len(), kind };
