@@ -96,8 +96,8 @@ impl Zone {
                 Probe::Misaligned => self.peek_aligned(size, align),
                 Probe::NoRoom => None,
             },
-            Fit::First => all.min_by_key(|block| block.start()),
-            Fit::Next => {
+            Fit::First | Fit::Next => {
+                let rover = if fit == Fit::Next { rover } else { 0 };
                 // Often it is what the last cut left, and nothing can come before that.
                 let is_next =
                     |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
