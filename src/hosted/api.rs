@@ -63,8 +63,9 @@ impl SnugAlloc {
         self.lock_all().map(|locks| locks.usage()).unwrap_or_default()
     }
 
-    /// Verifies every header and slab, the lists of free blocks, the page tables, this thread's cache and the totals. With the
-    /// feature `hardened` it also reads all freed memory. O(blocks), while other threads wait as for [`stats`](Self::stats).
+    /// Verifies every header and slab, the lists of free blocks, the page tables, this thread's cache and the totals.
+    /// With the feature `hardened` it also reads all freed memory. O(blocks), while other threads wait as for
+    /// [`stats`](Self::stats).
     ///
     /// # Errors
     /// The first damage found. Its offset counts from the start of its 32 MiB chunk.

@@ -29,7 +29,7 @@ use core::sync::atomic::AtomicUsize;
 use instance::registry::NO_ID;
 
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
-/// memory back to the system. It starts no thread, and takes no block from the system's malloc.
+/// memory back to the system. It starts no thread unless asked, and takes no block from the system's malloc.
 ///
 /// Dropping a value, or unloading the library that it is in, gives everything back to the system, whichever
 /// threads used it. Only the pages of blocks that are still live stay mapped, and those blocks stay valid.
@@ -64,8 +64,7 @@ impl SnugAlloc {
     /// An allocator whose pages, in use or idle, stay within `bytes`. Past that, allocation fails until
     /// memory is freed. Shrinking a block never fails.
     ///
-    /// Pages are of 16 KiB, and each size class in use takes at least one. The allocator's metadata,
-    /// from 0.4% to 2% of the pages and up to 64 KiB a thread, is not counted.
+    /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not counted.
     ///
     /// ```
     /// use std::alloc::{GlobalAlloc, Layout};

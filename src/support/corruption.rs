@@ -33,7 +33,7 @@ pub enum Fault {
     Index,
     /// A running total differs from what the blocks add up to.
     Totals,
-    /// A page's descriptor differs from the pages around it or from its own bitmap.
+    /// A slab's record or a page table differs from the blocks that it describes.
     Page,
     /// Bytes after a used block were overwritten. Needs the feature `hardened`.
     Overrun,

@@ -115,6 +115,7 @@ pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
         let status = if create(&raw const small) == 0 { 0 } else { create(ptr::null()) };
         libc::pthread_attr_destroy(&raw mut small);
         libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
+        #[allow(clippy::unnecessary_cast, reason = "the handle's type differs between systems")]
         if status == 0 { Ok(thread as usize) } else { Err(io::Error::from_raw_os_error(status)) }
     }
 }
