@@ -42,8 +42,8 @@ impl SnugAlloc {
     ///
     /// The total is address space, most of which may be untouched: see [`held_bytes`](Self::held_bytes).
     /// Blocks in caches count as free. The peak is that of the pages given to blocks and slabs.
-    /// A block of over 4 MiB gets a mapping of its own, so the largest free block is larger only if a freed
-    /// mapping is kept.
+    /// A block of over 4 MiB, or 1 MiB with 32 bits, gets a mapping of its own, so the largest free block is larger
+    /// only if a freed mapping is kept.
     #[must_use]
     pub fn stats(&self) -> Stats {
         self.lock_all().map(|locks| locks.stats()).unwrap_or_default()
@@ -68,7 +68,7 @@ impl SnugAlloc {
     /// [`stats`](Self::stats).
     ///
     /// # Errors
-    /// The first damage found. Its offset counts from the start of its 32 MiB chunk.
+    /// The first damage found. Its offset counts from the start of its chunk.
     pub fn check(&self) -> Result<(), Corruption> {
         // The thread's storage comes first: on some systems, its first use calls their malloc.
         with_local(|local| self.lock_all().map_or(Ok(()), |locks| locks.check(local.find(locks.instance))))

@@ -29,6 +29,8 @@ const STOPPED: usize = 1 << (usize::BITS - 1);
 static GENERATION: AtomicUsize = AtomicUsize::new(1);
 static LOST_THREADS_IN: AtomicUsize = AtomicUsize::new(0);
 
+const PATIENCE_MS: u32 = 1000;
+
 /// Registers the handlers, unless that has been done. The C library may allocate here, and then fail.
 pub(crate) fn register_once(handlers: Handlers) {
     // Relaxed: it publishes nothing.
@@ -95,12 +97,26 @@ pub(crate) fn stop() {
     within_a_second(|| FORKING.load(Acquire) == STOPPED);
 }
 
-/// Before the code is unmapped, lets any thread run that is on its way into a handler or out of one. The C library
-/// holds no lock there, so there is nothing to wait for.
+/// Before the code is unmapped, lets any thread get out of it that is on its way into a handler or out of one. The C
+/// library holds no lock there, so each other thread has to be seen asleep, or to run for far longer than that takes.
 #[cfg(target_os = "linux")]
 pub(crate) fn let_stragglers_pass() {
-    if PARENT.load(Relaxed) != 0 {
-        super::system::sleep(500);
+    use super::system::{self, tasks};
+    const AMPLE_MICROS: u32 = 1000;
+    if is_single_threaded() {
+        return;
+    }
+    // This is all that can be done without `/proc`, or in a sandbox.
+    system::sleep(AMPLE_MICROS / 2);
+    let start = now_ms();
+    let wait_for = |task: tasks::Task| {
+        while !task.has_run(AMPLE_MICROS) && !task.is_asleep() && now_ms().wrapping_sub(start) <= PATIENCE_MS
+        {
+            system::sleep(AMPLE_MICROS / 10);
+        }
+    };
+    if system::may_advise_on_huge_pages() {
+        thread::unnoticed(|| tasks::each_other(wait_for));
     }
 }
 
@@ -147,7 +163,11 @@ fn within_a_second(condition: impl Fn() -> bool) -> bool {
     let start = now_ms();
     condition()
         || wait::until(|| {
-            if condition() { Some(true) } else { (now_ms().wrapping_sub(start) > 1000).then_some(false) }
+            if condition() {
+                Some(true)
+            } else {
+                (now_ms().wrapping_sub(start) > PATIENCE_MS).then_some(false)
+            }
         })
 }
 

@@ -184,8 +184,10 @@ impl<S: Subject> Model<'_, S> {
         } else {
             // A small block lies in a chunk, which has metadata. Headers and the ends of slabs add little.
             let has_chunk = self.live.values().any(|live| live.layout.pad_to_align().size() < 4096);
+            // The metadata of even the shortest chunks takes a page, and the emulator's are of up to 64 KiB.
+            let slack = if super::process::is_emulated() { 256 << 10 } else { 64 << 10 };
             assert!(
-                (usize::from(has_chunk) << 12..=stats.total_bytes / 10 + (64 << 10))
+                (usize::from(has_chunk) << 12..=stats.total_bytes / 10 + slack)
                     .contains(&stats.overhead_bytes),
                 "{stats}"
             );

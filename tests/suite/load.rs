@@ -143,10 +143,11 @@ fn a_limit_bounds_what_the_kernel_counts() {
 fn a_locked_page_strands_only_itself() {
     measured(|resident| {
         let heap = SnugAlloc::with_limit(24 * MIB);
+        let size = if usize::BITS > 32 { 3 * MIB } else { 3 * MIB / 4 };
         // The second keeps their chunk mapped.
-        let (block, _kept) = (Chain::new(&heap, 3 * MIB, 1, true), Chain::new(&heap, 100, 1, true));
+        let (block, _kept) = (Chain::new(&heap, size, 1, true), Chain::new(&heap, 100, 1, true));
         let (runs, locked, len) =
-            (Chain::new(&heap, 3 * MIB, 18 * MIB, true), ptr::with_exposed_provenance(block.last + MIB), 1);
+            (Chain::new(&heap, size, 18 * MIB, true), ptr::with_exposed_provenance(block.last + size / 3), 1);
         // SAFETY: the byte is in a live block.
         assert_eq!(unsafe { libc::mlock(locked, len) }, 0);
         drop((block, runs));

@@ -138,18 +138,21 @@ fn equal_blocks_are_not_rounded_up_to_a_class() {
 fn beside_sleepers(heap: &SnugAlloc, work: impl FnOnce()) {
     let (wake, sleep) = (Mutex::new(()), mpsc::channel());
     thread::scope(|scope| {
-        let _asleep = wake.lock();
+        let (asleep, mut sleepers) = (wake.lock(), Vec::new());
         for seed in 0..16 {
             let (done, wake, mut rng) = (sleep.0.clone(), &wake, Rng(seed));
-            scope.spawn(move || {
+            sleepers.push(scope.spawn(move || {
                 let served = (0..300).filter_map(|_| Filled::new(heap, rng.size(100_000))).count();
                 done.send(served).unwrap();
                 drop(wake.lock());
                 assert!((1..20).all(|step| Filled::new(heap, step * step * 100).is_some()));
-            });
+            }));
             assert_eq!(sleep.1.recv(), Ok(300));
         }
         work();
+        drop(asleep);
+        // The scope alone would not wait for them to give their caches back.
+        sleepers.into_iter().for_each(|sleeper| sleeper.join().unwrap());
     });
     assert_eq!((heap.check(), heap.stats().used_blocks), (Ok(()), 0));
 }
@@ -199,7 +202,8 @@ fn the_new_blocks_of_two_threads_share_no_line() {
 
 #[test]
 fn equal_large_blocks_start_in_many_lines_and_pages() {
-    let largest = if usize::BITS > 32 { 40 * MIB } else { MIB };
+    // Seven of the first fill a chunk.
+    let (fitted, largest) = if usize::BITS > 32 { (4 * MIB, 40 * MIB) } else { (MIB, MIB) };
     for size in [32 << 10, 64 << 10, 128 << 10, MIB, 4 * MIB, 8 * MIB, 40 * MIB]
         .into_iter()
         .filter(|&size| size <= largest)
@@ -212,7 +216,7 @@ fn equal_large_blocks_start_in_many_lines_and_pages() {
                 blocks.iter().map(|block| block.addr() / unit % among).collect::<HashSet<_>>().len()
             };
             assert!(
-                different(64, 64) >= if size == 4 * MIB { 7 } else { 12 } && different(4096, 8) >= 6,
+                different(64, 64) >= if size == fitted { 7 } else { 12 } && different(4096, 8) >= 6,
                 "{size}"
             );
             for (number, block) in blocks.into_iter().enumerate() {

@@ -1,4 +1,4 @@
-/* Loads tests/plugin again and again, and has a thread use it that ends after it is gone, while two threads fork. */
+/* Loads tests/plugin again and again, and has a thread use it that ends after it is gone, while others fork. */
 #undef NDEBUG
 #include <assert.h>
 #include <dlfcn.h>
@@ -16,6 +16,8 @@ static void *use(void *work) {
 }
 
 static void *keep_forking(void *unused) {
+    /* So it is often interrupted just as it goes to call a handler. */
+    assert(nice(8) != -1);
     for (;;) {
         pid_t child = fork();
         if (child == 0) _exit(0);
@@ -36,8 +38,8 @@ int main(int count, char **arguments) {
     long before = 0;
     alarm(100);
     pthread_barrier_init(&step, NULL, 2);
-    for (int i = 0; i < 2; i++) pthread_create(&thread, NULL, keep_forking, NULL);
-    for (int round = 0; round < 200; round++) {
+    for (int i = 0; i < 8; i++) pthread_create(&thread, NULL, keep_forking, NULL);
+    for (int round = 0; round < 100; round++) {
         void *library = dlopen(arguments[count - 1], RTLD_NOW);
         assert(library && pthread_create(&thread, NULL, use, dlsym(library, "work")) == 0);
         pthread_barrier_wait(&step);
@@ -46,6 +48,6 @@ int main(int count, char **arguments) {
         pthread_join(thread, NULL);
         if (round == 20) before = pages();
     }
-    assert(pages() < before + 100);
+    assert(pages() < before + 50);
     _exit(0);
 }

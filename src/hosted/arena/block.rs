@@ -59,7 +59,7 @@ impl Header {
 
     #[inline(always)]
     pub(crate) fn used(len: usize, label: Label) -> Header {
-        const { assert!(CHUNK.ilog2() + Label::BITS == u32::BITS) };
+        const { assert!(CHUNK.ilog2() + Label::BITS <= u32::BITS) };
         Header((len + label.index() * CHUNK) as u32)
     }
 

@@ -33,13 +33,14 @@ impl Arena {
         let start = from / CHUNK * CHUNK;
         // SAFETY: the caller's promise.
         unsafe {
+            let has_no_block = Self::tail(self.state(start)) == self.state(start).room.start + GRAIN;
+            // There even a short run is worth a call, for it keeps the whole chunk mapped.
+            let which = if has_no_block && which == Purge::Long { Purge::Unrefused } else { which };
             let (mut purged, rest) = self.state_mut(start).purge(which, from, effort, budget);
             self.clean += purged;
             effort.count_visits(8);
             let state = self.state(start);
-            if Self::tail(state) == state.room.start + GRAIN
-                && state.count(|word| word.idle & !word.refused) == 0
-            {
+            if has_no_block && state.count(|word| word.idle & !word.refused) == 0 {
                 effort.count_call(0);
                 purged += self.unmap(start, chunk_map, budget).unwrap_or(0);
             } else if state.count(|word| word.idle) == 0 {

@@ -20,7 +20,7 @@ use crate::support::misuse::Misuse;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// A larger block gets a mapping of its own...
-pub(crate) const MAX_FITTED: usize = 4 << 20;
+pub(crate) const MAX_FITTED: usize = CHUNK / 8;
 /// ...unless there are this many already: Linux allows a process 65,530 by default.
 pub(crate) const MANY_MAPPINGS: usize = 4096;
 /// The greatest alignment that an arena serves.

@@ -26,6 +26,7 @@ pub(crate) struct Quota {
 }
 
 impl Quota {
+    #[inline(never)]
     pub(crate) fn share_among(&self, threads: usize, budget: &Budget) {
         let threads = threads.max(1);
         let most =

@@ -12,8 +12,9 @@ use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The alignment of every chunk, and the length of the longest.
-pub(crate) const CHUNK: usize = 32 << 20;
+/// The alignment of every chunk, and the length of the longest. Even the shortest takes one such place, of which 32
+/// bits must have enough.
+pub(crate) const CHUNK: usize = if usize::BITS > 32 { 32 << 20 } else { 8 << 20 };
 /// The length and the alignment of a slab.
 pub(crate) const SLAB: usize = 16 << 10;
 /// No system has a smaller page, so every mapping starts at a multiple of this.

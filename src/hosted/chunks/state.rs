@@ -26,6 +26,7 @@ unsafe impl Send for ChunkState {}
 
 impl ChunkState {
     /// The bytes of metadata at the front of a chunk of `len` bytes.
+    #[inline(never)]
     pub(crate) fn front(len: usize) -> usize {
         Offsets::of(len).records.end.next_multiple_of(memory::page_size())
     }

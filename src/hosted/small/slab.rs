@@ -162,7 +162,7 @@ impl Slab {
     /// The address of the first block.
     #[inline(always)]
     pub(crate) fn start(self) -> usize {
-        self.chunk().start() + self.with(|it| it.offset) as usize
+        self.chunk().start().wrapping_add(self.with(|it| it.offset) as usize)
     }
 
     #[inline(always)]

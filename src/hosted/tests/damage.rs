@@ -38,7 +38,7 @@ fn check_names_each_damage() {
             [address_of(&arena.used.bytes), address_of(&arena.clean), address_of(&arena.index.blocks)];
         (counts, head, ptr::from_ref(state.pages()).expose_provenance(), state.frontier)
     };
-    const LENGTH: u32 = 0x0100_0000;
+    const LENGTH: u32 = CHUNK as u32 / 2;
     const ANY: u32 = 0x4040_4010;
     let mut places = std::vec![
         ("length", after - 4, LENGTH, Fault::Bounds),

@@ -2,6 +2,8 @@
 
 use crate::SnugAlloc;
 use crate::hosted::backend::returns::Cursor;
+use crate::hosted::backend::router::MAX_FITTED;
+use crate::hosted::chunks::chunk::CHUNK;
 use crate::hosted::common::budget::Purge;
 use crate::hosted::common::effort::Effort;
 use crate::os::Syscall;
@@ -89,14 +91,20 @@ fn only_a_refused_mapping_fails_an_ordinary_request() {
 fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
     let allocator = SnugAlloc::new();
     // SAFETY: the sizes are not zero.
-    unsafe {
-        // So many make the next chunk a whole one.
-        assert!([4_000_000; 3].iter().all(|&size| !allocator.alloc(layout(size, 8)).is_null()));
-        assert!(
-            !test_seam::refusing(0..usize::MAX, None, || allocator.alloc(layout(20 << 20, 8))).0.is_null()
-                || cfg!(windows)
-        );
-    }
+    let allocate = |size: usize| unsafe { allocator.alloc(layout(size, 8)) }.addr();
+    let is_in_whole_chunk = |block: usize| {
+        allocator
+            .instance()
+            .unwrap()
+            .backend
+            .arenas
+            .chunk_map
+            .find(block)
+            .is_some_and(|(len, _)| len == CHUNK)
+    };
+    assert!((0..20).any(|_| is_in_whole_chunk(allocate(MAX_FITTED))));
+    let block = test_seam::refusing(0..usize::MAX, None, || allocate(5 * MAX_FITTED)).0;
+    assert!(is_in_whole_chunk(block) || cfg!(windows));
 }
 
 #[test]
@@ -139,7 +147,7 @@ fn a_loop_over_one_block_makes_no_system_calls() {
         cycle();
         // A hardened build unmaps a large block at once.
         assert!(
-            test_seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= (4 << 20) - 1),
+            test_seam::refusing(0..0, None, cycle).1 == 0 || (HARDENED && size >= MAX_FITTED - 1),
             "{size}"
         );
     }
@@ -199,6 +207,7 @@ fn advice_that_succeeds_and_does_nothing_is_found_out() {
 
 #[test]
 fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
+    const SIZE: usize = MAX_FITTED / 4 * 3;
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
     let purge = |refused: usize| {
@@ -209,13 +218,13 @@ fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
     };
     // SAFETY: the first block is freed with its layout.
     unsafe {
-        let block = allocator.alloc(layout(3 << 20, 8));
-        assert!(!allocator.alloc(layout(1 << 20, 8)).is_null());
-        allocator.dealloc(block, layout(3 << 20, 8));
+        let block = allocator.alloc(layout(SIZE, 8));
+        assert!(!allocator.alloc(layout(SIZE / 3, 8)).is_null());
+        allocator.dealloc(block, layout(SIZE, 8));
     }
     assert_eq!(purge(usize::MAX).0, 0);
     assert_eq!((purge(usize::MAX), allocator.check()), ((0, 1), Ok(())));
-    assert!(purge(0).0 >= (3 << 20) - 65536 && allocator.check().is_ok());
+    assert!(purge(0).0 >= SIZE - 65536 && allocator.check().is_ok());
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! When memory goes back, and who pays for it, by a clock that we move.
 
 use crate::SnugAlloc;
+use crate::hosted::chunks::chunk::page;
 use crate::os::{Syscall, test_seam};
 use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
@@ -44,7 +45,8 @@ fn a_program_that_soon_asks_again_keeps_its_memory() {
     for size in [500, 50_000, MIB].into_iter().skip(usize::from(cfg!(emulated))) {
         let allocator = taught(size, 80 * MIB);
         let calls = test_seam::refusing(0..0, None, || burst(&allocator, size, 80 * MIB)).1;
-        assert!(calls < 5, "{size}: {calls}");
+        // On Windows, a page that is touched for the first time takes a call too.
+        assert!(calls < if cfg!(windows) { 20 } else { 5 }, "{size}: {calls}");
     }
 }
 
@@ -111,9 +113,9 @@ fn decay_takes_the_cache_of_a_sleeping_thread() {
     let allocator = SnugAlloc::new();
     beside_a_sleeper(&allocator, false, || {
         let used = || allocator.instance().unwrap().backend.budget.used();
-        assert!(HARDENED || used() > 64 << 10);
+        assert!(HARDENED || used() > page().max(64 << 10));
         (1..=20).for_each(|step| _ = tick(&allocator, step * 100));
-        assert!(used() <= 24 << 10, "{}", used());
+        assert!(used() <= (24_usize << 10).next_multiple_of(page()), "{}", used());
     });
 }
 
