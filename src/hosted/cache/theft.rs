@@ -9,12 +9,10 @@ use crate::hosted::common::size_class::Class;
 use crate::os::{Guard, Hold, Taker, fence, wait};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The pauses, some 20 ms in all, after which a cache that is still locked is passed over. Its owner may be in a
-/// signal handler that waits for us.
-const PATIENCE: u32 = 50;
 const BATCH: usize = 64;
 
 impl Cache {
+    /// A cache that stays locked is passed over. Its owner may be in a signal handler that waits for us.
     pub(super) fn lock_as_guest(&self, is_patient: bool) -> Option<Guard<'_, ()>> {
         let may_open =
             is_patient && self.thread.load(Relaxed) != 0 && !self.lock.is_taken_by(Taker::ThisThread);
@@ -22,7 +20,7 @@ impl Cache {
             wait::pause(round);
             self.lock.try_lock()
         };
-        self.lock.try_lock().or_else(|| (0..PATIENCE).take_while(|_| may_open).find_map(retry))
+        self.lock.try_lock().or_else(|| (0..wait::BRIEF).take_while(|_| may_open).find_map(retry))
     }
 
     /// Whether the owner has not looked at the clock since this was last asked.
