@@ -1,12 +1,15 @@
 //! One large block's mapping: lengthening it, and unmapping its idle end.
 
+use crate::hosted::common::budget::Budget;
 use crate::hosted::common::hardened::KEEPS_IDLE_MAPPINGS;
 use crate::os::memory;
 use core::ops::Range;
 use core::ptr;
 
-/// The longest mapping that keeps idle bytes.
-pub(super) const MAX_KEPT: usize = 40 << 20;
+/// The longest mapping that keeps idle bytes. A large heap has large buffers, so it grows with the peak.
+pub(super) fn max_kept(budget: &Budget) -> usize {
+    (budget.peak() / 4).max(40 << 20)
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {
@@ -23,8 +26,8 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
-    pub(super) fn may_keep_idle(self) -> bool {
-        KEEPS_IDLE_MAPPINGS && self.len <= MAX_KEPT
+    pub(super) fn may_keep_idle(self, budget: &Budget) -> bool {
+        KEEPS_IDLE_MAPPINGS && self.len <= max_kept(budget)
     }
 
     /// The bytes that a live block holds.

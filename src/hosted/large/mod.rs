@@ -15,11 +15,9 @@ use crate::os::memory;
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use extent::{Extent, MAX_KEPT, lengthened, shortened};
+use extent::{Extent, lengthened, max_kept, shortened};
 use stagger::Stagger;
 
-/// The most bytes of all kept mappings.
-const MAX_ALL_KEPT: usize = 2 * MAX_KEPT;
 /// Above this, fresh pages are a cheaper source of zeros than clearing a kept mapping.
 const MAX_CLEARED: usize = 8 << 20;
 
@@ -204,7 +202,7 @@ impl LargeBlocks {
         self.freed.copy_within(1.., 0);
         self.freed[self.freed.len() - 1] = start;
         budget.refund(extent.used);
-        let is_kept = extent.may_keep_idle() && self.kept_bytes + extent.len <= MAX_ALL_KEPT;
+        let is_kept = extent.may_keep_idle(budget) && self.kept_bytes + extent.len <= 2 * max_kept(budget);
         let kept = Extent { used: 0, lead: 0, stale: false, ..extent };
         // SAFETY: the node is in a tree, and the caller gives the block up.
         unsafe {
@@ -232,7 +230,7 @@ impl LargeBlocks {
                 budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align, keeps_lead))?;
             budget.refund(old.used.saturating_sub(used));
             self.change(node, budget, |_| {
-                if new.may_keep_idle() { Some(new) } else { shortened(new, usize::MAX) }
+                if new.may_keep_idle(budget) { Some(new) } else { shortened(new, usize::MAX) }
             });
             Some(new.block())
         }

@@ -61,6 +61,21 @@ fn a_program_that_asks_again_much_later_does_not() {
 }
 
 #[test]
+fn a_very_large_buffer_is_kept_only_beside_a_much_larger_heap() {
+    test_seam::stop_clock(0);
+    let (allocator, heap) = (SnugAlloc::new(), Layout::from_size_align(200 * MIB, 8).unwrap());
+    burst(&allocator, 44 * MIB, 44 * MIB);
+    assert_eq!(allocator.held_bytes(), 0);
+    // SAFETY: the block is freed with its layout.
+    unsafe {
+        let block = allocator.alloc(heap);
+        burst(&allocator, 44 * MIB, 44 * MIB);
+        assert_eq!(allocator.held_bytes() / MIB, if HARDENED { 200 } else { 244 });
+        allocator.dealloc(block, heap);
+    }
+}
+
+#[test]
 fn what_was_kept_goes_back_at_one_call_a_second() {
     for (size, seconds) in [(MIB, 2), (500, 10)].into_iter().take(if cfg!(emulated) { 1 } else { 2 }) {
         let allocator = taught(size, 80 * MIB);
