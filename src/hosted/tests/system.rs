@@ -102,7 +102,7 @@ fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
             .find(block)
             .is_some_and(|(len, _)| len == CHUNK)
     };
-    assert!((0..20).any(|_| is_in_whole_chunk(allocate(MAX_FITTED))));
+    assert!((0..20).any(|_| is_in_whole_chunk(allocate(MAX_FITTED - 64))));
     let block = test_seam::refusing(0..usize::MAX, None, || allocate(5 * MAX_FITTED)).0;
     assert!(is_in_whole_chunk(block) || cfg!(windows));
 }
