@@ -2,7 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let out = std::env::var("OUT_DIR")?;
-    std::fs::copy("../examples/memory/lm3s6965.x", format!("{out}/memory.x"))?;
-    println!("cargo::rustc-link-search={out}");
+    std::fs::copy("memory.x", format!("{out}/memory.x"))?;
+    println!("cargo::rustc-link-search={out}\ncargo::rerun-if-changed=memory.x");
     Ok(())
 }

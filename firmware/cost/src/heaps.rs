@@ -1,13 +1,22 @@
-//! The allocator that a feature chooses, over 8 KiB and inside a critical section.
+//! The allocator that a feature chooses, over [`BYTES`] and inside a critical section.
 
 pub use chosen::{set_up, with};
 
-#[cfg(any(feature = "llff", feature = "tlsf", feature = "talc"))]
-static mut MEMORY: [u64; 1024] = [0; 1024];
+/// The heap's size: `HEAP_KIB` in the build's environment, or else 8 KiB.
+pub const BYTES: usize = match option_env!("HEAP_KIB") {
+    None => 8 << 10,
+    Some(text) => match usize::from_str_radix(text, 10) {
+        Ok(kibibytes) => kibibytes << 10,
+        Err(_) => panic!("HEAP_KIB is no number"),
+    },
+};
+
+#[cfg(any(feature = "llff", feature = "tlsf", feature = "talc", feature = "dlmalloc"))]
+static mut MEMORY: [u64; BYTES / 8] = [0; BYTES / 8];
 
 #[cfg(feature = "snugalloc")]
 mod chosen {
-    type Heap = snugalloc::StaticHeap<8192, snugalloc::lock::CriticalSection>;
+    type Heap = snugalloc::StaticHeap<{ super::BYTES }, snugalloc::lock::CriticalSection>;
     static HEAP: Heap = Heap::new();
 
     pub fn set_up() {
@@ -29,7 +38,7 @@ mod chosen {
 
     pub fn set_up() {
         // SAFETY: it is called once, and nothing else uses the memory.
-        unsafe { HEAP.init((&raw mut super::MEMORY).expose_provenance(), 8192) };
+        unsafe { HEAP.init((&raw mut super::MEMORY).expose_provenance(), super::BYTES) };
     }
 
     pub fn with<T>(work: impl FnOnce(&Heap) -> T) -> T {
@@ -43,14 +52,11 @@ mod chosen {
     use talc::source::Manual;
 
     type Heap = talc::TalcCell<Manual>;
-    // talc links `alloc`, which wants a global allocator whether or not it is used.
-    #[global_allocator]
-    static UNUSED: snugalloc::LockedHeap<snugalloc::lock::CriticalSection> = snugalloc::LockedHeap::new();
     static HEAP: Mutex<Heap> = Mutex::new(Heap::new(Manual));
 
     pub fn set_up() {
         // SAFETY: it is called once, and nothing else uses the memory.
-        assert!(with(|heap| unsafe { heap.claim((&raw mut super::MEMORY).cast(), 8192) }).is_some());
+        assert!(with(|heap| unsafe { heap.claim((&raw mut super::MEMORY).cast(), super::BYTES) }).is_some());
     }
 
     pub fn with<T>(work: impl FnOnce(&Heap) -> T) -> T {
@@ -58,14 +64,24 @@ mod chosen {
     }
 }
 
-#[cfg(not(any(feature = "snugalloc", feature = "llff", feature = "tlsf", feature = "talc")))]
+#[cfg(feature = "dlmalloc")]
+#[path = "dlmalloc.rs"]
+mod chosen;
+
+#[cfg(not(any(
+    feature = "snugalloc",
+    feature = "llff",
+    feature = "tlsf",
+    feature = "talc",
+    feature = "dlmalloc"
+)))]
 mod chosen {
     use core::alloc::{GlobalAlloc, Layout};
     use core::hint::black_box;
 
     pub struct Nothing;
 
-    // SAFETY: the program never uses a block.
+    // SAFETY: the program is only measured, and never run.
     unsafe impl GlobalAlloc for Nothing {
         unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
             black_box(layout.dangling_ptr().as_ptr())
