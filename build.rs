@@ -9,7 +9,7 @@ fn main() {
     let system = variable("CARGO_CFG_TARGET_OS");
     let maps_memory = is_in("windows") || (is_in("unix") && !WITHOUT_MMAP.contains(&&*system));
     let has_os = std::env::var_os("CARGO_FEATURE_STD").is_some() && maps_memory;
-    let favours_size = system == "none" || is_in("wasm") || matches!(&*variable("OPT_LEVEL"), "s" | "z");
+    let favours_size = matches!(&*variable("OPT_LEVEL"), "s" | "z");
     for (name, holds) in [("has_os", has_os), ("favours_size", favours_size)] {
         println!("cargo::rustc-check-cfg=cfg({name})");
         if holds {

@@ -29,7 +29,7 @@ impl<L: Lock> LockedHeap<L> {
     }
 
     #[inline(always)]
-    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
         self.shared.with(work)
     }
 

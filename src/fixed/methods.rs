@@ -2,8 +2,8 @@
 
 /// Expands to the methods and the traits of a locked heap.
 ///
-/// The type supplies `with_state`, which takes the lock and sees that the heap has its memory, and
-/// `add_memory`, which is called there when a request fails and tells whether to try again.
+/// The type supplies `with_state`, which takes the lock and sees that the heap has its memory, unless it is told that
+/// the caller holds a block; and `add_memory`, which is called there when a request fails and tells whether to try again.
 macro_rules! locked_heap {
     ([$($generics:tt)*] $name:literal $heap:ty) => {
         const _: () = {
@@ -25,18 +25,13 @@ macro_rules! locked_heap {
                     block: Option<NonNull<u8>>,
                     call: impl FnOnce(&mut Heap) -> Result<T, Misuse>,
                 ) -> T {
-                    or_abort(self.with_state(|state| {
-                        if let Some(block) = block {
-                            // SAFETY: only an `unsafe fn` names a block, and it requires one of this heap.
-                            unsafe { state.bookmarks.leave(block, &state.heap) };
-                        }
-                        call(state.change())
-                    }))
+                    // SAFETY: only an `unsafe fn` names a block, and it requires one of this heap.
+                    or_abort(self.with_state(block.is_some(), #[inline(always)] |state| call(unsafe { state.change(block) })))
                 }
 
                 #[inline(always)]
                 pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
-                    self.with_state(|state| call(&state.heap))
+                    self.with_state(false, |state| call(&state.heap))
                 }
 
                 /// Serves a request for `size` bytes at `align`.
@@ -47,10 +42,10 @@ macro_rules! locked_heap {
                     (size, align): (usize, usize),
                     call: impl Fn(&mut Heap) -> Served,
                 ) -> Result<NonNull<u8>, AllocError> {
-                    let served = self.serve(block, |heap| {
+                    let served = self.serve(block, #[inline(always)] |heap| {
                         loop {
                             let served = call(heap)?;
-                            if served.is_some() || !Self::add_memory(heap, size, align)? {
+                            if served.is_some() || !self.add_memory(heap, size, align)? {
                                 return Ok(served);
                             }
                         }
@@ -122,7 +117,7 @@ macro_rules! locked_heap {
 
             impl<$($generics)*> AnyHeap for $heap {
                 fn visit(&self, work: &mut dyn FnMut(&mut State)) {
-                    self.with_state(work);
+                    self.with_state(false, work);
                 }
             }
 
@@ -139,6 +134,7 @@ macro_rules! locked_heap {
         impl<$($generics)*> $heap {
             #[inline(always)]
             fn add_memory(
+                &self,
                 _: &mut $crate::heap::Heap,
                 _: usize,
                 _: usize,

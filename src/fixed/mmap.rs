@@ -18,7 +18,7 @@ impl Mapped {
         }
         let mapping = Mapping::new(size)?;
         // SAFETY: the mapping is new, and is kept for as long as the heap.
-        let added = unsafe { self.state.change().add_region(mapping.start().as_ptr(), size) };
+        let added = unsafe { self.state.change(None).add_region(mapping.start().as_ptr(), size) };
         if let Err(refusal) = added {
             self.state = State::new();
             return Err(MapError::unusable(size, refusal));
@@ -76,7 +76,7 @@ impl MmapHeap {
     }
 
     #[inline(always)]
-    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
         self.shared.with(|mapped| {
             if mapped.mapping.is_none() {
                 // On failure the heap stays empty, and the request fails.

@@ -3,34 +3,56 @@
 use crate::heap::Bookmarks;
 use crate::heap::Heap;
 use crate::lock::{Lock, with_no_unwinding};
+use crate::support::opaque::opaque;
 use crate::support::sync::Watch;
 use core::cell::UnsafeCell;
+use core::ptr::NonNull;
+
+type Listener = unsafe fn(&mut State, Option<NonNull<u8>>);
 
 /// What a lock guards.
+#[repr(C)] // The heap comes first, so that its address is the state's.
 pub(crate) struct State {
     pub(crate) heap: Heap,
+    /// [`note`](Self::note), while a walk needs to hear of calls. A program that never walks does not link it.
+    listener: Option<Listener>,
     pub(super) bookmarks: Bookmarks,
-    /// Whether the heap is as it was when `version` was last asked for.
-    is_unchanged: bool,
     version: usize,
 }
 
 impl State {
     pub(super) const fn new() -> Self {
-        State { heap: Heap::new(), bookmarks: Bookmarks::NONE, is_unchanged: false, version: 0 }
+        State { heap: Heap::new(), listener: None, bookmarks: Bookmarks::NONE, version: 0 }
     }
 
+    /// The heap, for a call that may change it, and may free, resize or move `block`.
+    ///
+    /// # Safety
+    /// `block` is a block of the heap.
     #[inline(always)]
-    pub(super) fn change(&mut self) -> &mut Heap {
-        self.is_unchanged = false;
+    pub(super) unsafe fn change(&mut self, block: Option<NonNull<u8>>) -> &mut Heap {
+        if let Some(listener) = self.listener {
+            core::hint::cold_path();
+            // SAFETY: the caller's promise.
+            unsafe { listener(self, block) };
+        }
         &mut self.heap
     }
 
-    /// A number that is another after a change.
-    pub(super) fn version(&mut self) -> usize {
-        if !core::mem::replace(&mut self.is_unchanged, true) {
-            self.version = self.version.wrapping_add(1);
+    /// # Safety
+    /// As for [`change`](Self::change).
+    unsafe fn note(&mut self, block: Option<NonNull<u8>>) {
+        self.version = self.version.wrapping_add(1);
+        // SAFETY: the caller's promise.
+        block.inspect(|&block| unsafe { self.bookmarks.move_off(block, &self.heap) });
+        if !self.bookmarks.rest_on_blocks() {
+            self.listener = None;
         }
+    }
+
+    /// A number that is another after a change. A walk asks for it before it sets a bookmark.
+    pub(super) fn version(&mut self) -> usize {
+        self.listener = Some(Self::note);
         self.version
     }
 }
@@ -56,15 +78,19 @@ impl<L: Lock, T> Shared<L, T> {
     /// `work` is always the crate's own code, and never comes back here: some locks would let it in.
     #[inline(always)]
     pub(super) fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
-        let locked = || {
-            self.watch.write();
-            // A known address would be loaded anew in every function, which takes more code than passing it.
-            let value =
-                if cfg!(favours_size) { core::hint::black_box(self.value.get()) } else { self.value.get() };
-            // SAFETY: the lock keeps out other threads and interrupts, and `work` does not re-enter.
-            work(unsafe { &mut *value })
-        };
-        with_no_unwinding(|| self.lock.with(locked))
+        with_no_unwinding(
+            #[inline(always)]
+            || {
+                self.lock.with(
+                    #[inline(always)]
+                    || {
+                        self.watch.write();
+                        // SAFETY: the lock keeps out other threads and interrupts, and `work` does not re-enter.
+                        work(unsafe { &mut *opaque(self.value.get()) })
+                    },
+                )
+            },
+        )
     }
 }
 

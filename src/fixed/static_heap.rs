@@ -1,6 +1,7 @@
 //! A locked heap over an array of its own.
 
 use super::shared::{Shared, State};
+use crate::heap::CHECKS_POINTERS;
 use crate::lock::{Lock, Spin};
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
@@ -45,16 +46,21 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
     }
 
     #[inline(always)]
-    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    fn with_state<T>(&self, has_block: bool, work: impl FnOnce(&mut State) -> T) -> T {
         let start = self.memory.0.get().cast::<u8>();
-        self.shared.with(|state| {
-            // Exposed each time: a value that was moved away and back has a new provenance.
-            if state.heap.start() != Some(start.expose_provenance()) {
-                // SAFETY: the array is ours, and this check comes before every use of the heap.
-                unsafe { Self::set_up(state, start) };
-            }
-            work(state)
-        })
+        self.shared.with(
+            #[inline(always)]
+            |state| {
+                // Exposed each time: a value that was moved away and back has a new provenance.
+                let address = start.expose_provenance();
+                // A live block shows that the value has not moved. A hardened build does not take the caller's word.
+                if (!has_block || CHECKS_POINTERS) && state.heap.start() != Some(address) {
+                    // SAFETY: the array is ours, and this check comes before every use of the heap.
+                    unsafe { Self::set_up(state, start) };
+                }
+                work(state)
+            },
+        )
     }
 
     /// # Safety

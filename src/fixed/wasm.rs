@@ -1,19 +1,58 @@
 //! A locked heap that grows with WebAssembly's memory.
 
 use super::shared::{Shared, State};
-use crate::heap::Heap;
+use crate::heap::{CHECKS_REUSE, Heap};
 use crate::lock::Lock;
 use crate::support::misuse::Misuse;
-use core::arch::wasm32::memory_grow;
+use core::arch::wasm32::{memory_grow, memory_size};
+use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
 const PAGE: usize = 64 << 10;
-/// More than a region and a block need beside the caller's bytes.
-const MARGIN: usize = 4096;
-/// The heap size by which the index is chosen, once and for all: its table takes 2 KiB.
-const EXPECTED: usize = 2 << 20;
+/// From this many pages on, the largest index is under 2% of the memory.
+const MANY_PAGES: usize = 16;
+
+/// The memory between the module's data and the end that it was linked with, but for its first word. On other systems
+/// than these, it is the C library's.
+#[inline(always)]
+fn linked_memory() -> Range<usize> {
+    unsafe extern "C" {
+        static mut __heap_base: u8;
+        static mut __heap_end: u8;
+    }
+    if cfg!(any(target_os = "unknown", target_os = "none")) {
+        // The addresses are taken as numbers, because the memory is no part of either object.
+        (&raw mut __heap_base).expose_provenance() + size_of::<u64>()..(&raw mut __heap_end).addr()
+    } else {
+        0..0
+    }
+}
+
+/// Makes the `linked` memory ours, if it is of use and nobody else has begun to use it. The word before it tells.
+#[inline(always)]
+fn claim(linked: &Range<usize>) -> bool {
+    if linked.start + Heap::MARGIN > linked.end {
+        return false;
+    }
+    // SAFETY: the linker aligns the base to 16, and the word is in the memory. Another user's data begin with a header
+    // or a count, which is not zero, and then nothing is written.
+    let mark =
+        unsafe { AtomicU64::from_ptr(ptr::with_exposed_provenance_mut(linked.start - size_of::<u64>())) };
+    // The mark orders nothing: only one heap ever touches the memory behind it.
+    mark.compare_exchange(0, 1, Relaxed, Relaxed).is_ok()
+}
+
+/// Grows the memory by more than `len` bytes.
+#[inline(always)]
+fn grow_memory(len: usize) -> Option<Range<usize>> {
+    let pages = len / PAGE + 1;
+    let first = Some(memory_grow(0, pages)).filter(|&first| first != usize::MAX)?;
+    // The last page of the address space is not used to its edge. The first is never new, since this value is somewhere.
+    let end = (first + pages).wrapping_mul(PAGE).wrapping_sub(1).min(usize::MAX - PAGE / 8) + 1;
+    Some(first * PAGE..end)
+}
 
 /// Stable Rust does not tell whether a module can have threads, so there is always a lock. In a module that cannot,
 /// the compiler makes it a plain flag. It spins, because a browser's main thread must not sleep, and it is less code
@@ -26,15 +65,25 @@ unsafe impl Lock for WasmLock {
 
     #[inline(always)]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
-        while self.0.swap(true, Acquire) {}
+        #[cold]
+        #[inline(never)]
+        fn wait(flag: &AtomicBool) {
+            while flag.swap(true, Acquire) {}
+        }
+        if self.0.swap(true, Acquire) {
+            wait(&self.0);
+        }
         let result = work();
         self.0.store(false, Release);
         result
     }
 }
 
-/// A global allocator for WebAssembly that takes its memory from `memory.grow`. Others may grow the
-/// memory too: their pages are left alone. Threads may share it.
+/// A global allocator for WebAssembly. Threads may share it.
+///
+/// It uses the memory that the module was linked with, from `__heap_base` to `__heap_end`, and then `memory.grow`.
+/// Others may grow the memory too: their pages are left alone. On WASI and Emscripten the linked memory is left to the C
+/// library.
 ///
 /// ```
 /// #[global_allocator]
@@ -43,33 +92,59 @@ unsafe impl Lock for WasmLock {
 /// ```
 pub struct WasmHeap {
     shared: Shared<WasmLock>,
+    leaves_linked_memory: bool,
 }
 
 impl WasmHeap {
     /// A heap with no memory yet.
     #[must_use]
     pub const fn new() -> Self {
-        WasmHeap { shared: Shared::new(State::new()) }
+        WasmHeap { shared: Shared::new(State::new()), leaves_linked_memory: false }
+    }
+
+    /// A heap that takes memory from `memory.grow` alone. It is for a module in which another allocator, or the host,
+    /// may begin to use the bytes at `__heap_base` after this heap's first request.
+    #[must_use]
+    pub const fn grow_only() -> Self {
+        WasmHeap { shared: Shared::new(State::new()), leaves_linked_memory: true }
     }
 
     #[inline(always)]
-    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
         self.shared.with(work)
     }
 
-    /// Grows the memory by enough for the request alone, in case the new pages do not touch ours.
-    #[cold]
-    fn add_memory(heap: &mut Heap, size: usize, align: usize) -> Result<bool, Misuse> {
-        let pages = size.saturating_add(align).saturating_add(MARGIN).div_ceil(PAGE);
-        let first = if size > isize::MAX as usize - MARGIN { usize::MAX } else { memory_grow(0, pages) };
-        if first == usize::MAX {
+    /// An ordinary build finds no misuse here, and its callers need no room on their stack for that.
+    #[inline(always)]
+    fn add_memory(&self, heap: &mut Heap, size: usize, align: usize) -> Result<bool, Misuse> {
+        #[cold]
+        #[inline(never)]
+        fn plainly(this: &WasmHeap, heap: &mut Heap, size: usize, align: usize) -> bool {
+            this.take_more(heap, size, align).unwrap_or(false)
+        }
+        if CHECKS_REUSE { self.take_more(heap, size, align) } else { Ok(plainly(self, heap, size, align)) }
+    }
+
+    /// Takes the linked memory, or else grows by enough for the request alone, in case the new pages do not touch ours.
+    #[inline(always)]
+    fn take_more(&self, heap: &mut Heap, size: usize, align: usize) -> Result<bool, Misuse> {
+        let is_beyond_any_layout = size > isize::MAX as usize - (align - 1);
+        if is_beyond_any_layout {
             return Ok(false);
         }
-        // The first and the last page of the address space are not used to their edges.
-        let start = (first * PAGE).max(8);
-        let end = (first + pages).saturating_mul(PAGE).min(usize::MAX - PAGE / 8);
-        // SAFETY: the pages are new, so they are ours, and they lie above all others.
-        unsafe { heap.append(ptr::with_exposed_provenance_mut(start), end - start, EXPECTED) }.map(|()| true)
+        let len = size + align;
+        let is_large = memory_size(0) + len / PAGE >= MANY_PAGES;
+        let linked = linked_memory();
+        let (start, end);
+        if !self.leaves_linked_memory && heap.start().is_none() && claim(&linked) {
+            Range { start, end } = linked;
+        } else {
+            let overhead = Heap::MARGIN + if is_large { heap.room_to_enlarge() } else { 0 };
+            let Some(grown) = grow_memory(len + overhead) else { return Ok(false) };
+            Range { start, end } = grown;
+        }
+        // SAFETY: the bytes are ours alone, lie above all that we have, and hold the margin.
+        unsafe { heap.append(start..end, is_large) }.map(|()| true)
     }
 }
 

@@ -30,7 +30,7 @@ macro_rules! allocation_methods {
         /// No free block holds the layout. Nothing has changed.
         #[inline]
         pub fn allocate(&$($mutable)? self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-            self.place(None, (layout.size(), layout.align()), |heap| BestFit.allocate(heap, layout))
+            self.place(None, (layout.size(), layout.align()), #[inline(always)] |heap| BestFit.allocate(heap, layout))
         }
 
         /// As [`allocate`](Self::allocate), from the free block that `fit` chooses.
@@ -49,7 +49,7 @@ macro_rules! allocation_methods {
         #[inline]
         pub unsafe fn deallocate(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) {
             // SAFETY: the caller's promise.
-            self.serve(Some(ptr), |heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
+            self.serve(Some(ptr), #[inline(always)] |heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
         }
 
         /// Gives a block a new size at the same alignment, and keeps the lesser size of its contents.
@@ -72,7 +72,7 @@ macro_rules! allocation_methods {
         ) -> Result<NonNull<u8>, AllocError> {
             let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
             // SAFETY: the caller's promise.
-            self.place(Some(ptr), new, |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
+            self.place(Some(ptr), new, #[inline(always)] |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
         }
 
         /// As [`reallocate`](Self::reallocate); `fit` chooses the place of a block that has to move.

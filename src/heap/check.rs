@@ -1,16 +1,12 @@
 //! Verifying a heap. Nothing is read through a link before the link is shown to lie in a segment.
 
 use super::Heap;
-use super::block::{Free, GRANULE, Used};
+use super::block::{Free, Used};
 use super::index::Index;
-use super::index::link::Link;
-use super::index::lists::{NEXT, PREVIOUS};
 use super::index::zone::Zone;
 use super::segment::Segment;
 use crate::support::checksum::digest;
-use crate::support::config::FAVOURS_SPEED;
 use crate::support::corruption::{Corruption, Fault, Finding};
-use crate::support::tree;
 use core::ops::Range;
 
 /// A set of free blocks, small enough to keep without allocating.
@@ -74,7 +70,7 @@ impl Heap {
         if indexed != walked {
             return Err((Fault::Index, 0));
         }
-        if used == self.used && used <= self.peak { Ok(()) } else { Err((Fault::Totals, 0)) }
+        if used == self.usage.now() && used <= self.usage.peak() { Ok(()) } else { Err((Fault::Totals, 0)) }
     }
 
     /// Whether `bytes` lie in the room that a segment keeps for a zone and a table.
@@ -90,47 +86,14 @@ impl Heap {
             .filter(|free| free.is_indexed() && free.links().is_sealed())
     }
 
-    /// `most` bounds the steps along the lists.
+    /// `most` bounds the blocks that the index can have.
     fn examine_index(&self, index: &Index, most: usize, census: &mut Census) -> Result<(), Finding> {
-        let table =
-            index.lists.table().filter(|table| self.is_extra(table.clone())).ok_or((Fault::Index, 0))?;
-        if !index.lists.bitmaps_agree(&index.base) {
-            return Err((Fault::Index, table.start));
-        }
-        if index.spare.size() != 0 {
-            let spare =
-                self.indexable_at(index.spare.start()).filter(|free| free.size() == index.spare.size());
-            census.add(spare.ok_or((Fault::Index, 0))?);
-        }
-        for size in (0..index.lists.bound()).step_by(GRANULE) {
-            // SAFETY: the size is a block size below the limit, and the table has been verified.
-            let anchor = unsafe { index.lists.anchor(size) };
-            let mut node = anchor;
-            loop {
-                let holder = if node.start() == anchor.start() { table.start } else { node.start() };
-                let start = index.base.checked_target(node.get(NEXT)).unwrap_or(0);
-                let free = self.indexable_at(start).filter(|free| free.size() == size && census.count < most);
-                let next = free.map(Free::links).or((start == anchor.start()).then_some(anchor));
-                let next = next.ok_or((Fault::List, holder))?;
-                if next.get(PREVIOUS) != index.base.link_to(node).get() {
-                    return Err((Fault::List, free.map_or(table.start, Free::start)));
-                }
-                let Some(free) = free else { break };
-                census.add(free);
-                node = next;
-            }
-        }
-        let mut admit = |link: Link| {
-            let found = index.base.checked_target(link.get()).and_then(|start| self.indexable_at(start));
-            found.filter(|free| free.size() >= index.lists.bound()).map(|free| census.add(free)).is_some()
+        index.table().filter(|table| self.is_extra(table.clone())).ok_or((Fault::Index, 0))?;
+        let mut admit = |start: usize| {
+            self.indexable_at(start).filter(|_| census.count < most).inspect(|&free| census.add(free))
         };
-        tree::verify(index, &mut admit)
-            .map_err(|node| (Fault::Tree, node.map_or(0, |n| index.base.target(n))))?;
-        if !FAVOURS_SPEED || index.tree_floor == index.least_in_tree() {
-            Ok(())
-        } else {
-            Err((Fault::Tree, 0))
-        }
+        // SAFETY: the table lies in a segment's room for one, and only real blocks are admitted.
+        unsafe { index.verify(&mut admit) }
     }
 }
 

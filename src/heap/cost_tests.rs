@@ -80,6 +80,28 @@ fn aligned_requests_use_up_the_holes_of_a_full_heap() {
 }
 
 #[test]
+fn a_run_of_misaligned_holes_is_passed_once() {
+    // The run is one short of a round's depth, and all the holes behind it are aligned.
+    let cost = |run: usize| {
+        with_heap(run * 256, |heap| {
+            let hole = |_| {
+                let hole = heap.allocate(block_of(32, 8)).ok()?;
+                heap.allocate(block_of(24, 8)).ok().map(|_| hole)
+            };
+            let holes: Vec<_> = (0..).map_while(hole).collect();
+            while heap.allocate(block_of(16, 8)).is_ok() {}
+            let (aligned, misaligned): (Vec<_>, Vec<_>) =
+                holes.iter().partition(|hole| hole.addr().get() % 16 == 0);
+            aligned.iter().chain(&misaligned[..run - 1]).for_each(|&hole| free(heap, hole));
+            reads_of(|| assert!(aligned.iter().all(|_| take(heap, block_of(32, 16)).is_some())))
+                / aligned.len()
+        })
+    };
+    let (short, long) = (cost(64), cost(4096));
+    assert!(long < 2 * short, "{short} reads a request, then {long}");
+}
+
+#[test]
 fn an_aligned_request_finds_the_one_hole_that_was_just_freed() {
     for (sizes, align) in HOLES {
         let layout = block_of(sizes[0], align);

@@ -14,9 +14,15 @@ mod index;
 mod ops;
 mod region;
 mod segment;
+#[cfg(test)]
+mod table_tests;
+mod usage;
 mod walk;
 
 pub use error::{AllocError, RegionError};
+pub(crate) use guard::CHECKS_POINTERS;
+#[cfg(target_arch = "wasm32")]
+pub(crate) use guard::CHECKS_REUSE;
 pub use index::fit::Fit;
 pub(crate) use ops::{BestFit, Policy, Served};
 pub use walk::Blocks;
@@ -25,6 +31,7 @@ pub(crate) use walk::{Batch, Bookmarks};
 use core::fmt;
 use index::zone::Zone;
 use segment::Segment;
+use usage::Usage;
 
 /// An exact best-fit heap over the regions it is given, with no lock.
 ///
@@ -48,11 +55,10 @@ use segment::Segment;
 /// heap.check()?;
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
+#[repr(C)] // The index comes first, so that its address is the heap's.
 pub struct Heap {
     home: Zone,
-    /// The bytes of all used blocks, headers aside.
-    used: usize,
-    peak: usize,
+    usage: Usage,
     /// The lowest segment.
     first: Option<Segment>,
     /// The segment added last: a search for a higher address starts there.
@@ -69,9 +75,8 @@ impl Heap {
     #[must_use]
     pub const fn new() -> Self {
         Heap {
-            home: Zone { index: index::Index::at(0), next: None },
-            used: 0,
-            peak: 0,
+            home: Zone { index: index::Index::empty(index::link::Base::NONE), next: None },
+            usage: Usage::ZERO,
             first: None,
             newest: None,
             rover: 0,
@@ -99,6 +104,6 @@ impl Default for Heap {
 
 impl fmt::Debug for Heap {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Heap").field("used_bytes", &self.used).finish_non_exhaustive()
+        out.debug_struct("Heap").field("used_bytes", &self.usage.now()).finish_non_exhaustive()
     }
 }

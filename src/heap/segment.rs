@@ -67,8 +67,9 @@ impl Segment {
         // SAFETY: the record and the sentinel are aligned and lie in `bytes`, which are not at null.
         unsafe {
             let segment = Segment(NonZeroUsize::new_unchecked(address));
-            segment.store(record);
-            Header::write_sentinel(segment.blocks().end);
+            ptr::with_exposed_provenance_mut::<Record>(address).write(record);
+            segment.reseal();
+            Header::write_sentinel(Self::sentinel_for(bytes.end));
             segment
         }
     }
@@ -79,13 +80,20 @@ impl Segment {
         unsafe { ptr::with_exposed_provenance::<Record>(self.address()).read() }
     }
 
-    #[inline]
-    fn store(self, record: Record) {
+    #[inline(always)]
+    fn change(self, edit: impl FnOnce(&mut Record)) {
         // SAFETY: as in `load`; the callers borrow the heap exclusively.
-        unsafe {
-            ptr::with_exposed_provenance_mut::<Record>(self.address())
-                .write(Record { seal: self.seal_of(record), ..record })
-        }
+        edit(unsafe { &mut *ptr::with_exposed_provenance_mut(self.address()) });
+        self.reseal();
+    }
+
+    /// A static heap seals once, and what it seals is known. A WebAssembly heap does so in three places.
+    #[cfg_attr(target_arch = "wasm32", inline(never))]
+    #[cfg_attr(not(target_arch = "wasm32"), inline)]
+    fn reseal(self) {
+        let seal = self.seal_of(self.load());
+        // SAFETY: as in `change`.
+        unsafe { (*ptr::with_exposed_provenance_mut::<Record>(self.address())).seal = seal };
     }
 
     fn seal_of(self, record: Record) -> u32 {
@@ -111,7 +119,7 @@ impl Segment {
     }
 
     pub(super) fn set_next(self, next: Segment) {
-        self.store(Record { next: Some(next), ..self.load() });
+        self.change(|record| record.next = Some(next));
     }
 
     /// `first` and the segments after it.
@@ -134,7 +142,13 @@ impl Segment {
     /// From the first block to the sentinel.
     #[inline]
     pub(crate) fn blocks(self) -> Range<usize> {
-        self.address() + usize::from(self.load().first_block)..(self.bytes().end & !(GRANULE - 1)) - HEADER
+        self.address() + usize::from(self.load().first_block)..Self::sentinel_for(self.bytes().end)
+    }
+
+    /// Where the sentinel of a segment that ends at `end` is.
+    #[inline(always)]
+    fn sentinel_for(end: usize) -> usize {
+        (end & !(GRANULE - 1)) - HEADER
     }
 
     /// The header at `start`, if a block or the sentinel could start there.
@@ -182,15 +196,16 @@ impl Segment {
         Free::ending_at(unsafe { Field::at(self.blocks().end) })
     }
 
-    /// Moves the segment's end, and writes a sentinel there.
+    /// Moves the segment's end, writes a sentinel there, and tells where that is.
     ///
     /// # Safety
     /// The bytes up to `end` are exposed and ours, no block is in the sentinel's way, and the length
     /// stays within [`MAX_LEN`].
-    pub(super) unsafe fn set_end(self, end: usize) {
-        self.store(Record { end: (end - self.address()) as u32, ..self.load() });
+    pub(super) unsafe fn set_end(self, end: usize) -> usize {
+        self.change(|record| record.end = (end - self.address()) as u32);
         // SAFETY: the caller's promise.
-        unsafe { Header::write_sentinel(self.blocks().end) };
+        unsafe { Header::write_sentinel(Self::sentinel_for(end)) };
+        Self::sentinel_for(end)
     }
 
     /// The address below which a hardened build has poisoned all free memory.
@@ -199,7 +214,7 @@ impl Segment {
     }
 
     pub(super) fn set_poisoned_end(self, end: usize) {
-        self.store(Record { poisoned: (end - self.address()) as u32, ..self.load() });
+        self.change(|record| record.poisoned = (end - self.address()) as u32);
     }
 }
 

@@ -4,6 +4,5 @@
 /// calls their hooks, which do nothing in an ordinary build.
 pub(crate) const HARDENED: bool = cfg!(feature = "hardened");
 
-/// Whether the core's common cases get code of their own. On a microcontroller, size counts for more. Placement
-/// is the same either way.
-pub(crate) const FAVOURS_SPEED: bool = !HARDENED && !cfg!(favours_size);
+/// Whether the core spends a few instructions to save a branch that is hard to predict. A microcontroller predicts none.
+pub(crate) const AVOIDS_BRANCHES: bool = !HARDENED && !cfg!(target_os = "none");

@@ -8,6 +8,7 @@ enum Kind {
     DoubleFree,
     Foreign,
     WrongSize,
+    Mismatch,
     Overrun,
     WriteAfterFree,
     DamagedLink,
@@ -25,6 +26,8 @@ pub(crate) struct Misuse {
 }
 
 const UNKNOWN: usize = usize::MAX;
+/// Whether the build has more checks than that of a fixed heap's header.
+const SEES_MORE: bool = HARDENED || cfg!(has_os);
 
 impl Misuse {
     #[inline]
@@ -35,6 +38,13 @@ impl Misuse {
     #[inline]
     pub(crate) fn double_free(address: usize, claimed: Option<usize>) -> Self {
         Self::new(Kind::DoubleFree, address, claimed, UNKNOWN)
+    }
+
+    /// A wrong size if `found` is the size of a fixed heap's block, header included, and else a double free. That is
+    /// decided only when the message is written, which most firmware never does.
+    #[inline(always)]
+    pub(crate) fn mismatch(address: usize, claimed: Option<usize>, found: usize) -> Self {
+        Self::new(Kind::Mismatch, address, claimed, found)
     }
 
     #[inline]
@@ -66,46 +76,44 @@ impl Misuse {
     /// Goes to the panic handler. The C calling convention stops any unwinding.
     #[cfg(not(has_os))]
     #[cold]
+    #[inline(always)]
     pub(crate) extern "C" fn abort(&self) -> ! {
-        panic!("{self}")
+        panic!("{}", *self)
     }
 }
 
 impl fmt::Display for Misuse {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_live = self.actual != 0 && self.actual.is_multiple_of(8);
         // The guards keep the words of faults that a build cannot detect out of its image.
-        let kind = match self.kind {
-            Kind::DoubleFree => "double free",
-            Kind::WrongSize => "wrong size",
-            Kind::Overrun if HARDENED => "overrun",
-            Kind::WriteAfterFree if HARDENED => "write after free",
-            Kind::DamagedLink if HARDENED => "damaged free-list link (write after free or overrun)",
-            _ => "invalid pointer, not ours,",
+        let (kind, actual) = match self.kind {
+            Kind::Mismatch if is_live => ("snugalloc: wrong size at 0x", self.actual - 4),
+            Kind::WrongSize if SEES_MORE => ("snugalloc: wrong size at 0x", self.actual),
+            Kind::Foreign if SEES_MORE => ("snugalloc: invalid pointer, not ours, at 0x", UNKNOWN),
+            Kind::Overrun if HARDENED => ("snugalloc: overrun at 0x", self.actual),
+            Kind::WriteAfterFree if HARDENED => ("snugalloc: write after free at 0x", UNKNOWN),
+            Kind::DamagedLink if HARDENED => {
+                ("snugalloc: damaged free-list link (write after free or overrun) at 0x", UNKNOWN)
+            }
+            _ => ("snugalloc: double free at 0x", UNKNOWN),
         };
-        out.write_str("snugalloc: ")?;
-        out.write_str(kind)?;
-        write_field(out, " at 0x", self.address, 16)?;
+        write_field(out, kind, self.address, 16)?;
         write_field(out, ", size given ", self.claimed, 10)?;
-        write_field(out, ", block size ", self.actual, 10)
+        write_field(out, ", block size ", actual, 10)
     }
 }
 
+/// Writes `number` after its `label`, if it is known. `core`'s own formatting of numbers would add a kilobyte to a
+/// firmware image.
 #[inline(never)]
 fn write_field(out: &mut fmt::Formatter<'_>, label: &str, number: usize, radix: usize) -> fmt::Result {
-    if number == UNKNOWN {
-        Ok(())
-    } else {
-        out.write_str(label).and_then(|()| write_number(out, number, radix))
-    }
-}
-
-/// `core`'s own formatting of numbers would add a kilobyte to a firmware image.
-fn write_number(out: &mut fmt::Formatter<'_>, number: usize, radix: usize) -> fmt::Result {
     let (rest, digit) = (number.checked_div(radix).unwrap_or(0), number.checked_rem(radix).unwrap_or(0));
-    if rest != 0 {
-        write_number(out, rest, radix)?;
+    match rest {
+        _ if number == UNKNOWN && radix == 10 => return Ok(()),
+        0 => out.write_str(label)?,
+        _ => write_field(out, label, rest, radix)?,
     }
-    out.write_str("0123456789abcdef".get(digit..=digit).unwrap_or_default())
+    out.write_str("0123456789abcdef".get(digit % 16..=digit % 16).unwrap_or_default())
 }
 
 /// The value, or the end of the program.

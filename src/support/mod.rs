@@ -11,6 +11,7 @@ pub(crate) mod corruption;
 pub(crate) mod hardened;
 pub(crate) mod line;
 pub(crate) mod misuse;
+pub(crate) mod opaque;
 pub(crate) mod stats;
 pub(crate) mod sync;
 pub(crate) mod tree;

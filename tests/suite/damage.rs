@@ -28,19 +28,21 @@ fn check_names_each_kind_and_its_place() {
     let link_fault = if HARDENED { Fault::List } else { Fault::Tree };
     let cases = [
         ("region's record", 8, 0x100, Fault::Region, Some(0)),
-        ("bitmap", 24, 1 << 9, Fault::Index, Some(24)),
-        ("list's head", 32 + listed.size + 4, 0x7000_0000, Fault::List, Some(24)),
+        ("bitmap", 24 + 224, 1 << 9, Fault::Index, Some(24)),
+        ("list's head", 24 + (listed.size + 4) / 2, 0x7000_0000, Fault::List, Some(24)),
+        ("the lists' end", 24 + 4, 0x10, Fault::List, Some(24)),
+        ("band's root", 24 + 160, 0x7000_0001, Fault::Index, Some(24)),
         ("size of zero", used.offset, used.size as u32 + 4, Fault::Header, Some(used.offset)),
         ("size too large", used.offset, 0x10_0000, Fault::Bounds, Some(used.offset)),
         ("colour on a used block", used.offset, 4, Fault::Header, Some(used.offset)),
         ("previous-free flag", used.offset, 2, Fault::Neighbour, Some(used.offset)),
         ("free flag", used.offset, 1, Fault::Neighbour, Some(used.offset)),
         ("footer", used.offset - 4, 8, Fault::Footer, Some(listed.offset)),
-        ("next link", listed.offset + 4, 0x4000_0000, Fault::List, Some(listed.offset)),
-        ("misaligned link", listed.offset + 4, 1, Fault::List, Some(listed.offset)),
-        ("previous link", listed.offset + 8, 2, Fault::List, Some(listed.offset)),
-        ("child link", in_tree.offset + 4, 0x4000_0000, link_fault, Some(in_tree.offset)),
-        ("parent link", in_tree.offset + 12, 0x100, link_fault, Some(in_tree.offset)),
+        ("next link", listed.offset + 8, 0x4000_0000, Fault::List, Some(listed.offset)),
+        ("misaligned link", listed.offset + 8, 1, Fault::List, Some(listed.offset)),
+        ("previous link", listed.offset + 4, 2, Fault::List, Some(listed.offset)),
+        ("child link", in_tree.offset + 8, 0x4000_0000, link_fault, Some(in_tree.offset)),
+        ("link upwards", in_tree.offset + 4, 0x100, link_fault, Some(in_tree.offset)),
         ("colour", in_tree.offset, 4, Fault::Tree, None),
         ("end mark", 16380, 8, Fault::Bounds, Some(16380)),
     ];
@@ -61,7 +63,7 @@ fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
         let damage = [(); 2].map(|()| {
             let block = blocks[rng.below(blocks.len())];
             let offset =
-                if rng.below(4) == 0 { 4 * rng.below(73) } else { block.offset - 4 + 4 * rng.below(5) };
+                if rng.below(4) == 0 { 4 * rng.below(65) } else { block.offset - 4 + 4 * rng.below(5) };
             (
                 offset,
                 [1 << rng.below(32), rng.below(1 << 12), rng.below(u32::MAX as usize)][rng.below(3)] as u32,

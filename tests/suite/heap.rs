@@ -158,7 +158,7 @@ fn placement_is_the_same_on_every_processor_and_in_every_build() {
             .wrapping_mul(31)
             .wrapping_add(slot.map_or(0, |(block, _)| block.addr().get() - start) as u32);
     }
-    assert_eq!(digest, if HARDENED { 860_658_280 } else { 452_404_184 });
+    assert_eq!(digest, if HARDENED { 1_186_031_656 } else { 2_113_002_960 });
 }
 
 /// Losing one of these traits would break programs, so it must break this build first.

@@ -1,7 +1,7 @@
 //! The three states of a block: used, free, and in between, as a span.
 
 use super::hardened;
-use super::header::{FREE, FRONT, Field, GRANULE, HEADER, Header, MIN_INDEXED, PASSED, PREVIOUS_FREE, RED};
+use super::header::{FREE, FRONT, Field, GRANULE, HEADER, Header, MIN_INDEXED, PREVIOUS_FREE, RED, field};
 use super::links::Links;
 use crate::support::hardened::HAS_CANARIES;
 use core::mem::MaybeUninit;
@@ -20,6 +20,11 @@ impl Span {
     /// `range` lies in a segment, in no block, starts at 4 mod 8 and has a header at its end.
     pub(crate) unsafe fn over(range: Range<usize>) -> Self {
         Span { start: range.start, size: range.end - range.start }
+    }
+
+    #[inline]
+    pub(crate) fn start(self) -> usize {
+        self.start
     }
 
     #[inline]
@@ -44,15 +49,14 @@ impl Span {
     /// Tells the block after this span whether its neighbour is free.
     #[inline]
     pub(crate) fn tell_next(self, free: bool) {
-        let next = Field(self.start + self.size);
-        next.set(if free { next.get() | PREVIOUS_FREE } else { next.get() & !PREVIOUS_FREE });
+        field(self.start + self.size).set_flag(PREVIOUS_FREE, free);
     }
 
     /// # Safety
-    /// The span is not empty.
+    /// `header` is that of a used block of the span's size.
     #[inline]
-    pub(crate) unsafe fn into_used(self, previous_free: bool) -> Used {
-        Field(self.start).set(self.size as u32 | if previous_free { PREVIOUS_FREE } else { 0 });
+    pub(crate) unsafe fn into_used(self, header: Header) -> Used {
+        field(self.start).set(header.0);
         Used(self)
     }
 
@@ -61,7 +65,7 @@ impl Span {
     #[inline]
     pub(crate) unsafe fn into_free(self) -> Free {
         let free = Free(self);
-        Field(self.start).set(self.size as u32 | FREE);
+        field(self.start).set(self.size as u32 + FREE);
         free.footer().set(self.size as u32);
         if free.is_indexed() {
             // SAFETY: the block was just made, and has room for the links.
@@ -108,7 +112,7 @@ impl Used {
     /// Bytes after the header.
     #[inline]
     pub(crate) fn capacity(self) -> usize {
-        self.size() - HEADER
+        (self.size() as u32 - HEADER as u32) as usize
     }
 
     #[inline]
@@ -117,54 +121,84 @@ impl Used {
         unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.start() + HEADER)) }
     }
 
-    /// Copies the first `len` bytes of the payload to `to`.
+    /// Copies the caller's `len` bytes to `to`, and perhaps the rest of the payload.
     ///
     /// # Safety
-    /// `to` is a payload with room for them, which lies below this one or apart from it.
-    #[cfg_attr(target_os = "none", inline(never))]
-    #[cfg_attr(not(target_os = "none"), inline(always))]
+    /// `len` is the size that the block was made for. `to` is the payload of a block that is no smaller, and lies below
+    /// this one or apart from it.
+    #[cfg_attr(all(favours_size, target_os = "none"), inline(never))]
+    #[cfg_attr(not(all(favours_size, target_os = "none")), inline(always))]
     pub(crate) unsafe fn copy_to(self, to: usize, len: usize) {
         let (from, to) = (self.payload().as_ptr(), ptr::with_exposed_provenance_mut::<u8>(to));
-        // SAFETY: the caller's promise. Payloads are whole words, and the copy goes upwards.
+        let by_hand = cfg!(target_os = "none") && !HAS_CANARIES;
+        // SAFETY: the caller's promise. A payload is whole granules and half of one, and the copy goes upwards.
         unsafe {
-            if HAS_CANARIES || !cfg!(target_os = "none") {
+            if !by_hand {
                 return ptr::copy(from, to, len);
             }
             // Volatile, or it would become a call to `memmove`, which is a quarter of the heap's size.
-            let (from, to) = (from.cast::<MaybeUninit<u32>>(), to.cast::<MaybeUninit<u32>>());
-            (0..(len + HEADER - 1) >> 2).for_each(|word| to.add(word).write_volatile(from.add(word).read()));
+            let last = from.add(self.size() - GRANULE).cast::<MaybeUninit<u64>>();
+            let (mut from, mut to) = (from.cast::<MaybeUninit<u64>>(), to.cast::<MaybeUninit<u64>>());
+            while from != last {
+                to.write_volatile(from.read());
+                (from, to) = (from.add(1), to.add(1));
+            }
+            to.cast::<MaybeUninit<u32>>().write(from.cast::<MaybeUninit<u32>>().read());
         }
     }
 
     #[inline]
     pub(crate) fn previous_is_free(self) -> bool {
-        Header(Field(self.start()).get()).previous_is_free()
+        Header(field(self.start()).get()).previous_is_free()
+    }
+
+    #[inline]
+    pub(crate) fn next_is_free(self) -> bool {
+        Header(field(self.range().end).get()).is_free()
+    }
+
+    /// # Safety
+    /// The block before is free.
+    #[inline]
+    pub(crate) unsafe fn before(self) -> Free {
+        Free::with_end(self.start())
+    }
+
+    /// # Safety
+    /// The block after is free.
+    #[inline]
+    pub(crate) unsafe fn after(self) -> Free {
+        let start = self.range().end;
+        Free(Span { start, size: Header(field(start).get()).size() })
     }
 
     #[inline]
     pub(crate) fn free_before(self) -> Option<Free> {
-        Free::ending_at(Field(self.start()))
+        Free::ending_at(field(self.start()))
     }
 
     #[inline]
     pub(crate) fn free_after(self) -> Option<Free> {
-        let start = self.range().end;
-        let header = Header(Field(start).get());
-        header.is_free().then_some(Free(Span { start, size: header.size() }))
+        // SAFETY: it is free.
+        self.next_is_free().then(|| unsafe { self.after() })
     }
 
     /// The address of the next used block's payload, or zero if the segment has no more.
     #[inline]
     pub(crate) fn next_used_payload(self) -> usize {
         let start = self.free_after().map_or(self.range().end, Free::end);
-        if Header(Field(start).get()).size() == 0 { 0 } else { start + HEADER }
+        if Header(field(start).get()).size() == 0 { 0 } else { start + HEADER }
     }
 
-    /// Gives the block up. The mark outlives a merge, so a second free is seen.
     #[inline]
-    pub(crate) fn mark_free(self) -> Span {
-        Field(self.start()).set(self.size() as u32 | FREE);
+    pub(crate) fn span(self) -> Span {
         self.0
+    }
+
+    /// Marks a header that a merge is about to leave behind, so that a second free is seen.
+    #[inline]
+    pub(crate) fn mark_free(self) {
+        field(self.start()).set(self.size() as u32 + FREE);
     }
 }
 
@@ -173,9 +207,6 @@ impl Used {
 pub(crate) struct Free(Span);
 
 impl Free {
-    /// Stands for no block: it is too small for any request and starts nowhere.
-    pub(crate) const NONE: Free = Free(Span { start: 0, size: 0 });
-
     /// # Safety
     /// A free block of `size` bytes starts at `start`.
     #[inline]
@@ -189,19 +220,17 @@ impl Free {
         Free(Span { start: links.start(), size: links.header().size() })
     }
 
-    /// The block, unless it is [`NONE`](Self::NONE).
-    #[inline(always)]
-    pub(crate) fn some(self) -> Option<Free> {
-        (self.size() != 0).then_some(self)
-    }
-
     /// The block before `next`, the header of a used block or the sentinel, if it is free.
     #[inline]
     pub(crate) fn ending_at(next: Field) -> Option<Free> {
-        Header(next.get()).previous_is_free().then(|| {
-            let size = Field(next.0 - HEADER).get() as usize;
-            Free(Span { start: next.0.wrapping_sub(size), size })
-        })
+        Header(next.get()).previous_is_free().then(|| Free::with_end(next.address()))
+    }
+
+    /// The block that the footer before `end` tells of.
+    #[inline]
+    fn with_end(end: usize) -> Self {
+        let size = field(end - HEADER).get() as usize;
+        Free(Span { start: end.wrapping_sub(size), size })
     }
 
     #[inline]
@@ -222,18 +251,6 @@ impl Free {
     #[inline]
     pub(crate) fn is_indexed(self) -> bool {
         self.size() >= MIN_INDEXED
-    }
-
-    /// Whether a search for an aligned place has tried this block in vain.
-    #[inline]
-    pub(crate) fn is_passed(self) -> bool {
-        Field(self.start()).get() & PASSED != 0
-    }
-
-    /// The block must be in no index.
-    #[inline]
-    pub(crate) fn set_passed(self, passed: bool) {
-        Field(self.start()).set(self.size() as u32 | FREE | if passed { PASSED } else { 0 });
     }
 
     /// The bytes to skip for a payload aligned to `align`, a power of two.
@@ -258,17 +275,18 @@ impl Free {
     #[inline]
     pub(crate) fn links(self) -> Links {
         debug_assert!(self.is_indexed());
-        Links(self.start())
+        // SAFETY: the handle is a free block's.
+        unsafe { Links::at(self.start()) }
     }
 
     #[inline]
     fn footer(self) -> Field {
-        Field(self.end() - HEADER)
+        field(self.end() - HEADER)
     }
 
     /// Whether header and footer both say what the handle says.
     pub(crate) fn ends_agree(self) -> bool {
-        (Field(self.start()).get() & !(RED | PASSED)) as usize == self.size() | FREE as usize
+        (field(self.start()).get() & !RED) as usize == self.size() | FREE as usize
             && self.footer().get() as usize == self.size()
     }
 
@@ -280,8 +298,9 @@ impl Free {
     /// Gives up a block that is in no index.
     #[inline]
     pub(crate) fn dissolve(self) -> Span {
-        self.0.poison(self.start()..self.interior().start);
-        self.0.poison(self.interior().end..self.end());
-        self.0
+        let span = self.0;
+        span.poison(self.start()..self.interior().start);
+        span.poison(self.interior().end..self.end());
+        span
     }
 }

@@ -1,6 +1,6 @@
 //! What a hardened build adds to a free block: a seal after its links, and poison in the rest.
 
-use super::header::{Field, Header, LINKS};
+use super::header::{Header, LEFT, RIGHT, SEAL, UP, field};
 use crate::support::checksum::digest;
 use crate::support::config::HARDENED;
 use crate::support::hardened::Room;
@@ -8,8 +8,8 @@ use core::ops::Range;
 
 /// A checksum of the size and the links. It is odd.
 fn seal_of(start: usize) -> u32 {
-    let links = (0..LINKS).map(|slot| Field::link(start, slot).get() as usize);
-    digest([start, Header(Field(start).get()).size()].into_iter().chain(links)) | 1
+    let links = [UP, LEFT, RIGHT].map(|offset| field(start + offset).get() as usize);
+    digest([start, Header(field(start).get()).size()].into_iter().chain(links)) | 1
 }
 
 /// Gives a new block null links, and seals them.
@@ -19,7 +19,7 @@ fn seal_of(start: usize) -> u32 {
 #[inline]
 pub(super) unsafe fn seal_new(start: usize) {
     if HARDENED {
-        (0..LINKS).for_each(|slot| Field::link(start, slot).set(0));
+        [UP, LEFT, RIGHT].into_iter().for_each(|offset| field(start + offset).set(0));
         // SAFETY: the caller's promise.
         unsafe { reseal(start) };
     }
@@ -30,7 +30,7 @@ pub(super) unsafe fn seal_new(start: usize) {
 #[inline]
 pub(super) unsafe fn reseal(start: usize) {
     if HARDENED {
-        Field::link(start, LINKS).set(seal_of(start));
+        field(start + SEAL).set(seal_of(start));
     }
 }
 
@@ -38,7 +38,7 @@ pub(super) unsafe fn reseal(start: usize) {
 /// As for [`seal_new`].
 #[inline]
 pub(super) unsafe fn is_sealed(start: usize) -> bool {
-    !HARDENED || Field::link(start, LINKS).get() == seal_of(start)
+    !HARDENED || field(start + SEAL).get() == seal_of(start)
 }
 
 /// # Safety

@@ -1,6 +1,8 @@
 //! The sizes of a block's parts, and its header with the flags.
 
 use crate::support::hardened::{CANARY_ROOM, HAS_SEALS};
+use crate::support::opaque::opaque;
+use core::ops::Range;
 use core::ptr;
 
 /// Bytes in a header, a footer or a link.
@@ -12,15 +14,20 @@ pub(crate) const GRANULE: usize = 8;
 pub(crate) const MIN_INDEXED: usize = if HAS_SEALS { 24 } else { 16 };
 /// What a used block holds beside the caller's bytes.
 pub(crate) const OVERHEAD: usize = HEADER + CANARY_ROOM;
-/// The most links of a free block.
-pub(super) const LINKS: usize = 3;
+/// Where the links of a block in a list lie.
+pub(crate) const PREVIOUS: usize = 4;
+pub(crate) const NEXT: usize = 8;
+/// Where those of a block in a tree lie: the slot that it hangs in, and its children.
+pub(crate) const UP: usize = 4;
+pub(crate) const LEFT: usize = 8;
+pub(crate) const RIGHT: usize = 12;
+/// Where a hardened build's seal lies.
+pub(super) const SEAL: usize = 16;
 /// The most that a free block writes at its front: the header, three links and their seal.
 pub(crate) const FRONT: usize = 20;
 
 pub(super) const FREE: u32 = 1;
 pub(super) const PREVIOUS_FREE: u32 = 2;
-/// A free block has no free one before it, so there the bit says that an aligned request passed it over.
-pub(super) const PASSED: u32 = PREVIOUS_FREE;
 pub(super) const RED: u32 = 4;
 const FLAGS: u32 = 7;
 
@@ -38,20 +45,52 @@ std::thread_local! {
 
 /// An aligned `u32` of the heap's own, inside a region.
 #[derive(Clone, Copy)]
-pub(crate) struct Field(pub(super) usize);
+pub(crate) struct Field(*mut u32);
+
+/// The field at an address that a handle vouches for.
+#[inline(always)]
+pub(super) fn field(address: usize) -> Field {
+    Field(ptr::with_exposed_provenance_mut(address))
+}
 
 impl Field {
     /// # Safety
     /// `address` is a multiple of 4 inside a region, and nobody else uses the field while the handle lives.
     #[inline]
     pub(crate) unsafe fn at(address: usize) -> Self {
-        Field(address)
+        field(address)
     }
 
-    /// Link number `slot` of the block at `start`. A hardened build's seal comes after the last.
-    #[inline]
-    pub(super) fn link(start: usize, slot: usize) -> Self {
-        Field(start + HEADER * (1 + slot))
+    /// The field that lies `count` further on.
+    ///
+    /// # Safety
+    /// As for [`at`](Self::at), of that field, which is in the same region.
+    #[inline(always)]
+    pub(crate) unsafe fn add(self, count: usize) -> Self {
+        // SAFETY: both fields are in one region.
+        Field(unsafe { self.0.add(count) })
+    }
+
+    #[inline(always)]
+    pub(super) fn address(self) -> usize {
+        self.0.addr()
+    }
+
+    /// Sets each field in `bytes` to what `value_at` gives for its address.
+    ///
+    /// # Safety
+    /// As for [`at`](Self::at), of each. There is at least one, and no part of one.
+    #[inline(always)]
+    pub(crate) unsafe fn fill(bytes: Range<usize>, value_at: impl Fn(usize) -> u32) {
+        // The end is hidden, or the compiler would unroll the loop for a heap whose size it knows.
+        let (mut address, end) = (bytes.start, opaque(ptr::without_provenance_mut::<u8>(bytes.end)).addr());
+        loop {
+            field(address).set(value_at(address));
+            address += HEADER;
+            if address == end {
+                return;
+            }
+        }
     }
 
     #[inline]
@@ -59,13 +98,18 @@ impl Field {
         #[cfg(test)]
         READS.set(READS.get() + 1);
         // SAFETY: the field is ours and aligned, and its region's provenance is exposed.
-        unsafe { ptr::with_exposed_provenance::<u32>(self.0).read() }
+        unsafe { self.0.read() }
     }
 
     #[inline]
     pub(crate) fn set(self, value: u32) {
         // SAFETY: as in `get`.
-        unsafe { ptr::with_exposed_provenance_mut::<u32>(self.0).write(value) }
+        unsafe { self.0.write(value) }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_flag(self, flag: u32, is_set: bool) {
+        self.set(self.get() & !flag | if is_set { flag } else { 0 });
     }
 }
 
@@ -78,7 +122,13 @@ impl Header {
     /// As for [`Field::at`].
     #[inline]
     pub(crate) unsafe fn read(start: usize) -> Self {
-        Header(Field(start).get())
+        Header(field(start).get())
+    }
+
+    /// Of a used block of `size` bytes, a block size in a segment.
+    #[inline(always)]
+    pub(crate) fn of_used(size: usize, previous_free: bool) -> Self {
+        Header(size as u32 | if previous_free { PREVIOUS_FREE } else { 0 })
     }
 
     /// Writes the header that ends a segment: used and of no size, so nothing merges past it.
@@ -86,7 +136,7 @@ impl Header {
     /// # Safety
     /// As for [`Field::at`].
     pub(crate) unsafe fn write_sentinel(start: usize) {
-        Field(start).set(0);
+        field(start).set(0);
     }
 
     #[inline]
@@ -94,7 +144,6 @@ impl Header {
         (self.0 & !FLAGS) as usize
     }
 
-    /// Also true of a header that a merge left behind: only odd values, or zero, are written over it.
     #[inline]
     pub(crate) fn is_free(self) -> bool {
         self.0 & FREE != 0
@@ -106,19 +155,20 @@ impl Header {
         self.0 & PREVIOUS_FREE != 0
     }
 
-    /// A free block's place in the index: by size, and those that were passed over last.
+    /// Whether the block is smaller than `size`, a multiple of the granule.
     #[inline]
-    pub(crate) fn rank(self) -> u32 {
-        self.0 & !(FREE | RED)
+    pub(crate) fn is_smaller_than(self, size: usize) -> bool {
+        (self.0 as usize) < size
     }
 
+    #[inline]
     pub(crate) fn is_red(self) -> bool {
         self.0 & RED != 0
     }
 
-    /// Whether this is the header of a used block of `size` bytes.
+    /// The size of a used block. Of any other header, it is no block size.
     #[inline]
-    pub(crate) fn is_used_with(self, size: usize) -> bool {
-        (self.0 & !PREVIOUS_FREE) as usize == size
+    pub(crate) fn size_if_used(self) -> usize {
+        (self.0 & !PREVIOUS_FREE) as usize
     }
 }

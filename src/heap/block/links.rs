@@ -1,56 +1,55 @@
-//! The links at the front of a free block, which put it in a list or in the tree.
+//! The links at the front of a free block, which put it in a list or in a tree.
 
 use super::hardened;
-use super::header::{Field, Header, RED};
+use super::header::{Field, Header, RED, field};
+use core::num::NonZeroUsize;
 
-/// The front of an indexed free block. A block in a list has two links; one in the tree has three.
+/// The front of an indexed free block. A block in a list has two links; one in a tree has three.
 #[derive(Clone, Copy)]
-pub(crate) struct Links(pub(super) usize);
+pub(crate) struct Links(NonZeroUsize);
 
 impl Links {
     /// # Safety
     /// An indexed free block starts at `start`.
     #[inline]
     pub(crate) unsafe fn at(start: usize) -> Self {
-        Links(start)
+        // SAFETY: a block starts at 4 mod 8.
+        Links(unsafe { NonZeroUsize::new_unchecked(start) })
     }
 
     #[inline]
     pub(crate) fn start(self) -> usize {
-        self.0
+        self.0.get()
     }
 
     #[inline]
     pub(crate) fn header(self) -> Header {
-        Header(Field(self.0).get())
+        Header(field(self.start()).get())
     }
 
     #[inline]
     pub(crate) fn set_red(self, red: bool) {
-        Field(self.0).set(Field(self.0).get() & !RED | if red { RED } else { 0 });
+        field(self.start()).set_flag(RED, red);
     }
 
+    /// The link at `offset`: `PREVIOUS` or `NEXT`; or `UP`, `LEFT` or `RIGHT`.
     #[inline]
-    pub(crate) fn get(self, slot: usize) -> u32 {
-        Field::link(self.0, slot).get()
+    pub(crate) fn field(self, offset: usize) -> Field {
+        // SAFETY: the links lie in a region. Saying so lets WebAssembly put the offset in its load or store.
+        field(unsafe { self.start().unchecked_add(offset) })
     }
 
+    /// Must follow each change of a link.
     #[inline]
-    pub(crate) fn set(self, slot: usize, link: u32) {
-        self.set_unsealed(slot, link);
+    pub(crate) fn reseal(self) {
         // SAFETY: the handle is an indexed free block's.
-        unsafe { hardened::reseal(self.0) };
-    }
-
-    #[inline]
-    pub(crate) fn set_unsealed(self, slot: usize, link: u32) {
-        Field::link(self.0, slot).set(link);
+        unsafe { hardened::reseal(self.start()) };
     }
 
     /// Whether the links are as the heap left them, as far as this build can tell.
     #[inline]
     pub(crate) fn is_sealed(self) -> bool {
         // SAFETY: the handle is an indexed free block's.
-        unsafe { hardened::is_sealed(self.0) }
+        unsafe { hardened::is_sealed(self.start()) }
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! used:  [ header | payload ...                            ]
-//! free:  [ header | link | link | link | ...      | footer ]
+//! free:  [ header | previous | next | ...         | footer ]    in a list
+//!        [ header | up | left | right | ...       | footer ]    in a tree
 //!        ^ 4 mod 8
 //! ```
 //!
@@ -21,6 +22,8 @@ mod links;
 pub(super) use handles::{Free, Span, Used};
 #[cfg(test)]
 pub(super) use header::READS;
-pub(super) use header::{FRONT, Field, GRANULE, Header, MIN_INDEXED, size_for};
+pub(super) use header::{
+    FRONT, Field, GRANULE, Header, LEFT, MIN_INDEXED, NEXT, PREVIOUS, RIGHT, UP, size_for,
+};
 pub(crate) use header::{HEADER, OVERHEAD};
 pub(super) use links::Links;

@@ -18,7 +18,7 @@ use crate::support::misuse::Misuse;
 use core::ops::Range;
 
 /// Whether a pointer is looked up among the segments before anything is read through it.
-pub(super) const CHECKS_POINTERS: bool = HARDENED;
+pub(crate) const CHECKS_POINTERS: bool = HARDENED;
 /// Whether an allocation can find misuse.
 pub(crate) const CHECKS_REUSE: bool = HARDENED;
 
@@ -44,7 +44,7 @@ impl Heap {
     #[inline]
     fn room_of(&self, block: Used) -> Room {
         // SAFETY: the payload is the block's, and the heap touches it only while the caller is in a call.
-        unsafe { Room::new(block.payload(), block.capacity()) }.owned_by(self.home.index.base.address())
+        unsafe { Room::new(block.payload(), block.capacity()) }.owned_by(self.home.index.base.middle())
     }
 
     /// Puts the canary after the caller's `size` bytes.
@@ -185,7 +185,7 @@ impl Heap {
     /// Reports a damaged link that the call under way came across.
     #[inline]
     pub(in crate::heap) fn guard_links(&self) -> Result<(), Misuse> {
-        let damaged = HARDENED.then(|| self.home.indexes().find_map(|index| index.base.damaged())).flatten();
+        let damaged = HARDENED.then(|| self.home.indexes().find_map(|index| index.damage.found())).flatten();
         damaged.map_or(Ok(()), |start| Err(Misuse::damaged_link(start + HEADER)))
     }
 }

@@ -2,7 +2,8 @@
 
 use super::Index;
 use super::zone::Zone;
-use crate::heap::block::{Free, GRANULE};
+use crate::heap::block::{Free, GRANULE, MIN_INDEXED};
+use core::hint::select_unpredictable;
 
 /// Which of the free blocks that can hold a request is chosen.
 ///
@@ -42,12 +43,25 @@ impl Index {
     /// The best fit for `size` bytes if it holds them at `align`, or else the best that must.
     #[inline(always)]
     fn probe(&self, size: usize, align: usize) -> Probe {
-        let Some(best) = self.best(size) else { return Probe::NoRoom };
-        if best.can_pad(size, align) {
-            return Probe::Found(best);
+        let mut wanted = size;
+        loop {
+            match self.best(wanted) {
+                Some(best) if best.can_pad(size, align) => return Probe::Found(best),
+                // A layout leaves room for its alignment, so the sum does not overflow.
+                Some(_) => wanted = size + (align - GRANULE),
+                None if wanted == size => return Probe::NoRoom,
+                None => return Probe::Misaligned,
+            }
         }
-        // A layout leaves room for its alignment, so the sum does not overflow.
-        self.best(size + (align - GRANULE)).map_or(Probe::Misaligned, Probe::Found)
+    }
+
+    /// What [`probe`](Self::probe) finds, if the lists have both of its candidates. `align` is above the granule.
+    /// O(1).
+    #[inline(always)]
+    pub(crate) fn listed_fit(&self, size: usize, align: usize) -> Option<Free> {
+        let best = self.listed_from(size.max(MIN_INDEXED))?;
+        let roomy = self.listed_from(size + (align - GRANULE))?;
+        Some(select_unpredictable(best.can_pad(size, align), best, roomy))
     }
 }
 
@@ -62,9 +76,11 @@ impl Zone {
     /// The best that any index finds.
     #[inline(always)]
     fn probe(&self, size: usize, align: usize) -> Probe {
-        if self.is_alone() {
-            return self.index.probe(size, align);
-        }
+        if self.is_alone() { self.index.probe(size, align) } else { self.probe_each(size, align) }
+    }
+
+    #[cold]
+    fn probe_each(&self, size: usize, align: usize) -> Probe {
         let rank = |probe: &Probe| match probe {
             Probe::Found(block) => block.size(),
             Probe::Misaligned => usize::MAX - 1,
@@ -102,7 +118,7 @@ impl Zone {
                 let is_next =
                     |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
                 let nearest = || all.min_by_key(|block| (block.end() <= rover, block.start()));
-                Some(self.index.spare).filter(is_next).or_else(nearest)
+                self.index.spare().filter(is_next).or_else(nearest)
             }
             Fit::Worst => self
                 .largest()

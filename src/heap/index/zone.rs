@@ -1,6 +1,6 @@
 //! One index for each 16 GiB of address space in which the heap has memory.
 //!
-//! A link reaches 8 GiB to either side of its base. The first region fixes the home zone's base, and
+//! A link reaches 8 GiB to either side of its zone's middle. The first region fixes the home zone's, and
 //! other zones tile the address space from there. On 32 bits, and in most heaps, home is the only one.
 
 use super::Index;
@@ -8,6 +8,7 @@ use super::link::REACH;
 use core::iter;
 use core::ptr::NonNull;
 
+#[repr(C)]
 pub(crate) struct Zone {
     pub(crate) index: Index,
     /// The next of the far zones, each of which lies at the front of its first segment.
@@ -50,10 +51,10 @@ impl Zone {
         &mut zone.index
     }
 
-    /// The base of the zone that holds `address`, and the bytes from `address` to that zone's end.
+    /// The middle of the zone that holds `address`, and the bytes from `address` to that zone's end.
     /// `self` is the home zone.
     pub(crate) fn tile(&self, address: usize) -> (usize, usize) {
-        let home = self.index.base.address();
+        let home = self.index.base.middle();
         if usize::BITS == 32 {
             return (home, usize::MAX);
         }

@@ -2,33 +2,90 @@
 
 use crate::heap::Heap;
 use crate::heap::block::Used;
-use crate::support::config::FAVOURS_SPEED;
+use crate::heap::index::Index;
 use crate::support::misuse::Misuse;
 use core::ptr::NonNull;
 
+impl Index {
+    /// Frees `block` and merges it with its free neighbours. O(log n).
+    ///
+    /// ```text
+    /// [ free ][ block ][ free ]  ->  [          free          ]
+    /// ```
+    ///
+    /// # Safety
+    /// `block` is a used block in reach of this index. `before` and `after` tell which neighbours are free.
+    #[inline(always)]
+    unsafe fn merge(&mut self, before: bool, block: Used, after: bool) {
+        let mut span = block.span();
+        // SAFETY: a free neighbour is in this index. Once both are merged, no free neighbour is left.
+        unsafe {
+            if after {
+                span = span.join(self.take(block.after()));
+            } else {
+                span.tell_next(true);
+            }
+            if before {
+                block.mark_free();
+                span = self.take(block.before()).join(span);
+            }
+            span.poison(block.range());
+            self.put(span);
+        }
+    }
+
+    /// [`merge`](Self::merge), compiled for one case.
+    ///
+    /// # Safety
+    /// As for `merge`.
+    #[inline(never)]
+    unsafe fn merge_with<const BEFORE: bool, const AFTER: bool>(&mut self, block: Used) {
+        // SAFETY: the caller's promise.
+        unsafe { self.merge(BEFORE, block, AFTER) }
+    }
+}
+
 impl Heap {
     /// # Safety
-    /// `used` is a used block of this heap.
-    #[inline(always)]
-    pub(super) unsafe fn take_back(&mut self, used: Used) -> Result<(), Misuse> {
-        self.used -= used.capacity();
-        // SAFETY: the block is in reach of its zone's index.
+    /// `block` is a used block of this heap.
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
+    unsafe fn release(&mut self, block: Used) {
+        self.usage.subtract(block.capacity());
+        // SAFETY: the block is in reach of its zone's index, and each case is the true one.
         unsafe {
-            if FAVOURS_SPEED && self.home.is_alone() {
-                self.home.index.release_quickly(used);
-            } else {
-                self.release_slowly(used);
+            if !self.home.is_alone() {
+                return self.release_far(block);
+            }
+            let index = &mut self.home.index;
+            match (block.previous_is_free(), block.next_is_free()) {
+                (before, after) if cfg!(favours_size) => index.merge(before, block, after),
+                (false, false) => index.merge(false, block, false),
+                (false, true) => index.merge_with::<false, true>(block),
+                (true, false) => index.merge_with::<true, false>(block),
+                (true, true) => index.merge_with::<true, true>(block),
             }
         }
-        self.guard_links()
     }
 
     /// # Safety
-    /// As for [`take_back`](Self::take_back).
+    /// As for [`release`](Self::release).
     #[cold]
-    unsafe fn release_slowly(&mut self, used: Used) {
+    #[inline(never)]
+    unsafe fn release_far(&mut self, block: Used) {
         // SAFETY: the block is in reach of its zone's index.
-        unsafe { self.home.index_for(used.start()).release(used) };
+        unsafe {
+            self.home.index_for(block.start()).merge(block.previous_is_free(), block, block.next_is_free())
+        };
+    }
+
+    /// # Safety
+    /// As for [`release`](Self::release).
+    #[inline(always)]
+    pub(super) unsafe fn take_back(&mut self, block: Used) -> Result<(), Misuse> {
+        // SAFETY: the caller's promise.
+        unsafe { self.release(block) };
+        self.guard_links()
     }
 
     /// # Safety

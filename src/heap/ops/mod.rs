@@ -5,8 +5,7 @@
 
 mod allocate;
 mod free;
-mod quick;
 mod resize;
-mod split_merge;
+mod split;
 
 pub(crate) use allocate::{BestFit, Policy, Served};

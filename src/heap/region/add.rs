@@ -1,11 +1,13 @@
 //! Adding a region: it is cut into segments, and may bring a larger index.
 
 use crate::heap::Heap;
-use crate::heap::block::{GRANULE, MIN_INDEXED, Span};
+use crate::heap::block::{Free, GRANULE, MIN_INDEXED, Span};
 use crate::heap::error::RegionError;
+use crate::heap::index::link::Base;
 use crate::heap::index::zone::Zone;
-use crate::heap::index::{Index, lists};
+use crate::heap::index::{Index, table::Shares};
 use crate::heap::segment::{MAX_LEN, RECORD, Segment};
+use crate::heap::usage::Usage;
 use crate::support::misuse::{Misuse, or_abort};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -46,7 +48,7 @@ impl Heap {
         let mut outcome = Err(RegionError::TooSmall { len, least: 0 });
         loop {
             if self.first.is_none() {
-                self.home.index = Index::at(Segment::record_address(rest.start));
+                self.home.index = Index::empty(Base::around(Segment::record_address(rest.start)));
             }
             let piece = rest.start..rest.start + rest.len().min(MAX_LEN).min(self.home.tile(rest.start).1);
             rest.start = piece.end;
@@ -67,10 +69,10 @@ impl Heap {
     /// As for `add_region`; `len` is at most `isize::MAX`, and is the same at each call.
     #[inline]
     pub(crate) unsafe fn add_only_region(&mut self, start: *mut u8, len: usize) {
-        // Field by field, and not `Heap::new()`, which would link `memset` into firmware.
-        (self.home.next, self.first, self.newest, self.used, self.peak, self.rover) =
-            (None, None, None, 0, 0, 0);
+        // Only what `add_first_segment` leaves, and not `Heap::new()`, which would link `memset` into firmware.
+        (self.home.next, self.usage, self.rover) = (None, Usage::ZERO, 0);
         if len > MAX_LEN {
+            *self = Heap::new();
             // SAFETY: the caller's promise.
             return unsafe { self.add_region(start, len) }.unwrap_or(());
         }
@@ -82,16 +84,17 @@ impl Heap {
     /// As for [`add_only_region`](Self::add_only_region); `len` is at most [`MAX_LEN`].
     #[inline]
     unsafe fn add_first_segment(&mut self, start: *mut u8, len: usize) {
-        let (start, count) = (start.expose_provenance(), lists::count_for(len));
-        if len >= Segment::overhead(start, lists::table_size(count)) + MIN_INDEXED {
+        let (start, shares) = (start.expose_provenance(), Shares::of_region(len));
+        if len >= Segment::overhead(start, shares.size()) + MIN_INDEXED {
             // SAFETY: the bytes are ours, and hold the record, the table and a block.
             unsafe {
-                let segment = Segment::create(start..start + len, lists::table_size(count), None);
+                let segment = Segment::create(start..start + len, shares.size(), None);
                 // Read before the table is written, the record's fields are still constants to the compiler.
                 let blocks = Span::over(segment.blocks());
-                self.home.index = Index::new(segment.address(), segment.extra().start, count);
+                blocks.tell_next(true);
+                self.home.index = Index::new(Base::around(segment.address()), segment.extra().start, shares);
                 (self.first, self.newest) = (Some(segment), Some(segment));
-                self.free_span(blocks, segment);
+                self.home.index.put(blocks);
             }
         }
     }
@@ -121,13 +124,13 @@ impl Heap {
         bytes: Range<usize>,
         expected: usize,
     ) -> Result<Result<(), usize>, Misuse> {
-        let (base, _) = self.home.tile(bytes.start);
+        let base = Base::around(self.home.tile(bytes.start).0);
         let index = self.home.index_for(bytes.start);
         let is_far = !index.base.reaches(bytes.start);
-        let count = lists::count_for(expected.min(bytes.len().saturating_mul(16)));
-        let has_table = is_far || count * GRANULE > index.lists.bound();
+        let shares = Shares::of_region(expected.min(bytes.len().saturating_mul(16)));
+        let has_table = is_far || index.would_gain_from(shares);
         let zone = if is_far { ZONE } else { 0 };
-        let extra = zone + if has_table { lists::table_size(count) } else { 0 };
+        let extra = zone + if has_table { shares.size() } else { 0 };
         let least = Segment::overhead(bytes.start, extra) + MIN_INDEXED;
         if bytes.len() < least {
             return Ok(Err(least));
@@ -141,11 +144,12 @@ impl Heap {
         unsafe {
             if is_far {
                 let far = ptr::with_exposed_provenance_mut::<Zone>(address + RECORD);
-                far.write(Zone { index: Index::at(base), next: self.home.next });
+                far.write(Zone { index: Index::empty(base), next: self.home.next });
                 self.home.next = NonNull::new(far);
             }
             if has_table {
-                self.reindex(bytes.start, Index::new(base, address + RECORD + zone, count));
+                *self.home.index_for(bytes.start) = Index::new(base, address + RECORD + zone, shares);
+                self.fill_index(bytes.start);
             }
             let before = self.segment_before(bytes.start);
             let segment = Segment::create(bytes, extra, before.map_or(self.first, Segment::next));
@@ -159,15 +163,14 @@ impl Heap {
         self.guard_links().map(Ok)
     }
 
-    /// Replaces the index that reaches `address` with the empty `new`, and fills that.
-    fn reindex(&mut self, address: usize, new: Index) {
+    /// Puts the free blocks in the new, empty index that reaches `address`.
+    pub(in crate::heap) fn fill_index(&mut self, address: usize) {
         let index = self.home.index_for(address);
-        *index = new;
         for segment in Segment::chain(self.first) {
             if index.base.reaches(segment.address()) {
-                for free in segment.walk().filter_map(|(start, _)| segment.free_at(start)) {
+                for (start, header) in segment.walk().filter(|(_, header)| header.is_free()) {
                     // SAFETY: the block is in reach, has no free neighbour and is not in the new index.
-                    unsafe { index.put(free.dissolve()) };
+                    unsafe { index.put(Free::at(start, header.size()).dissolve()) };
                 }
             }
         }

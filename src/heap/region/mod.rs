@@ -2,4 +2,6 @@
 //! and touches `guard`, `segment`, `index` and `block`.
 
 mod add;
+#[cfg(target_arch = "wasm32")]
+mod append;
 mod resize;

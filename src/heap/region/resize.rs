@@ -3,46 +3,10 @@
 use crate::heap::Heap;
 use crate::heap::block::{HEADER, MIN_INDEXED, Span};
 use crate::heap::error::RegionError;
-#[cfg(target_arch = "wasm32")]
-use crate::heap::index::{Index, lists};
 use crate::heap::segment::{MAX_LEN, Segment};
 use crate::support::misuse::{Misuse, or_abort};
 
 impl Heap {
-    /// Gives the heap bytes that lie above all of its regions, with none of the code that other places
-    /// need. They lengthen the last region if they touch it.
-    ///
-    /// # Safety
-    /// As for [`add_region`](Self::add_region). The heap has memory from this call alone, all of it in one
-    /// segment's length of address space, and `len` is at least twice the table for `expected` bytes.
-    #[cfg(target_arch = "wasm32")]
-    pub(crate) unsafe fn append(
-        &mut self,
-        start: *mut u8,
-        len: usize,
-        expected: usize,
-    ) -> Result<(), Misuse> {
-        let bytes = start.expose_provenance()..start.addr() + len;
-        let count = lists::count_for(expected);
-        // SAFETY: the caller's promise.
-        unsafe {
-            if let Some(last) = self.newest.filter(|last| last.bytes().end == bytes.start) {
-                return self.move_end(last, bytes.end);
-            }
-            let table = if self.newest.is_none() { lists::table_size(count) } else { 0 };
-            let segment = Segment::create(bytes, table, None);
-            match self.newest.replace(segment) {
-                Some(last) => last.set_next(segment),
-                None => {
-                    self.home.index = Index::new(segment.address(), segment.extra().start, count);
-                    self.first = Some(segment);
-                }
-            }
-            self.free_span(Span::over(segment.blocks()), segment);
-        }
-        Ok(())
-    }
-
     fn segment_ending_at(&self, end: usize) -> Result<Segment, RegionError> {
         self.segment_before(end).filter(|segment| segment.bytes().end == end).ok_or(RegionError::NoSuchEnd)
     }
@@ -113,7 +77,8 @@ impl Heap {
 
     /// # Safety
     /// As for [`Segment::set_end`]; the segment stays in its zone.
-    unsafe fn move_end(&mut self, segment: Segment, end: usize) -> Result<(), Misuse> {
+    #[cfg_attr(target_arch = "wasm32", inline(always))]
+    pub(super) unsafe fn move_end(&mut self, segment: Segment, end: usize) -> Result<(), Misuse> {
         self.guard_new_end(segment, end)?;
         let free = segment.free_end();
         let start = free.map_or(segment.blocks().end, |free| free.start());
@@ -123,9 +88,9 @@ impl Heap {
             if let Some(free) = free {
                 self.home.index_for(start).take(free);
             }
-            segment.set_end(end);
-            if start < segment.blocks().end {
-                self.free_span(Span::over(start..segment.blocks().end), segment);
+            let sentinel = segment.set_end(end);
+            if start < sentinel {
+                self.free_span(Span::over(start..sentinel), segment);
             }
         }
         self.guard_links()

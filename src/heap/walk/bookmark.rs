@@ -9,7 +9,7 @@ use crate::heap::segment::Segment;
 use core::ptr::NonNull;
 
 /// How many walks at once can keep their place.
-const COUNT: usize = if cfg!(favours_size) { 1 } else { 4 };
+const COUNT: usize = if cfg!(any(favours_size, target_os = "none")) { 1 } else { 4 };
 
 #[derive(Clone, Copy)]
 struct Bookmark {
@@ -23,12 +23,10 @@ struct Bookmark {
 pub(crate) struct Bookmarks {
     /// The one set last comes first.
     marks: [Bookmark; COUNT],
-    /// [`move_off`](Self::move_off), once a walk has needed it. A program that never walks does not link it.
-    mover: Option<unsafe fn(&mut Bookmarks, NonNull<u8>, &Heap)>,
 }
 
 impl Bookmarks {
-    pub(crate) const NONE: Self = Bookmarks { marks: [Bookmark { ticket: 0, rest: 0 }; COUNT], mover: None };
+    pub(crate) const NONE: Self = Bookmarks { marks: [Bookmark { ticket: 0, rest: 0 }; COUNT] };
 
     /// Notes that the walk with the `old` ticket, or zero, has come to `from`, a border in `segment`. Gives its new
     /// ticket. A walk with no bookmark takes the one that was set longest ago.
@@ -40,7 +38,6 @@ impl Bookmarks {
         let own = self.marks.iter().position(|mark| mark.ticket == old).unwrap_or(COUNT - 1);
         self.marks[..=own].rotate_right(1);
         self.marks[0] = Bookmark { ticket, rest };
-        self.mover = self.marks.iter().any(|mark| mark.rest != 0).then_some(Self::move_off);
         ticket
     }
 
@@ -52,21 +49,16 @@ impl Bookmarks {
         Some(segment.free_before(start).map(Free::start).filter(|&free| free >= from).unwrap_or(start))
     }
 
+    /// Whether a call that names a block may have to move a bookmark.
+    pub(crate) fn rest_on_blocks(&self) -> bool {
+        self.marks.iter().any(|mark| mark.rest != 0)
+    }
+
     /// Moves any bookmark off `block`, which is about to be freed, resized or moved.
     ///
     /// # Safety
     /// `block` is a block of `heap`.
-    #[inline(always)]
-    pub(crate) unsafe fn leave(&mut self, block: NonNull<u8>, heap: &Heap) {
-        if let Some(mover) = self.mover {
-            // SAFETY: the caller's promise.
-            unsafe { mover(self, block, heap) };
-        }
-    }
-
-    /// # Safety
-    /// As for [`leave`](Self::leave).
-    unsafe fn move_off(&mut self, block: NonNull<u8>, heap: &Heap) {
+    pub(crate) unsafe fn move_off(&mut self, block: NonNull<u8>, heap: &Heap) {
         for mark in self.marks.iter_mut().filter(|mark| mark.rest == block.addr().get()) {
             // SAFETY: the caller's promise. The call that follows reports any misuse.
             mark.rest = unsafe { heap.identify(block, None) }.map_or(0, |(used, _)| used.next_used_payload());

@@ -9,12 +9,12 @@ impl Heap {
     /// [`Stats::used_bytes`] alone. O(1).
     #[must_use]
     pub fn used_bytes(&self) -> usize {
-        self.used
+        self.usage.now()
     }
 
     /// [`Stats::peak_used_bytes`] alone. O(1).
     pub(crate) fn peak_used_bytes(&self) -> usize {
-        self.peak
+        self.usage.peak()
     }
 
     /// [`Stats::largest_free_block`] alone. O(log n).
@@ -27,7 +27,7 @@ impl Heap {
     #[must_use]
     pub fn stats(&self) -> Stats {
         let total_bytes = self.regions().map(|region| region.size).sum();
-        let mut stats = Stats::of_empty(total_bytes, self.peak);
+        let mut stats = Stats::of_empty(total_bytes, self.usage.peak());
         self.blocks().for_each(|block| stats.count_heap_block(block));
         stats
     }

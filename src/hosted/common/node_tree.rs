@@ -4,12 +4,14 @@ use crate::support::tree::{self, Side, Storage};
 use core::ptr::NonNull;
 
 type MaybeNode<T> = Option<NonNull<Node<T>>>;
+/// A child's place, or none for the root's, which moves with the tree.
+type Slot<T> = Option<(NonNull<Node<T>>, Side)>;
 /// Keys are unique within a tree.
 pub(crate) type Key = (usize, usize);
 
 pub(crate) struct Node<T> {
     children: [MaybeNode<T>; 2],
-    parent: MaybeNode<T>,
+    slot: Slot<T>,
     key: Key,
     red: bool,
     pub(crate) value: T,
@@ -17,7 +19,7 @@ pub(crate) struct Node<T> {
 
 impl<T> Node<T> {
     pub(crate) const fn new(value: T) -> Self {
-        Node { children: [None; 2], parent: None, key: (0, 0), red: false, value }
+        Node { children: [None; 2], slot: None, key: (0, 0), red: false, value }
     }
 
     pub(crate) fn key(&self) -> Key {
@@ -41,7 +43,7 @@ impl<T> NodeTree<T> {
     pub(crate) unsafe fn insert(&mut self, mut node: NonNull<Node<T>>, key: Key) {
         // SAFETY: the caller's promise.
         unsafe { node.as_mut().key = key };
-        tree::insert(self, node);
+        tree::insert(self, None, node);
     }
 
     /// # Safety
@@ -64,11 +66,11 @@ impl<T> NodeTree<T> {
     /// The first node whose key is at least `key`.
     #[inline(never)]
     pub(crate) fn first_from(&self, key: Key) -> MaybeNode<T> {
-        tree::lower_bound(self, key)
+        tree::lower_bound(self, None, key)
     }
 
     pub(crate) fn last(&self) -> MaybeNode<T> {
-        tree::outermost(self, Side::Right)
+        tree::outermost(self, None, Side::Right)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Node<T>> {
@@ -84,7 +86,7 @@ impl<T> NodeTree<T> {
 
     /// Whether the tree keeps its rules. `admit` sees each node before it is read.
     pub(crate) fn is_sound(&self, mut admit: impl FnMut(NonNull<Node<T>>) -> bool) -> bool {
-        tree::verify(self, &mut admit).is_ok()
+        tree::verify(self, None, &mut admit).is_ok()
     }
 
     fn node(&self, node: NonNull<Node<T>>) -> &Node<T> {
@@ -100,34 +102,41 @@ impl<T> NodeTree<T> {
 
 impl<T> Storage for NodeTree<T> {
     type Node = NonNull<Node<T>>;
+    type Slot = Slot<T>;
     type Key = Key;
-
-    fn root(&self) -> MaybeNode<T> {
-        self.root
-    }
-
-    fn set_root(&mut self, root: MaybeNode<T>) {
-        self.root = root;
-    }
 
     fn key(&self, node: Self::Node) -> Key {
         self.node(node).key
     }
 
-    fn child(&self, node: Self::Node, side: Side) -> MaybeNode<T> {
-        self.node(node).children[side as usize]
+    fn below(node: Self::Node, side: Side) -> Slot<T> {
+        Some((node, side))
     }
 
-    fn set_child(&mut self, node: Self::Node, side: Side, child: MaybeNode<T>) {
-        self.node_mut(node).children[side as usize] = child;
+    fn owner(&self, slot: Slot<T>) -> MaybeNode<T> {
+        slot.map(|(owner, _)| owner)
     }
 
-    fn parent(&self, node: Self::Node) -> MaybeNode<T> {
-        self.node(node).parent
+    fn side(slot: Slot<T>) -> Side {
+        slot.map_or(Side::Left, |(_, side)| side)
     }
 
-    fn set_parent(&mut self, node: Self::Node, parent: MaybeNode<T>) {
-        self.node_mut(node).parent = parent;
+    fn get(&self, slot: Slot<T>) -> MaybeNode<T> {
+        slot.map_or(self.root, |(owner, side)| self.node(owner).children[side as usize])
+    }
+
+    fn slot_of(&self, node: Self::Node) -> Slot<T> {
+        self.node(node).slot
+    }
+
+    fn hang(&mut self, slot: Slot<T>, node: MaybeNode<T>) {
+        match slot {
+            Some((owner, side)) => self.node_mut(owner).children[side as usize] = node,
+            None => self.root = node,
+        }
+        if let Some(node) = node {
+            self.node_mut(node).slot = slot;
+        }
     }
 
     fn is_red(&self, node: Self::Node) -> bool {

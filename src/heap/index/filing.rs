@@ -1,0 +1,73 @@
+//! Putting a block where its size belongs, and taking it out again.
+
+use super::Index;
+use crate::heap::block::{Free, Span};
+
+impl Index {
+    /// # Safety
+    /// `spare` is the spare.
+    #[inline(always)]
+    pub(crate) unsafe fn take_spare(&mut self, spare: Free) -> Span {
+        self.spare_size = 0;
+        spare.dissolve()
+    }
+
+    /// Takes `block` out, wherever it is kept. O(log n).
+    ///
+    /// # Safety
+    /// `block` was put into this index and has not been taken since.
+    #[inline(always)]
+    pub(crate) unsafe fn take(&mut self, block: Free) -> Span {
+        // SAFETY: the caller's promise.
+        unsafe { self.remove(block) };
+        block.dissolve()
+    }
+
+    /// # Safety
+    /// As for [`take`](Self::take).
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
+    unsafe fn remove(&mut self, block: Free) {
+        // SAFETY: a block below the bound was pushed, and any other but the spare was planted.
+        unsafe {
+            if block.size() < self.bound() {
+                self.unlink(block);
+            } else if block.start() == self.spare_start {
+                self.spare_size = 0;
+            } else {
+                self.uproot(block.links());
+            }
+        }
+    }
+
+    /// Makes `span` a free block. If it is large, it becomes the spare. O(log n).
+    ///
+    /// # Safety
+    /// There is a table. `span` is not empty, is in reach of the base, and has no free neighbour.
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
+    pub(crate) unsafe fn put(&mut self, span: Span) {
+        // SAFETY: the span is not empty. A spare is large, and in no bin.
+        unsafe {
+            let block = span.into_free();
+            if block.size() < self.bound() {
+                return self.push(block);
+            }
+            let old = self.spare();
+            (self.spare_start, self.spare_size) = (block.start(), block.size() as u32);
+            if let Some(old) = old {
+                self.plant(old);
+            }
+        }
+    }
+
+    /// Leaves the index with no spare.
+    #[inline(always)]
+    pub(super) fn plant_spare(&mut self) {
+        if let Some(spare) = self.spare() {
+            (self.spare_start, self.spare_size) = (0, 0);
+            // SAFETY: a spare is large, and in no bin.
+            unsafe { self.plant(spare) };
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Placement must not depend on the index's table, of which a 32-bit processor uses less than a desktop.
+
+use super::index::{Index, table::Shares};
+use crate::{Fit, Heap};
+use core::alloc::Layout;
+use std::vec::Vec;
+
+const LEN: usize = 1 << 20;
+
+/// The offsets that seeded calls give, in a heap that uses only the table of a region of `table_for` bytes.
+fn offsets(table_for: usize, seed: u32) -> Vec<Option<usize>> {
+    let (mut heap, mut memory, mut state) = (Heap::new(), std::vec![0_u8; LEN + 256], seed);
+    let mut below = |bound: usize| {
+        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        (state >> 12) as usize % bound
+    };
+    let start = memory.as_mut_ptr().map_addr(|address| address.next_multiple_of(256));
+    // SAFETY: the memory outlives the heap, and the new table is no larger than the one that it replaces.
+    unsafe {
+        heap.add_region(start, LEN).unwrap();
+        let table = heap.home.index.table().unwrap().start;
+        heap.home.index = Index::new(heap.home.index.base, table, Shares::of_region(table_for));
+    }
+    heap.fill_index(start.addr());
+    // The heap is nearly full at times, so that aligned requests need their last resort.
+    heap.allocate(Layout::from_size_align(LEN - 40_000, 8).unwrap()).unwrap();
+    let mut live = [None; 300];
+    let step = |number: usize| {
+        // Few sizes, so that many holes are equal.
+        let size = [24, 40, 100, 180, 700, 1400][below(6)] >> below(2);
+        let (slot, new) = (&mut live[below(300)], Layout::from_size_align(size, 1 << below(8)).unwrap());
+        let fit = [Fit::Worst, Fit::First, Fit::Next].get(below(40)).copied().unwrap_or(Fit::Best);
+        // SAFETY: each block is live, with the layout beside it.
+        *slot = unsafe {
+            match *slot {
+                None => heap.allocate_with(new, fit).ok().map(|block| (block, new)),
+                Some((block, old)) if below(3) > 0 => {
+                    heap.deallocate(block, old);
+                    None
+                }
+                Some((block, old)) => {
+                    let resized = Layout::from_size_align(size, old.align()).unwrap();
+                    heap.reallocate(block, old, size).map_or(*slot, |moved| Some((moved, resized)))
+                }
+            }
+        };
+        assert!(!number.is_multiple_of(64) || heap.check().is_ok());
+        slot.map(|(block, _)| block.addr().get() - start.addr())
+    };
+    (0..if cfg!(miri) { 500 } else { 10_000 }).map(step).collect()
+}
+
+#[test]
+fn every_table_gives_the_same_placement() {
+    for seed in 1..4 {
+        let expected = offsets(LEN, seed);
+        for table_for in [1024, 8192, 32_768] {
+            let first_difference =
+                offsets(table_for, seed).iter().zip(&expected).position(|(one, other)| one != other);
+            assert_eq!(first_difference, None, "with the table for {table_for} bytes, and seed {seed}");
+        }
+    }
+}
