@@ -6,7 +6,7 @@
 //! | [`StaticHeap`] | An array of its own | Firmware; a small arena |
 //! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks; kernels |
 //! | [`MmapHeap`] | One mapping | A process or an arena with a fixed size |
-//! | `WasmHeap` | `memory.grow` | WebAssembly |
+//! | `WasmHeap` | The module's own, then `memory.grow` | WebAssembly |
 //! | [`Heap`] | Regions added at run time | One owner, no lock |
 //!
 //! ```
@@ -28,6 +28,7 @@
 //! | `critical-section` | `lock::CriticalSection` |
 //! | `lock-api-04` | `lock::LockApi04` |
 //! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
+//! | `failures` | `failures()` of the fixed heaps: how many requests failed, and the largest |
 //! | `defmt` | `defmt::Format` for statistics and errors |
 
 #![no_std]
@@ -36,6 +37,8 @@
 #[cfg(any(feature = "std", test))]
 extern crate std;
 
+#[doc(hidden)]
+pub mod export;
 mod fixed;
 mod heap;
 pub mod inspect;
@@ -45,6 +48,8 @@ mod support;
 #[cfg(target_arch = "wasm32")]
 pub use fixed::WasmHeap;
 pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
+#[cfg(feature = "failures")]
+pub use heap::Failures;
 pub use heap::{AllocError, Blocks, Fit, Heap, RegionError};
 pub use support::block_info::{Block, Region};
 pub use support::corruption::{Corruption, Fault};

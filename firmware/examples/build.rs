@@ -1,4 +1,7 @@
-//! Gives the linker the memory map of the target's board.
+//! Gives the linker the memory map of the target's board, and the C library of one example.
+
+#[path = "../c/compile.rs"]
+mod compile;
 
 use std::{env, error::Error, fs};
 
@@ -13,5 +16,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let banks = fs::read_to_string("memory/banks.x")?;
     fs::write(format!("{out}/memory.x"), fs::read_to_string(format!("memory/{board}.x"))? + &banks)?;
     println!("cargo::rustc-link-search={out}\ncargo::rerun-if-changed=memory");
+    if env::var_os("CARGO_FEATURE_C").is_some() {
+        compile::link_arguments()?
+            .iter()
+            .for_each(|argument| println!("cargo::rustc-link-arg-bin=with_c={argument}"));
+    }
     Ok(())
 }

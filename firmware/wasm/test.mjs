@@ -1,20 +1,55 @@
-// node firmware/wasm/test.mjs MODULE
+// node firmware/wasm/test.mjs MODULE FIXED_MODULE OPT_LEVEL
+// The second module is linked with 8 MiB of memory that cannot grow.
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
 const PAGE = 65536;
-const module = new WebAssembly.Module(readFileSync(process.argv[2]));
-const start = () => new WebAssembly.Instance(module).exports;
+const [growing, fixed] = process.argv.slice(2, 4).map((path) => new WebAssembly.Module(readFileSync(path)));
+const favoursSize = process.argv[4] === "s";
+const start = (module = growing) => new WebAssembly.Instance(module).exports;
+
+test("a module that cannot grow has all of its linked memory", () => {
+  const { resize, memory, free_blocks, __heap_base } = start(fixed);
+  let buffers = 0;
+  while (resize(buffers, PAGE) !== 0) buffers++;
+  assert.ok(buffers >= (memory.buffer.byteLength - __heap_base.value) / PAGE - 2 && free_blocks() > 0);
+});
+
+test("the linked memory goes to one heap, and to none if somebody uses it", () => {
+  const isLinked = (address) => address !== 0;
+  const { resize, from_another_heap } = start(fixed);
+  assert.deepEqual([from_another_heap(true), resize(0, 1), from_another_heap(false)].map(isLinked), [false, true, false]);
+
+  const taken = start(fixed);
+  const header = new Uint32Array(taken.memory.buffer, taken.__heap_base.value, 4);
+  header[1] = 0x1001;
+  assert.deepEqual([taken.from_another_heap(false), ...header], [0, 0, 0x1001, 0, 0]);
+});
+
+test("the index grows with the heap, unless the build favours size", () => {
+  const { resize, memory, overhead, free_blocks } = start();
+  const before = memory.buffer.byteLength;
+  for (let buffer = 0; buffer < 40; buffer++) resize(buffer, 8 * buffer);
+  for (let buffer = 0; buffer < 40; buffer += 2) resize(buffer, 0);
+  assert.equal(memory.buffer.byteLength, before);
+  resize(40, 1 << 20);
+  assert.ok(free_blocks() > 5 && (overhead() < 2048) === favoursSize);
+});
+
+test("C code allocates from the heap", () => {
+  const { check_c, free_blocks } = start();
+  assert.deepEqual([check_c(), free_blocks() > 0], [0, true]);
+});
 
 test("one growth serves a request near a page's size, and a buffer grows in place", () => {
   for (const len of [PAGE - 4200, PAGE - 8, PAGE, PAGE + 1, 3 * PAGE]) {
     const { resize, memory, free_blocks } = start();
-    const first = resize(0, 1);
-    const before = memory.buffer.byteLength;
-    assert.equal(resize(0, len), first);
-    assert.ok(memory.buffer.byteLength - before <= len + PAGE + 4200);
-    assert.equal(free_blocks(), 1);
+    const first = resize(0, PAGE);
+    const [before, holes] = [memory.buffer.byteLength, free_blocks()];
+    assert.equal(resize(0, PAGE + len), first);
+    assert.ok(memory.buffer.byteLength - before <= 2 * PAGE + len + 4200);
+    assert.equal(free_blocks(), holes);
   }
 });
 

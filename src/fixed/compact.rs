@@ -2,7 +2,7 @@
 
 use super::shared::Shared;
 use crate::heap::{AllocError, Fit, Heap};
-use crate::heap::{BestFit, Policy, Served};
+use crate::heap::{BestFit, COUNTS_FAILURES, Policy, Served};
 use crate::lock::Spin;
 use crate::support::misuse::{Misuse, or_abort};
 use core::alloc::Layout;
@@ -13,12 +13,12 @@ use core::ptr::NonNull;
 #[expect(missing_debug_implementations, reason = "only C sees it")]
 pub struct CompactHeap {
     shared: Shared<Spin, Heap>,
-    _reserved: [usize; 2],
+    _reserved: [usize; if COUNTS_FAILURES { 0 } else { 2 }],
 }
 
 impl From<Heap> for CompactHeap {
     fn from(heap: Heap) -> Self {
-        CompactHeap { shared: Shared::new(heap), _reserved: [0; 2] }
+        CompactHeap { shared: Shared::new(heap), _reserved: [0; _] }
     }
 }
 
@@ -30,10 +30,10 @@ impl CompactHeap {
     fn place(
         &self,
         block: Option<NonNull<u8>>,
-        _: (usize, usize),
+        (size, _): (usize, usize),
         call: impl Fn(&mut Heap) -> Served,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.serve(block, call).ok_or(AllocError)
+        self.serve(block, |heap| call(heap).map(|served| heap.outcome(served, size)))
     }
 
     /// Runs `call` under the lock.

@@ -42,15 +42,14 @@ macro_rules! locked_heap {
                     (size, align): (usize, usize),
                     call: impl Fn(&mut Heap) -> Served,
                 ) -> Result<NonNull<u8>, AllocError> {
-                    let served = self.serve(block, #[inline(always)] |heap| {
+                    self.serve(block, #[inline(always)] |heap| {
                         loop {
                             let served = call(heap)?;
                             if served.is_some() || !self.add_memory(heap, size, align)? {
-                                return Ok(served);
+                                return Ok(heap.outcome(served, size));
                             }
                         }
-                    });
-                    served.ok_or(AllocError)
+                    })
                 }
 
                 $crate::heap::api::allocation_methods!();

@@ -113,7 +113,11 @@ macro_rules! allocation_methods {
         /// # Errors
         /// No free block holds that many. Nothing has changed.
         pub fn c_malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
-            self.allocate(Layout::from_size_align(size, $crate::heap::api::C_ALIGN).or(Err(AllocError))?)
+            match Layout::from_size_align(size, $crate::heap::api::C_ALIGN) {
+                Ok(layout) => self.allocate(layout),
+                Err(_) if $crate::heap::COUNTS_FAILURES => self.serve(None, |heap| Ok(heap.outcome(None, size))),
+                Err(_) => Err(AllocError),
+            }
         }
 
         /// Frees a block by its pointer alone, as C's `free` does. Null is ignored.
@@ -151,6 +155,13 @@ macro_rules! allocation_methods {
             self.place(Some(block), new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
         }
 
+        /// How many requests have failed, and the largest of them. O(1).
+        #[cfg(feature = "failures")]
+        #[must_use]
+        pub fn failures(&self) -> $crate::heap::Failures {
+            self.look(Heap::failures_so_far)
+        }
+
         /// How many bytes of a block the caller may use: at least what was asked for.
         ///
         /// # Safety
@@ -179,10 +190,16 @@ impl Heap {
     fn place(
         &mut self,
         _: Option<NonNull<u8>>,
-        _: (usize, usize),
+        (size, _): (usize, usize),
         call: impl Fn(&mut Heap) -> Served,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.serve(None, call).ok_or(AllocError)
+        let block = self.serve(None, call);
+        self.outcome(block, size)
+    }
+
+    #[cfg(feature = "failures")]
+    pub(crate) fn failures_so_far(&self) -> crate::heap::failures::Failures {
+        self.failures.get()
     }
 
     allocation_methods!(mut);

@@ -9,6 +9,7 @@ mod check;
 #[cfg(test)]
 mod cost_tests;
 mod error;
+mod failures;
 mod guard;
 mod index;
 mod ops;
@@ -20,6 +21,9 @@ mod usage;
 mod walk;
 
 pub use error::{AllocError, RegionError};
+pub(crate) use failures::COUNTS_FAILURES;
+#[cfg(feature = "failures")]
+pub use failures::Failures;
 pub(crate) use guard::CHECKS_POINTERS;
 #[cfg(target_arch = "wasm32")]
 pub(crate) use guard::CHECKS_REUSE;
@@ -29,6 +33,8 @@ pub use walk::Blocks;
 pub(crate) use walk::{Batch, Bookmarks};
 
 use core::fmt;
+use core::ptr::NonNull;
+use failures::Tally;
 use index::zone::Zone;
 use segment::Segment;
 use usage::Usage;
@@ -65,6 +71,7 @@ pub struct Heap {
     newest: Option<Segment>,
     /// Where the last block placed by next fit ended.
     rover: usize,
+    failures: Tally,
 }
 
 // SAFETY: the pointers lead only into regions that the heap has to itself, and none is tied to a thread.
@@ -80,6 +87,7 @@ impl Heap {
             first: None,
             newest: None,
             rover: 0,
+            failures: Tally::ZERO,
         }
     }
 
@@ -87,6 +95,19 @@ impl Heap {
     #[inline]
     pub(crate) fn start(&self) -> Option<usize> {
         self.first.map(Segment::address)
+    }
+
+    /// Passes on what a request for `size` bytes got in the end, and counts it if that is nothing.
+    #[inline(always)]
+    pub(crate) fn outcome(
+        &mut self,
+        block: Option<NonNull<u8>>,
+        size: usize,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if block.is_none() {
+            self.failures.add(size);
+        }
+        block.ok_or(AllocError)
     }
 
     /// The last segment that starts below `address`.

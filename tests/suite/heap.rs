@@ -161,6 +161,32 @@ fn placement_is_the_same_on_every_processor_and_in_every_build() {
     assert_eq!(digest, if HARDENED { 1_186_031_656 } else { 2_113_002_960 });
 }
 
+#[cfg(feature = "failures")]
+#[test]
+fn a_heap_counts_each_request_that_fails_and_no_other() {
+    macro_rules! check {
+        ($heap:expr) => {{
+            let heap = $heap;
+            let block = heap.allocate(layout(100, 8)).unwrap();
+            assert_eq!(heap.failures(), snugalloc::Failures::default());
+            assert!(
+                heap.allocate(layout(9000, 64)).is_err()
+                    && heap.allocate_with(layout(8500, 8), Fit::Worst).is_err()
+            );
+            // SAFETY: the block is live.
+            assert!(unsafe { heap.reallocate(block, layout(100, 8), 20_000) }.is_err());
+            assert!(heap.c_malloc(10).is_ok());
+            assert_eq!(heap.failures().to_string(), "failed    3 requests, largest 20000");
+            assert!(heap.c_malloc(usize::MAX).is_err());
+            assert_eq!((heap.failures().count, heap.failures().largest), (4, usize::MAX));
+        }};
+    }
+    let mut bare = Bare::new(&[8192]);
+    check!(bare.get());
+    check!(StaticHeap::<8192>::new());
+    check!(MmapHeap::new(8192).unwrap());
+}
+
 /// Losing one of these traits would break programs, so it must break this build first.
 const _: () = {
     const fn is_sent<T: Send + Unpin>() {}

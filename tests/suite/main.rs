@@ -5,6 +5,7 @@ mod common;
 
 mod arena;
 mod damage;
+mod export;
 mod faults;
 mod heap;
 mod lifetimes;

@@ -55,6 +55,26 @@ fn the_least_heap_is_enough_and_eight_bytes_fewer_are_not() {
 }
 
 #[test]
+fn a_heap_that_the_first_release_advised_is_still_enough() {
+    let recorded = |name: &str| sample(&format!("../compare/traces/{name}.trace.gz"));
+    let advice = [
+        (sample("sensor.trace"), 5184),
+        (stored("recorded.trace"), 576),
+        (recorded("tiny-settings"), 10_752),
+        (recorded("tiny-telemetry"), 10_240),
+        (recorded("index"), 3_557_056),
+        (recorded("json"), 1_424_448),
+        (recorded("lua"), 1_419_008),
+        (recorded("regex"), 1_534_336),
+        (recorded("sqlite"), 4_412_160),
+        (recorded("syn"), 1_117_312),
+    ];
+    for (trace, len) in advice {
+        assert_eq!(snug(&["play", &trace, "--heap", &len.to_string()], b"").status, 0, "{trace}");
+    }
+}
+
+#[test]
 fn play_lists_what_is_left() {
     let played = snug(&["play", "-"], b"a 1 100 8\na 0x2A 30 4\nr 0x2a 77 0xb0\nf 1\n");
     assert!(played.out.contains("Still allocated: 1 block(s), 77 bytes."));

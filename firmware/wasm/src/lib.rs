@@ -25,9 +25,41 @@ pub extern "C" fn resize(buffer: usize, len: usize) -> *mut u8 {
     })
 }
 
-/// The heap's free blocks, or -1 if it is damaged.
 #[cfg(feature = "check")]
-#[unsafe(no_mangle)]
-pub extern "C" fn free_blocks() -> isize {
-    HEAP.check().map_or(-1, |()| HEAP.stats().free_blocks as isize)
+mod check {
+    use super::HEAP;
+    use snugalloc::WasmHeap;
+
+    static SECOND: WasmHeap = WasmHeap::new();
+    static GROW_ONLY: WasmHeap = WasmHeap::grow_only();
+
+    snugalloc::export_malloc!(HEAP);
+
+    unsafe extern "C" {
+        safe fn first_failed_check() -> i32;
+    }
+
+    /// The line of `library.c` whose check fails, or zero.
+    #[unsafe(no_mangle)]
+    extern "C" fn check_c() -> i32 {
+        first_failed_check()
+    }
+
+    /// The heap's free blocks, or -1 if it is damaged.
+    #[unsafe(no_mangle)]
+    extern "C" fn free_blocks() -> isize {
+        HEAP.check().map_or(-1, |()| HEAP.stats().free_blocks as isize)
+    }
+
+    /// The bytes of the heap that are in no block.
+    #[unsafe(no_mangle)]
+    extern "C" fn overhead() -> usize {
+        HEAP.stats().overhead_bytes
+    }
+
+    /// The address of a block from another heap than the global one.
+    #[unsafe(no_mangle)]
+    extern "C" fn from_another_heap(grows_only: bool) -> usize {
+        (if grows_only { &GROW_ONLY } else { &SECOND }).c_malloc(100).map_or(0, |block| block.addr().get())
+    }
 }

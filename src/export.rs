@@ -1,0 +1,212 @@
+//! C's `malloc` family on a fixed heap: [`export_malloc!`](crate::export_malloc), and the functions that it expands to
+//! calls of. Only the macro is public API.
+
+use crate::fixed::{LockedHeap, StaticHeap};
+use crate::inspect::{Recorder, TraceSink};
+use crate::lock::Lock;
+use core::alloc::{GlobalAlloc, Layout};
+use core::ffi::{c_int, c_void};
+use core::ptr::{NonNull, null_mut};
+
+/// The alignment of C's `max_align_t`, or more.
+pub const MAX_ALIGN: usize = if cfg!(target_arch = "arm") { 8 } else { 16 };
+
+// newlib and picolibc have these numbers, and WASI's library has its own.
+const ENOMEM: c_int = if cfg!(target_os = "wasi") { 48 } else { 12 };
+const EINVAL: c_int = if cfg!(target_os = "wasi") { 28 } else { 22 };
+
+/// An allocator that knows its blocks' sizes. The calls go through [`GlobalAlloc`], so that C and Rust share its code,
+/// and a recorder sees both.
+///
+/// # Safety
+/// A block may be freed or resized with the size that this gives, and any alignment.
+#[diagnostic::on_unimplemented(
+    message = "`export_malloc!` needs a locked fixed heap, or a `Recorder` of one"
+)]
+pub unsafe trait KnowsSizes: GlobalAlloc {
+    /// # Safety
+    /// `block` is a live block of this allocator.
+    unsafe fn size_of(&self, block: NonNull<u8>) -> usize;
+}
+
+macro_rules! knows_sizes {
+    ([$($generics:tt)*] $heap:ty) => {
+        // SAFETY: a fixed heap takes any size that rounds to the block's, and needs the alignment only for a new place.
+        unsafe impl<$($generics)*> KnowsSizes for $heap {
+            unsafe fn size_of(&self, block: NonNull<u8>) -> usize {
+                // SAFETY: the caller's promise.
+                unsafe { self.usable_size(block) }
+            }
+        }
+    };
+}
+knows_sizes!([const N: usize, L: Lock] StaticHeap<N, L>);
+knows_sizes!([L: Lock] LockedHeap<L>);
+#[cfg(target_arch = "wasm32")]
+knows_sizes!([] crate::fixed::WasmHeap);
+
+// SAFETY: a recorder passes each call on as it came.
+unsafe impl<A: KnowsSizes, S: TraceSink, L: Lock> KnowsSizes for Recorder<A, S, L> {
+    unsafe fn size_of(&self, block: NonNull<u8>) -> usize {
+        // SAFETY: the caller's promise.
+        unsafe { self.inner().size_of(block) }
+    }
+}
+
+/// `aligned_alloc`. A size of zero gets a block too.
+#[inline(never)]
+pub fn allocate(heap: &impl KnowsSizes, align: usize, size: usize) -> *mut c_void {
+    let layout = Layout::from_size_align(size.max(1), align).and_then(|layout| layout.align_to(MAX_ALIGN));
+    // SAFETY: the size is not zero.
+    layout.map_or(null_mut(), |layout| unsafe { heap.alloc(layout) }.cast())
+}
+
+/// `calloc`.
+pub fn allocate_zeroed(heap: &impl KnowsSizes, count: usize, size: usize) -> *mut c_void {
+    let size = count.saturating_mul(size);
+    let block = allocate(heap, MAX_ALIGN, size);
+    if !block.is_null() {
+        // SAFETY: the block has that many bytes.
+        unsafe { block.cast::<u8>().write_bytes(0, size) };
+    }
+    block
+}
+
+/// `posix_memalign`.
+///
+/// # Safety
+/// `place` is valid for a write.
+pub unsafe fn allocate_to(
+    heap: &impl KnowsSizes,
+    place: *mut *mut c_void,
+    align: usize,
+    size: usize,
+) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
+        return EINVAL;
+    }
+    let Some(block) = NonNull::new(allocate(heap, align, size)) else { return ENOMEM };
+    // SAFETY: the caller's promise.
+    unsafe { place.write(block.as_ptr()) };
+    0
+}
+
+/// `malloc_usable_size`.
+///
+/// # Safety
+/// `block` is null, or a live block of `heap`.
+#[inline(never)]
+pub unsafe fn usable_size(heap: &impl KnowsSizes, block: *mut c_void) -> usize {
+    // SAFETY: the caller's promise.
+    NonNull::new(block).map_or(0, |block| unsafe { heap.size_of(block.cast()) })
+}
+
+/// `free`.
+///
+/// # Safety
+/// As for [`usable_size`].
+pub unsafe fn free(heap: &impl KnowsSizes, block: *mut c_void) {
+    if !block.is_null() {
+        // SAFETY: the block is live, and the heap takes this layout for it.
+        unsafe { heap.dealloc(block.cast(), Layout::from_size_align_unchecked(usable_size(heap, block), 1)) };
+    }
+}
+
+/// `realloc`. A size of zero gets a block too, so null always means that the old one is still the caller's.
+///
+/// # Safety
+/// As for [`usable_size`].
+pub unsafe fn resize(heap: &impl KnowsSizes, block: *mut c_void, size: usize) -> *mut c_void {
+    if block.is_null() {
+        return allocate(heap, MAX_ALIGN, size);
+    }
+    // SAFETY: the block is live.
+    let [old, new] = [unsafe { usable_size(heap, block) }, size.max(1)]
+        .map(|size| Layout::from_size_align(size, MAX_ALIGN));
+    let (Ok(old), Ok(new)) = (old, new) else { return null_mut() };
+    // SAFETY: the heap takes this layout for the block, and the new size is valid and not zero.
+    unsafe { heap.realloc(block.cast(), old, new.size()) }.cast()
+}
+
+/// Gives `block` back, and if it is null tells newlib why.
+///
+/// # Safety
+/// `thread` is null or newlib's `struct _reent`, whose first field is `errno`.
+pub unsafe fn with_errno(thread: *mut c_void, block: *mut c_void) -> *mut c_void {
+    if block.is_null() && !thread.is_null() {
+        // SAFETY: the caller's promise.
+        unsafe { thread.cast::<c_int>().write(ENOMEM) };
+    }
+    block
+}
+
+/// Gives C's `malloc` family to the C code that is linked with the program, from a static heap.
+///
+/// The heap is a [`StaticHeap`], a [`LockedHeap`], a `WasmHeap`, or a [`Recorder`] of one. It need not be the global
+/// allocator. On an operating system, use `libsnug` instead.
+///
+/// | Exports | Where |
+/// |---|---|
+/// | `malloc`, `calloc`, `realloc`, `free`, `aligned_alloc`, `memalign`, `posix_memalign`, `malloc_usable_size` | Everywhere |
+/// | newlib's `_malloc_r`, `_calloc_r`, `_realloc_r`, `_free_r`, `_memalign_r`, `_malloc_usable_size_r` | Except in WebAssembly |
+///
+/// Blocks are aligned to 8 on 32-bit Arm, and to 16 elsewhere. A size of zero gets a block, in `realloc` too. Only
+/// newlib's forms set `errno`, because the others may have no C library to set it in.
+///
+/// ```no_run,standalone_crate
+/// #[global_allocator]
+/// static HEAP: snugalloc::StaticHeap<65536> = snugalloc::StaticHeap::new();
+///
+/// snugalloc::export_malloc!(HEAP);
+/// # fn main() {}
+/// ```
+#[macro_export]
+macro_rules! export_malloc {
+    ($heap:path) => {
+        $crate::export_malloc!(@functions $heap, heap;
+            fn malloc(size: usize) -> Block { export::allocate(heap, export::MAX_ALIGN, size) }
+            fn calloc(count: usize, size: usize) -> Block { export::allocate_zeroed(heap, count, size) }
+            fn realloc(block: Block, size: usize) -> Block { export::resize(heap, block, size) }
+            fn free(block: Block) { export::free(heap, block) }
+            fn aligned_alloc(align: usize, size: usize) -> Block { export::allocate(heap, align, size) }
+            fn memalign(align: usize, size: usize) -> Block { export::allocate(heap, align, size) }
+            fn malloc_usable_size(block: Block) -> usize { export::usable_size(heap, block) }
+            fn posix_memalign(place: *mut Block, align: usize, size: usize) -> ::core::ffi::c_int {
+                export::allocate_to(heap, place, align, size)
+            }
+        );
+        #[cfg(not(target_family = "wasm"))]
+        $crate::export_malloc!(@functions $heap, heap;
+            fn _malloc_r(thread: Block, size: usize) -> Block {
+                export::with_errno(thread, export::allocate(heap, export::MAX_ALIGN, size))
+            }
+            fn _calloc_r(thread: Block, count: usize, size: usize) -> Block {
+                export::with_errno(thread, export::allocate_zeroed(heap, count, size))
+            }
+            fn _realloc_r(thread: Block, block: Block, size: usize) -> Block {
+                export::with_errno(thread, export::resize(heap, block, size))
+            }
+            fn _memalign_r(thread: Block, align: usize, size: usize) -> Block {
+                export::with_errno(thread, export::allocate(heap, align, size))
+            }
+            fn _free_r(_thread: Block, block: Block) { export::free(heap, block) }
+            fn _malloc_usable_size_r(_thread: Block, block: Block) -> usize { export::usable_size(heap, block) }
+        );
+    };
+    (@functions $path:path, $heap:ident; $(fn $name:ident $parameters:tt $(-> $result:ty)? $body:block)*) => {
+        $(const _: () = {
+            type Block = *mut ::core::ffi::c_void;
+
+            #[unsafe(no_mangle)]
+            #[allow(unused_unsafe, reason = "some of the calls are safe")]
+            unsafe extern "C" fn $name $parameters $(-> $result)? {
+                let $heap = &$path;
+                {
+                    use $crate::export;
+                    // SAFETY: C requires of the caller what the function needs.
+                    unsafe { $body }
+                }
+            }
+        };)*
+    };
+}
