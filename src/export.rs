@@ -8,6 +8,9 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{c_int, c_void};
 use core::ptr::{NonNull, null_mut};
 
+/// C's `void *`.
+pub type Pointer = *mut c_void;
+
 /// The alignment of C's `max_align_t`, or more.
 pub const MAX_ALIGN: usize = if cfg!(target_arch = "arm") { 8 } else { 16 };
 
@@ -27,6 +30,9 @@ pub unsafe trait KnowsSizes: GlobalAlloc {
     /// # Safety
     /// `block` is a live block of this allocator.
     unsafe fn size_of(&self, block: NonNull<u8>) -> usize;
+
+    /// Fails a request for `size` bytes that makes no layout, and gives null.
+    fn fail(&self, size: usize) -> Pointer;
 }
 
 macro_rules! knows_sizes {
@@ -36,6 +42,11 @@ macro_rules! knows_sizes {
             unsafe fn size_of(&self, block: NonNull<u8>) -> usize {
                 // SAFETY: the caller's promise.
                 unsafe { self.usable_size(block) }
+            }
+
+            fn fail(&self, size: usize) -> Pointer {
+                self.refuse(size);
+                null_mut()
             }
         }
     };
@@ -51,18 +62,22 @@ unsafe impl<A: KnowsSizes, S: TraceSink, L: Lock> KnowsSizes for Recorder<A, S, 
         // SAFETY: the caller's promise.
         unsafe { self.inner().size_of(block) }
     }
+
+    fn fail(&self, size: usize) -> Pointer {
+        self.inner().fail(size)
+    }
 }
 
 /// `aligned_alloc`. A size of zero gets a block too.
 #[inline(never)]
-pub fn allocate(heap: &impl KnowsSizes, align: usize, size: usize) -> *mut c_void {
+pub fn allocate(heap: &impl KnowsSizes, align: usize, size: usize) -> Pointer {
     let layout = Layout::from_size_align(size.max(1), align).and_then(|layout| layout.align_to(MAX_ALIGN));
     // SAFETY: the size is not zero.
-    layout.map_or(null_mut(), |layout| unsafe { heap.alloc(layout) }.cast())
+    layout.map_or_else(|_| heap.fail(size), |layout| unsafe { heap.alloc(layout) }.cast())
 }
 
 /// `calloc`.
-pub fn allocate_zeroed(heap: &impl KnowsSizes, count: usize, size: usize) -> *mut c_void {
+pub fn allocate_zeroed(heap: &impl KnowsSizes, count: usize, size: usize) -> Pointer {
     let size = count.saturating_mul(size);
     let block = allocate(heap, MAX_ALIGN, size);
     if !block.is_null() {
@@ -76,13 +91,8 @@ pub fn allocate_zeroed(heap: &impl KnowsSizes, count: usize, size: usize) -> *mu
 ///
 /// # Safety
 /// `place` is valid for a write.
-pub unsafe fn allocate_to(
-    heap: &impl KnowsSizes,
-    place: *mut *mut c_void,
-    align: usize,
-    size: usize,
-) -> c_int {
-    if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
+pub unsafe fn allocate_to(heap: &impl KnowsSizes, place: *mut Pointer, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<Pointer>() {
         return EINVAL;
     }
     let Some(block) = NonNull::new(allocate(heap, align, size)) else { return ENOMEM };
@@ -96,7 +106,7 @@ pub unsafe fn allocate_to(
 /// # Safety
 /// `block` is null, or a live block of `heap`.
 #[inline(never)]
-pub unsafe fn usable_size(heap: &impl KnowsSizes, block: *mut c_void) -> usize {
+pub unsafe fn usable_size(heap: &impl KnowsSizes, block: Pointer) -> usize {
     // SAFETY: the caller's promise.
     NonNull::new(block).map_or(0, |block| unsafe { heap.size_of(block.cast()) })
 }
@@ -105,7 +115,7 @@ pub unsafe fn usable_size(heap: &impl KnowsSizes, block: *mut c_void) -> usize {
 ///
 /// # Safety
 /// As for [`usable_size`].
-pub unsafe fn free(heap: &impl KnowsSizes, block: *mut c_void) {
+pub unsafe fn release(heap: &impl KnowsSizes, block: Pointer) {
     if !block.is_null() {
         // SAFETY: the block is live, and the heap takes this layout for it.
         unsafe { heap.dealloc(block.cast(), Layout::from_size_align_unchecked(usable_size(heap, block), 1)) };
@@ -116,14 +126,14 @@ pub unsafe fn free(heap: &impl KnowsSizes, block: *mut c_void) {
 ///
 /// # Safety
 /// As for [`usable_size`].
-pub unsafe fn resize(heap: &impl KnowsSizes, block: *mut c_void, size: usize) -> *mut c_void {
+pub unsafe fn resize(heap: &impl KnowsSizes, block: Pointer, size: usize) -> Pointer {
     if block.is_null() {
         return allocate(heap, MAX_ALIGN, size);
     }
     // SAFETY: the block is live.
     let [old, new] = [unsafe { usable_size(heap, block) }, size.max(1)]
         .map(|size| Layout::from_size_align(size, MAX_ALIGN));
-    let (Ok(old), Ok(new)) = (old, new) else { return null_mut() };
+    let (Ok(old), Ok(new)) = (old, new) else { return heap.fail(size) };
     // SAFETY: the heap takes this layout for the block, and the new size is valid and not zero.
     unsafe { heap.realloc(block.cast(), old, new.size()) }.cast()
 }
@@ -132,7 +142,7 @@ pub unsafe fn resize(heap: &impl KnowsSizes, block: *mut c_void, size: usize) ->
 ///
 /// # Safety
 /// `thread` is null or newlib's `struct _reent`, whose first field is `errno`.
-pub unsafe fn with_errno(thread: *mut c_void, block: *mut c_void) -> *mut c_void {
+pub unsafe fn with_errno(thread: Pointer, block: Pointer) -> Pointer {
     if block.is_null() && !thread.is_null() {
         // SAFETY: the caller's promise.
         unsafe { thread.cast::<c_int>().write(ENOMEM) };
@@ -160,53 +170,65 @@ pub unsafe fn with_errno(thread: *mut c_void, block: *mut c_void) -> *mut c_void
 /// snugalloc::export_malloc!(HEAP);
 /// # fn main() {}
 /// ```
+///
+/// A `const` is refused:
+///
+/// ```compile_fail,E0716
+/// const HEAP: snugalloc::StaticHeap<65536> = snugalloc::StaticHeap::new();
+/// snugalloc::export_malloc!(HEAP);
+/// ```
 #[macro_export]
 macro_rules! export_malloc {
     ($heap:path) => {
-        $crate::export_malloc!(@functions $heap, heap;
-            fn malloc(size: usize) -> Block { export::allocate(heap, export::MAX_ALIGN, size) }
-            fn calloc(count: usize, size: usize) -> Block { export::allocate_zeroed(heap, count, size) }
-            fn realloc(block: Block, size: usize) -> Block { export::resize(heap, block, size) }
-            fn free(block: Block) { export::free(heap, block) }
-            fn aligned_alloc(align: usize, size: usize) -> Block { export::allocate(heap, align, size) }
-            fn memalign(align: usize, size: usize) -> Block { export::allocate(heap, align, size) }
-            fn malloc_usable_size(block: Block) -> usize { export::usable_size(heap, block) }
-            fn posix_memalign(place: *mut Block, align: usize, size: usize) -> ::core::ffi::c_int {
-                export::allocate_to(heap, place, align, size)
-            }
-        );
+        // A `const` would be a new heap on the stack at each call.
+        const _: fn() = || {
+            let _must_be_a_static: &'static _ = &$heap;
+        };
+        $crate::export::c_functions! {
+            fn malloc(size: usize) -> Pointer = allocate(&$heap, MAX_ALIGN, size);
+            fn calloc(count: usize, size: usize) -> Pointer = allocate_zeroed(&$heap, count, size);
+            fn realloc(block: Pointer, size: usize) -> Pointer = resize(&$heap, block, size);
+            fn free(block: Pointer) -> () = release(&$heap, block);
+            fn aligned_alloc(align: usize, size: usize) -> Pointer = allocate(&$heap, align, size);
+            fn memalign(align: usize, size: usize) -> Pointer = allocate(&$heap, align, size);
+            fn malloc_usable_size(block: Pointer) -> usize = usable_size(&$heap, block);
+            fn posix_memalign(place: *mut Pointer, align: usize, size: usize) -> ::core::ffi::c_int =
+                allocate_to(&$heap, place, align, size);
+        }
         #[cfg(not(target_family = "wasm"))]
-        $crate::export_malloc!(@functions $heap, heap;
-            fn _malloc_r(thread: Block, size: usize) -> Block {
-                export::with_errno(thread, export::allocate(heap, export::MAX_ALIGN, size))
-            }
-            fn _calloc_r(thread: Block, count: usize, size: usize) -> Block {
-                export::with_errno(thread, export::allocate_zeroed(heap, count, size))
-            }
-            fn _realloc_r(thread: Block, block: Block, size: usize) -> Block {
-                export::with_errno(thread, export::resize(heap, block, size))
-            }
-            fn _memalign_r(thread: Block, align: usize, size: usize) -> Block {
-                export::with_errno(thread, export::allocate(heap, align, size))
-            }
-            fn _free_r(_thread: Block, block: Block) { export::free(heap, block) }
-            fn _malloc_usable_size_r(_thread: Block, block: Block) -> usize { export::usable_size(heap, block) }
-        );
+        $crate::export::c_functions! {
+            fn _malloc_r(thread: Pointer, size: usize) -> Pointer = with_errno(thread, allocate(&$heap, MAX_ALIGN, size));
+            fn _calloc_r(thread: Pointer, count: usize, size: usize) -> Pointer =
+                with_errno(thread, allocate_zeroed(&$heap, count, size));
+            fn _realloc_r(thread: Pointer, block: Pointer, size: usize) -> Pointer =
+                with_errno(thread, resize(&$heap, block, size));
+            fn _memalign_r(thread: Pointer, align: usize, size: usize) -> Pointer =
+                with_errno(thread, allocate(&$heap, align, size));
+            fn _free_r(_thread: Pointer, block: Pointer) -> () = release(&$heap, block);
+            fn _malloc_usable_size_r(_thread: Pointer, block: Pointer) -> usize = usable_size(&$heap, block);
+        }
     };
-    (@functions $path:path, $heap:ident; $(fn $name:ident $parameters:tt $(-> $result:ty)? $body:block)*) => {
-        $(const _: () = {
-            type Block = *mut ::core::ffi::c_void;
+}
 
-            #[unsafe(no_mangle)]
-            #[allow(unused_unsafe, reason = "some of the calls are safe")]
-            unsafe extern "C" fn $name $parameters $(-> $result)? {
-                let $heap = &$path;
-                {
-                    use $crate::export;
+/// Defines C functions whose bodies see this module's functions.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __c_functions {
+    ($(fn $name:ident $parameters:tt -> $result:ty = $body:expr;)*) => {
+        const _: () = {
+            #[allow(unused_imports, reason = "not every one is called")]
+            use $crate::export::{
+                MAX_ALIGN, Pointer, allocate, allocate_to, allocate_zeroed, release, resize, usable_size, with_errno,
+            };
+            $(
+                #[unsafe(no_mangle)]
+                #[allow(unused_unsafe, reason = "some of the calls are safe")]
+                unsafe extern "C" fn $name $parameters -> $result {
                     // SAFETY: C requires of the caller what the function needs.
                     unsafe { $body }
                 }
-            }
-        };)*
+            )*
+        };
     };
 }
+pub use __c_functions as c_functions;

@@ -11,8 +11,8 @@ use core::fmt;
 /// If any other heap changes during the walk, the blocks never overlap, and include every used block that no
 /// call named meanwhile. Others may be missing.
 ///
-/// Up to four walks at once keep their place in a heap that changes; one does in a build for size. Any more
-/// search for theirs after each 8 KiB.
+/// Up to four walks at once keep their place in a heap that changes; one does on bare metal, or in a build for size.
+/// Any more search for theirs after each 8 KiB.
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();

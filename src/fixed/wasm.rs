@@ -30,14 +30,14 @@ fn linked_memory() -> Range<usize> {
     }
 }
 
-/// Makes the `linked` memory ours, if it is of use and nobody else has begun to use it. The word before it tells.
+/// Makes the `linked` memory ours, if it is of use and the word before it is zero. Another `WasmHeap`, an
+/// allocator's first header or wasm-bindgen's count of threads would have changed that.
 #[inline(always)]
 fn claim(linked: &Range<usize>) -> bool {
     if linked.start + Heap::MARGIN > linked.end {
         return false;
     }
-    // SAFETY: the linker aligns the base to 16, and the word is in the memory. Another user's data begin with a header
-    // or a count, which is not zero, and then nothing is written.
+    // SAFETY: the linker aligns the base to 16, and the word is in the memory. It is written only if it is zero.
     let mark =
         unsafe { AtomicU64::from_ptr(ptr::with_exposed_provenance_mut(linked.start - size_of::<u64>())) };
     // The mark orders nothing: only one heap ever touches the memory behind it.
@@ -85,6 +85,9 @@ unsafe impl Lock for WasmLock {
 /// Others may grow the memory too: their pages are left alone. On WASI and Emscripten the linked memory is left to the C
 /// library.
 ///
+/// By convention those bytes are the allocator's. If anything else in the module takes them too, such as dlmalloc 0.2.14
+/// or a host that writes to `__heap_base`, use [`grow_only`](Self::grow_only).
+///
 /// ```
 /// #[global_allocator]
 /// static HEAP: snugalloc::WasmHeap = snugalloc::WasmHeap::new();
@@ -103,7 +106,7 @@ impl WasmHeap {
     }
 
     /// A heap that takes memory from `memory.grow` alone. It is for a module in which another allocator, or the host,
-    /// may begin to use the bytes at `__heap_base` after this heap's first request.
+    /// uses the bytes at `__heap_base`.
     #[must_use]
     pub const fn grow_only() -> Self {
         WasmHeap { shared: Shared::new(State::new()), leaves_linked_memory: true }

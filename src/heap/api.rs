@@ -115,9 +115,17 @@ macro_rules! allocation_methods {
         pub fn c_malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
             match Layout::from_size_align(size, $crate::heap::api::C_ALIGN) {
                 Ok(layout) => self.allocate(layout),
-                Err(_) if $crate::heap::COUNTS_FAILURES => self.serve(None, |heap| Ok(heap.outcome(None, size))),
-                Err(_) => Err(AllocError),
+                Err(_) => Err(self.refuse(size)),
             }
+        }
+
+        /// Fails a request for `size` bytes that makes no layout.
+        #[inline]
+        pub(crate) fn refuse(&$($mutable)? self, size: usize) -> AllocError {
+            if $crate::heap::COUNTS_FAILURES {
+                _ = self.serve(None, |heap| Ok(heap.outcome(None, size)));
+            }
+            AllocError
         }
 
         /// Frees a block by its pointer alone, as C's `free` does. Null is ignored.

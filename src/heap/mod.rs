@@ -8,6 +8,8 @@ mod block;
 mod check;
 #[cfg(test)]
 mod cost_tests;
+#[cfg(test)]
+mod damage_tests;
 mod error;
 mod failures;
 mod guard;

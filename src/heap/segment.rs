@@ -51,7 +51,7 @@ impl Segment {
     /// Writes the record and the sentinel. The blocks are left to the caller.
     ///
     /// # Safety
-    /// `bytes` are exposed, ours, more than the overhead and at most [`MAX_LEN`]. `extra` is a multiple
+    /// `bytes` are exposed, ours, at least the overhead and at most [`MAX_LEN`]. `extra` is a multiple
     /// of the granule below 60,000.
     #[inline]
     pub(crate) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {

@@ -24,9 +24,11 @@ fn bad_requests_fail_and_lose_nothing() {
         assert_eq!((with_errno((&raw mut errno).cast(), null_mut()), errno), (null_mut(), 12));
         assert!(with_errno(null_mut(), null_mut()).is_null() && usable_size(&heap, null_mut()) == 0);
         assert_eq!(*block.cast::<[u8; 100]>(), [0; 100]);
-        [block, null_mut()].into_iter().for_each(|block| free(&heap, block));
+        [block, null_mut()].into_iter().for_each(|block| release(&heap, block));
     }
     assert_eq!((heap.check(), heap.used_bytes()), (Ok(()), 0));
+    #[cfg(feature = "failures")]
+    assert_eq!((heap.failures().count, heap.failures().largest), (12, usize::MAX));
 }
 
 #[test]
@@ -41,7 +43,7 @@ fn a_recorder_sees_the_calls() {
         let grown = resize(&heap, empty, 1000);
         assert_eq!((grown.addr() % MAX_ALIGN, wide.addr() % 256, *grown.cast::<u8>()), (0, 0, 7));
         assert!(usable_size(&heap, grown) >= 1000);
-        [resize(&heap, grown, 0), wide].into_iter().for_each(|block| free(&heap, block));
+        [resize(&heap, grown, 0), wide].into_iter().for_each(|block| release(&heap, block));
     }
     assert_eq!((kinds.take(), heap.inner().used_bytes()), ("#aarrff".into(), 0));
 }

@@ -7,6 +7,7 @@ extern crate alloc;
 
 mod heaps;
 mod meter;
+mod worst;
 
 use alloc::alloc::{alloc, dealloc, realloc};
 use core::alloc::Layout;
@@ -45,6 +46,8 @@ fn random() {
         assert!(!block.is_null());
         *slot = (block, new);
     }
+    // SAFETY: as above.
+    live.iter().filter(|slot| !slot.0.is_null()).for_each(|slot| unsafe { dealloc(slot.0, slot.1) });
 }
 
 fn report(name: &str) {
@@ -62,5 +65,10 @@ fn main() -> ! {
     }
     random();
     report("random");
+    // The second leaves the heap full.
+    for (name, sequence) in [("deep", worst::deep_trees as fn()), ("misaligned", worst::misaligned_holes)] {
+        sequence();
+        semihosting::println!("{name} {}", METER.take().1);
+    }
     semihosting::process::exit(0)
 }

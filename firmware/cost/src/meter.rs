@@ -56,7 +56,7 @@ impl Meter {
     /// The mean, in tenths, and the most instructions of the calls since it was last asked.
     pub fn take(&self) -> (u32, u32) {
         let [calls, sum, worst] = [&self.calls, &self.sum, &self.worst].map(|total| total.swap(0, Relaxed));
-        (sum * 10 / calls.max(1), worst)
+        ((u64::from(sum) * 10 / u64::from(calls.max(1))) as u32, worst)
     }
 
     /// # Safety

@@ -76,16 +76,16 @@ impl Field {
         self.0.addr()
     }
 
-    /// Sets each field in `bytes` to what `value_at` gives for its address.
+    /// Sets each field in `bytes` to `value`.
     ///
     /// # Safety
     /// As for [`at`](Self::at), of each. There is at least one, and no part of one.
     #[inline(always)]
-    pub(crate) unsafe fn fill(bytes: Range<usize>, value_at: impl Fn(usize) -> u32) {
+    pub(crate) unsafe fn fill(bytes: Range<usize>, value: u32) {
         // The end is hidden, or the compiler would unroll the loop for a heap whose size it knows.
         let (mut address, end) = (bytes.start, opaque(ptr::without_provenance_mut::<u8>(bytes.end)).addr());
         loop {
-            field(address).set(value_at(address));
+            field(address).set(value);
             address += HEADER;
             if address == end {
                 return;

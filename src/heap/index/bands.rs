@@ -118,7 +118,7 @@ impl Index {
     }
 }
 
-/// A damaged block has no children, and passes for the first band's root. So the call under way ends without following
+/// A damaged block is black, has no children, and passes for the first band's root. So the call under way ends without following
 /// its links.
 impl Storage for Index {
     type Node = Link;
@@ -177,7 +177,7 @@ impl Storage for Index {
 
     #[inline(always)]
     fn is_red(&self, node: Link) -> bool {
-        self.follow(node).header().is_red()
+        self.damage.admits(self.follow(node)) && self.follow(node).header().is_red()
     }
 
     #[inline(always)]

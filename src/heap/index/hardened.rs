@@ -15,7 +15,7 @@ impl Damage {
 
     /// Whether `block`'s links can be trusted. If not, it is remembered.
     #[inline(always)]
-    fn admits(&self, block: Links) -> bool {
+    pub(super) fn admits(&self, block: Links) -> bool {
         let is_sealed = block.is_sealed();
         if !is_sealed {
             self.0.iter().for_each(|damaged| damaged.set(block.start()));

@@ -73,9 +73,8 @@ impl Index {
         let (end, roots) = (table - HEADER, table + shares.roots_offset());
         // SAFETY: the caller gives us the table. The lists' end starts at 4 mod 8, as a block does.
         unsafe {
-            Field::fill(table..table + shares.size(), |field| {
-                if field < roots { base.link_to(end).get() } else { 0 }
-            });
+            Field::fill(table..roots, base.link_to(end).get());
+            Field::fill(roots..table + shares.size(), 0);
             Index {
                 bound: shares.lists() * GRANULE,
                 end,

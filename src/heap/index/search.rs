@@ -42,7 +42,7 @@ impl Index {
     /// A smallest block of at least `size` bytes, a block size. O(log n).
     #[inline(always)]
     pub(crate) fn best(&self, size: usize) -> Option<Free> {
-        self.best_links(size).map(Free::with_links)
+        self.best_links(size).filter(|&links| self.damage.admits(links)).map(Free::with_links)
     }
 
     /// WebAssembly returns no more than one word in a register.

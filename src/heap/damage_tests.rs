@@ -1,0 +1,48 @@
+//! A hardened heap must report a free block's damaged header, and never loop on it.
+
+use super::ops::Policy;
+use crate::{Fit, Heap};
+use core::alloc::Layout;
+use std::vec::Vec;
+
+/// Fills a heap, frees a third, damages one hole's header, and goes on. Whether a call reported that.
+fn is_reported(seed: u32) -> bool {
+    let (mut heap, mut memory, mut state) = (Heap::new(), std::vec![0_u8; 30_000], seed);
+    let mut below = |bound: usize| {
+        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        (state >> 12) as usize % bound
+    };
+    let (len, most) = ([4000, 30_000][below(2)], [100, 300, 1000][below(3)]);
+    let start = memory.as_mut_ptr();
+    // SAFETY: the memory outlives the heap, and each block is live. The damage is to a header in that memory.
+    unsafe {
+        heap.add_region(start, len).unwrap();
+        let mut live: Vec<_> = core::iter::from_fn(|| heap.c_malloc(1 + below(most)).ok()).collect();
+        (0..live.len() / 3 + 1).for_each(|_| heap.c_free(live.swap_remove(below(live.len())).as_ptr()));
+        let holes: Vec<_> = heap.blocks().filter(|block| block.is_free && block.size >= 28).collect();
+        let header = start.with_addr(holes[below(holes.len())].address - 4).cast::<u32>();
+        *header = [u32::MAX, 0, *header - 8, (*header + 64) | 4][below(4)];
+        for _ in 0..200 {
+            let layout = Layout::from_size_align(1 + below(most), 1 << below(9)).unwrap();
+            let outcome = match below(2 * live.len() + 1) {
+                number if number < live.len() => heap.try_free(live.swap_remove(number), None),
+                _ => [Fit::First, Fit::Worst, Fit::Best, Fit::Best][below(4)]
+                    .allocate(&mut heap, layout)
+                    .map(|new| live.extend(new)),
+            };
+            if outcome.is_err() {
+                return true;
+            }
+        }
+        live.into_iter().any(|block| heap.try_free(block, None).is_err())
+    }
+}
+
+#[test]
+#[cfg_attr(
+    any(miri, not(feature = "hardened")),
+    ignore = "needs the feature `hardened`, and is slow in Miri"
+)]
+fn a_damaged_header_is_reported() {
+    assert_eq!((0..3000).find(|&seed| !is_reported(seed)), None);
+}
