@@ -141,7 +141,9 @@ pub fn holes() {
     let (mut region, mut table) = (Region::new(1 << 30), Table::new(&FAST));
     let counts = [1000, 10_000, 100_000, 1_000_000];
     let cases = counts.map(|count| (count, 16..512, 8)).into_iter().chain([(1_000_000, 16..512, 256)]);
-    for (count, sizes, align) in cases.chain([1000, 10_000].map(|count| (count, 40_000..90_000, 8))) {
+    // The last is beyond the lists, even of this heap.
+    let large = [(1000, 40_000..90_000, 8), (10_000, 40_000..90_000, 8), (3000, 170_000..400_000, 8)];
+    for (count, sizes, align) in cases.chain(large) {
         let (trace, timed) = Trace::among_holes(count, sizes.clone(), align);
         table.add(
             format!("{count} holes of {} to {} bytes, alignment {align}", sizes.start, sizes.end),

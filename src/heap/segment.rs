@@ -29,7 +29,8 @@ struct Record {
     poisoned: u32,
     /// A checksum of the other fields, which lets `check` trust them.
     seal: u32,
-    first_block: u16,
+    /// The granules before the first block's payload.
+    front: u16,
     lead: u8,
 }
 
@@ -52,7 +53,7 @@ impl Segment {
     ///
     /// # Safety
     /// `bytes` are exposed, ours, at least the overhead and at most [`MAX_LEN`]. `extra` is a multiple
-    /// of the granule below 60,000.
+    /// of the granule below 500,000.
     #[inline]
     pub(crate) unsafe fn create(bytes: Range<usize>, extra: usize, next: Option<Segment>) -> Self {
         let address = Self::record_address(bytes.start);
@@ -61,7 +62,7 @@ impl Segment {
             end: (bytes.end - address) as u32,
             poisoned: 0,
             seal: 0,
-            first_block: (RECORD + extra + HEADER) as u16,
+            front: ((RECORD + extra) / GRANULE + 1) as u16,
             lead: (address - bytes.start) as u8,
         };
         // SAFETY: the record and the sentinel are aligned and lie in `bytes`, which are not at null.
@@ -98,7 +99,7 @@ impl Segment {
 
     fn seal_of(self, record: Record) -> u32 {
         let next = record.next.map_or(0, Segment::address);
-        let front = usize::from(record.first_block) << 8 | usize::from(record.lead);
+        let front = usize::from(record.front) << 8 | usize::from(record.lead);
         // With no loop, and the address last, most of this folds away for a heap of a known size.
         let fields = mix(digest([front]), (record.end ^ record.poisoned.rotate_left(16)) as usize);
         mix(fields, self.address() ^ next)
@@ -142,7 +143,8 @@ impl Segment {
     /// From the first block to the sentinel.
     #[inline]
     pub(crate) fn blocks(self) -> Range<usize> {
-        self.address() + usize::from(self.load().first_block)..Self::sentinel_for(self.bytes().end)
+        self.address() + usize::from(self.load().front) * GRANULE - HEADER
+            ..Self::sentinel_for(self.bytes().end)
     }
 
     /// Where the sentinel of a segment that ends at `end` is.

@@ -1,14 +1,15 @@
 //! Placement must not depend on the index's table, of which a 32-bit processor uses less than a desktop.
 
-use super::index::{Index, table::Shares};
+use super::index::{Index, table::Table};
 use crate::{Fit, Heap};
 use core::alloc::Layout;
 use std::vec::Vec;
 
-const LEN: usize = 1 << 20;
+const LEN: usize = if cfg!(miri) { 1 << 20 } else { 256 << 20 };
 
 /// The offsets that seeded calls give, in a heap that uses only the table of a region of `table_for` bytes.
-fn offsets(table_for: usize, seed: u32) -> Vec<Option<usize>> {
+/// `scale` multiplies every size.
+fn offsets(table_for: usize, scale: usize, seed: u32) -> Vec<Option<usize>> {
     let (mut heap, mut memory, mut state) = (Heap::new(), std::vec![0_u8; LEN + 256], seed);
     let mut below = |bound: usize| {
         state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
@@ -19,15 +20,15 @@ fn offsets(table_for: usize, seed: u32) -> Vec<Option<usize>> {
     unsafe {
         heap.add_region(start, LEN).unwrap();
         let table = heap.home.index.table().unwrap().start;
-        heap.home.index = Index::new(heap.home.index.base, table, Shares::of_region(table_for));
+        heap.home.index = Index::new(heap.home.index.base, table, Table::of_region(table_for));
     }
     heap.fill_index(start.addr());
     // The heap is nearly full at times, so that aligned requests need their last resort.
-    heap.allocate(Layout::from_size_align(LEN - 40_000, 8).unwrap()).unwrap();
+    heap.allocate(Layout::from_size_align(heap.largest_free_block() - 40_000 * scale, 8).unwrap()).unwrap();
     let mut live = [None; 300];
     let step = |number: usize| {
         // Few sizes, so that many holes are equal.
-        let size = [24, 40, 100, 180, 700, 1400][below(6)] >> below(2);
+        let size = ([24, 40, 100, 180, 700, 1400][below(6)] * scale) >> below(2);
         let (slot, new) = (&mut live[below(300)], Layout::from_size_align(size, 1 << below(8)).unwrap());
         let fit = [Fit::Worst, Fit::First, Fit::Next].get(below(40)).copied().unwrap_or(Fit::Best);
         // SAFETY: each block is live, with the layout beside it.
@@ -44,7 +45,7 @@ fn offsets(table_for: usize, seed: u32) -> Vec<Option<usize>> {
                 }
             }
         };
-        assert!(!number.is_multiple_of(64) || heap.check().is_ok());
+        assert!(!number.is_multiple_of(256) || heap.check().is_ok());
         slot.map(|(block, _)| block.addr().get() - start.addr())
     };
     (0..if cfg!(miri) { 500 } else { 10_000 }).map(step).collect()
@@ -52,11 +53,11 @@ fn offsets(table_for: usize, seed: u32) -> Vec<Option<usize>> {
 
 #[test]
 fn every_table_gives_the_same_placement() {
-    for seed in 1..4 {
-        let expected = offsets(LEN, seed);
-        for table_for in [1024, 8192, 32_768] {
+    for (scale, seed) in [(1, 1), (1, 2), (if cfg!(miri) { 4 } else { 61 }, 3)] {
+        let expected = offsets(LEN, scale, seed);
+        for table_for in [1024, 8192, 32_768, 1 << 20, LEN / 8] {
             let first_difference =
-                offsets(table_for, seed).iter().zip(&expected).position(|(one, other)| one != other);
+                offsets(table_for, scale, seed).iter().zip(&expected).position(|(one, other)| one != other);
             assert_eq!(first_difference, None, "with the table for {table_for} bytes, and seed {seed}");
         }
     }

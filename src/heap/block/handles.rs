@@ -112,7 +112,7 @@ impl Used {
     /// Bytes after the header.
     #[inline]
     pub(crate) fn capacity(self) -> usize {
-        (self.size() as u32 - HEADER as u32) as usize
+        self.size() - HEADER
     }
 
     #[inline]

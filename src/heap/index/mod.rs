@@ -24,7 +24,7 @@ use crate::heap::block::{Field, Free, GRANULE, HEADER, Links};
 use bitmap::Bitmap;
 use hardened::Damage;
 use link::{Base, Link, Slot};
-use table::Shares;
+use table::Table;
 
 /// The free blocks that one [`Base`] reaches.
 pub(crate) struct Index {
@@ -65,34 +65,31 @@ impl Index {
     /// An empty index.
     ///
     /// # Safety
-    /// `table` is aligned to 8 and lies after a segment's record. `shares.size()` bytes there are exposed, in reach of
+    /// `start` is aligned to 8 and lies after a segment's record. `table.size()` bytes there are exposed, in reach of
     /// `base`, and ours for as long as the value lives.
     #[inline(always)]
-    pub(crate) unsafe fn new(base: Base, table: usize, shares: Shares) -> Self {
-        let shares = shares.in_use();
-        let (end, roots) = (table - HEADER, table + shares.roots_offset());
+    pub(crate) unsafe fn new(base: Base, start: usize, table: Table) -> Self {
+        let table = table.in_use();
+        let (end, roots) = (start - HEADER, start + table.roots_offset());
         // SAFETY: the caller gives us the table. The lists' end starts at 4 mod 8, as a block does.
         unsafe {
-            Field::fill(table..roots, base.link_to(end).get());
-            Field::fill(roots..table + shares.size(), 0);
+            Field::fill(start..roots, base.link_to(end).get());
+            Field::fill(roots..start + table.size(), 0);
             Index {
-                bound: shares.lists() * GRANULE,
+                bound: table.lists() * GRANULE,
                 end,
-                bitmap: Bitmap::new(
-                    table + shares.bitmap_offset(),
-                    (shares.lists() + shares.bands()) * GRANULE,
-                ),
+                bitmap: Bitmap::new(start + table.words_offset(), table.bins() * GRANULE),
                 roots: base.slot_at(roots),
-                bands: shares.bands() as u32,
+                bands: table.bands() as u32,
                 ..Self::empty(base)
             }
         }
     }
 
-    /// Whether a table of these `shares` would give the index more bins.
+    /// Whether this `table` would give the index more bins.
     #[inline]
-    pub(crate) fn would_gain_from(&self, shares: Shares) -> bool {
-        self.bands < shares.in_use().bands() as u32
+    pub(crate) fn would_gain_from(&self, table: Table) -> bool {
+        self.bands < table.in_use().bands() as u32
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use super::Index;
 use super::link::Link;
-use super::table::Shares;
+use super::table::Table;
 use crate::heap::block::{Free, GRANULE, HEADER, Links, MIN_INDEXED, NEXT, PREVIOUS, RIGHT};
 use crate::support::corruption::{Fault, Finding};
 use crate::support::tree::{self, Storage};
@@ -15,14 +15,14 @@ impl Index {
 
     /// The table's addresses, if the fields agree on them.
     pub(crate) fn table(&self) -> Option<Range<usize>> {
-        let (start, shares) = (self.table_start(), Shares::with_lists(self.bound() / GRANULE)?);
+        let (start, table) = (self.table_start(), Table::with_lists(self.bound() / GRANULE)?);
         let agree = start.is_multiple_of(GRANULE)
             && self.bound.is_multiple_of(GRANULE)
-            && self.bands as usize == shares.bands()
+            && self.bands as usize == table.bands()
             && self.base.holder_of(self.roots).wrapping_add(RIGHT)
-                == start.wrapping_add(shares.roots_offset())
-            && self.bitmap.address() == start.wrapping_add(shares.bitmap_offset());
-        agree.then(|| start..start.saturating_add(shares.size()))
+                == start.wrapping_add(table.roots_offset())
+            && self.bitmap.address() == start.wrapping_add(table.words_offset());
+        agree.then(|| start..start.saturating_add(table.size()))
     }
 
     /// Shows `admit` the start of each indexed block, and checks that the block is where it belongs.

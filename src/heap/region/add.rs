@@ -5,7 +5,7 @@ use crate::heap::block::{Free, GRANULE, MIN_INDEXED, Span};
 use crate::heap::error::RegionError;
 use crate::heap::index::link::Base;
 use crate::heap::index::zone::Zone;
-use crate::heap::index::{Index, table::Shares};
+use crate::heap::index::{Index, table::Table};
 use crate::heap::segment::{MAX_LEN, RECORD, Segment};
 use crate::heap::usage::Usage;
 use crate::support::misuse::{Misuse, or_abort};
@@ -84,15 +84,15 @@ impl Heap {
     /// As for [`add_only_region`](Self::add_only_region); `len` is at most [`MAX_LEN`].
     #[inline]
     unsafe fn add_first_segment(&mut self, start: *mut u8, len: usize) {
-        let (start, shares) = (start.expose_provenance(), Shares::of_region(len));
-        if len >= Segment::overhead(start, shares.size()) + MIN_INDEXED {
+        let (start, table) = (start.expose_provenance(), Table::of_region(len));
+        if len >= Segment::overhead(start, table.size()) + MIN_INDEXED {
             // SAFETY: the bytes are ours, and hold the record, the table and a block.
             unsafe {
-                let segment = Segment::create(start..start + len, shares.size(), None);
+                let segment = Segment::create(start..start + len, table.size(), None);
                 // Read before the table is written, the record's fields are still constants to the compiler.
                 let blocks = Span::over(segment.blocks());
                 blocks.tell_next(true);
-                self.home.index = Index::new(Base::around(segment.address()), segment.extra().start, shares);
+                self.home.index = Index::new(Base::around(segment.address()), segment.extra().start, table);
                 (self.first, self.newest) = (Some(segment), Some(segment));
                 self.home.index.put(blocks);
             }
@@ -127,10 +127,10 @@ impl Heap {
         let base = Base::around(self.home.tile(bytes.start).0);
         let index = self.home.index_for(bytes.start);
         let is_far = !index.base.reaches(bytes.start);
-        let shares = Shares::of_region(expected.min(bytes.len().saturating_mul(16)));
-        let has_table = is_far || index.would_gain_from(shares);
+        let table = Table::of_region(expected.min(bytes.len().saturating_mul(16)));
+        let has_table = is_far || index.would_gain_from(table);
         let zone = if is_far { ZONE } else { 0 };
-        let extra = zone + if has_table { shares.size() } else { 0 };
+        let extra = zone + if has_table { table.size() } else { 0 };
         let least = Segment::overhead(bytes.start, extra) + MIN_INDEXED;
         if bytes.len() < least {
             return Ok(Err(least));
@@ -148,7 +148,7 @@ impl Heap {
                 self.home.next = NonNull::new(far);
             }
             if has_table {
-                *self.home.index_for(bytes.start) = Index::new(base, address + RECORD + zone, shares);
+                *self.home.index_for(bytes.start) = Index::new(base, address + RECORD + zone, table);
                 self.fill_index(bytes.start);
             }
             let before = self.segment_before(bytes.start);

@@ -2,15 +2,15 @@
 
 use crate::heap::Heap;
 use crate::heap::block::GRANULE;
-use crate::heap::index::{Index, link::Base, table::Shares};
+use crate::heap::index::{Index, link::Base, table::Table};
 use crate::heap::segment::Segment;
 use crate::support::misuse::Misuse;
 use core::ops::Range;
 
-/// The first table, of 1 KiB, and the one of 17 KiB that a heap gets in a large memory. There is no step between,
+/// The first table, of 1 KiB, and the one of 15 KiB that a heap gets in a large memory. There is no step between,
 /// because each table begins a region, and blocks do not merge across its start.
-const SMALL_TABLE: Shares = Shares::of_region(1 << 20);
-const LARGE_TABLE: Shares = Shares::of_region(usize::MAX);
+const SMALL_TABLE: Table = Table::of_region(1 << 20);
+const LARGE_TABLE: Table = Table::of_region(16 << 20);
 /// A build that favours size has no bitmap for the large table.
 const INDEX_GROWS: bool = !cfg!(favours_size);
 
@@ -51,14 +51,14 @@ impl Heap {
     /// # Safety
     /// As for [`append`](Self::append), of bytes at `start` that hold the `table`.
     #[inline(always)]
-    unsafe fn begin_segment(&mut self, start: usize, table: Option<Shares>) -> Result<Segment, Misuse> {
-        let extra = table.map_or(0, Shares::size);
+    unsafe fn begin_segment(&mut self, start: usize, table: Option<Table>) -> Result<Segment, Misuse> {
+        let extra = table.map_or(0, Table::size);
         // SAFETY: the caller's promise. With 32 bits, a link is the same whatever its base.
         unsafe {
             let segment = Segment::create(start..start + Segment::overhead(start, extra), extra, None);
-            if let Some(shares) = table {
+            if let Some(table) = table {
                 self.guard_all_free()?;
-                self.home.index = Index::new(Base::NONE, segment.extra().start, shares);
+                self.home.index = Index::new(Base::NONE, segment.extra().start, table);
                 if INDEX_GROWS {
                     self.fill_index(start);
                 }
