@@ -1,11 +1,10 @@
 //! A bit for each bin, set while the bin has a block. One more bit, the *end*, follows the last. It is always set, and
 //! so stops every search.
 //!
-//! A *summary* has a bit for each word that is not zero. The first is in the value. A bitmap of 4,096 bins or more has
-//! more of them in front of its words, and a *top* word with a bit for each of those that is not zero:
+//! A bitmap of several words has *summaries* in front of them, with a bit for each word that is not zero:
 //!
 //! ```text
-//! [ ... | summary 2 | summary 1 | top | word 0 | word 1 | ... ]
+//! [ ... | summary 1 | summary 0 | word 0 | word 1 | ... ]
 //! ```
 
 use crate::heap::block::GRANULE;
@@ -23,45 +22,44 @@ type Word = u64;
 type Word = u32;
 
 const BITS: usize = Word::BITS as usize;
-/// The bins that one word tells of.
+/// The bins that one word tells of, and one summary.
 const WORD_RANGE: Bin = BITS * GRANULE;
-/// A small processor has few words, and looks at each. That takes fewer instructions than keeping a summary.
-const HAS_SUMMARY: bool = BITS == 64;
-/// The bins that one summary tells of.
 const SUMMARY_RANGE: Bin = BITS * WORD_RANGE;
-/// Whether there can be several summaries.
-const HAS_TOP: bool = usize::BITS == 64;
+/// The most summaries. A small processor has few words, and looks at each: that takes fewer instructions.
+const SUMMARIES: usize = match (usize::BITS, BITS) {
+    (64, _) => 7,
+    (_, 64) => 1,
+    _ => 0,
+};
 /// The most bins on this processor.
-pub(super) const CAPACITY: usize =
-    BITS * if HAS_TOP {
-        BITS * BITS
-    } else if HAS_SUMMARY {
-        BITS
-    } else {
-        8
-    } - 1;
+pub(super) const CAPACITY: usize = BITS * if SUMMARIES > 0 { SUMMARIES * BITS } else { 8 } - 1;
 
 #[inline(always)]
 fn bit_of(bin: Bin) -> Word {
     1 << (bin / GRANULE % BITS)
 }
 
-pub(super) struct Bitmap {
-    words: usize,
-    summary: [Word; HAS_SUMMARY as usize],
+/// The bit in a summary for the word of `bin`.
+#[inline(always)]
+fn word_bit_of(bin: Bin) -> Word {
+    1 << (bin / WORD_RANGE % BITS)
 }
 
+/// Where the first word is.
+#[derive(Clone, Copy)]
+pub(super) struct Bitmap(usize);
+
 impl Bitmap {
-    pub(super) const NONE: Bitmap = Bitmap { words: 0, summary: [0; _] };
+    pub(super) const NONE: Bitmap = Bitmap(0);
 
     /// The room for `count` bins and the end. It is the same on every processor.
     pub(super) const fn size_for(count: usize) -> usize {
         Self::front_for(count) + (count / 64 + 1) * 8
     }
 
-    /// The part of that room in front of the words.
+    /// The part of that room in front of the words. A single word holds the end, so it is never zero.
     pub(super) const fn front_for(count: usize) -> usize {
-        if count < 4096 { 0 } else { (count / 4096 + 1) * 8 }
+        if count < 64 { 0 } else { (count / 4096 + 1) * 8 }
     }
 
     /// # Safety
@@ -69,79 +67,48 @@ impl Bitmap {
     /// around it is zero, exposed, and ours for as long as the value lives.
     #[inline(always)]
     pub(super) unsafe fn new(words: usize, end: Bin) -> Self {
-        let mut bitmap = Bitmap { words, ..Self::NONE };
+        let bitmap = Bitmap(words);
         // SAFETY: the caller's promise.
         unsafe {
-            bitmap.word(end).write(bit_of(end));
-            bitmap.note(end, true);
+            *bitmap.word(end) = bit_of(end);
+            if Self::has_summary(end) {
+                *bitmap.summary(end) = word_bit_of(end);
+            }
         }
         bitmap
     }
 
-    pub(super) fn address(&self) -> usize {
-        self.words
+    #[inline(always)]
+    fn has_summary(end: Bin) -> bool {
+        SUMMARIES > 0 && end >= WORD_RANGE
+    }
+
+    pub(super) fn address(self) -> usize {
+        self.0
     }
 
     #[inline(always)]
-    fn word(&self, bin: Bin) -> *mut Word {
-        ptr::with_exposed_provenance_mut::<Word>(self.words).wrapping_add(bin / WORD_RANGE)
+    fn word(self, bin: Bin) -> *mut Word {
+        ptr::with_exposed_provenance_mut::<Word>(self.0).wrapping_add(bin / WORD_RANGE)
     }
 
     #[inline(always)]
-    fn top(&self) -> *mut Word {
-        self.word(0).wrapping_sub(1)
-    }
-
-    /// The summary that tells of `bin`, unless it is the first.
-    #[inline(always)]
-    fn later_summary(&self, bin: Bin) -> Option<*mut Word> {
-        (HAS_TOP && bin >= SUMMARY_RANGE).then(|| self.top().wrapping_sub(bin / SUMMARY_RANGE))
-    }
-
-    /// The bits of the summary for `bin`, from that for its word on.
-    ///
-    /// # Safety
-    /// `bin` is at most the end.
-    #[inline(always)]
-    unsafe fn summary_from(&self, bin: Bin) -> Option<Word> {
-        let first = *self.summary.first()?;
-        // SAFETY: a bitmap that has such a bin has the summary.
-        Some(self.later_summary(bin).map_or(first, |later| unsafe { *later }) >> (bin / WORD_RANGE % BITS))
-    }
-
-    /// Tells the summary whether the word of `bin` has a bit.
-    ///
-    /// # Safety
-    /// `bin` is at most the end.
-    #[inline(always)]
-    unsafe fn note(&mut self, bin: Bin, has_bit: bool) {
-        let assign = |word: &mut Word, number: usize, is_set: bool| {
-            *word = if is_set { *word | 1 << (number % BITS) } else { *word & !(1 << (number % BITS)) };
-        };
-        if let Some(summary) = self.later_summary(bin) {
-            cold_path();
-            // SAFETY: a bitmap that has such a bin has the summary and the top.
-            unsafe {
-                assign(&mut *summary, bin / WORD_RANGE, has_bit);
-                assign(&mut *self.top(), bin / SUMMARY_RANGE, *summary != 0);
-            }
-        } else if let Some(summary) = self.summary.first_mut() {
-            assign(summary, bin / WORD_RANGE, has_bit);
-        }
+    fn summary(self, bin: Bin) -> *mut Word {
+        self.word(0).wrapping_sub(1 + if SUMMARIES > 1 { bin / SUMMARY_RANGE } else { 0 })
     }
 
     /// # Safety
     /// `bin` is before the end.
     #[inline(always)]
     pub(super) unsafe fn set(&mut self, bin: Bin) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's promise. A bitmap in which a word can be zero has summaries.
         unsafe {
-            let (word, old) = (self.word(bin), *self.word(bin));
-            if HAS_SUMMARY && old == 0 {
+            let old = *self.word(bin);
+            if SUMMARIES > 0 && old == 0 {
                 cold_path();
-                self.note(bin, true);
+                *self.summary(bin) |= word_bit_of(bin);
             }
-            *word = old | bit_of(bin);
+            *self.word(bin) = old | bit_of(bin);
         }
     }
 
@@ -152,14 +119,32 @@ impl Bitmap {
         if !AVOIDS_BRANCHES && !is_empty {
             return;
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: as in `set`.
         unsafe {
-            let word = self.word(bin);
-            *word &= !(Word::from(is_empty) << (bin / GRANULE % BITS));
-            if HAS_SUMMARY && *word == 0 {
+            *self.word(bin) &= !(Word::from(is_empty) << (bin / GRANULE % BITS));
+            if SUMMARIES > 0 && *self.word(bin) == 0 {
                 cold_path();
-                self.note(bin, false);
+                *self.summary(bin) &= !word_bit_of(bin);
             }
+        }
+    }
+
+    /// The first bin of the first word that is not zero, from the word that starts with `bin` on.
+    ///
+    /// # Safety
+    /// There are summaries, and `bin` is at most the end.
+    #[inline(always)]
+    unsafe fn first_word_from(self, mut bin: Bin) -> Bin {
+        // SAFETY: the end's word has its bit, so no summary after its own is read.
+        unsafe {
+            let mut words = *self.summary(bin) >> (bin / WORD_RANGE % BITS);
+            while SUMMARIES > 1 && words == 0 {
+                cold_path();
+                bin = (bin | (SUMMARY_RANGE - 1)) + 1;
+                words = *self.summary(bin);
+            }
+            assert_unchecked(words != 0);
+            bin + words.trailing_zeros() as usize * WORD_RANGE
         }
     }
 
@@ -168,21 +153,14 @@ impl Bitmap {
     /// # Safety
     /// `bin` is at most the end.
     #[inline(always)]
-    pub(super) unsafe fn first_from(&self, mut bin: Bin) -> Bin {
-        // SAFETY: the end's bit is set, so no word after its own is read, and a summary or the top always tells
-        // of a later word.
+    pub(super) unsafe fn first_from(self, mut bin: Bin) -> Bin {
+        // SAFETY: the end's bit is set, so no word after its own is read. If there is a next word, there are several.
         unsafe {
             let mut bits = *self.word(bin) >> (bin / GRANULE % BITS);
             while bits == 0 {
                 bin = (bin | (WORD_RANGE - 1)) + 1;
-                if let Some(mut later) = self.summary_from(bin) {
-                    if HAS_TOP && later == 0 {
-                        let next = bin / SUMMARY_RANGE + 1;
-                        let number = next + (*self.top() >> next).trailing_zeros() as usize;
-                        (bin, later) = (number * SUMMARY_RANGE, *self.top().sub(number));
-                    }
-                    assert_unchecked(later != 0);
-                    bin += later.trailing_zeros() as usize * WORD_RANGE;
+                if SUMMARIES > 0 {
+                    bin = self.first_word_from(bin);
                     assert_unchecked(*self.word(bin) != 0);
                 }
                 bits = *self.word(bin);
@@ -195,7 +173,7 @@ impl Bitmap {
     ///
     /// # Safety
     /// `end` is the end.
-    pub(super) unsafe fn last(&self, end: Bin) -> Option<Bin> {
+    pub(super) unsafe fn last(self, end: Bin) -> Option<Bin> {
         (0..end + 1).step_by(WORD_RANGE).rev().find_map(|first| {
             let end_bit = if end - first < WORD_RANGE { bit_of(end) } else { 0 };
             // SAFETY: the word is one of the bitmap's.
@@ -207,24 +185,19 @@ impl Bitmap {
     ///
     /// # Safety
     /// As for [`last`](Self::last).
-    pub(super) unsafe fn agrees(&self, end: Bin, is_filled: impl Fn(Bin) -> Option<bool>) -> bool {
-        let later_summaries = (SUMMARY_RANGE..=end).step_by(SUMMARY_RANGE);
-        // SAFETY: the summaries are the bitmap's, and so is the top if there are any.
-        let top_agrees = end < SUMMARY_RANGE
-            || unsafe {
-                let filled = later_summaries.filter(|&first| self.summary_from(first) != Some(0));
-                *self.top() == filled.map(|first| 1 << (first / SUMMARY_RANGE)).sum::<Word>()
-            };
-        top_agrees
-            && (0..=end).step_by(WORD_RANGE).all(|first| {
-                // SAFETY: the word is one of the bitmap's.
-                let (word, summary) = unsafe { (*self.word(first), self.summary_from(first)) };
-                let is_last = end - first < WORD_RANGE;
-                summary.is_none_or(|bits| if is_last { bits == 1 } else { (bits & 1 == 1) == (word != 0) })
-                    && (first..first + WORD_RANGE).step_by(GRANULE).all(|bin| {
-                        let expected = if bin < end { is_filled(bin) } else { Some(bin == end) };
-                        expected.is_none_or(|is_set| is_set == (word & bit_of(bin) != 0))
-                    })
-            })
+    pub(super) unsafe fn agrees(self, end: Bin, is_filled: impl Fn(Bin) -> Option<bool>) -> bool {
+        (0..=end).step_by(WORD_RANGE).all(|first| {
+            // SAFETY: the word is one of the bitmap's, and so is its summary if there are any.
+            let (word, summary) =
+                unsafe { (*self.word(first), Self::has_summary(end).then(|| *self.summary(first))) };
+            let is_last = end - first < WORD_RANGE;
+            let is_summarised =
+                |words: Word| if is_last { words == 1 } else { (words & 1 == 1) == (word != 0) };
+            summary.is_none_or(|summary| is_summarised(summary >> (first / WORD_RANGE % BITS)))
+                && (first..first + WORD_RANGE).step_by(GRANULE).all(|bin| {
+                    let expected = if bin < end { is_filled(bin) } else { Some(bin == end) };
+                    expected.is_none_or(|is_set| is_set == (word & bit_of(bin) != 0))
+                })
+        })
     }
 }
