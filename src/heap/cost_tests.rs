@@ -143,6 +143,11 @@ fn two_alignments_take_turns_on_the_holes_that_they_free() {
     });
 }
 
+/// Changes the heap, at a cost that does not depend on how its free end is aligned.
+fn stir(heap: &LockedHeap) {
+    free(heap, heap.allocate(block_of(48, 8)).unwrap());
+}
+
 /// Runs `walk` on a heap of `count` used blocks, which it is given in address order.
 fn with_blocks(count: usize, walk: impl FnOnce(&LockedHeap, &[NonNull<u8>])) -> usize {
     with_heap(count * 256 + 65536, |heap| {
@@ -156,7 +161,7 @@ fn a_walk_whose_loop_allocates() {
     expect_linear(4000, |count| {
         with_blocks(count, |heap, blocks| {
             let look = |_: &_| assert!(heap.blocks().nth(70).is_some());
-            let busy = heap.blocks().inspect(look).inspect(|_| free(heap, heap.c_malloc(40).unwrap()));
+            let busy = heap.blocks().inspect(look).inspect(|_| stir(heap));
             let used = busy.filter(|block| !block.is_free).map(|block| block.address);
             assert!(used.eq(blocks.iter().map(|block| block.addr().get())));
         })
@@ -188,12 +193,11 @@ fn two_walks_side_by_side() {
             with_blocks(count, |heap, _| {
                 // Walks that were given up must not keep their bookmarks.
                 for _ in 0..4 {
-                    heap.blocks().inspect(|_| free(heap, heap.c_malloc(40).unwrap())).nth(count - 100);
+                    heap.blocks().inspect(|_| stir(heap)).nth(count - 100);
                 }
                 let mut first = heap.blocks();
                 let pairs = first.by_ref().zip(heap.blocks().skip(lead));
-                let pairs = pairs
-                    .inspect(|_| (0..allocates.into()).for_each(|_| free(heap, heap.c_malloc(40).unwrap())));
+                let pairs = pairs.inspect(|_| (0..allocates.into()).for_each(|_| stir(heap)));
                 assert_eq!((pairs.count(), first.is_consistent()), (count + 1 - lead, !allocates));
             })
         });

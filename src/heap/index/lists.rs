@@ -125,7 +125,7 @@ impl Index {
     /// Puts `block` first in its list.
     ///
     /// # Safety
-    /// `block` is below the bound, in reach of the base and in no bin.
+    /// `block` was just made, is below the bound, and is in reach of the base.
     #[inline(always)]
     pub(crate) unsafe fn push(&mut self, block: Free) {
         // SAFETY: the size is below the bound.
@@ -133,8 +133,10 @@ impl Index {
             let Some(links) = self.links_of(block) else { return };
             let (head, link, next) = (self.head(block.size()), self.link_to(links), self.first(block.size()));
             let behind = self.follow(next);
-            self.set_neighbour(links, PREVIOUS, next);
-            self.set_neighbour(links, NEXT, next);
+            // The block was just made, so its old links need no check.
+            links.field(PREVIOUS).set(next.get());
+            links.field(NEXT).set(next.get());
+            links.reseal();
             self.set_neighbour(behind, PREVIOUS, link);
             head.set(link.get());
             self.bitmap.set(block.size());
