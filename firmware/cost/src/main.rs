@@ -37,7 +37,7 @@ fn random() {
             if slot.0.is_null() {
                 alloc(new)
             } else if frees {
-                dealloc(core::mem::replace(&mut slot.0, null_mut()), slot.1);
+                dealloc(core::mem::take(&mut slot.0), slot.1);
                 continue;
             } else {
                 realloc(slot.0, slot.1, size)

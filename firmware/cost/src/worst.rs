@@ -27,7 +27,7 @@ fn take(bytes: usize) -> Block {
 unsafe fn free((block, layout): &mut Block) {
     if !block.is_null() {
         // SAFETY: the caller's promise.
-        unsafe { dealloc(core::mem::replace(block, null_mut()), *layout) };
+        unsafe { dealloc(core::mem::take(block), *layout) };
     }
 }
 
