@@ -25,14 +25,16 @@ const BITS: usize = Word::BITS as usize;
 /// The bins that one word tells of, and one summary.
 const WORD_RANGE: Bin = BITS * GRANULE;
 const SUMMARY_RANGE: Bin = BITS * WORD_RANGE;
-/// The most summaries. A small processor has few words, and looks at each: that takes fewer instructions.
-const SUMMARIES: usize = match (usize::BITS, BITS) {
-    (64, _) => 7,
-    (_, 64) => 1,
-    _ => 0,
+/// A small processor has few words, and looks at each. That takes fewer instructions than keeping a summary.
+const HAS_SUMMARY: bool = BITS == 64;
+const HAS_SEVERAL_SUMMARIES: bool = usize::BITS == 64;
+const MOST_WORDS: usize = match (HAS_SEVERAL_SUMMARIES, HAS_SUMMARY) {
+    (true, _) => 7 * BITS,
+    (false, true) => BITS,
+    (false, false) => 8,
 };
 /// The most bins on this processor.
-pub(super) const CAPACITY: usize = BITS * if SUMMARIES > 0 { SUMMARIES * BITS } else { 8 } - 1;
+pub(super) const CAPACITY: usize = BITS * MOST_WORDS - 1;
 
 #[inline(always)]
 fn bit_of(bin: Bin) -> Word {
@@ -71,7 +73,7 @@ impl Bitmap {
         // SAFETY: the caller's promise.
         unsafe {
             *bitmap.word(end) = bit_of(end);
-            if Self::has_summary(end) {
+            if Self::is_summarised(end) {
                 *bitmap.summary(end) = word_bit_of(end);
             }
         }
@@ -79,8 +81,8 @@ impl Bitmap {
     }
 
     #[inline(always)]
-    fn has_summary(end: Bin) -> bool {
-        SUMMARIES > 0 && end >= WORD_RANGE
+    fn is_summarised(end: Bin) -> bool {
+        HAS_SUMMARY && end >= WORD_RANGE
     }
 
     pub(super) fn address(self) -> usize {
@@ -94,7 +96,7 @@ impl Bitmap {
 
     #[inline(always)]
     fn summary(self, bin: Bin) -> *mut Word {
-        self.word(0).wrapping_sub(1 + if SUMMARIES > 1 { bin / SUMMARY_RANGE } else { 0 })
+        self.word(0).wrapping_sub(1 + if HAS_SEVERAL_SUMMARIES { bin / SUMMARY_RANGE } else { 0 })
     }
 
     /// # Safety
@@ -104,7 +106,7 @@ impl Bitmap {
         // SAFETY: the caller's promise. A bitmap in which a word can be zero has summaries.
         unsafe {
             let old = *self.word(bin);
-            if SUMMARIES > 0 && old == 0 {
+            if HAS_SUMMARY && old == 0 {
                 cold_path();
                 *self.summary(bin) |= word_bit_of(bin);
             }
@@ -122,7 +124,7 @@ impl Bitmap {
         // SAFETY: as in `set`.
         unsafe {
             *self.word(bin) &= !(Word::from(is_empty) << (bin / GRANULE % BITS));
-            if SUMMARIES > 0 && *self.word(bin) == 0 {
+            if HAS_SUMMARY && *self.word(bin) == 0 {
                 cold_path();
                 *self.summary(bin) &= !word_bit_of(bin);
             }
@@ -138,7 +140,7 @@ impl Bitmap {
         // SAFETY: the end's word has its bit, so no summary after its own is read.
         unsafe {
             let mut words = *self.summary(bin) >> (bin / WORD_RANGE % BITS);
-            while SUMMARIES > 1 && words == 0 {
+            while HAS_SEVERAL_SUMMARIES && words == 0 {
                 cold_path();
                 bin = (bin | (SUMMARY_RANGE - 1)) + 1;
                 words = *self.summary(bin);
@@ -159,7 +161,7 @@ impl Bitmap {
             let mut bits = *self.word(bin) >> (bin / GRANULE % BITS);
             while bits == 0 {
                 bin = (bin | (WORD_RANGE - 1)) + 1;
-                if SUMMARIES > 0 {
+                if HAS_SUMMARY {
                     bin = self.first_word_from(bin);
                     assert_unchecked(*self.word(bin) != 0);
                 }
@@ -189,11 +191,11 @@ impl Bitmap {
         (0..=end).step_by(WORD_RANGE).all(|first| {
             // SAFETY: the word is one of the bitmap's, and so is its summary if there are any.
             let (word, summary) =
-                unsafe { (*self.word(first), Self::has_summary(end).then(|| *self.summary(first))) };
+                unsafe { (*self.word(first), Self::is_summarised(end).then(|| *self.summary(first))) };
             let is_last = end - first < WORD_RANGE;
-            let is_summarised =
+            let tells_of_it =
                 |words: Word| if is_last { words == 1 } else { (words & 1 == 1) == (word != 0) };
-            summary.is_none_or(|summary| is_summarised(summary >> (first / WORD_RANGE % BITS)))
+            summary.is_none_or(|summary| tells_of_it(summary >> (first / WORD_RANGE % BITS)))
                 && (first..first + WORD_RANGE).step_by(GRANULE).all(|bin| {
                     let expected = if bin < end { is_filled(bin) } else { Some(bin == end) };
                     expected.is_none_or(|is_set| is_set == (word & bit_of(bin) != 0))
