@@ -2,7 +2,7 @@
 
 use super::shared::Shared;
 use crate::heap::{AllocError, Fit, Heap};
-use crate::heap::{BestFit, COUNTS_FAILURES, Policy, Served};
+use crate::heap::{BestFit, Policy, Served};
 use crate::lock::Spin;
 use crate::support::misuse::{Misuse, or_abort};
 use core::alloc::Layout;
@@ -13,12 +13,13 @@ use core::ptr::NonNull;
 #[expect(missing_debug_implementations, reason = "only C sees it")]
 pub struct CompactHeap {
     shared: Shared<Spin, Heap>,
-    _reserved: [usize; if COUNTS_FAILURES { 0 } else { 2 }],
 }
+
+const _: () = assert!(size_of::<CompactHeap>() <= 136);
 
 impl From<Heap> for CompactHeap {
     fn from(heap: Heap) -> Self {
-        CompactHeap { shared: Shared::new(heap), _reserved: [0; _] }
+        CompactHeap { shared: Shared::new(heap) }
     }
 }
 

@@ -1,17 +1,14 @@
 //! A hardened heap must report a free block's damaged header, and never loop on it.
 
 use super::ops::Policy;
+use super::test_rng::seeded;
 use crate::{Fit, Heap};
 use core::alloc::Layout;
 use std::vec::Vec;
 
 /// Fills a heap, frees a third, damages one hole's header, and goes on. Whether a call reported that.
 fn is_reported(seed: u32) -> bool {
-    let (mut heap, mut memory, mut state) = (Heap::new(), std::vec![0_u8; 30_000], seed);
-    let mut below = |bound: usize| {
-        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-        (state >> 12) as usize % bound
-    };
+    let (mut heap, mut memory, mut below) = (Heap::new(), std::vec![0_u8; 30_000], seeded(seed));
     let (len, most) = ([4000, 30_000][below(2)], [100, 300, 1000][below(3)]);
     let start = memory.as_mut_ptr();
     // SAFETY: the memory outlives the heap, and each block is live. The damage is to a header in that memory.

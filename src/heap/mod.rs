@@ -19,6 +19,8 @@ mod region;
 mod segment;
 #[cfg(test)]
 mod table_tests;
+#[cfg(test)]
+mod test_rng;
 mod usage;
 mod walk;
 

@@ -1,6 +1,7 @@
 //! Placement must not depend on the index's table, of which a 32-bit processor uses less than a desktop.
 
 use super::index::{Index, table::Table};
+use super::test_rng::seeded;
 use crate::{Fit, Heap};
 use core::alloc::Layout;
 use std::vec::Vec;
@@ -10,11 +11,7 @@ const LEN: usize = if cfg!(miri) { 1 << 20 } else { 256 << 20 };
 /// The offsets that seeded calls give, in a heap that uses only the table of a region of `table_for` bytes.
 /// `scale` multiplies every size.
 fn offsets(table_for: usize, scale: usize, seed: u32) -> Vec<Option<usize>> {
-    let (mut heap, mut memory, mut state) = (Heap::new(), std::vec![0_u8; LEN + 256], seed);
-    let mut below = |bound: usize| {
-        state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-        (state >> 12) as usize % bound
-    };
+    let (mut heap, mut memory, mut below) = (Heap::new(), std::vec![0_u8; LEN + 256], seeded(seed));
     let start = memory.as_mut_ptr().map_addr(|address| address.next_multiple_of(256));
     // SAFETY: the memory outlives the heap, and the new table is no larger than the one that it replaces.
     unsafe {

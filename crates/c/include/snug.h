@@ -38,7 +38,7 @@ typedef enum snug_fit {
 } snug_fit;
 
 /* Makes a heap of the `len` bytes at `buffer`, which may have any alignment and must not move. The heap's
- * own record takes about 130 of them. There is nothing to destroy: stop using the buffer.
+ * own record takes about 110 of them. There is nothing to destroy: stop using the buffer.
  * Gives NULL, with errno EINVAL and the buffer untouched, if it is NULL or too small for a block. */
 snug_heap *snug_heap_init(void *buffer, size_t len) SNUG_NOEXCEPT;
 

@@ -94,14 +94,7 @@ impl Index {
         self.listed(self.neighbour(block.links(), NEXT)?, block.size())
     }
 
-    /// The first block of exactly `size` bytes, a block size, in a list.
-    #[inline(always)]
-    pub(crate) fn listed_exactly(&self, size: usize) -> Option<Free> {
-        // SAFETY: the size is below the bound.
-        if size < self.bound() { self.listed(unsafe { self.first(size) }, size) } else { None }
-    }
-
-    /// Takes out what [`listed_exactly`](Self::listed_exactly) finds.
+    /// Takes out the first block of exactly `size` bytes, a block size, if a list has one.
     #[inline(always)]
     pub(crate) fn take_exactly(&mut self, size: usize) -> Option<Span> {
         // SAFETY: the size is below the bound, and a list's first link names a block of its size, or the end.

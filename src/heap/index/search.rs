@@ -59,11 +59,11 @@ impl Index {
             (self.bands != 0).then(|| unsafe { self.bitmap.last(self.bin_of_band(self.bands as usize)) });
         let binned = last_bin.flatten().and_then(|bin| match self.band_in(bin) {
             Some(band) => {
-                tree::outermost(self, self.roots.add(band), Side::Right).map(|node| self.block(node))
+                tree::outermost(self, self.roots.add(band), Side::Right).map(|node| self.block(node).size())
             }
-            None => self.listed_exactly(bin),
+            None => (bin >= MIN_INDEXED).then_some(bin),
         });
-        self.best(binned.into_iter().chain(self.spare()).map(Free::size).max()?)
+        self.best(binned.max(self.spare().map(Free::size))?)
     }
 
     /// The block that follows `block`, which is in a bin, among those of its size.

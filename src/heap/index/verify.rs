@@ -13,6 +13,11 @@ impl Index {
         self.end.wrapping_add(HEADER)
     }
 
+    /// Whether `bits`, which may be damaged, are a link to the lists' end.
+    fn names_end(&self, bits: u32) -> bool {
+        Link::new(bits).is_some_and(|link| self.is_end(link))
+    }
+
     /// The table's addresses, if the fields agree on them.
     pub(crate) fn table(&self) -> Option<Range<usize>> {
         let (start, table) = (self.table_start(), Table::with_lists(self.bound() / GRANULE)?);
@@ -32,12 +37,11 @@ impl Index {
     /// and refuses sooner or later.
     pub(crate) unsafe fn verify(&self, admit: &mut impl FnMut(usize) -> Option<Free>) -> Result<(), Finding> {
         let (table, bands) = (self.table_start(), self.bands as usize);
-        let is_end = |bits: u32| Link::new(bits).is_some_and(|link| self.is_end(link));
         let is_filled = |bin: usize| match self.band_in(bin) {
             Some(band) => Some(self.get(self.roots.add(band)).is_some()),
             None if bin < MIN_INDEXED => None,
             // SAFETY: the size is below the bound.
-            None => Some(!is_end(unsafe { self.head(bin) }.get())),
+            None => Some(!self.names_end(unsafe { self.head(bin) }.get())),
         };
         // SAFETY: the caller's promise.
         if !unsafe { self.bitmap.agrees(self.bin_of_band(bands), is_filled) } {
@@ -72,7 +76,7 @@ impl Index {
     ) -> Result<(), Finding> {
         // SAFETY: the caller's promise.
         let (mut link, mut ahead) = (unsafe { self.head(size) }.get(), None);
-        while !Link::new(link).is_some_and(|link| self.is_end(link)) {
+        while !self.names_end(link) {
             let free = Link::new(link)
                 .and_then(|link| admit(self.base.target(link)))
                 .filter(|free| free.size() == size);

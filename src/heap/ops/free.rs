@@ -1,12 +1,26 @@
 //! Freeing: the block is identified, and then merged with its free neighbours.
 
 use crate::heap::Heap;
-use crate::heap::block::Used;
+use crate::heap::block::{Span, Used};
 use crate::heap::index::Index;
 use crate::support::misuse::Misuse;
 use core::ptr::NonNull;
 
 impl Index {
+    /// The span of `block`, and of the free block `after` it if there is one. The next used block takes it for free.
+    ///
+    /// # Safety
+    /// `block` is a used block in reach of this index. `after` tells whether the next block is free.
+    #[inline(always)]
+    pub(super) unsafe fn open_up(&mut self, block: Used, after: bool) -> Span {
+        if after {
+            // SAFETY: a free neighbour is in this index.
+            return block.span().join(unsafe { self.take(block.after()) });
+        }
+        block.span().tell_next(true);
+        block.span()
+    }
+
     /// Frees `block` and merges it with its free neighbours. O(log n).
     ///
     /// ```text
@@ -17,14 +31,9 @@ impl Index {
     /// `block` is a used block in reach of this index. `before` and `after` tell which neighbours are free.
     #[inline(always)]
     unsafe fn merge(&mut self, before: bool, block: Used, after: bool) {
-        let mut span = block.span();
         // SAFETY: a free neighbour is in this index. Once both are merged, no free neighbour is left.
         unsafe {
-            if after {
-                span = span.join(self.take(block.after()));
-            } else {
-                span.tell_next(true);
-            }
+            let mut span = self.open_up(block, after);
             if before {
                 block.mark_free();
                 span = self.take(block.before()).join(span);

@@ -86,15 +86,11 @@ impl Heap {
         self.guard_reshape([used.free_before().filter(|_| slides), used.free_after()], start..start + size)?;
         self.usage.subtract(used.capacity());
         let index = self.home.index_for(used.start());
-        let (mut span, mut previous_free) = (used.span(), used.previous_is_free());
+        let mut previous_free = used.previous_is_free();
         // SAFETY: the neighbours are in this index, and the new block lies in their joined span. The bytes move after
         // the neighbours' links are read, and before any new header is written.
         unsafe {
-            if used.next_is_free() {
-                span = span.join(index.take(used.after()));
-            } else {
-                span.tell_next(true);
-            }
+            let mut span = index.open_up(used, used.next_is_free());
             if slides {
                 let before = used.before();
                 let padding = start - before.start();
