@@ -113,6 +113,7 @@ pub(crate) fn remove<S: Storage>(tree: &mut S, node: S::Node) {
     // The node that leaves its place has at most one child: `node` itself, or else its successor.
     let mut leaver = node;
     if tree.child(node, Left).is_some() {
+        // `outermost` finds the same node, but takes more code here in a build for size.
         let mut slot = S::below(node, Right);
         while let Some(next) = tree.get(slot) {
             (leaver, slot) = (next, S::below(next, Left));
