@@ -25,6 +25,7 @@
 //! |---|---|
 //! | `std` (default) | `SnugAlloc`, `MmapHeap`, snapshots. Without it the crate needs `core` alone. |
 //! | `hardened` | Detection of double frees, foreign pointers, wrong sizes, overruns and writes after free |
+//! | `profile` | `SnugAlloc::start_profile`: which code holds the memory, in pprof's format |
 //! | `critical-section` | `lock::CriticalSection` |
 //! | `lock-api-04` | `lock::LockApi04` |
 //! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
@@ -59,6 +60,11 @@ pub use support::stats::Stats;
 mod hosted;
 #[cfg(has_os)]
 mod os;
+#[cfg(all(has_os, feature = "profile"))]
+#[doc(hidden)]
+pub mod profile;
+#[cfg(has_sampler)]
+mod unwind;
 
 #[cfg(has_os)]
 pub use fixed::MmapHeap;
@@ -66,6 +72,8 @@ pub use fixed::MmapHeap;
 pub use hosted::SnugAlloc;
 #[cfg(has_os)]
 pub use os::MapError;
+#[cfg(has_os)]
+pub use support::resident::Resident;
 #[cfg(has_os)]
 #[doc(hidden)]
 pub use {fixed::CompactHeap, hosted::Local};

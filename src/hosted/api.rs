@@ -38,15 +38,15 @@ impl SnugAlloc {
         purger::start()
     }
 
-    /// How the memory is spent. O(chunks + cached blocks), during which other threads can use only their caches.
+    /// How the memory is spent. O(pages + cached blocks), during which other threads can use only their caches.
     ///
-    /// The total is address space, most of which may be untouched: see [`held_bytes`](Self::held_bytes).
+    /// The total is address space, most of which may be untouched: [`Stats::resident`] tells what the rest is for.
     /// Blocks in caches count as free. The peak is that of the pages given to blocks and slabs.
     /// A block of over 4 MiB, or 1 MiB with 32 bits, gets a mapping of its own, so the largest free block is larger
     /// only if a freed mapping is kept.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.lock_all().map(|locks| locks.stats()).unwrap_or_default()
+        self.lock_all().map(|locks| locks.with_resident(locks.stats())).unwrap_or_default()
     }
 
     /// The bytes of the pages that may be resident: in use, or idle and not yet given back. This is what
@@ -80,25 +80,45 @@ unsafe impl GlobalAlloc for SnugAlloc {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        with_local(|local| unsafe { self.allocate_on(local, layout.size(), layout.align()) })
+        with_local(|local| unsafe {
+            cfg_select! {
+                has_sampler => self.allocate_gated(local, layout.size(), layout.align()),
+                _ => self.allocate_on(local, layout.size(), layout.align()),
+            }
+        })
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        with_local(|local| unsafe { self.allocate_zeroed_on(local, layout.size(), layout.align()) })
+        with_local(|local| unsafe {
+            #[cfg(has_sampler)]
+            if self.is_profiling() {
+                return self.allocate_watched(layout.size(), layout.align(), true, local);
+            }
+            self.allocate_zeroed_on(local, layout.size(), layout.align())
+        })
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        with_local(|local| unsafe { self.deallocate_on(local, ptr, layout.size(), layout.align()) });
+        with_local(|local| unsafe {
+            cfg_select! {
+                has_sampler => self.deallocate_gated(local, ptr, layout.size(), layout.align()),
+                _ => self.deallocate_on(local, ptr, layout.size(), layout.align()),
+            }
+        });
     }
 
     #[inline]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
         with_local(|local| unsafe {
+            #[cfg(has_sampler)]
+            if self.is_profiling() {
+                return self.reallocate_watched(local, ptr, Some(layout.size()), new_size, layout.align());
+            }
             self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())
         })
     }

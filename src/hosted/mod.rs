@@ -9,10 +9,16 @@ mod backend;
 mod cache;
 mod chunks;
 mod common;
+#[cfg(has_sampler)]
+mod gates;
 mod instance;
 mod large;
 mod life;
 mod ops;
+#[cfg(has_sampler)]
+pub(crate) mod profile;
+#[cfg(has_sampler)]
+pub(crate) mod profiling;
 mod report;
 mod small;
 #[cfg(test)]
@@ -22,6 +28,7 @@ mod thread;
 pub(crate) use arena::block::HEADER;
 pub(crate) use life::setup::link_hooks;
 pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
+pub(crate) use report::page_runs::PageUse;
 pub use thread::local::Local;
 
 use crate::support::sync::SyncWord;
@@ -52,6 +59,8 @@ pub struct SnugAlloc {
     /// The address of the [`Instance`](instance::Instance), or zero.
     instance: SyncWord,
     limit: usize,
+    #[cfg(has_sampler)]
+    gates: gates::Gates,
 }
 
 impl SnugAlloc {
@@ -79,6 +88,8 @@ impl SnugAlloc {
             sized_id: AtomicUsize::new(NO_ID),
             instance: SyncWord::new(0),
             limit: bytes,
+            #[cfg(has_sampler)]
+            gates: gates::Gates::new(),
         }
     }
 }

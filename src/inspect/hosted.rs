@@ -13,7 +13,7 @@ impl SnugAlloc {
     /// The system has no memory for the copy.
     pub fn snapshot(&self) -> Result<Snapshot, MapError> {
         // SAFETY: no bytes are read.
-        self.with_page_map(|map| unsafe { Snapshot::of_pages(map, false) })
+        self.with_page_map(|map| unsafe { Snapshot::of_pages(map, false) })?.with_cells()
     }
 
     /// As [`snapshot`](Self::snapshot), with up to 16 bytes from the front of each used block.
@@ -25,6 +25,6 @@ impl SnugAlloc {
     /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
     pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
         // SAFETY: the caller's promise.
-        self.with_page_map(|map| unsafe { Snapshot::of_pages(map, true) })
+        self.with_page_map(|map| unsafe { Snapshot::of_pages(map, true) })?.with_cells()
     }
 }

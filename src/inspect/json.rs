@@ -16,6 +16,11 @@ impl<'out> Json<'out> {
         Ok(Json { out })
     }
 
+    #[cfg(has_os)]
+    pub(super) fn member(&mut self, key: &str, value: fmt::Arguments<'_>) -> fmt::Result {
+        write!(self.out, ",\n\"{key}\":{value}")
+    }
+
     /// An array of objects, one to a line. `members` writes what is between an object's braces.
     pub(super) fn array<T>(
         &mut self,

@@ -89,7 +89,7 @@ fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
 }
 
 fn write_slab(snapshot: &Snapshot, range: PageRange, out: &mut Formatter<'_>) -> Result {
-    let (size, states) = snapshot.states_of(range);
+    let (size, states) = snapshot.map.states_of(range);
     let (free, cached) = (count(states, BlockState::Free), count(states, BlockState::Cached));
     write!(
         out,

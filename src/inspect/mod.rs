@@ -24,6 +24,8 @@ mod listing;
 #[cfg(has_os)]
 mod picture;
 #[cfg(has_os)]
+mod resident_map;
+#[cfg(has_os)]
 mod snapshot;
 #[cfg(has_os)]
 mod snapshot_json;
@@ -37,6 +39,9 @@ mod trace_ring;
 pub use files::replace_file;
 #[cfg(has_os)]
 pub use picture::Picture;
+#[cfg(has_os)]
+#[doc(hidden)]
+pub use resident_map::ResidentCell;
 #[cfg(has_os)]
 pub use snapshot::{Snapshot, SnapshotError};
 #[cfg(has_os)]

@@ -5,6 +5,7 @@ use super::snapshot::Snapshot;
 use crate::os;
 use crate::support::block_info::Block;
 use crate::support::line::Line;
+use crate::support::resident::Resident;
 use core::fmt::{self, Formatter, Write};
 use std::io::IsTerminal;
 
@@ -21,9 +22,11 @@ const USED: Ink = Ink('#', "\x1b[33m");
 const FREE: Ink = Ink('.', "\x1b[36m");
 const BOTH: Ink = Ink('+', "\x1b[35m");
 const NEITHER: Ink = Ink('_', "\x1b[2m");
+/// For the parts of resident memory.
+const PARTS: [Ink; Resident::PARTS] = [USED, USED, Ink('c', "\x1b[34m"), FREE, Ink('!', "\x1b[31m"), NEITHER];
 
 /// A [`Snapshot`] as text: a strip of the whole heap, each block with a bar, and the totals. Blocks that
-/// are too many to list are counted by size.
+/// are too many to list are counted by size. For a `SnugAlloc`, the strip shows what its resident memory is spent on.
 ///
 /// ```
 /// let heap = snugalloc::StaticHeap::<1024>::new();
@@ -39,6 +42,10 @@ pub struct Picture<'snapshot> {
     width: usize,
     color: bool,
     max_blocks: usize,
+}
+
+fn ink_of(is_free: bool) -> Ink {
+    if is_free { FREE } else { USED }
 }
 
 #[inline(never)]
@@ -105,12 +112,12 @@ impl<'snapshot> Picture<'snapshot> {
         &self,
         out: &mut Formatter<'_>,
         taken: usize,
-        is_free: bool,
+        ink: Ink,
         (part, whole): (usize, usize),
     ) -> fmt::Result {
         if let Some(room @ 1..) = self.width.checked_sub(taken + 1) {
             out.write_char(' ')?;
-            self.paint(out, if is_free { FREE } else { USED }, scaled(part, whole, room).max(1))?;
+            self.paint(out, ink, scaled(part, whole, room).max(1))?;
         }
         writeln!(out)
     }
@@ -130,20 +137,51 @@ impl<'snapshot> Picture<'snapshot> {
         writeln!(out)
     }
 
+    #[inline(never)]
+    fn bracket(&self, out: &mut Formatter<'_>, inks: &[Ink]) -> fmt::Result {
+        out.write_char('[')?;
+        inks.chunk_by(Ink::eq).try_for_each(|run| self.paint(out, run[0], run.len()))?;
+        writeln!(out, "]")
+    }
+
+    /// Each column has the mark of the part that fills most of it.
+    fn resident_strip(&self, out: &mut Formatter<'_>, resident: Resident) -> fmt::Result {
+        let (cells, total, mut inks) =
+            (self.snapshot.resident_cells(), resident.total_bytes(), [NEITHER; MAX_WIDTH]);
+        let columns = self.width - 2;
+        for (column, ink) in inks.iter_mut().enumerate().take(columns) {
+            let [first, end] = [column, column + 1].map(|border| scaled(border, columns, cells.len()));
+            let bytes = |part: usize| {
+                let cells = cells.iter().take(end.max(first + 1)).skip(first);
+                cells.map(|cell| cell.parts.parts()[part]).fold(0, usize::saturating_add)
+            };
+            *ink = (0..Resident::PARTS).max_by_key(|&part| bytes(part)).map_or(NEITHER, |part| PARTS[part]);
+        }
+        self.sentence(out, format_args!("{total} bytes are resident:"))?;
+        self.bracket(out, &inks[..columns])?;
+        let figures = digits(total);
+        for (((name, _), bytes), ink) in Resident::LEGEND.into_iter().zip(resident.parts()).zip(PARTS) {
+            write!(out, "({}) {name:<8} {bytes:>figures$}", ink.0)?;
+            if bytes == 0 { writeln!(out) } else { self.bar(out, figures + 13, ink, (bytes, total)) }?;
+        }
+        self.sentence(
+            out,
+            format_args!("Idle pages will go back. Pinned space is free, but shares pages with live blocks."),
+        )
+    }
+
     fn strip(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let (total, mut cells) = (self.snapshot.stats().total_bytes, [NEITHER; MAX_WIDTH]);
         let cells = &mut cells[..self.width - 2];
         for block in self.snapshot.blocks().filter(|block| block.end() > block.offset) {
             let first = scaled(block.offset, total, cells.len());
             let end = cells.len() - scaled(total - block.end(), total, cells.len());
-            let ink = if block.is_free { FREE } else { USED };
+            let ink = ink_of(block.is_free);
             cells[first..end]
                 .iter_mut()
                 .for_each(|cell| *cell = if *cell == NEITHER || *cell == ink { ink } else { BOTH });
         }
-        out.write_char('[')?;
-        cells.chunk_by(Ink::eq).try_for_each(|run| self.paint(out, run[0], run.len()))?;
-        writeln!(out, "]")?;
+        self.bracket(out, cells)?;
         self.sentence(out, format_args!("(#) in use, (.) available, (+) some of each, (_) overhead"))
     }
 
@@ -153,7 +191,7 @@ impl<'snapshot> Picture<'snapshot> {
         writeln!(out, "{:>offsets$} {:>sizes$} state", "offset", "size")?;
         for block in blocks {
             write!(out, "{:>offsets$} {:>sizes$} {}", block.offset, block.size, state_of(block))?;
-            self.bar(out, offsets + sizes + 6, block.is_free, (block.size, largest))?;
+            self.bar(out, offsets + sizes + 6, ink_of(block.is_free), (block.size, largest))?;
         }
         Ok(())
     }
@@ -185,7 +223,7 @@ impl<'snapshot> Picture<'snapshot> {
                     "{:>bytes$} {count:>counts$} {sum:>bytes$}",
                     bits.checked_sub(1).map_or(0, |bits| 1_usize << bits)
                 )?;
-                self.bar(out, 2 * bytes + counts + 2, is_free, (sum, most(|band| band.1)))?;
+                self.bar(out, 2 * bytes + counts + 2, ink_of(is_free), (sum, most(|band| band.1)))?;
             }
             writeln!(out)?;
         }
@@ -198,7 +236,10 @@ impl fmt::Display for Picture<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let stats = self.snapshot.stats();
         self.sentence(out, format_args!("heap of {} bytes", stats.total_bytes))?;
-        self.strip(out)?;
+        match stats.resident() {
+            Some(resident) => self.resident_strip(out, resident)?,
+            None => self.strip(out)?,
+        }
         writeln!(out)?;
         if stats.used_blocks + stats.free_blocks <= self.max_blocks {
             self.list(out, &mut self.snapshot.blocks())?;

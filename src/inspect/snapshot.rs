@@ -1,9 +1,11 @@
 //! A heap's map, copied out of the heap.
 
+use super::resident_map::{ResidentCell, cells_of};
 use crate::heap::Heap;
 use crate::hosted::{BlockState, HEADER, PageMap, PageRange, RangeKind};
 use crate::os::{MapError, MappedVec};
 use crate::support::block_info::{Block, Region};
+use crate::support::resident::{Resident, Uncompared};
 use crate::support::stats::Stats;
 use core::error::Error;
 use core::{fmt, ptr};
@@ -42,9 +44,15 @@ pub struct Snapshot {
     blocks: MappedVec<Block>,
     /// In address order.
     fronts: MappedVec<Front>,
+    /// A fixed heap has none.
+    cells: MappedVec<ResidentCell>,
 }
 
 impl Snapshot {
+    fn new(map: PageMap, blocks: MappedVec<Block>) -> Self {
+        Snapshot { map, blocks, fronts: MappedVec::default(), cells: MappedVec::default() }
+    }
+
     /// # Safety
     /// With `read_bytes`, as for `snapshot_with_bytes`.
     pub(super) unsafe fn of_heap(heap: &Heap, read_bytes: bool) -> Result<Self, MapError> {
@@ -54,18 +62,32 @@ impl Snapshot {
             ..PageMap::default()
         };
         // SAFETY: the caller's promise.
-        unsafe {
-            Snapshot { map, blocks: MappedVec::collect(heap.blocks())?, fronts: MappedVec::default() }
-                .with_fronts(read_bytes)
-        }
+        unsafe { Snapshot::new(map, MappedVec::collect(heap.blocks())?).with_fronts(read_bytes) }
     }
 
     /// # Safety
     /// As for [`of_heap`](Self::of_heap), and the allocator is still locked.
     pub(super) unsafe fn of_pages(map: PageMap, read_bytes: bool) -> Result<Self, MapError> {
-        let snapshot = Snapshot { map, blocks: MappedVec::default(), fronts: MappedVec::default() };
         // SAFETY: the caller's promise.
-        unsafe { snapshot.with_fronts(read_bytes) }
+        unsafe { Snapshot::new(map, MappedVec::default()).with_fronts(read_bytes) }
+    }
+
+    /// The rest of the work for a `SnugAlloc`, which needs no lock.
+    pub(super) fn with_cells(self) -> Result<Self, MapError> {
+        Ok(Snapshot { cells: cells_of(&self.map)?, ..self })
+    }
+
+    /// For one that was read from a file. Not public API, nor is the next: the program `snug` shares them.
+    #[doc(hidden)]
+    pub fn with_resident(mut self, resident: Resident, cells: &[ResidentCell]) -> Result<Self, MapError> {
+        self.map.stats.resident = Uncompared(Some(resident));
+        Ok(Snapshot { cells: MappedVec::collect(cells.iter().copied())?, ..self })
+    }
+
+    #[doc(hidden)]
+    #[must_use]
+    pub fn resident_cells(&self) -> &[ResidentCell] {
+        &self.cells
     }
 
     /// # Safety
@@ -111,7 +133,7 @@ impl Snapshot {
         stats.largest_free_block =
             blocks.iter().filter(|block| block.is_free).map(|block| block.size).max().unwrap_or(0);
         stats.peak_used_bytes = stats.used_bytes;
-        Ok(Snapshot { map: PageMap { stats, ..PageMap::default() }, blocks, fronts: MappedVec::default() })
+        Ok(Snapshot::new(PageMap { stats, ..PageMap::default() }, blocks))
     }
 
     /// The statistics at that moment.
@@ -146,23 +168,8 @@ impl Snapshot {
         }
     }
 
-    /// The size of a range's blocks, and their states.
-    pub(super) fn states_of(&self, range: PageRange) -> (usize, &[BlockState]) {
-        match range.kind {
-            RangeKind::Metadata => (0, &[]),
-            RangeKind::Unused => (range.size, &[BlockState::Free]),
-            RangeKind::Block { size, state: BlockState::Free } => (size, &[BlockState::Free]),
-            RangeKind::Block { size, state: BlockState::Used } => (size, &[BlockState::Used]),
-            RangeKind::Block { size, state: BlockState::Cached } => (size, &[BlockState::Cached]),
-            RangeKind::Mapping => (range.size, &[BlockState::Used]),
-            RangeKind::Slab { block_size, first, count } => {
-                (block_size, &self.map.states[first..first + count])
-            }
-        }
-    }
-
     fn block_of(&self, range: PageRange, number: usize) -> Option<Block> {
-        let (size, states) = self.states_of(range);
+        let (size, states) = self.map.states_of(range);
         let header = if matches!(range.kind, RangeKind::Block { .. }) { HEADER } else { 0 };
         states.get(number).map(|&state| Block {
             address: range.address + number * size,

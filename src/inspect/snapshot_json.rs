@@ -4,9 +4,19 @@ use super::json::Json;
 use super::snapshot::Snapshot;
 use super::{files, listing};
 use crate::hosted::{BlockState, RangeKind};
+use crate::support::resident::Resident;
 use core::fmt;
 use std::io;
 use std::path::Path;
+
+fn members(resident: Resident) -> impl fmt::Display {
+    fmt::from_fn(move |out| {
+        let mut parts = Resident::KEYS.into_iter().zip(resident.parts()).enumerate();
+        parts.try_for_each(|(place, (key, bytes))| {
+            write!(out, "{}\"{key}\":{bytes}", if place == 0 { "" } else { "," })
+        })
+    })
+}
 
 impl Snapshot {
     /// Writes the snapshot as JSON. It needs no `BufWriter`.
@@ -40,12 +50,18 @@ impl Snapshot {
                     RangeKind::Mapping => "mapping",
                 };
                 write!(out, "\"offset\":{},\"size\":{},\"kind\":\"{kind}\"", range.offset, range.size)?;
-                let (RangeKind::Slab { .. }, (size, states)) = (range.kind, self.states_of(range)) else {
+                let (RangeKind::Slab { .. }, (size, states)) = (range.kind, self.map.states_of(range)) else {
                     return Ok(());
                 };
                 let [free, cached] =
                     [BlockState::Free, BlockState::Cached].map(|state| listing::count(states, state));
                 write!(out, ",\"block_size\":{size},\"free_blocks\":{free},\"cached_blocks\":{cached}")
+            })?;
+        }
+        if let Some(resident) = self.stats().resident() {
+            json.member("resident", format_args!("{{{}}}", members(resident)))?;
+            json.array("resident_map", self.resident_cells().iter(), |out, cell| {
+                write!(out, "\"offset\":{},{}", cell.offset, members(cell.parts))
             })?;
         }
         json.end(self.stats(), true)

@@ -1,9 +1,9 @@
-//! The one thread that this code may start. It uses no allocator and gets no signals. Where Linux has `/proc`, it
+//! The thread that this code may start. It uses no allocator and gets no signals. Where Linux has `/proc`, it
 //! ends when it is the last.
 
 use super::system;
 use core::sync::atomic::Ordering::{self, Relaxed};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::io;
 
 const OFF: u32 = 0;
@@ -12,6 +12,9 @@ const ON: u32 = 1;
 static STATE: AtomicU32 = AtomicU32::new(OFF);
 /// The system's handle, once the thread has been started. Acquire and release: the handle is whole when it is read.
 static THREAD: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether there is a second thread that is not the program's: the one that answers `snug run`. Relaxed: it is a hint.
+static HAS_GUEST: AtomicBool = AtomicBool::new(false);
 
 /// Starts the thread on `work`, unless it has been started before.
 pub(crate) fn start(work: system::ThreadMain) -> io::Result<()> {
@@ -26,6 +29,7 @@ pub(crate) fn start(work: system::ThreadMain) -> io::Result<()> {
 #[cfg(unix)]
 pub(crate) fn restart(work: system::ThreadMain) {
     THREAD.store(0, Relaxed);
+    HAS_GUEST.store(false, Relaxed);
     if STATE.compare_exchange(ON, OFF, Relaxed, Relaxed).is_ok() {
         _ = start(work);
     }
@@ -34,7 +38,18 @@ pub(crate) fn restart(work: system::ThreadMain) {
 /// For the thread itself: waits for `millis`, under a second, and tells whether to go on.
 pub(crate) fn rest(millis: u32) -> bool {
     system::sleep_while(&STATE, ON, millis * 1000);
-    STATE.load(Relaxed) == ON && !system::is_last_thread()
+    STATE.load(Relaxed) == ON && !system::is_last_thread(HAS_GUEST.load(Relaxed))
+}
+
+#[cfg(has_sampler)]
+pub(crate) fn start_guest(work: system::ThreadMain) -> io::Result<()> {
+    system::keeping_errno(|| system::start_thread(work)).map(|_| HAS_GUEST.store(true, Relaxed))
+}
+
+/// For that thread itself: whether the program has none left.
+#[cfg(has_sampler)]
+pub(crate) fn is_guest_alone() -> bool {
+    system::is_last_thread(STATE.load(Relaxed) == ON)
 }
 
 /// Ends the thread for good, because its code is about to go.

@@ -74,6 +74,40 @@ impl<T: Copy> MappedVec<T> {
     }
 }
 
+impl<T: Copy + Ord> MappedVec<T> {
+    /// A heapsort. The slice's own sort that allocates nothing has ten times the code.
+    pub(crate) fn sort(&mut self) {
+        let sink = |heap: &mut [T], mut parent: usize| {
+            while let Some(child) =
+                (2 * parent + 1..heap.len().min(2 * parent + 3)).max_by_key(|&child| heap[child])
+                && heap[parent] < heap[child]
+            {
+                heap.swap(parent, child);
+                parent = child;
+            }
+        };
+        (0..self.len / 2).rev().for_each(|parent| sink(self, parent));
+        for last in (1..self.len).rev() {
+            self.swap(0, last);
+            sink(&mut self[..last], 0);
+        }
+    }
+}
+
+#[cfg(has_sampler)]
+impl<T: Copy> MappedVec<T> {
+    /// `len` copies of `item`.
+    pub(crate) fn filled(len: usize, item: T) -> Option<Self> {
+        let pages = Pages(memory::map_metadata(len.checked_mul(size_of::<T>())?)?);
+        let mut array = MappedVec { pages, len: 0, items: PhantomData };
+        (0..len).try_for_each(|_| array.push(item)).ok().map(|()| array)
+    }
+
+    pub(crate) fn mapping(&self) -> Range<usize> {
+        self.pages.0.clone()
+    }
+}
+
 impl<T: Copy> Deref for MappedVec<T> {
     type Target = [T];
 

@@ -51,7 +51,7 @@ pub struct MapError {
 }
 
 impl MapError {
-    pub(super) fn no_memory(size: usize) -> Self {
+    pub(crate) fn no_memory(size: usize) -> Self {
         MapError { size, cause: Cause::System(io::ErrorKind::OutOfMemory.into()) }
     }
 

@@ -44,6 +44,30 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
     None
 }
 
+/// Calls `visit` with each run of the pages of `range` that are resident, or that are not, and tells it which. Where
+/// the system cannot say, they all are.
+#[inline(never)]
+pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) {
+    let (mut flags, page) = ([0; 1024], page_size());
+    let (mut run, mut is_resident) = (range.start..range.start, true);
+    while run.end < range.end {
+        let count = (range.end - run.end).div_ceil(page).min(flags.len());
+        let is_known = system::find_resident(run.end..run.end + count * page, &mut flags);
+        for flag in flags.iter().take(count) {
+            if is_resident != (!is_known || flag & 1 != 0) {
+                if !run.is_empty() {
+                    visit(run.clone(), is_resident);
+                }
+                (run.start, is_resident) = (run.end, !is_resident);
+            }
+            run.end += page;
+        }
+    }
+    if !run.is_empty() {
+        visit(run, is_resident);
+    }
+}
+
 pub(crate) use system::{
     HUGE_PAGE, commit, discard, forbid_huge_pages, page_size, prefer_huge_pages, reserve, resize,
     touch_huge_page, unmap,

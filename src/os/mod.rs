@@ -7,20 +7,30 @@ mod fatal;
 pub(crate) mod fence;
 #[cfg_attr(windows, path = "no_fork.rs")]
 pub(crate) mod fork;
+#[cfg(has_sampler)]
+pub(crate) mod loaded;
+#[cfg(has_sampler)]
+mod mapped_table;
 mod mapped_vec;
 mod mapping;
 pub(crate) mod memory;
 mod mutex;
 #[cfg(unix)]
 pub(crate) mod runtime;
+#[cfg(has_sampler)]
+pub(crate) mod shared;
 mod system;
 #[cfg(test)]
 pub(crate) mod test_seam;
 pub(crate) mod thread;
 pub(crate) mod wait;
+#[cfg(has_sampler)]
+pub(crate) mod words;
 
 pub(crate) use clock::now_ms;
 pub(crate) use fatal::report;
+#[cfg(has_sampler)]
+pub(crate) use mapped_table::MappedTable;
 pub(crate) use mapped_vec::MappedVec;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;

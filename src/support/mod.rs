@@ -12,6 +12,8 @@ pub(crate) mod hardened;
 pub(crate) mod line;
 pub(crate) mod misuse;
 pub(crate) mod opaque;
+#[cfg(has_os)]
+pub(crate) mod resident;
 pub(crate) mod stats;
 pub(crate) mod sync;
 pub(crate) mod tree;

@@ -1,5 +1,7 @@
 //! The statistics that every allocator gives.
 
+#[cfg(has_os)]
+use super::resident::{Resident, Uncompared};
 use core::fmt;
 
 /// How an allocator's memory is spent. Used, free and overhead bytes add up to the total.
@@ -33,6 +35,8 @@ pub struct Stats {
     pub largest_free_block: usize,
     /// The longest free run of a `SnugAlloc`, which serves no single request if it is very long. Otherwise zero.
     pub(crate) longest_run: usize,
+    #[cfg(has_os)]
+    pub(crate) resident: Uncompared,
 }
 
 impl Stats {
@@ -51,6 +55,13 @@ impl Stats {
             self.used_blocks += blocks;
             self.used_bytes += blocks * size;
         }
+    }
+
+    /// What a `SnugAlloc`'s resident memory is spent on. A fixed heap does not know. It plays no part in `==`.
+    #[cfg(has_os)]
+    #[must_use]
+    pub fn resident(&self) -> Option<Resident> {
+        self.resident.0
     }
 
     /// The share of the free bytes that lies outside the largest free stretch, from 0 to 1.
@@ -89,6 +100,11 @@ impl fmt::Display for Stats {
             "free      {free_bytes} bytes in {free_blocks} blocks, largest {}",
             self.largest_free_block
         )?;
-        write!(out, "overhead  {overhead_bytes} bytes, fragmentation {}%", self.fragmentation_percent())
+        write!(out, "overhead  {overhead_bytes} bytes, fragmentation {}%", self.fragmentation_percent())?;
+        #[cfg(has_os)]
+        if let Some(resident) = self.resident() {
+            write!(out, "\n{resident}")?;
+        }
+        Ok(())
     }
 }

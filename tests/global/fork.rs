@@ -45,7 +45,7 @@ fn holds_in_child(work: impl FnOnce() -> bool) -> bool {
 }
 
 /// Forks again and again while a thread repeats each of `others`. `child` must hold in each child.
-fn fork_among(others: &[&(dyn Fn() + Sync)], child: impl Fn() -> bool) {
+pub fn fork_among(others: &[&(dyn Fn() + Sync)], child: impl Fn() -> bool) {
     let (stop, rounds) = (&AtomicBool::new(false), &AtomicUsize::new(0));
     thread::scope(|scope| {
         for other in others {

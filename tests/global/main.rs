@@ -5,6 +5,7 @@ mod common;
 mod fork;
 mod inspect;
 mod plugin;
+mod profile;
 
 use common::process::alone;
 use snugalloc::SnugAlloc;

@@ -13,5 +13,6 @@ mod load;
 mod measure;
 mod misuse;
 mod regions;
+mod resident;
 mod sharing;
 mod stress;

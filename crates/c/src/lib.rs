@@ -14,4 +14,6 @@ mod malloc;
 mod operators;
 mod process;
 mod report;
+#[cfg(feature = "profile")]
+mod requests;
 mod tls;

@@ -59,6 +59,13 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
     }
     // SAFETY: it is this thread's `Local`, which serves the C library alone.
     unsafe {
+        #[cfg(feature = "profile")]
+        if ALLOCATOR.is_profiling() {
+            let sampled = || or_no_memory(ALLOCATOR.allocate_watched(size, ALIGN, false, local()));
+            return ALLOCATOR
+                .take_unsampled(local(), size, ALIGN)
+                .map_or_else(sampled, |it| it.as_ptr().cast());
+        }
         ALLOCATOR.pin_on(local());
         or_no_memory(ALLOCATOR.allocate_on(local(), size, ALIGN))
     }
@@ -113,6 +120,13 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
     unsafe {
         if may_be_tracing() {
             return free_traced(block, size);
+        }
+        #[cfg(feature = "profile")]
+        if ALLOCATOR.is_profiling() {
+            if !ALLOCATOR.keep_unsampled(local(), block.cast()) {
+                ALLOCATOR.free_watched(local(), block.cast(), size);
+            }
+            return;
         }
         ALLOCATOR.pin_on(local());
         ALLOCATOR.free_on(local(), block.cast(), size);

@@ -15,24 +15,48 @@ unsafe impl GlobalAlloc for ByAddress {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        unsafe { ALLOCATOR.allocate_on(local(), layout.size(), layout.align()) }
+        unsafe {
+            #[cfg(feature = "profile")]
+            if ALLOCATOR.is_profiling() {
+                return ALLOCATOR.allocate_watched(layout.size(), layout.align(), false, local());
+            }
+            ALLOCATOR.allocate_on(local(), layout.size(), layout.align())
+        }
     }
 
     #[inline(always)]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: it is this thread's `Local`.
-        unsafe { ALLOCATOR.allocate_zeroed_on(local(), layout.size(), layout.align()) }
+        unsafe {
+            #[cfg(feature = "profile")]
+            if ALLOCATOR.is_profiling() {
+                return ALLOCATOR.allocate_watched(layout.size(), layout.align(), true, local());
+            }
+            ALLOCATOR.allocate_zeroed_on(local(), layout.size(), layout.align())
+        }
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        unsafe { ALLOCATOR.free_on(local(), ptr, layout.size()) }
+        unsafe {
+            #[cfg(feature = "profile")]
+            if ALLOCATOR.is_profiling() {
+                return ALLOCATOR.free_watched(local(), ptr, layout.size());
+            }
+            ALLOCATOR.free_on(local(), ptr, layout.size());
+        }
     }
 
     #[inline(always)]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
-        unsafe { ALLOCATOR.reallocate_on(local(), ptr, None, new_size, layout.align()) }
+        unsafe {
+            #[cfg(feature = "profile")]
+            if ALLOCATOR.is_profiling() {
+                return ALLOCATOR.reallocate_watched(local(), ptr, None, new_size, layout.align());
+            }
+            ALLOCATOR.reallocate_on(local(), ptr, None, new_size, layout.align())
+        }
     }
 }

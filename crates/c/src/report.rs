@@ -5,6 +5,8 @@
 use crate::errno::no_memory;
 use crate::fatal::say;
 use crate::process::{ALLOCATOR, ByAddress};
+#[cfg(feature = "profile")]
+use crate::requests;
 use core::ffi::{CStr, c_char, c_int};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use snugalloc::inspect::{Recorder, TraceFile, TraceRing, TraceSink};
@@ -122,6 +124,17 @@ fn read_plan() -> Option<Plan> {
     })
 }
 
+/// Tells whether it is settled now if there is a profile. Until then, no thread may pin its cache.
+fn begin_profile(_is_named: bool) -> bool {
+    cfg_select! {
+        feature = "profile" => {{
+            let path = || variable(snugalloc::profile::Channel::VARIABLE);
+            !_is_named || requests::begin(|| path().map(|path| open(path, libc::O_RDWR)), save_snapshot)
+        }}
+        _ => true,
+    }
+}
+
 #[inline(always)]
 pub fn may_be_tracing() -> bool {
     !IS_UNTRACED.load(Relaxed)
@@ -132,7 +145,7 @@ pub fn recorder() -> Option<&'static Recorder<ByAddress, Sink>> {
     // SAFETY: only the pointer's value is read. It is null while the loader has not yet set it.
     let plan = PLAN.get().or_else(|| (!unsafe { environ }.is_null()).then(|| PLAN.get_or_init(read_plan)))?;
     let recorder = plan.as_ref().and_then(|plan| plan.recorder.as_ref());
-    if recorder.is_none() {
+    if begin_profile(plan.is_some()) && recorder.is_none() {
         IS_UNTRACED.store(true, Relaxed);
     }
     recorder
@@ -150,31 +163,50 @@ extern "C" fn at_start() {
         // SAFETY: the handler is a safe function.
         unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
     }
+    #[cfg(feature = "profile")]
+    requests::listen();
+}
+
+/// That of this very process.
+fn own_plan() -> Option<&'static Plan> {
+    PLAN.get().and_then(Option::as_ref).filter(|plan| plan.process == std::process::id())
+}
+
+#[inline(never)]
+fn expect_written(path: &Path, outcome: std::io::Result<()>) {
+    if let Err(error) = outcome {
+        let mut line = b"snugalloc: cannot write ".to_vec();
+        line.extend(path.as_os_str().as_bytes());
+        _ = writeln!(line, ": {error}");
+        say(&line);
+    }
+}
+
+fn save_snapshot() {
+    let Some(path) = own_plan().and_then(|plan| plan.snapshot) else { return };
+    #[cfg(feature = "profile")]
+    if let Some(outcome) = requests::save_peak(path) {
+        return expect_written(path, outcome);
+    }
+    expect_written(path, ALLOCATOR.snapshot().map_err(no_memory).and_then(|it| it.save(path)));
 }
 
 extern "C" fn at_exit() {
-    let Some(plan) = PLAN.get().and_then(Option::as_ref).filter(|plan| plan.process == std::process::id())
-    else {
-        return;
-    };
-    if ALLOCATOR.is_interrupted() {
-        // A signal handler has called `exit`, and the heap is half changed.
-        return;
-    }
-    let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
-    let snapshot = plan
-        .snapshot
-        .map(|path| (path, ALLOCATOR.snapshot().map_err(no_memory).and_then(|it| it.save(path))));
-    let stats = plan.stats.map(|path| {
-        (path, File::create(path).and_then(|mut file| writeln!(file, "{stats}\nheld      {held} bytes")))
-    });
-    for (path, outcome) in snapshot.into_iter().chain(stats) {
-        if let Err(error) = outcome {
-            let mut line = b"snugalloc: cannot write ".to_vec();
-            line.extend(path.as_os_str().as_bytes());
-            _ = writeln!(line, ": {error}");
-            say(&line);
+    // A signal handler may have called `exit`, with the heap half changed.
+    let Some(plan) = own_plan().filter(|_| !ALLOCATOR.is_interrupted()) else { return };
+    let write = || {
+        let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
+        save_snapshot();
+        if let Some(path) = plan.stats {
+            expect_written(
+                path,
+                File::create(path).and_then(|mut file| writeln!(file, "{stats}\nheld      {held} bytes")),
+            );
         }
+    };
+    cfg_select! {
+        feature = "profile" => requests::report(true, write),
+        _ => write(),
     }
 }
 

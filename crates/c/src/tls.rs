@@ -5,8 +5,8 @@
 
 use snugalloc::Local;
 
-const SIZE: usize = 128;
-const _: () = assert!(size_of::<Local>() <= SIZE && align_of::<Local>() <= 8);
+const SIZE: usize = size_of::<Local>();
+const _: () = assert!(align_of::<Local>() <= 8);
 
 #[cfg(not(all(target_pointer_width = "64", any(target_arch = "x86_64", target_arch = "aarch64"))))]
 compile_error!("the C library needs x86-64 or AArch64: it has no thread-local access for other processors");

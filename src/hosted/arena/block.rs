@@ -41,7 +41,7 @@ pub(super) fn pages_around(span: &Range<usize>) -> Range<usize> {
 }
 
 #[inline(always)]
-pub(super) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
+pub(crate) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
     one.start.max(other.start)..one.end.min(other.end)
 }
 

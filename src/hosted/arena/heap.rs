@@ -8,6 +8,7 @@ use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Ledger};
 use crate::hosted::common::grant::{Grant, Order, Slot};
 use crate::hosted::common::node_tree::NodeTree;
+use crate::hosted::common::rounding::Census;
 use crate::hosted::common::size_class::Label;
 use crate::support::misuse::Misuse;
 use core::ops::Range;
@@ -96,6 +97,8 @@ pub(crate) struct Arena {
     /// By [`TO_PURGE`], and then by address.
     pub(crate) chunks: NodeTree<ChunkState>,
     pub(crate) index: Index,
+    /// The blocks of [`used`](Self::used), by their classes.
+    pub(crate) census: Census,
 }
 
 impl Arena {
@@ -295,6 +298,7 @@ impl Arena {
         // SAFETY: the hole is from the index, and holds the span.
         let zero = unsafe { self.cut(hole, start..start + len, header, terms.budget) }?;
         self.used.add(1, len - HEADER);
+        self.census.count(header.label(), 1);
         Some(Grant { bytes: start..start + len - HEADER, zero })
     }
 
@@ -325,6 +329,7 @@ impl Arena {
             }
             (0..count).for_each(|number| slots[left - 1 - number].store(start + number * stride, Relaxed));
             self.used.add(count, end - start - count * HEADER);
+            self.census.count(label, count as i32);
             left -= count;
         }
         left
@@ -352,6 +357,7 @@ impl Arena {
                 misuse_at(address, header, None).abort();
             }
             self.used.remove(header.len() - HEADER);
+            self.census.count(header.label(), -1);
             self.release(address..address + header.len(), budget);
         }
     }
@@ -397,6 +403,8 @@ impl Arena {
                 self.release(end..old.end, budget);
             }
         }
+        self.census.count(block.header().label(), -1);
+        self.census.count(label, 1);
         block.set_header(Header::used(len, label).after_free(block.header().is_after_free()));
         self.used.bytes = self.used.bytes + len - old.len();
         Some(())

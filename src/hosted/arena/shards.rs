@@ -11,6 +11,7 @@ use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::common::budget::{Budget, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::{Attempt, Order};
+use crate::hosted::common::rounding::Slack;
 use crate::hosted::common::size_class::Label;
 use crate::os::Mutex;
 use core::ops::Range;
@@ -39,6 +40,7 @@ struct Shard {
     /// The length of the span for which the arena last grew, until somebody asks.
     grew_for: AtomicUsize,
     arena: Mutex<Arena>,
+    slack: Slack,
 }
 
 /// All zeros is a value with no chunks and no threads.
@@ -60,6 +62,12 @@ pub(crate) struct Cursor {
 }
 
 impl Arenas {
+    /// What the requests of the shard's threads were rounded up by.
+    #[inline(always)]
+    pub(crate) fn slack(&self, shard: usize) -> &Slack {
+        &self.shards[shard % SHARDS].slack
+    }
+
     #[inline(always)]
     pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena> {
         &self.shards[shard % SHARDS].arena

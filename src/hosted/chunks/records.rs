@@ -23,6 +23,11 @@ impl Records {
         Records { fresh, unused: [0; RECORD_LINES.len()] }
     }
 
+    /// The end of all the room that was ever used.
+    pub(crate) fn end(&self) -> usize {
+        self.fresh
+    }
+
     /// Room for `len` bytes, from 1 to [`MAX_RECORD`].
     ///
     /// # Safety

@@ -6,4 +6,5 @@ pub(super) mod effort;
 pub(super) mod grant;
 pub(super) mod hardened;
 pub(super) mod node_tree;
+pub(super) mod rounding;
 pub(super) mod size_class;

@@ -1,7 +1,8 @@
 //! Holding every lock of an instance at once: to look at it, for a request's last attempt, and across `fork`.
 //!
-//! Locks are taken in this order: the registry, the list of caches, bins, arenas, large blocks. A cache's own lock
-//! is not among them: its owner waits for nothing under it, and anybody else has the list's and does not wait long.
+//! Locks are taken in this order: the registry, the list of caches, bins, arenas, large blocks, the sampler. A cache's
+//! own lock is not among them: its owner waits for nothing under it, and anybody else has the list's and does not wait
+//! long.
 
 use super::Instance;
 use crate::hosted::arena::heap::Arena;
@@ -19,7 +20,12 @@ impl Instance {
             .in_use()
             .flat_map(move |shard| Class::all_small().map(move |class| &bins.bin(shard, class).ring));
         let arenas = arenas.in_use().map(|shard| arenas.arena(shard) as &dyn Hold);
-        rings.map(|ring| ring as &dyn Hold).chain(arenas).chain([large as &dyn Hold])
+        let last: [&dyn Hold; _] = [
+            large,
+            #[cfg(has_sampler)]
+            &self.sampler,
+        ];
+        rings.map(|ring| ring as &dyn Hold).chain(arenas).chain(last)
     }
 }
 

@@ -10,6 +10,8 @@ use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
 use crate::hosted::cache::quota::Quota;
 use crate::hosted::common::node_tree::Node;
+#[cfg(has_sampler)]
+use crate::hosted::profile::sampler::Sampler;
 use crate::os::{Mutex, fence, memory, thread};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
@@ -33,6 +35,8 @@ pub(crate) struct Instance {
     pub(crate) watch: Watch,
     pub(super) caches: Mutex<Roster>,
     pub(super) backend: Backend,
+    #[cfg(has_sampler)]
+    pub(super) sampler: Mutex<Sampler>,
 }
 
 impl Instance {
@@ -61,6 +65,8 @@ impl Instance {
             instance.watch.write();
             instance.caches.lock().list.dismantle(&instance.backend);
             instance.backend.dismantle();
+            #[cfg(has_sampler)]
+            instance.sampler.lock().dismantle();
             memory::unmap_metadata(address, size_of::<Instance>());
         }
     }

@@ -26,12 +26,17 @@ fn node_of(instance: &Instance) -> NonNull<Node<()>> {
 }
 
 impl Registry {
+    /// A number for an allocator or a profile, which no other ever has.
+    pub(crate) fn new_id(&mut self) -> Option<usize> {
+        self.last_id.checked_add(1).inspect(|&id| self.last_id = id)
+    }
+
     /// Enters an allocator, and gives its id.
     ///
     /// # Safety
     /// The allocator at `address` is new, and is dismantled only by [`dismantle`].
     pub(crate) unsafe fn enter(&mut self, address: usize) -> usize {
-        let id = self.last_id.checked_add(1).inspect(|&id| self.last_id = id).unwrap_or(NO_ID);
+        let id = self.new_id().unwrap_or(NO_ID);
         // SAFETY: the caller's promise, and the registry's lock guards the node.
         unsafe {
             Instance::at(address).id.store(id, Relaxed);

@@ -20,6 +20,10 @@ pub(crate) fn link_hooks() {
 }
 
 impl SnugAlloc {
+    /// By this text `snug run` knows a program that uses one. Not public API.
+    #[doc(hidden)]
+    pub const MARK: &[u8] = b"snugalloc: a SnugAlloc serves this program";
+
     #[inline]
     fn address(&self) -> Option<usize> {
         // Acquire: the value was made before its address was stored.
@@ -58,11 +62,14 @@ impl SnugAlloc {
             let id = unsafe { registry.enter(address) };
             self.id.store(id, Relaxed);
             self.sized_id.store(id, Relaxed);
+            #[cfg(has_sampler)]
+            self.gates.follow(id, id);
             // Release: see `address`.
             self.instance.store(address, Release);
         }
         drop(registry);
         link_hooks();
+        core::hint::black_box(Self::MARK);
         // Last, because the C library may allocate here. It is for calls that come before the constructors.
         #[cfg(all(unix, not(all(test, loom))))]
         fork::watch();

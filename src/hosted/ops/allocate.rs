@@ -2,11 +2,12 @@
 
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
+use crate::hosted::arena::block::Block;
 use crate::hosted::arena::shards::Home;
-use crate::hosted::backend::router::MAX_SIZE;
+use crate::hosted::backend::router::{MAX_FITTED, MAX_SIZE};
 use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Attempt, Grant, Order};
-use crate::hosted::common::size_class::Class;
+use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 use core::ops::Range;
@@ -52,7 +53,13 @@ impl SnugAlloc {
     /// Serves a request, with a stray block if the allocator is closed or busy on this very thread.
     #[cold]
     #[inline(never)]
-    extern "C" fn allocate_slowly(&self, size: usize, align: usize, zeroed: bool, local: &Local) -> *mut u8 {
+    pub(super) extern "C" fn allocate_slowly(
+        &self,
+        size: usize,
+        align: usize,
+        zeroed: bool,
+        local: &Local,
+    ) -> *mut u8 {
         if size.max(align) > MAX_SIZE {
             return null_mut();
         }
@@ -78,7 +85,22 @@ impl SlowCall {
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
         let exact = Order::new(self.room_for(size)?, align);
         let grant = self.take(exact, zeroed).or_else(|| self.take_at_last(exact, zeroed))?;
+        self.note_rounding(size, exact, &grant);
         Some(Self::hand_out(grant, size, zeroed))
+    }
+
+    /// The requests that miss the cache stand for all of their class.
+    #[inline(always)]
+    fn note_rounding(self, size: usize, order: Order, grant: &Grant) {
+        let room = match order.class {
+            Some(class) if class.is_small() => order.size,
+            // SAFETY: the block is ours, and one of a medium class has a header.
+            Some(_) => unsafe { Block::at(grant.bytes.start) }.capacity(),
+            None if size <= MAX_FITTED => grant.bytes.len(),
+            None => return,
+        };
+        let slack = self.instance.backend.arenas.slack(self.home().shard());
+        slack.note(Label::of(order.class), room.saturating_sub(size));
     }
 
     /// The first attempt, and the upkeep around it.

@@ -85,7 +85,7 @@ impl SnugAlloc {
     /// As for [`release`](Self::release).
     #[cold]
     #[inline(never)]
-    unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
+    pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
         let dry = local.cache_of(self.sized_id.load(Relaxed)).filter(|cache| !cache.timer.has_fuel());
         // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
         unsafe {

@@ -23,6 +23,8 @@ impl SnugAlloc {
             caches.misfiled = if is { caches.misfiled + 1 } else { caches.misfiled.saturating_sub(1) };
             let may_trust_layouts = caches.misfiled == 0 && !call.instance.has_strays.load(Relaxed);
             self.sized_id.store(if may_trust_layouts { self.id.load(Relaxed) } else { NO_ID }, Relaxed);
+            #[cfg(has_sampler)]
+            self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
         }
     }
 }

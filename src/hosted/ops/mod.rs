@@ -14,3 +14,5 @@ mod realloc;
 mod slow_call;
 mod stray;
 mod trim;
+#[cfg(has_sampler)]
+mod watched;

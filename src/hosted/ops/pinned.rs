@@ -1,5 +1,5 @@
 //! The C library's fastest paths. Its one allocator lasts as long as the process, so a thread can *pin* its cache and
-//! reach it with no test of whose it is. A thread that is being traced pins none.
+//! reach it with no test of whose it is. A thread that is being traced or profiled pins none.
 
 use super::free::label_at;
 use crate::hosted::SnugAlloc;

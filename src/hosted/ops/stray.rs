@@ -23,6 +23,8 @@ impl SnugAlloc {
             None => self.is_closed().then_some(())?,
         }
         self.sized_id.store(NO_ID, Relaxed);
+        #[cfg(has_sampler)]
+        self.gates.distrust_layouts();
         from_system(size, align, self.is_closed())
     }
 }

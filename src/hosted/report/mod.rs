@@ -3,6 +3,10 @@
 mod check;
 mod check_chunk;
 pub(super) mod page_map;
+pub(super) mod page_runs;
 mod parts;
+#[cfg(has_sampler)]
+mod pins;
+mod resident;
 mod spans;
 pub(super) mod stats;

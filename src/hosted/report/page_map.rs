@@ -1,5 +1,6 @@
 //! A copy of what every block is, for snapshots.
 
+use super::page_runs::PageUse;
 use super::parts::Part;
 use super::spans::{Use, spans};
 use crate::hosted::SnugAlloc;
@@ -49,21 +50,51 @@ pub(crate) struct PageRange {
     pub(crate) kind: RangeKind,
 }
 
-/// Regions and ranges are in address order.
+/// Resident pages that have one use.
+#[derive(Clone, Copy)]
+pub(crate) struct ResidentRun {
+    pub(crate) offset: usize,
+    pub(crate) size: usize,
+    pub(crate) used_for: PageUse,
+}
+
+/// Regions, ranges and runs are in address order.
 #[derive(Default)]
 pub(crate) struct PageMap {
     pub(crate) regions: MappedVec<Region>,
     pub(crate) ranges: MappedVec<PageRange>,
     pub(crate) states: MappedVec<BlockState>,
+    pub(crate) runs: MappedVec<ResidentRun>,
     pub(crate) stats: Stats,
 }
 
 impl PageMap {
+    /// The size of a range's blocks, and their states.
+    pub(crate) fn states_of(&self, range: PageRange) -> (usize, &[BlockState]) {
+        match range.kind {
+            RangeKind::Metadata => (0, &[]),
+            RangeKind::Unused => (range.size, &[BlockState::Free]),
+            RangeKind::Block { size, state: BlockState::Free } => (size, &[BlockState::Free]),
+            RangeKind::Block { size, state: BlockState::Used } => (size, &[BlockState::Used]),
+            RangeKind::Block { size, state: BlockState::Cached } => (size, &[BlockState::Cached]),
+            RangeKind::Mapping => (range.size, &[BlockState::Used]),
+            RangeKind::Slab { block_size, first, count } => (block_size, &self.states[first..first + count]),
+        }
+    }
+
     fn of(locks: &AllLocks) -> Result<Self, MapError> {
         let (mut map, mut offset) = (PageMap::default(), 0);
         while let Some(part) = locks.part_from(map.regions.last().map_or(0, |last| last.address + 1)) {
             let bytes = part.bytes();
             map.regions.push(Region { offset, address: bytes.start, size: bytes.len() })?;
+            let mut added = Ok(());
+            part.each_run(&mut |run, used_for| {
+                if used_for != PageUse::Absent && added.is_ok() {
+                    let offset = offset + (run.start - bytes.start);
+                    added = map.runs.push(ResidentRun { offset, size: run.len(), used_for });
+                }
+            });
+            added?;
             offset += bytes.len();
             match part {
                 Part::Chunk(state) => map.add_chunk(state)?,
@@ -75,7 +106,7 @@ impl PageMap {
         locks.each_cached(&mut |address| {
             map.mark_cached(address).into_iter().for_each(|size| cached.add(1, size))
         });
-        Ok(PageMap { stats: locks.sum(cached), ..map })
+        Ok(PageMap { stats: locks.with_resident(locks.sum(cached)), ..map })
     }
 
     /// `bytes` are the next of the last region.

@@ -1,11 +1,14 @@
 //! The parts of an allocator that every report goes through.
 
+use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::TO_PURGE;
+use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::extent::Extent;
 use crate::hosted::small::bins::{Bin, Ring};
+use crate::hosted::small::split::Survivor;
 use core::ops::Range;
 
 #[derive(Clone, Copy)]
@@ -74,5 +77,20 @@ impl AllLocks {
     /// again. But none can have gone back to its slab or its arena.
     pub(super) fn each_cached(&self, visit: &mut dyn FnMut(usize)) {
         self.caches().in_use().for_each(|cache| cache.each_block(&mut |_, block| visit(block)));
+    }
+
+    /// The same, with the bytes that each block holds.
+    #[inline(never)]
+    pub(super) fn each_cached_size(&self, visit: &mut dyn FnMut(usize, usize)) {
+        self.each_cached(&mut |address| {
+            // SAFETY: the block has not gone back, every lock is held, and one that is in no slab has a header.
+            let size = unsafe {
+                let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
+                let class =
+                    tag.label().class().or_else(|| Survivor::at(address, chunk, tag).map(|it| it.class));
+                class.map_or_else(|| Block::at(address).capacity(), Class::size)
+            };
+            visit(address, size);
+        });
     }
 }

@@ -1,13 +1,12 @@
 //! The statistics of a `SnugAlloc`, for `stats()`, snapshots and `mallinfo`.
 
-use crate::hosted::arena::block::{Block, HEADER};
+use crate::hosted::arena::block::HEADER;
 use crate::hosted::arena::heap::{Arena, Shape, Tally};
 use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_FITTED};
-use crate::hosted::chunks::chunk::{Chunk, LINE, page};
+use crate::hosted::chunks::chunk::{LINE, page};
 use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::slab::Cut;
-use crate::hosted::small::split::Survivor;
 use crate::os::memory;
 use crate::support::hardened::CANARY_ROOM;
 use crate::support::stats::Stats;
@@ -66,16 +65,7 @@ impl AllLocks {
 
     pub(crate) fn stats(&self) -> Stats {
         let mut cached = Tally::default();
-        self.each_cached(&mut |address| {
-            // SAFETY: the block has not gone back, every lock is held, and one that is in no slab has a header.
-            let size = unsafe {
-                let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
-                let class =
-                    tag.label().class().or_else(|| Survivor::at(address, chunk, tag).map(|it| it.class));
-                class.map_or_else(|| Block::at(address).capacity(), Class::size)
-            };
-            cached.add(1, size);
-        });
+        self.each_cached_size(&mut |_, size| cached.add(1, size));
         self.sum(cached)
     }
 
@@ -112,6 +102,7 @@ impl AllLocks {
                 .largest_request(longest_run, largest_in_slab)
                 .saturating_sub(CANARY_ROOM),
             longest_run,
+            ..Stats::default()
         }
     }
 }

@@ -63,6 +63,7 @@ pub(super) unsafe fn split(slab: Slab, class: Class, arena: &mut Arena, budget: 
     let (cut, start) = (Cut::of(class), slab.start());
     let survivors = cut.blocks() - slab.free_count();
     arena.used.add(survivors, survivors * cut.size());
+    arena.census.count_survivors(class, survivors as i32);
     slab.chunk().set_tag(start, Tag::split(class, slab.address()));
     for gap in gaps(slab, cut) {
         // SAFETY: the caller's promise. No survivor has a byte in a gap, or in the header before it.
@@ -112,6 +113,7 @@ impl Survivor {
         let address = slab.block(cut, number).start;
         slab.give(cut, address, iter::once(address));
         arena.used.remove(cut.size());
+        arena.census.count_survivors(self.class, -1);
         // SAFETY: the caller's promise, and the span has no byte of another survivor.
         unsafe {
             if slab.free_count() == cut.blocks() {

@@ -1,5 +1,7 @@
 //! When a thread gets a cache, how it finds it again, and giving it up when the thread ends.
 
+#[cfg(has_sampler)]
+use super::watch::Watch;
 use crate::hosted::cache::Cache;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::{self, NO_ID};
@@ -36,6 +38,8 @@ impl Entry {
 pub struct Local {
     /// The C library's cache, once it has pinned it. It has one allocator, which is never dropped.
     pinned: Cell<Option<NonNull<Cache>>>,
+    #[cfg(has_sampler)]
+    pub(in crate::hosted) watch: Watch,
     /// The one used last comes first.
     recent: [Cell<Entry>; RECENT],
     calls: Cell<u32>,
@@ -48,6 +52,8 @@ impl Local {
     pub(in crate::hosted) const fn new() -> Self {
         Local {
             pinned: Cell::new(None),
+            #[cfg(has_sampler)]
+            watch: Watch::new(),
             recent: [const { Cell::new(Entry::NONE) }; RECENT],
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
@@ -147,6 +153,8 @@ impl Local {
     pub(in crate::hosted) fn retire(&self) {
         self.calls.set(BARRED);
         self.pinned.set(None);
+        #[cfg(has_sampler)]
+        self.watch.set_cache(None);
         let owners = self.recent.each_ref().map(|entry| entry.replace(Entry::NONE).owner);
         let has_forgotten = self.has_forgotten.replace(false);
         if thread::others_were_killed() {

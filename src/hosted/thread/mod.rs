@@ -3,5 +3,7 @@
 
 pub(super) mod local;
 mod storage;
+#[cfg(has_sampler)]
+mod watch;
 
 pub(super) use storage::with_local;

@@ -26,6 +26,12 @@ macro_rules! optional {
     }};
 }
 
+/// The address of `_dl_find_object`, which glibc has since 2.35.
+#[cfg(has_sampler)]
+pub(crate) fn object_finder() -> Option<NonNull<u8>> {
+    optional!(_dl_find_object)
+}
+
 /// Whether the process has, or ever had, a second thread. glibc tells since 2.32.
 pub(crate) fn has_threads() -> Option<bool> {
     // SAFETY: it is a byte that anybody may read, and that changes only while there is one thread.

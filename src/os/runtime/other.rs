@@ -17,6 +17,11 @@ pub(crate) fn register(handlers: Handlers) -> bool {
     unsafe { libc::pthread_atfork(Some(handlers.prepare), Some(handlers.parent), Some(handlers.child)) == 0 }
 }
 
+#[cfg(has_sampler)]
+pub(crate) fn object_finder() -> Option<core::ptr::NonNull<u8>> {
+    None
+}
+
 pub(crate) fn lock_streams() -> bool {
     false
 }

@@ -1,6 +1,8 @@
 //! The system's calls, with one name and one meaning on every system. Only `os` may touch it.
 
 #[cfg(target_os = "linux")]
+pub(crate) mod descriptor;
+#[cfg(target_os = "linux")]
 pub(crate) mod tasks;
 #[cfg(unix)]
 mod unix;

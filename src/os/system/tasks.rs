@@ -1,37 +1,13 @@
 //! The other threads of this process, as Linux shows them under `/proc`. The calls are points of cancellation.
 
+use super::descriptor::Descriptor;
 use crate::support::line::Line;
-use core::ffi::{c_int, c_long};
 
 /// The most threads that one reading of the folder gives.
 pub(crate) const BATCH: usize = 128;
 /// An entry of a folder has its length at this offset, then a byte, and then its name.
 const LENGTH_AT: usize = 16;
 const LEAST_ENTRY: usize = 24;
-
-struct Descriptor(c_int);
-
-impl Descriptor {
-    fn open(path: &str) -> Option<Self> {
-        // SAFETY: the path ends in zero.
-        let open = || unsafe { libc::open(path.as_ptr().cast(), libc::O_RDONLY | libc::O_CLOEXEC) };
-        path.ends_with('\0').then(open).filter(|&descriptor| descriptor >= 0).map(Descriptor)
-    }
-
-    /// The bytes that the system `call`, which is used as `read` is, puts in `room`.
-    fn read<'room>(&self, call: c_long, room: &'room mut [u8]) -> &'room [u8] {
-        // SAFETY: the call writes only within the slice.
-        let len = unsafe { libc::syscall(call, self.0, room.as_mut_ptr(), room.len()) };
-        room.get(..len as usize).unwrap_or_default()
-    }
-}
-
-impl Drop for Descriptor {
-    fn drop(&mut self) {
-        // SAFETY: the descriptor is ours.
-        unsafe { libc::close(self.0) };
-    }
-}
 
 /// Another thread, which may have ended, and its time when it was listed.
 #[derive(Clone, Copy)]

@@ -138,9 +138,10 @@ pub(crate) unsafe fn wake_and_join(word: &AtomicU32, thread: usize) {
     });
 }
 
-/// Whether the main thread has ended by `pthread_exit`, and every other but this one too. Linux then still lists the
-/// main thread, but no longer knows the program's file. No descriptor is opened, which the program might notice.
-pub(crate) fn is_last_thread() -> bool {
+/// Whether the main thread has ended by `pthread_exit`, and every other but this one too, and one more if it
+/// `has_companion`. Linux then still lists the main thread, but no longer knows the program's file. No descriptor is
+/// opened, which the program might notice.
+pub(crate) fn is_last_thread(has_companion: bool) -> bool {
     // SAFETY: the paths end in zero, and each call writes only to its place.
     IS_LINUX
         && unsafe {
@@ -148,7 +149,7 @@ pub(crate) fn is_last_thread() -> bool {
             libc::readlink(c"/proc/self/exe".as_ptr(), path.as_mut_ptr(), 1) < 0
                 && io::Error::last_os_error().raw_os_error() == Some(libc::ENOENT)
                 && libc::stat(c"/proc/self/task".as_ptr(), &raw mut tasks) == 0
-                && tasks.st_nlink == 2 + 2
+                && (2 + 2..=2 + 2 + has_companion as libc::nlink_t).contains(&tasks.st_nlink)
         }
 }
 
@@ -357,6 +358,18 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
         #[cfg(not(target_os = "linux"))]
         None
     })
+}
+
+/// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The call
+/// is not among those of glibc's malloc, so a sandbox may forbid it.
+pub(crate) fn find_resident(_range: Range<usize>, _flags: &mut [u8]) -> bool {
+    #[cfg(target_os = "linux")]
+    return may_advise_on_huge_pages()
+        && _range.len().div_ceil(page_size()) <= _flags.len()
+        // SAFETY: the call takes any addresses, and writes a byte for each page.
+        && keeping_errno(|| unsafe { libc::mincore(pointer(_range.start), _range.len(), _flags.as_mut_ptr()) } == 0);
+    #[cfg(not(target_os = "linux"))]
+    false
 }
 
 /// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.

@@ -98,7 +98,7 @@ pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
 }
 
 /// A program ends with its `main` here.
-pub(crate) fn is_last_thread() -> bool {
+pub(crate) fn is_last_thread(_has_companion: bool) -> bool {
     false
 }
 
@@ -202,6 +202,10 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
         // SAFETY: the caller gives the tail up.
         (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start)
     })
+}
+
+pub(crate) fn find_resident(_range: Range<usize>, _flags: &mut [u8]) -> bool {
+    false
 }
 
 pub(crate) fn prefer_huge_pages(_range: Range<usize>) {}

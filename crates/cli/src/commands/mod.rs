@@ -3,7 +3,8 @@
 pub mod compare;
 pub mod play;
 mod quantity;
-#[cfg(target_os = "linux")]
+#[cfg(can_preload)]
 pub mod run;
 pub mod size;
+pub mod top;
 pub mod view;

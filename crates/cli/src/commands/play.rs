@@ -50,7 +50,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         dry_run.finish();
         let steps = dry_run.done();
         let replay = Replay::new(&trace, &mut arena, len, start, fit)?;
-        page::save(&Film::of_replay(replay, steps, options.heap.is_some()), path)?;
+        page::player::save(&Film::of_replay(replay, steps, options.heap.is_some()), None, path)?;
     }
     if options.animate {
         animation::play(Replay::new(&trace, &mut arena, len, start, fit)?, out)?;

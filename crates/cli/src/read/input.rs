@@ -8,6 +8,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
+const BUFFER: usize = 64 << 10;
 pub const MAX_LINE: usize = 64 << 10;
 /// The most lines of a title or a boot banner.
 pub const MAX_BANNER: u32 = 100_000;
@@ -21,15 +22,15 @@ pub struct Input {
 }
 
 /// The first bytes, and a reader that still has them.
-fn peek(mut reader: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+fn peek(mut reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut front = Vec::new();
-    reader.by_ref().take(4).read_to_end(&mut front)?;
+    reader.by_ref().take(len).read_to_end(&mut front)?;
     Ok((front.clone(), Box::new(Cursor::new(front).chain(reader))))
 }
 
 fn decode(bytes: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
-    let (front, bytes) = match peek(bytes)? {
-        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => peek(Box::new(MultiGzDecoder::new(bytes)))?,
+    let (front, bytes) = match peek(bytes, 4)? {
+        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => peek(Box::new(MultiGzDecoder::new(bytes)), 4)?,
         plain => plain,
     };
     let unmarked = match front[..] {
@@ -54,7 +55,14 @@ impl Input {
 
     pub fn new(name: String, bytes: Box<dyn Read>) -> Result<Self, Failure> {
         let text = decode(bytes).map_err(|error| Failure::at(&name, 1, error))?;
-        Ok(Input { name, line: 0, text: BufReader::with_capacity(64 << 10, text) })
+        Ok(Input { name, line: 0, text: BufReader::with_capacity(BUFFER, text) })
+    }
+
+    /// The first bytes of a file of which nothing has been read, and the same file.
+    pub fn front(self) -> Result<(Vec<u8>, Self), Failure> {
+        let damaged = |error: io::Error| Failure::at(&self.name, 1, format_args!("cannot read it: {error}"));
+        let (front, text) = peek(self.text.into_inner(), 40).map_err(damaged)?;
+        Ok((front, Input { text: BufReader::with_capacity(BUFFER, text), ..self }))
     }
 
     pub fn failure(&self, cause: impl std::fmt::Display) -> Failure {

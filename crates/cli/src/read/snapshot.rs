@@ -4,10 +4,9 @@ use super::input::{Input, MAX_BANNER};
 use crate::failure::{Failure, excerpt, tell};
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use snugalloc::Block;
-use snugalloc::inspect::{Snapshot, SnapshotError};
+use snugalloc::inspect::{ResidentCell, Snapshot, SnapshotError};
+use snugalloc::{Block, Resident};
 use std::io::{BufRead, Read};
-use std::path::Path;
 
 const VERSION: u64 = 1;
 const MAX_FILE: u64 = 2 << 30;
@@ -23,6 +22,8 @@ struct Document<'text> {
     heap_size: Option<&'text RawValue>,
     blocks: Option<&'text RawValue>,
     is_consistent: Option<&'text RawValue>,
+    resident: Option<&'text RawValue>,
+    resident_map: Option<&'text RawValue>,
 }
 
 #[derive(Deserialize)]
@@ -32,6 +33,36 @@ struct Entry {
     size: usize,
     is_free: bool,
     block_header_size: usize,
+}
+
+/// The keys are those of `Resident`, and for a cell its offset.
+#[derive(Deserialize)]
+#[serde(expecting = "the parts of resident memory")]
+struct Parts {
+    #[serde(default)]
+    offset: usize,
+    live_bytes: usize,
+    rounding_bytes: usize,
+    cached_bytes: usize,
+    idle_bytes: usize,
+    pinned_bytes: usize,
+    record_bytes: usize,
+}
+
+impl Parts {
+    fn into_cell(self) -> ResidentCell {
+        let Parts {
+            offset,
+            live_bytes,
+            rounding_bytes,
+            cached_bytes,
+            idle_bytes,
+            pinned_bytes,
+            record_bytes,
+        } = self;
+        let parts = [live_bytes, rounding_bytes, cached_bytes, idle_bytes, pinned_bytes, record_bytes];
+        ResidentCell { offset, parts: Resident::from_parts(parts) }
+    }
 }
 
 /// A file's JSON, in lower case.
@@ -163,7 +194,7 @@ impl Source {
                 "warning: the heap changed while it was written, so blocks may be missing",
             ));
         }
-        Snapshot::from_blocks(heap_size, &blocks).map_err(|error| {
+        let snapshot = Snapshot::from_blocks(heap_size, &blocks).map_err(|error| {
             let about = |index: usize, cause: String| {
                 self.failure(
                     entries[index].get(),
@@ -179,13 +210,18 @@ impl Source {
                 }
                 other => Failure::of(&self.name, other),
             }
-        })
+        })?;
+        let Some((resident, map)) = document.resident.zip(document.resident_map) else { return Ok(snapshot) };
+        let cells: Vec<Parts> = self.parse(map.get(), "resident_map")?;
+        let cells: Vec<ResidentCell> = cells.into_iter().map(Parts::into_cell).collect();
+        let resident = self.parse::<Parts>(resident.get(), "resident")?.into_cell().parts;
+        snapshot.with_resident(resident, &cells).map_err(|error| Failure::of(&self.name, error))
     }
 }
 
-/// The snapshot in the file at `path`, and that file's name.
-pub fn open(path: &Path) -> Result<(String, Snapshot), Failure> {
-    let source = Source::read(Input::open(path)?)?;
+/// The snapshot, and its file's name.
+pub fn read(input: Input) -> Result<(String, Snapshot), Failure> {
+    let source = Source::read(input)?;
     let snapshot = source.snapshot()?;
     Ok((source.name, snapshot))
 }

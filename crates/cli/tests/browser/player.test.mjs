@@ -1,38 +1,9 @@
-// node player.test.mjs SNUG OUT: drives the pages that SNUG writes, and leaves them and their screenshots in OUT.
+// The page of a replay or a snapshot.
 import assert from "node:assert/strict";
-import { execFileSync, spawnSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
-import { join, resolve } from "node:path";
-import { after, test } from "node:test";
-import { pathToFileURL } from "node:url";
-import { chromium } from "playwright-core";
-
-const [snug, out] = process.argv.slice(2).map((path) => resolve(path));
-const browser = await chromium.launch({
-  executablePath: process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"]).toString().trim(),
-  args: ["--disable-gpu", "--disable-quic"],
-});
-const problems = [];
-after(async () => {
-  await browser.close();
-  assert.deepEqual(problems, []);
-});
-
-async function open(name, status, ...words) {
-  const path = join(out, `${name}.html`);
-  assert.equal(spawnSync(snug, [...words, "--html", path]).status, status);
-  const page = await browser.newPage({ viewport: { width: 1000, height: 800 } });
-  page.on("pageerror", (error) => problems.push(error.message));
-  page.on("request", (request) => request.isNavigationRequest() || problems.push(request.url()));
-  await page.goto(pathToFileURL(path).href);
-  const frames = (count) => page.evaluate(async (count) => {
-    while (count--) await new Promise(requestAnimationFrame);
-  }, count);
-  const text = (id) => frames(2).then(() => page.textContent(`#${id}`));
-  const picture = (id) => page.evaluate((id) => document.getElementById(id).toDataURL(), id);
-  const shoot = () => page.waitForTimeout(500).then(() => page.screenshot({ path: join(out, `${name}.png`) }));
-  return { page, frames, text, picture, shoot };
-}
+import { join } from "node:path";
+import { test } from "node:test";
+import { open, out } from "./pages.mjs";
 
 test("the mouse and the keyboard step, scrub, play and pause", async () => {
   const name = join(out, "<img src=x onerror=alert(1)><!--<script>&amp;.trace");
@@ -88,6 +59,13 @@ test("a snapshot has a map and no controls", async () => {
   const { page, text, shoot } = await open("snapshot", 0, "view", "crates/cli/tests/version-1/fixed.json");
   assert.match(await text("totals"), /Used: 300 in 1 blocks/);
   assert.ok(await page.isHidden("#play"));
+  await shoot();
+});
+
+test("a process's snapshot shows what is resident, and why", async () => {
+  const { page, text, shoot } = await open("resident", 0, "view", "crates/cli/tests/version-1/resident.json");
+  assert.match(await text("resident"), /KiB resident.* live .* pinned /);
+  assert.ok((await page.locator("#cells [title*=pinned]").count()) > 2);
   await shoot();
 });
 

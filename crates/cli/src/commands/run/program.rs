@@ -1,6 +1,6 @@
 //! Finding a program, and telling whether the loader would preload a library into it.
 
-use crate::failure::Failure;
+use crate::failure::{Failure, tell};
 use elf::endian::AnyEndian;
 use elf::{ElfStream, abi};
 use std::ffi::{CString, OsStr, OsString};
@@ -94,6 +94,29 @@ fn gains_privileges(path: &Path) -> bool {
     (file.mode() & libc::S_ISUID != 0 && file.uid() != user)
         || (file.mode() & libc::S_ISGID != 0 && file.gid() != group)
         || (capabilities > 0 && user != 0)
+}
+
+/// Whether the program has a `SnugAlloc` that is not its malloc.
+fn has_own_allocator(path: &Path) -> Option<bool> {
+    let mut elf = ElfStream::<AnyEndian, _>::open_stream(File::open(path).ok()?).ok()?;
+    let constants = *elf.section_header_by_name(".rodata").ok()??;
+    let (constants, _) = elf.section_data(&constants).ok()?;
+    let has = |text: &[u8]| memchr::memmem::find(constants, text).is_some();
+    // Only the C library has the second, so the program is linked with that.
+    Some(has(snugalloc::SnugAlloc::MARK) && !has(b"SNUG_PID"))
+}
+
+pub fn warn_of_own_allocator(program: &Path) {
+    if program.is_file() && has_own_allocator(program) == Some(true) {
+        tell(format_args!(
+            "snug: warning: {} has SnugAlloc as an allocator of its own. Those blocks bypass malloc, so no report has them.",
+            program.display()
+        ));
+        tell(
+            "snug: build it without #[global_allocator] for this run, or with snugalloc's feature `profile`, and call \
+              start_profile() and write_profile() in it. stats() and snapshot() need no feature.",
+        );
+    }
 }
 
 /// What it cannot read, it leaves for the kernel to judge.

@@ -6,8 +6,8 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitCode, ExitStatus};
 
 /// Runs `command` to its end, and hands it the signals that other processes send to this one. Those from
-/// the terminal reach it by themselves.
-pub fn run(mut command: Command) -> io::Result<ExitStatus> {
+/// the terminal reach it by themselves, and `intercept` may deal with one instead. Gives the child's id too.
+pub fn run(mut command: Command, intercept: &dyn Fn(i32) -> bool) -> io::Result<(ExitStatus, u32)> {
     // SAFETY: signal sets and their records are plain numbers, and each call gets pointers to them. The
     // closure calls only functions that are safe after `fork`.
     unsafe {
@@ -36,15 +36,14 @@ pub fn run(mut command: Command) -> io::Result<ExitStatus> {
                 let at_once = libc::timespec { tv_sec: 0, tv_nsec: 0 };
                 while libc::sigtimedwait(&raw const relayed, std::ptr::null_mut(), &raw const at_once) > 0 {}
                 libc::sigprocmask(libc::SIG_SETMASK, &raw const before, std::ptr::null_mut());
-                return Ok(status);
+                return Ok((status, child.id()));
             }
             let mut info: libc::siginfo_t = zeroed();
             let signal = libc::sigwaitinfo(&raw const relayed, &raw mut info);
             // A hang-up goes to the leader of a session alone.
             let is_ours_alone = signal == libc::SIGHUP && libc::getsid(0) == this;
-            if is_ours_alone
-                || (signal > 0 && info.si_code <= libc::SI_USER && info.si_pid() as u32 != child.id())
-            {
+            let is_sent = signal > 0 && info.si_code <= libc::SI_USER && info.si_pid() as u32 != child.id();
+            if (is_ours_alone || is_sent) && !intercept(signal) {
                 libc::kill(child.id() as libc::pid_t, signal);
             }
         }

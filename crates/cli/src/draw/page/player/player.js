@@ -1,4 +1,4 @@
-/* global Film, HeapMap, drawCloseUp, Chart */
+/* global Film, HeapMap, drawCloseUp, Chart, showResident, showResidentMap */
 
 /** @type {(id: string) => HTMLElement} */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -7,12 +7,16 @@ const canvasOf = (id) => /** @type {HTMLCanvasElement} */ (element(id));
 /** @type {(count: number) => string} */
 const grouped = (count) => count.toLocaleString("en");
 
-const film = new Film(element("film").textContent ?? "");
+const film = new Film(element("data").textContent ?? "");
 const map = new HeapMap(canvasOf("map"), film.heapSize);
 const chart = new Chart(canvasOf("chart"), film);
 const scrub = /** @type {HTMLInputElement} */ (element("scrub"));
 const speed = /** @type {HTMLSelectElement} */ (element("speed"));
 const ANIMATION_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 : 400;
+
+showResident(element("resident"), film.resident);
+showResidentMap(element("resident"), film.resident, film.cells);
+if (film.resident.length > 0) element("subject").textContent = "Its address space, resident or not,";
 
 const state = {
   /** It has a fraction while playing. */

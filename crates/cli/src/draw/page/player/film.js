@@ -1,4 +1,3 @@
-"use strict";
 /* exported Film */
 
 /**
@@ -23,6 +22,10 @@ class Film {
     this.failure = data.failure;
     /** @type {number} The step to show first. */
     this.opening = data.opening;
+    /** @type {Part[]} Only a snapshot of a process has them, and the cells. */
+    this.resident = data.resident;
+    /** @type {number[][]} */
+    this.cells = data.cells;
 
     let next = Film.unpack(data.lives);
     let born = 0;

@@ -1,4 +1,7 @@
-//! The program as a user runs it. `snug run` is tested with the C library, in `scripts/c-library`.
+//! The program as a user runs it. `snug run` is tested with the C library, in `scripts/c-library` and
+//! `scripts/profiles`.
+
+mod profiles;
 
 use std::fs;
 use std::io::Write;

@@ -1,0 +1,239 @@
+//! The calls of a build that can take profiles. Each passes the sampler, if a profile is running, and is then served
+//! as in any other build. To a profile, a reallocation frees one block and allocates another.
+
+use super::allocate::pointer;
+use super::free::{label_at, prefetch};
+use crate::hosted::SnugAlloc;
+use crate::hosted::arena::block::HEADER;
+use crate::hosted::cache::Cache;
+use crate::hosted::chunks::chunk::MIN_PAGE;
+use crate::hosted::common::hardened::USES_CACHES;
+use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::profile::sampler::{Profile, Sample};
+use crate::hosted::thread::local::Local;
+use crate::hosted::thread::with_local;
+use crate::os::{Hold, Taker};
+use crate::unwind::Registers;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+
+impl SnugAlloc {
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn allocate_gated(
+        &self,
+        local: &Local,
+        size: usize,
+        align: usize,
+    ) -> *mut u8 {
+        let serve = |cache: &Cache| match Class::small(size, align).and_then(|it| cache.pop(it, size, align))
+        {
+            Some(block) => pointer(Some(block.get())),
+            None => self.allocate_from(size, align, cache),
+        };
+        let gate = self.gates.allocate();
+        if let Some(cache) = local.cache_of(gate) {
+            return serve(cache);
+        }
+        match local.watch.cache_at(gate) {
+            Some(cache) if local.watch.lets_pass(size) => serve(cache),
+            _ => self.allocate_at_closed_gate(size, align),
+        }
+    }
+
+    /// It and the next find the thread's `Local` again, so that a hit need not keep its address.
+    #[cold]
+    #[inline(never)]
+    extern "C" fn allocate_at_closed_gate(&self, size: usize, align: usize) -> *mut u8 {
+        // SAFETY: it is this thread's `Local`.
+        with_local(|local| unsafe { self.allocate_watched(size, align, false, local) })
+    }
+
+    /// The fast path for any class, which the small ones are not to pay for.
+    #[inline(never)]
+    extern "C" fn allocate_from(&self, size: usize, align: usize, cache: &Cache) -> *mut u8 {
+        match Class::of(size, align).and_then(|class| cache.pop(class, size, align)) {
+            Some(block) => pointer(Some(block.get())),
+            None => with_local(|local| self.allocate_slowly(size, align, false, local)),
+        }
+    }
+
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn deallocate_gated(
+        &self,
+        local: &Local,
+        block: *mut u8,
+        size: usize,
+        align: usize,
+    ) {
+        // SAFETY: the caller's promise. A gate leads to a cache only while no block is misfiled.
+        unsafe {
+            if let Some(class) = Class::quickly(size, align) {
+                prefetch(block.wrapping_sub(HEADER));
+                prefetch(block);
+                let keep = |cache: &Cache| {
+                    if !cache.push(Label::of(Some(class)), block.addr()) {
+                        self.release_slowly(block.addr(), class, local);
+                    }
+                };
+                let gate = self.gates.free();
+                if let Some(cache) = local.cache_of(gate) {
+                    return keep(cache);
+                }
+                if let Some(cache) = local.watch.cache_at(gate)
+                    && !local.watch.filter().has_any_near(block.addr())
+                {
+                    return keep(cache);
+                }
+            }
+            self.deallocate_watched(block, size, align, local);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    unsafe extern "C" fn deallocate_watched(&self, block: *mut u8, size: usize, align: usize, local: &Local) {
+        self.forget(local, block.addr());
+        // SAFETY: the caller's promise.
+        unsafe { self.deallocate_on(local, block, size, align) };
+    }
+
+    /// Runs `work` on the running profile if it has this `id`, unless this is a signal handler that has interrupted
+    /// such work.
+    #[inline]
+    fn with_profile<T>(&self, id: usize, work: impl FnOnce(&mut Profile) -> T) -> Option<T> {
+        let sampler = &self.instance().filter(|it| !it.sampler.is_taken_by(Taker::ThisCall))?.sampler;
+        sampler.lock().running().filter(|profile| profile.id == id && !profile.is_inherited()).map(work)
+    }
+
+    /// The id of the running profile, which the thread has joined by then.
+    #[inline(always)]
+    fn joined(&self, local: &Local) -> Option<usize> {
+        let id = self.gates.profile().filter(|_| !self.is_closed())?;
+        if !local.watch.has_joined(id) {
+            core::hint::cold_path();
+            self.with_profile(id, |profile| local.watch.join(id, profile.filter, profile.distance()))?;
+        }
+        if local.watch.cache_at(id).is_none() {
+            local.watch.set_cache(local.cache_of(self.id.load(Relaxed)));
+        }
+        Some(id)
+    }
+
+    /// Counts a new `block`. It is inlined, so that the stack starts at the caller of the function that it is in.
+    #[inline(always)]
+    fn count(&self, local: &Local, block: *mut u8, size: usize) {
+        if let Some(id) = self.joined(local)
+            && local.watch.is_due(size)
+        {
+            // SAFETY: the registers are those of the function that this is in.
+            unsafe { self.sample(local, id, block, size, &Registers::here()) };
+        }
+    }
+
+    /// # Safety
+    /// The function that took `registers` has not returned, and is this thread's.
+    #[inline(never)]
+    unsafe fn sample(&self, local: &Local, id: usize, block: *mut u8, size: usize, registers: &Registers) {
+        let distance = self.with_profile(id, |profile| {
+            if !block.is_null() && !local.watch.is_exempt.get() {
+                // SAFETY: the caller's promise.
+                unsafe { profile.add(block.addr(), size, registers) };
+            }
+            profile.distance()
+        });
+        distance.inspect(|&distance| local.watch.set_distance(distance));
+    }
+
+    /// Takes the sample of a block that is about to be freed, if it has one, and tells which profile's that is.
+    #[inline(always)]
+    fn forget(&self, local: &Local, address: usize) -> Option<(usize, Sample)> {
+        // SAFETY: the thread has joined this allocator's profile.
+        let id = self.joined(local).filter(|_| unsafe { local.watch.filter().may_have(address) })?;
+        self.remove_sample(id, address).map(|sample| (id, sample))
+    }
+
+    #[inline(never)]
+    fn remove_sample(&self, id: usize, address: usize) -> Option<Sample> {
+        let (show_peak, sample) =
+            self.with_profile(id, |profile| (profile.claim_peak(), profile.remove(address)))?;
+        show_peak.inspect(|show| show());
+        sample
+    }
+}
+
+#[doc(hidden)]
+impl SnugAlloc {
+    #[inline(always)]
+    #[must_use]
+    pub fn is_profiling(&self) -> bool {
+        self.gates.profile().is_some()
+    }
+
+    #[inline(never)]
+    pub unsafe extern "C" fn allocate_watched(
+        &self,
+        size: usize,
+        align: usize,
+        zeroed: bool,
+        local: &Local,
+    ) -> *mut u8 {
+        // SAFETY: the caller's promise.
+        let block = unsafe {
+            if zeroed {
+                self.allocate_zeroed_on(local, size, align)
+            } else {
+                self.allocate_on(local, size, align)
+            }
+        };
+        self.count(local, block, size);
+        block
+    }
+
+    #[inline(never)]
+    pub unsafe fn reallocate_watched(
+        &self,
+        local: &Local,
+        block: *mut u8,
+        old: Option<usize>,
+        size: usize,
+        align: usize,
+    ) -> *mut u8 {
+        // Once the block has moved, another thread may get its address and sample that.
+        let sample = self.forget(local, block.addr());
+        // SAFETY: the caller's promise.
+        let new = unsafe { self.reallocate_on(local, block, old, size, align) };
+        self.count(local, new, size);
+        if let Some((id, sample)) = sample.filter(|_| new.is_null()) {
+            self.with_profile(id, |profile| profile.insert(block.addr(), sample));
+        }
+        new
+    }
+
+    /// Frees a block by its address alone. Null is ignored: no sample has that address.
+    #[inline(never)]
+    pub unsafe fn free_watched(&self, local: &Local, block: *mut u8, size: usize) {
+        self.forget(local, block.addr());
+        // SAFETY: the caller's promise.
+        unsafe { self.free_on(local, block, size) };
+    }
+
+    /// A small block from the thread's cache, if a profile is running and lets the request pass.
+    #[inline(always)]
+    pub fn take_unsampled(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
+        let (class, cache) = (Class::small(size, align)?, local.watch.cache_at(self.gates.allocate())?);
+        local.watch.if_passing(size, || cache.pop(class, size, align)).map(NonNull::with_exposed_provenance)
+    }
+
+    /// Keeps a block in the thread's cache if a profile is running and has not sampled it, and tells whether it did.
+    #[inline(always)]
+    pub unsafe fn keep_unsampled(&self, local: &Local, block: *mut u8) -> bool {
+        let address = block.addr();
+        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
+        let keep = |cache: &Cache| unsafe {
+            !local.watch.filter().has_any_near(address) && cache.push(label_at(address), address)
+        };
+        USES_CACHES
+            && !address.is_multiple_of(MIN_PAGE)
+            && local.watch.cache_at(self.gates.allocate()).is_some_and(keep)
+    }
+}

@@ -1,0 +1,93 @@
+//! Telling with no lock that a block is not sampled: a byte for each KiB of addresses, modulo 4 GiB.
+//!
+//! The byte is zero with no sample there. It tells where in the KiB a lone sample lies, or else counts them. Blocks
+//! that lie together share a line of it, and only the pages that count a sample take memory.
+
+use crate::os::memory;
+use core::ops::Range;
+use core::ptr;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+const GRAIN_BITS: u32 = 10;
+const LEN: usize = 1 << (u32::BITS - GRAIN_BITS);
+/// The flag of a lone sample's place.
+const LONE: u8 = 0x80;
+/// A count that has come this far stays.
+const MANY: u8 = LONE - 1;
+
+fn lone(address: usize) -> u8 {
+    LONE | (address >> 3) as u8
+}
+
+/// The address of the bytes, which change under the sampler's lock. They are relaxed: whatever brings a thread a
+/// sampled block brings it the byte that was written for it.
+#[derive(Clone, Copy)]
+pub(crate) struct Filter(usize);
+
+impl Filter {
+    /// One that may not be asked.
+    pub(crate) const NONE: Filter = Filter(0);
+
+    pub(super) fn map() -> Option<Filter> {
+        memory::map_metadata(LEN).map(|bytes| Filter(bytes.start))
+    }
+
+    pub(super) fn mapping(self) -> Range<usize> {
+        self.0..self.0 + LEN
+    }
+
+    /// # Safety
+    /// The filter is from [`map`](Self::map), and its [`mapping`](Self::mapping) is still there.
+    #[inline(always)]
+    unsafe fn byte(&self, address: usize) -> &AtomicU8 {
+        // SAFETY: the caller's promise, and the index is below the length.
+        unsafe { &*ptr::with_exposed_provenance(self.0 + (address as u32 >> GRAIN_BITS) as usize) }
+    }
+
+    /// # Safety
+    /// As for [`byte`](Self::byte).
+    #[inline(always)]
+    pub(crate) unsafe fn has_any_near(self, address: usize) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe { self.byte(address) }.load(Relaxed) != 0
+    }
+
+    /// It is seldom wrong, and never for a block that is sampled.
+    ///
+    /// # Safety
+    /// As for [`byte`](Self::byte).
+    #[inline(always)]
+    pub(crate) unsafe fn may_have(self, address: usize) -> bool {
+        // SAFETY: the caller's promise.
+        let byte = unsafe { self.byte(address) }.load(Relaxed);
+        (1..=MANY).contains(&byte) || byte == lone(address)
+    }
+
+    /// # Safety
+    /// As for [`byte`](Self::byte).
+    #[inline]
+    pub(super) unsafe fn add(self, address: usize) {
+        // SAFETY: the caller's promise.
+        let byte = unsafe { self.byte(address) };
+        let new = match byte.load(Relaxed) {
+            0 => lone(address),
+            LONE.. => 2,
+            count => MANY.min(count + 1),
+        };
+        byte.store(new, Relaxed);
+    }
+
+    /// # Safety
+    /// As for [`byte`](Self::byte).
+    #[inline]
+    pub(super) unsafe fn remove(self, address: usize) {
+        // SAFETY: the caller's promise.
+        let byte = unsafe { self.byte(address) };
+        let new = match byte.load(Relaxed) {
+            0 | LONE.. => 0,
+            MANY => MANY,
+            count => count - 1,
+        };
+        byte.store(new, Relaxed);
+    }
+}

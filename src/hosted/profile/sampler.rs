@@ -1,0 +1,238 @@
+//! What the sampler's lock guards: the live samples, and the sheet that they are summed in.
+
+use super::filter::Filter;
+use super::odds::{Odds, Weight};
+use super::sheet::{Sheet, Site};
+use crate::os::words::{Birthmark, Words};
+use crate::os::{self, MapError, MappedTable, MappedVec, memory};
+use crate::support::checksum::mix_widely;
+use crate::support::resident::Resident;
+use crate::unwind::{Frame, Journal, Listing, Registers, Unwinder};
+use core::ops::Range;
+
+/// A peak is shown to whoever asked only if it is this part higher than the last, so that all of them cost O(peak).
+const PEAK_STEP: u64 = 32;
+
+/// How a profile is to be taken.
+pub(crate) struct Plan {
+    /// The mean bytes between samples. It is not zero.
+    pub(crate) interval: usize,
+    pub(crate) words: Words,
+    /// For the C library: all frames in it are the allocator's, and the child of a `fork` must not touch the words.
+    pub(crate) library: Option<Birthmark>,
+    /// It is called with no lock, as the live bytes are about to fall from a peak.
+    pub(crate) on_peak: Option<fn()>,
+}
+
+/// A live block that was sampled.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sample {
+    site: Site,
+    weight: Weight,
+}
+
+/// The sheet, and the way to each stack's place in it.
+struct Sites {
+    sheet: Sheet,
+    /// By a hash of the frames.
+    places: MappedTable<Site>,
+}
+
+impl Journal for Sites {
+    type Entry = Site;
+
+    fn list(&mut self, code: Listing<'_>) -> Option<()> {
+        self.sheet.add_code(code)
+    }
+
+    fn enter(&mut self, frames: &[Frame]) -> Option<Site> {
+        let key = frames.iter().fold(0, |hash, frame| mix_widely(hash, frame.0)) | 1;
+        self.places.get(key).copied().or_else(|| {
+            self.places.reserve()?;
+            self.sheet.add_site(frames).inspect(|&site| _ = self.places.insert(key, site))
+        })
+    }
+}
+
+/// One profile, from its start on.
+pub(crate) struct Profile {
+    /// A number that no other profile and no allocator has.
+    pub(crate) id: usize,
+    pub(crate) filter: Filter,
+    odds: Odds,
+    /// By address.
+    samples: MappedTable<Sample>,
+    sites: Sites,
+    /// The estimate of the live bytes: now, at its highest, and when a peak was last shown.
+    live: u64,
+    peak: u64,
+    shown: u64,
+    library: Option<Birthmark>,
+    on_peak: Option<fn()>,
+    unwinder: Unwinder<Sites>,
+}
+
+impl Profile {
+    pub(crate) fn distance(&mut self) -> usize {
+        self.odds.distance()
+    }
+
+    /// Whether it is another process's.
+    #[inline]
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.library.as_ref().is_some_and(Birthmark::is_in_child)
+    }
+
+    /// Samples the new block of `size` bytes at `address`.
+    ///
+    /// # Safety
+    /// The function that took `registers` has not returned, and is this thread's.
+    pub(crate) unsafe fn add(&mut self, address: usize, size: usize, registers: &Registers) {
+        // SAFETY: the caller's promise.
+        let Some(site) = (unsafe { self.unwinder.entry(registers, &mut self.sites) }) else {
+            return self.sites.sheet.count_lost();
+        };
+        let weight = self.odds.weight(size);
+        self.sites.sheet.count_allocated(site, weight);
+        self.insert(address, Sample { site, weight });
+    }
+
+    pub(crate) fn insert(&mut self, address: usize, sample: Sample) {
+        // One is still there if a signal handler freed its block in the middle of a sample.
+        self.remove(address);
+        if self.samples.insert(address as u64, sample).is_none() {
+            return self.sites.sheet.count_lost();
+        }
+        // SAFETY: the filter outlives every profile.
+        unsafe { self.filter.add(address) };
+        self.sites.sheet.count_live(sample.site, sample.weight, false);
+        self.live += sample.weight.bytes;
+        if self.live > self.peak {
+            self.peak = self.live;
+            self.sites.sheet.count_peak();
+        }
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, address: usize) -> Option<Sample> {
+        let sample = self.samples.remove(address as u64)?;
+        // SAFETY: the filter outlives every profile.
+        unsafe { self.filter.remove(address) };
+        self.sites.sheet.count_live(sample.site, sample.weight, true);
+        self.live -= sample.weight.bytes;
+        Some(sample)
+    }
+
+    /// Whom to tell of a peak, if this is one that has yet to be shown.
+    #[inline]
+    pub(crate) fn claim_peak(&mut self) -> Option<fn()> {
+        let hook = self.on_peak.filter(|_| self.live > self.shown + self.shown / PEAK_STEP)?;
+        self.shown = self.live;
+        Some(hook)
+    }
+
+    /// Notes the parts of resident memory, and the free bytes that each site pins, from those of each live block.
+    pub(crate) fn measure(&self, resident: Resident, pinned_by: impl Fn(usize) -> usize) {
+        self.sites.places.iter().for_each(|(_, site)| self.sites.sheet.clear_pinned(site));
+        for (address, Sample { site, weight }) in self.samples.iter() {
+            self.sites.sheet.count_pinned(site, weight, pinned_by(address as usize));
+        }
+        self.sites.sheet.set_resident(resident);
+    }
+}
+
+/// An instance's profiles. All zeros has had none.
+#[repr(C)]
+pub(crate) struct Sampler {
+    /// It stays from the first profile on, because a thread may still be looking at it when one is stopped.
+    filter: Filter,
+    /// The sheet of the last profile, once that has stopped.
+    stopped: Slot<Sheet>,
+    running: Slot<Profile>,
+}
+
+/// An `Option` that is empty when it is all zeros, so that an instance need not touch its pages.
+#[repr(u8)]
+enum Slot<T> {
+    Empty = 0,
+    Full(T),
+}
+
+impl Sampler {
+    #[inline(always)]
+    pub(crate) fn running(&mut self) -> Option<&mut Profile> {
+        if let Slot::Full(profile) = &mut self.running { Some(profile) } else { None }
+    }
+
+    /// Begins a profile, unless there is no memory. None is running.
+    pub(crate) fn start(
+        &mut self,
+        id: usize,
+        Plan { interval, words, library, on_peak }: Plan,
+    ) -> Option<()> {
+        if self.filter.mapping().start == 0 {
+            self.filter = Filter::map()?;
+        }
+        let seed = [id, self.filter.mapping().start, os::now_ms() as usize, std::process::id() as usize];
+        self.stopped = Slot::Empty;
+        self.running = Slot::Full(Profile {
+            id,
+            filter: self.filter,
+            odds: Odds::new(interval, seed.into_iter().fold(0, |seed, part| mix_widely(seed, part as u64))),
+            samples: MappedTable::default(),
+            sites: Sites { sheet: Sheet::new(words, interval), places: MappedTable::default() },
+            live: 0,
+            peak: 0,
+            shown: 0,
+            unwinder: Unwinder::new(library.is_some()),
+            library,
+            on_peak,
+        });
+        Some(())
+    }
+
+    /// Ends the running profile, and keeps its sheet alone.
+    pub(crate) fn stop(&mut self) {
+        if let Slot::Full(profile) = core::mem::replace(&mut self.running, Slot::Empty) {
+            // SAFETY: the filter outlives every profile.
+            profile.samples.iter().for_each(|(address, _)| unsafe { self.filter.remove(address as usize) });
+            self.stopped = Slot::Full(profile.sites.sheet);
+        }
+    }
+
+    /// The words of the running profile, or else of the last.
+    pub(crate) fn copy(&mut self) -> Option<Result<MappedVec<u64>, MapError>> {
+        match (&mut self.running, &mut self.stopped) {
+            (Slot::Full(Profile { sites: Sites { sheet, .. }, .. }), _) | (_, Slot::Full(sheet)) => {
+                Some(sheet.copy())
+            }
+            _ => None,
+        }
+    }
+
+    /// Calls `visit` with each of its mappings.
+    pub(crate) fn each_mapping(&self, visit: &mut dyn FnMut(Range<usize>)) {
+        if self.filter.mapping().start != 0 {
+            visit(self.filter.mapping());
+        }
+        match (&self.running, &self.stopped) {
+            (Slot::Full(Profile { samples, sites, unwinder, .. }), _) => {
+                [samples.mapping(), sites.places.mapping(), sites.sheet.mapping(), unwinder.mapping()]
+                    .into_iter()
+                    .for_each(visit);
+            }
+            (_, Slot::Full(sheet)) => visit(sheet.mapping()),
+            _ => {}
+        }
+    }
+
+    /// # Safety
+    /// Nobody uses the filter afterwards.
+    pub(crate) unsafe fn dismantle(&mut self) {
+        (self.running, self.stopped) = (Slot::Empty, Slot::Empty);
+        if self.filter.mapping().start != 0 {
+            // SAFETY: the caller's promise.
+            unsafe { memory::unmap(self.filter.mapping()) };
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Starting and stopping an allocator's profile, and copying it.
+
+use super::SnugAlloc;
+use super::instance::all_locks::AllLocks;
+use super::instance::registry::REGISTRY;
+use super::profile::sampler::Plan;
+use super::thread::local::Local;
+use super::thread::with_local;
+use crate::os::{MapError, MappedVec};
+use core::sync::atomic::Ordering::Relaxed;
+
+pub(crate) enum Refusal {
+    IsRunning,
+    NoMemory,
+}
+
+impl AllLocks {
+    /// Brings the pins and the resident memory of the running profile up to date.
+    fn measure_profile(&self) {
+        if self.instance.sampler.lock().running().is_some_and(|profile| !profile.is_inherited()) {
+            let resident = self.resident();
+            let mut sampler = self.instance.sampler.lock();
+            sampler.running().inspect(|profile| profile.measure(resident, |address| self.pinned_by(address)));
+        }
+    }
+}
+
+impl SnugAlloc {
+    /// Every lock is held.
+    fn set_profile(&self, locks: &AllLocks, id: Option<usize>) {
+        self.gates.set_profile(id);
+        self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
+        if locks.instance.has_strays.load(Relaxed) {
+            self.gates.distrust_layouts();
+        }
+    }
+
+    pub(crate) fn start_sampling(&self, plan: Plan) -> Result<(), Refusal> {
+        self.instance_or_new().ok_or(Refusal::NoMemory)?;
+        let id = REGISTRY.lock().new_id().ok_or(Refusal::NoMemory)?;
+        let locks = self.lock_all().ok_or(Refusal::NoMemory)?;
+        let mut sampler = locks.instance.sampler.lock();
+        if sampler.running().is_some() {
+            return Err(Refusal::IsRunning);
+        }
+        sampler.start(id, plan).ok_or(Refusal::NoMemory)?;
+        self.set_profile(&locks, Some(id));
+        Ok(())
+    }
+
+    pub(crate) fn stop_sampling(&self) {
+        if let Some(locks) = self.lock_all() {
+            locks.measure_profile();
+            locks.instance.sampler.lock().stop();
+            self.set_profile(&locks, None);
+        }
+    }
+
+    /// For the child of a `fork`, which has one thread: calls no longer pass the sampler.
+    pub(crate) fn abandon_sampling(&self) {
+        self.gates.set_profile(None);
+        self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
+    }
+
+    /// The sheet of the running profile or of the last, if there has been one.
+    pub(crate) fn copy_sheet(&self) -> Option<Result<MappedVec<u64>, MapError>> {
+        let locks = self.lock_all()?;
+        locks.measure_profile();
+        locks.instance.sampler.lock().copy()
+    }
+
+    /// Brings the sheet of the running profile up to date, and shows a peak if this is one.
+    pub(crate) fn measure_sheet(&self) {
+        let show_peak = self.lock_all().and_then(|locks| {
+            locks.measure_profile();
+            locks.instance.sampler.lock().running()?.claim_peak()
+        });
+        show_peak.inspect(|show| show());
+    }
+}
+
+impl Local {
+    /// Runs `work`, and samples none of the blocks that this thread allocates meanwhile. Not public API.
+    #[doc(hidden)]
+    pub fn unsampled<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore<'local>(&'local Local, bool);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.watch.is_exempt.set(self.1);
+            }
+        }
+        let _restore = Restore(self, self.watch.is_exempt.replace(true));
+        work()
+    }
+}
+
+/// As [`Local::unsampled`], for the calls of Rust code.
+pub(crate) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
+    with_local(|local| local.unsampled(work))
+}

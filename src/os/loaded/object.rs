@@ -1,0 +1,129 @@
+//! A loaded ELF object, read through its program headers.
+
+use crate::os::memory;
+use crate::support::checksum::mix_widely;
+use core::ffi::CStr;
+use core::ops::Range;
+use core::{ptr, slice};
+use libc::{Elf64_Ehdr, Elf64_Phdr};
+
+/// The program or a library. Whoever makes one promises that it stays loaded while the value and what it gave are used.
+#[derive(Clone, Copy)]
+pub(crate) struct Object {
+    headers: &'static [Elf64_Phdr],
+    /// What the loader added to the addresses in the file.
+    bias: usize,
+    name: &'static [u8],
+}
+
+impl Object {
+    pub(crate) fn program() -> Option<Object> {
+        // SAFETY: the system tells where the program's headers are, and how many.
+        let headers = unsafe {
+            let first = ptr::with_exposed_provenance::<Elf64_Phdr>(libc::getauxval(libc::AT_PHDR) as usize);
+            slice::from_raw_parts(first.as_ref().map(|_| first)?, libc::getauxval(libc::AT_PHNUM) as usize)
+        };
+        let (object, address) = (Object { headers, bias: 0, name: b"" }, headers.as_ptr().addr());
+        match object.segments(libc::PT_PHDR).next() {
+            Some(own) => Some(object.placed(address.wrapping_sub(own.p_vaddr as usize), None)),
+            // A static program's headers do not list themselves, and follow the file's own.
+            None => object.with_offset_at(size_of::<Elf64_Ehdr>(), address),
+        }
+    }
+
+    /// The object, if it is one, whose file starts at `front`. It has yet to be placed.
+    ///
+    /// # Safety
+    /// See the type. The page at `front` can be read.
+    pub(super) unsafe fn with_header_at(front: usize) -> Option<Object> {
+        front.is_multiple_of(memory::page_size()).then_some(())?;
+        // SAFETY: the caller's promise, and any bytes are a header.
+        let file = unsafe { &*ptr::with_exposed_provenance::<Elf64_Ehdr>(front) };
+        let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
+        let is_in_page = offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= memory::page_size();
+        let is_sound = file.e_ident.starts_with(b"\x7fELF\x02") && offset.is_multiple_of(8) && is_in_page;
+        // SAFETY: they are aligned and in that page, and any bytes are headers.
+        let headers =
+            || unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(front + offset), count) };
+        is_sound.then(|| Object { headers: headers(), bias: 0, name: b"" })
+    }
+
+    pub(super) fn placed(self, bias: usize, name: Option<&'static CStr>) -> Object {
+        Object { bias, name: name.map_or(b"", CStr::to_bytes), ..self }
+    }
+
+    /// Placed so that the byte at `offset` in its file lies at `address`.
+    pub(super) fn with_offset_at(self, offset: usize, address: usize) -> Option<Object> {
+        let within = |segment: &Elf64_Phdr| (offset as u64).wrapping_sub(segment.p_offset);
+        let segment = self.segments(libc::PT_LOAD).find(|segment| within(segment) < segment.p_filesz)?;
+        Some(self.placed(address.wrapping_sub((segment.p_vaddr + within(segment)) as usize), None))
+    }
+
+    pub(crate) fn bias(&self) -> usize {
+        self.bias
+    }
+
+    /// As the loader knows it. It may be empty.
+    pub(super) fn name(&self) -> &'static [u8] {
+        self.name
+    }
+
+    pub(crate) fn is(&self, other: &Object) -> bool {
+        ptr::eq(self.headers, other.headers)
+    }
+
+    fn segments(&self, kind: u32) -> impl Iterator<Item = &'static Elf64_Phdr> + use<> {
+        self.headers.iter().filter(move |header| header.p_type == kind)
+    }
+
+    fn addresses(&self, segment: &Elf64_Phdr) -> Range<usize> {
+        let start = self.bias.wrapping_add(segment.p_vaddr as usize);
+        start..start.wrapping_add(segment.p_filesz as usize)
+    }
+
+    /// The loaded segment that has `address`, if it allows the `access`.
+    fn segment_at(&self, address: usize, access: u32) -> Option<&'static Elf64_Phdr> {
+        self.segments(libc::PT_LOAD)
+            .find(|it| it.p_flags & access != 0 && self.addresses(it).contains(&address))
+    }
+
+    /// The addresses of the code around `address`, and where that starts in the file.
+    pub(crate) fn code_at(&self, address: usize) -> Option<(Range<usize>, u64)> {
+        self.segment_at(address, libc::PF_X).map(|segment| (self.addresses(segment), segment.p_offset))
+    }
+
+    /// The bytes from `address` to the end of its segment. Only those that never change may be read.
+    pub(crate) fn bytes_from(&self, address: usize) -> Option<&'static [u8]> {
+        let end = self.addresses(self.segment_at(address, libc::PF_R)?).end;
+        // SAFETY: the segment is loaded, and can be read.
+        Some(unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(address), end - address) })
+    }
+
+    fn bytes_of(&self, segment: &Elf64_Phdr) -> Option<&'static [u8]> {
+        self.bytes_from(self.addresses(segment).start)?.get(..segment.p_filesz as usize)
+    }
+
+    /// The section `.eh_frame_hdr`.
+    pub(crate) fn frame_index(&self) -> Option<&'static [u8]> {
+        self.bytes_of(self.segments(libc::PT_GNU_EH_FRAME).next()?)
+    }
+
+    pub(crate) fn build_id(&self) -> Option<&'static [u8]> {
+        use object::read::elf::NoteIterator;
+        type File = object::elf::FileHeader64<object::NativeEndian>;
+        self.segments(libc::PT_NOTE).find_map(|segment| {
+            let endian = object::NativeEndian::default();
+            let notes = NoteIterator::<File>::new(endian, segment.p_align, self.bytes_of(segment)?).ok()?;
+            let mut notes = notes.map_while(Result::ok);
+            notes
+                .find(|note| note.n_type(endian) == object::elf::NT_GNU_BUILD_ID && note.name() == b"GNU")
+                .map(|note| note.desc())
+        })
+    }
+
+    /// A hash of its name and its shape. Another file may have the same, if it took this one's place.
+    pub(crate) fn likeness(&self) -> u64 {
+        let shape = self.headers.iter().flat_map(|header| [header.p_vaddr, header.p_filesz]);
+        shape.chain(self.name.iter().map(|&byte| byte.into())).fold(0, mix_widely)
+    }
+}

@@ -1,0 +1,28 @@
+//! A file under `/proc`, read with no allocation. Opening and closing it are points of cancellation.
+
+use core::ffi::{c_int, c_long};
+
+pub(crate) struct Descriptor(c_int);
+
+impl Descriptor {
+    /// `path` ends in zero.
+    pub(crate) fn open(path: &str) -> Option<Self> {
+        // SAFETY: the path ends in zero.
+        let open = || unsafe { libc::open(path.as_ptr().cast(), libc::O_RDONLY | libc::O_CLOEXEC) };
+        path.ends_with('\0').then(open).filter(|&descriptor| descriptor >= 0).map(Descriptor)
+    }
+
+    /// The bytes that the system `call`, which is used as `read` is, puts in `room`.
+    pub(crate) fn read<'room>(&self, call: c_long, room: &'room mut [u8]) -> &'room [u8] {
+        // SAFETY: the call writes only within the slice.
+        let len = unsafe { libc::syscall(call, self.0, room.as_mut_ptr(), room.len()) };
+        room.get(..len as usize).unwrap_or_default()
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        // SAFETY: the descriptor is ours.
+        unsafe { libc::close(self.0) };
+    }
+}

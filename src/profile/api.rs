@@ -1,0 +1,119 @@
+//! The methods of `SnugAlloc` that take profiles.
+
+use super::notes::Moment;
+use crate::hosted::SnugAlloc;
+use std::io::{self, ErrorKind, Write};
+
+impl SnugAlloc {
+    /// The usual argument of [`start_profile`](Self::start_profile): 512 KiB.
+    pub const DEFAULT_SAMPLE_BYTES: usize = 512 << 10;
+
+    /// Begins a heap profile, in place of any that was stopped. From now on, a block is sampled with its call stack about
+    /// every `sample_bytes` bytes that are allocated, in any thread. At 1, every block is.
+    ///
+    /// It needs the feature `profile`. Blocks that are live already are not in the profile.
+    ///
+    /// ```
+    /// use snugalloc::SnugAlloc;
+    ///
+    /// #[global_allocator]
+    /// static ALLOCATOR: SnugAlloc = SnugAlloc::new();
+    ///
+    /// fn main() -> std::io::Result<()> {
+    /// #   if !cfg!(all(target_os = "linux", target_pointer_width = "64")) { return Ok(()) }
+    ///     ALLOCATOR.start_profile(SnugAlloc::DEFAULT_SAMPLE_BYTES)?;
+    ///     let kept = vec![1u8; 30 << 20];
+    ///     let mut file = Vec::new(); // or `File::create("heap.pb.gz")?`, for `snug top`
+    ///     ALLOCATOR.write_profile(&mut file)?;
+    ///     ALLOCATOR.stop_profile();
+    ///     Ok(())
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    /// `sample_bytes` is zero, a profile is running, there is no memory, or the system is not Linux on x86-64 or AArch64.
+    pub fn start_profile(&self, sample_bytes: usize) -> io::Result<()> {
+        if sample_bytes == 0 {
+            return Err(io::Error::new(
+                ErrorKind::InvalidInput,
+                "a profile needs at least 1 byte between samples",
+            ));
+        }
+        system::start(self, sample_bytes)
+    }
+
+    /// Ends the running profile, if there is one, and with it all cost. It can still be written, as it was at this moment.
+    pub fn stop_profile(&self) {
+        system::stop(self);
+    }
+
+    /// Writes the running profile, or else the last one, as gzipped pprof: for `snug top`, `snug view` or
+    /// `go tool pprof`. It needs no `BufWriter`.
+    ///
+    /// Other threads wait only as for [`stats`](Self::stats), and while the sums are copied. Names and lines are then read
+    /// from the program's files. That allocates, but those blocks are not sampled.
+    ///
+    /// # Errors
+    /// No profile was started, there is no memory for the copy, or `out` failed.
+    pub fn write_profile(&self, mut out: impl Write) -> io::Result<()> {
+        out.write_all(&system::encode(self, Moment::Now)?).and_then(|()| out.flush())
+    }
+
+    /// As [`write_profile`](Self::write_profile), with the blocks that were live when they had the most bytes.
+    ///
+    /// # Errors
+    /// As for `write_profile`.
+    pub fn write_peak_profile(&self, mut out: impl Write) -> io::Result<()> {
+        out.write_all(&system::encode(self, Moment::Peak)?).and_then(|()| out.flush())
+    }
+}
+
+#[cfg(has_sampler)]
+mod system {
+    use super::{ErrorKind, Moment, SnugAlloc, io};
+    use crate::hosted::profile::sampler::Plan;
+    use crate::hosted::profiling::{Refusal, unsampled};
+    use crate::os::words::Words;
+    use crate::profile::encode::Encoder;
+    use std::vec::Vec;
+
+    pub(super) fn start(allocator: &SnugAlloc, interval: usize) -> io::Result<()> {
+        let words = Words::private().ok_or(ErrorKind::OutOfMemory)?;
+        let started = allocator.start_sampling(Plan { interval, words, library: None, on_peak: None });
+        started.map_err(|refusal| match refusal {
+            Refusal::IsRunning => io::Error::new(ErrorKind::ResourceBusy, "a profile is running already"),
+            Refusal::NoMemory => ErrorKind::OutOfMemory.into(),
+        })
+    }
+
+    pub(super) fn stop(allocator: &SnugAlloc) {
+        allocator.stop_sampling();
+    }
+
+    pub(super) fn encode(allocator: &SnugAlloc, moment: Moment) -> io::Result<Vec<u8>> {
+        let never =
+            || io::Error::new(ErrorKind::NotFound, "no profile was started: call start_profile first");
+        let sheet = allocator.copy_sheet().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
+        unsampled(|| Encoder::default().encode(&sheet, moment))
+    }
+}
+
+#[cfg(not(has_sampler))]
+mod system {
+    use super::{ErrorKind, Moment, SnugAlloc, io};
+    use std::vec::Vec;
+
+    fn unsupported() -> io::Error {
+        io::Error::new(ErrorKind::Unsupported, "profiles need Linux on x86-64 or AArch64")
+    }
+
+    pub(super) fn start(_: &SnugAlloc, _: usize) -> io::Result<()> {
+        Err(unsupported())
+    }
+
+    pub(super) fn stop(_: &SnugAlloc) {}
+
+    pub(super) fn encode(_: &SnugAlloc, _: Moment) -> io::Result<Vec<u8>> {
+        Err(unsupported())
+    }
+}

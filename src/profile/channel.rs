@@ -1,0 +1,189 @@
+//! The memory that `snug run` shares with a program: what it wishes, its requests for a report, and the profile's sheet.
+//!
+//! The program is left with no descriptor, and what it wrote outlives it.
+
+use super::encode::Encoder;
+use super::notes::Moment;
+use crate::hosted::SnugAlloc;
+use crate::hosted::profile::sampler::Plan;
+use crate::hosted::profile::sheet::Sheet;
+use crate::os::words::{Birthmark, FIRST_LEN, Words};
+use crate::os::{background, loaded, shared};
+use core::ffi::CStr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+use memmap2::{MmapOptions, MmapRaw};
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::vec::Vec;
+
+/// What the library is to do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wishes {
+    /// The mean bytes between samples, or zero for no profile.
+    pub interval: usize,
+    /// Whether the snapshot is to be that of the peak.
+    pub is_at_peak: bool,
+    /// Whether reports will be asked for while the program runs.
+    pub will_ask: bool,
+    /// The signal that asks for one, or zero.
+    pub signal: i32,
+}
+
+/// The sheet follows, at [`FIRST_LEN`].
+#[repr(C)]
+struct Contents {
+    /// The wishes. Relaxed: they are written before the program starts.
+    interval: AtomicUsize,
+    is_at_peak: AtomicU8,
+    will_ask: AtomicU8,
+    signal: AtomicU32,
+    /// The requests so far. Relaxed: they publish nothing.
+    asked: AtomicU32,
+    /// What that was when the last report began. It is released after the report, and acquired before it is read.
+    answered: AtomicU32,
+    /// The last program's path, up to a zero. Relaxed: it is read after the program has ended.
+    program: [AtomicU8; 4096],
+}
+
+/// Either end.
+#[derive(Debug)]
+pub struct Channel(MmapRaw);
+
+impl Channel {
+    /// The variable that names the file. A library that has this text knows this layout, and the sheet's.
+    pub const VARIABLE: &CStr = c"SNUG_CHANNEL_1";
+    /// The least length of the file.
+    pub const LEAST_LEN: u64 = 2 * FIRST_LEN as u64;
+
+    /// It does not allocate.
+    ///
+    /// # Errors
+    /// The file is too short, or cannot be mapped.
+    pub fn open(file: &File) -> io::Result<Self> {
+        if file.metadata()?.len() < Self::LEAST_LEN {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
+        MmapOptions::new().len(size_of::<Contents>()).map_raw(file).map(Channel)
+    }
+
+    fn contents(&self) -> &Contents {
+        // SAFETY: the mapping is aligned and that long, and any bytes are valid atomics.
+        unsafe { &*self.0.as_ptr().cast() }
+    }
+
+    /// Asks for a report. It may be called in a signal handler, on either side.
+    pub fn ask(&self) {
+        self.contents().asked.fetch_add(1, Relaxed);
+        shared::wake(&self.contents().asked);
+    }
+}
+
+/// The end of `snug run`.
+impl Channel {
+    /// It comes before the program starts.
+    pub fn wish(&self, wishes: Wishes) {
+        let Contents { interval, is_at_peak, will_ask, signal, .. } = self.contents();
+        interval.store(wishes.interval, Relaxed);
+        is_at_peak.store(wishes.is_at_peak.into(), Relaxed);
+        will_ask.store(wishes.will_ask.into(), Relaxed);
+        signal.store(wishes.signal.cast_unsigned(), Relaxed);
+    }
+
+    /// Waits up to `millis`, under a second, for a report after the one that was `seen`. Gives the number of the last.
+    #[must_use]
+    pub fn await_report(&self, seen: u32, millis: u32) -> u32 {
+        shared::sleep_while(&self.contents().answered, seen, millis);
+        self.contents().answered.load(Acquire)
+    }
+
+    /// Ends that wait.
+    pub fn interrupt(&self) {
+        shared::wake(&self.contents().answered);
+    }
+
+    /// The last program that the process ran with the library.
+    #[must_use]
+    pub fn program(&self) -> Option<PathBuf> {
+        let bytes =
+            self.contents().program.iter().map(|byte| byte.load(Relaxed)).take_while(|&byte| byte != 0);
+        Some(OsString::from_vec(bytes.collect())).filter(|path| !path.is_empty()).map(PathBuf::from)
+    }
+
+    /// The profile in the channel's `file`, if one was begun.
+    ///
+    /// # Errors
+    /// There is no memory, or the program has written over the sheet.
+    pub fn profile(file: &File, encoder: &mut Encoder, moment: Moment) -> io::Result<Option<Vec<u8>>> {
+        let mut words = Words::shared(file, FIRST_LEN).ok_or(ErrorKind::OutOfMemory)?;
+        let sheet = Sheet::copy_of(&mut words).map_err(|_| ErrorKind::OutOfMemory)?;
+        (!sheet.is_empty()).then(|| encoder.encode(&sheet, moment)).transpose()
+    }
+}
+
+/// The program's end.
+impl Channel {
+    /// What was wished.
+    #[must_use]
+    pub fn wishes(&self) -> Wishes {
+        let Contents { interval, is_at_peak, will_ask, signal, .. } = self.contents();
+        Wishes {
+            interval: interval.load(Relaxed),
+            is_at_peak: is_at_peak.load(Relaxed) != 0,
+            will_ask: will_ask.load(Relaxed) != 0,
+            signal: signal.load(Relaxed).cast_signed(),
+        }
+    }
+
+    /// Tells which program this is, and begins the profile in the channel's `file` if one is wished. It does not
+    /// allocate, but the C library may. It tells whether all went well.
+    #[must_use]
+    pub fn begin(&self, file: &File, allocator: &SnugAlloc, on_peak: fn()) -> bool {
+        let (wishes, scratch) = (self.wishes(), &mut [0; size_of::<loaded::Scratch>()]);
+        let path = loaded::path_of_program(scratch).iter().chain(&[0]);
+        self.contents().program.iter().zip(path).for_each(|(place, &byte)| place.store(byte, Relaxed));
+        let start = || {
+            let (words, library) = (Words::shared(file, FIRST_LEN)?, Some(Birthmark::new()?));
+            let on_peak = wishes.is_at_peak.then_some(on_peak);
+            allocator.start_sampling(Plan { interval: wishes.interval, words, library, on_peak }).ok()
+        };
+        wishes.interval == 0 || start().is_some()
+    }
+
+    /// Brings the sheet up to date for a report, and shows the peak if this is one.
+    pub fn measure(allocator: &SnugAlloc) {
+        allocator.measure_sheet();
+    }
+
+    /// For the child of a `fork`, which takes no profile.
+    pub fn leave(allocator: &SnugAlloc) {
+        allocator.abandon_sampling();
+    }
+
+    /// Starts a thread on `main`, which is to call [`answer`](Self::answer). It has every signal blocked.
+    ///
+    /// # Errors
+    /// The system cannot start a thread.
+    pub fn start_thread(
+        main: extern "system" fn(*mut core::ffi::c_void) -> *mut core::ffi::c_void,
+    ) -> io::Result<()> {
+        background::start_guest(main)
+    }
+
+    /// Has `report` answer each request, until the program has no thread left.
+    pub fn answer(&self, report: impl Fn()) {
+        let Contents { asked, answered, .. } = self.contents();
+        while !background::is_guest_alone() {
+            shared::sleep_while(asked, answered.load(Relaxed), 500);
+            let request = asked.load(Relaxed);
+            if request != answered.load(Relaxed) {
+                report();
+                answered.store(request, Release);
+                shared::wake(answered);
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Call stacks, from the tables that compilers leave for exceptions, so without frame pointers. gimli reads those, once
+//! for each call site. A walk allocates nothing and takes no lock. It touches `os` and `support`.
+
+mod code;
+mod registers;
+mod rule;
+mod stack;
+mod trail;
+
+pub(crate) use code::{Frame, Listing};
+pub(crate) use registers::Registers;
+
+use crate::os::MappedTable;
+use code::CodeMap;
+use core::ops::Range;
+use rule::{Position, Rule, RuleReader};
+use stack::Stack;
+use trail::Trails;
+
+/// A deeper stack loses its outermost frames.
+const MAX_DEPTH: usize = 256;
+
+/// What a walk's frames are for.
+pub(crate) trait Journal {
+    /// What it makes of a stack.
+    type Entry: Copy + Default;
+
+    /// Hears of code that is met for the first time. If it fails, the stack ends there.
+    fn list(&mut self, code: Listing<'_>) -> Option<()>;
+
+    /// It is to give the same for the same frames, and is not always asked again.
+    fn enter(&mut self, frames: &[Frame]) -> Option<Self::Entry>;
+}
+
+pub(crate) struct Unwinder<J: Journal> {
+    /// Whether a stack starts only where it leaves the library that this code is in.
+    skips_own_library: bool,
+    code: CodeMap,
+    /// By frame.
+    rules: MappedTable<Rule>,
+    reader: RuleReader,
+    stack: Stack,
+    trails: Trails<J::Entry>,
+    frames: [Frame; MAX_DEPTH],
+}
+
+impl<J: Journal> Unwinder<J> {
+    pub(crate) fn new(skips_own_library: bool) -> Self {
+        Unwinder {
+            skips_own_library,
+            code: CodeMap::new(),
+            rules: MappedTable::default(),
+            reader: RuleReader::new(),
+            stack: Stack::new(),
+            trails: Trails::new(),
+            frames: [Frame::default(); MAX_DEPTH],
+        }
+    }
+
+    /// The `journal`'s entry for the callers of the function that took `from`. Every call is given the same journal.
+    ///
+    /// # Safety
+    /// That function has not returned, and is this thread's.
+    #[inline]
+    pub(crate) unsafe fn entry(&mut self, from: &Registers, journal: &mut J) -> Option<J::Entry> {
+        // SAFETY: the caller's promise.
+        unsafe {
+            self.trails.at(from).recognise(from).or_else(|| {
+                let depth = self.walk(from, journal);
+                let entry = journal.enter(&self.frames[..depth]);
+                self.trails.at(from).end(entry);
+                entry
+            })
+        }
+    }
+
+    /// Fills in the frames, innermost first and as far as they have tables, and tells how many they are.
+    ///
+    /// # Safety
+    /// As for [`entry`](Self::entry).
+    #[inline(never)]
+    unsafe fn walk(&mut self, from: &Registers, journal: &mut J) -> usize {
+        let trail = self.trails.at(from);
+        trail.begin(from);
+        self.code.forget_passing();
+        let (mut position, mut depth, mut is_first) = (Position::at(from), 0, true);
+        while depth < MAX_DEPTH {
+            // SAFETY: the caller's promise: this thread is to return there.
+            let Some(code) = (unsafe { self.code.at(position.code, &mut |code| journal.list(code)) }) else {
+                trail.spoil();
+                self.frames[depth] = Frame::unlisted(position.code);
+                return depth + 1;
+            };
+            if !code.lasts {
+                trail.spoil();
+            }
+            let frame = code.frame(position.code);
+            let is_own = core::mem::take(&mut is_first)
+                || (depth == 0 && self.skips_own_library && code.is_own_library);
+            self.frames[depth] = frame;
+            depth += usize::from(!is_own);
+            let rule = self.rules.get(frame.0).copied().unwrap_or_else(|| {
+                let rule = self.reader.read(&code.object, position.code).unwrap_or_default();
+                code.is_certain.then(|| self.rules.insert(frame.0, rule));
+                rule
+            });
+            match rule.caller(position, &mut self.stack, trail) {
+                Some(caller) => position = caller,
+                None => break,
+            }
+        }
+        depth
+    }
+
+    pub(crate) fn mapping(&self) -> Range<usize> {
+        self.rules.mapping()
+    }
+}
