@@ -4,6 +4,7 @@ pub mod arenas;
 pub mod fixed;
 pub mod preloaded;
 pub mod processes;
+pub mod profiles;
 pub mod programs;
 pub mod rng;
 mod runs;

@@ -1,9 +1,9 @@
 //! Runs the suites that are named, and prints each one's tables as Markdown.
 
-use compare::{fixed, preloaded, processes};
+use compare::{fixed, preloaded, processes, profiles};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 14] = [
+const SUITES: [(&str, fn()); 15] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -18,6 +18,7 @@ const SUITES: [(&str, fn()); 14] = [
     ("shapes", preloaded::shapes),
     ("patterns", preloaded::patterns),
     ("calls", preloaded::calls),
+    ("profiles", profiles::profiles),
 ];
 
 fn main() -> ExitCode {

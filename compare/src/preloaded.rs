@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
-fn library(allocator: &str) -> PathBuf {
+pub fn library(allocator: &str) -> PathBuf {
     let system = |name: &str| PathBuf::from(format!("/usr/lib/{}-linux-gnu/{name}", std::env::consts::ARCH));
     let path = match allocator {
         "snugalloc" => beside_this("libsnug.so"),

@@ -8,7 +8,7 @@ pub struct Table {
     rows: Vec<(String, Vec<f64>)>,
 }
 
-fn geometric_mean(ratios: impl Iterator<Item = f64>) -> f64 {
+pub fn geometric_mean(ratios: impl Iterator<Item = f64>) -> f64 {
     let logs: Vec<f64> = ratios.filter(|ratio| !ratio.is_nan()).map(f64::ln).collect();
     (logs.iter().sum::<f64>() / logs.len() as f64).exp()
 }
