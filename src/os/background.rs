@@ -42,8 +42,8 @@ pub(crate) fn rest(millis: u32) -> bool {
 }
 
 #[cfg(has_sampler)]
-pub(crate) fn start_guest(work: system::ThreadMain) -> io::Result<()> {
-    system::keeping_errno(|| system::start_thread(work)).map(|_| HAS_GUEST.store(true, Relaxed))
+pub(crate) fn note_guest() {
+    HAS_GUEST.store(true, Relaxed);
 }
 
 /// For that thread itself: whether the program has none left.

@@ -46,13 +46,23 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
 
 /// Calls `visit` with each run of the pages of `range` that are resident, or that are not, and tells it which. Where
 /// the system cannot say, they all are.
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) {
+    if !range.is_empty() {
+        visit(range.start..range.end.next_multiple_of(page_size()), true);
+    }
+}
+
+#[cfg(target_os = "linux")]
 #[inline(never)]
 pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) {
-    let (mut flags, page) = ([0; 1024], page_size());
+    use system::residence::{BATCH, find_resident};
+    let (mut flags, page) = ([0; BATCH], page_size());
     let (mut run, mut is_resident) = (range.start..range.start, true);
     while run.end < range.end {
-        let count = (range.end - run.end).div_ceil(page).min(flags.len());
-        let is_known = system::find_resident(run.end..run.end + count * page, &mut flags);
+        let count = (range.end - run.end).div_ceil(page).min(BATCH * 4096 / page).max(1);
+        let is_known =
+            super::thread::unnoticed(|| find_resident(run.end..run.end + count * page, &mut flags));
         for flag in flags.iter().take(count) {
             if is_resident != (!is_known || flag & 1 != 0) {
                 if !run.is_empty() {

@@ -18,6 +18,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::time::Instant;
 use std::vec::Vec;
 
 /// What the library is to do.
@@ -163,26 +164,20 @@ impl Channel {
         allocator.abandon_sampling();
     }
 
-    /// Starts a thread on `main`, which is to call [`answer`](Self::answer). It has every signal blocked.
-    ///
-    /// # Errors
-    /// The system cannot start a thread.
-    pub fn start_thread(
-        main: extern "system" fn(*mut core::ffi::c_void) -> *mut core::ffi::c_void,
-    ) -> io::Result<()> {
-        background::start_guest(main)
-    }
-
-    /// Has `report` answer each request, until the program has no thread left.
+    /// Has `report` answer each request, until the program has no thread left. It is for a thread of its own.
     pub fn answer(&self, report: impl Fn()) {
         let Contents { asked, answered, .. } = self.contents();
+        background::note_guest();
         while !background::is_guest_alone() {
             shared::sleep_while(asked, answered.load(Relaxed), 500);
             let request = asked.load(Relaxed);
             if request != answered.load(Relaxed) {
+                let start = Instant::now();
                 report();
                 answered.store(request, Release);
                 shared::wake(answered);
+                // A report holds up the program, which must get most of the time however often it is asked.
+                std::thread::sleep(3 * start.elapsed());
             }
         }
     }

@@ -24,8 +24,14 @@ fn is_ours(call: &Call) -> bool {
     // With line tables alone, an inlined function is known only by its file.
     const FILES: [&str; 3] =
         ["src/hosted/api.rs", "src/hosted/ops/watched.rs", "src/hosted/thread/storage.rs"];
-    call.name().trim_start_matches('<').starts_with("snugalloc::")
-        || FILES.iter().any(|it| call.file.ends_with(it))
+    // All but the first are for a program that is linked with the C library's archive.
+    const MODULES: [&str; 4] = ["snugalloc::", "snug::malloc::", "snug::process::", "snug::operators::"];
+    const FUNCTIONS: [&str; 7] =
+        ["malloc", "calloc", "realloc", "reallocarray", "posix_memalign", "aligned_alloc", "memalign"];
+    let name = call.name();
+    MODULES.iter().any(|module| name.trim_start_matches('<').starts_with(module))
+        || FUNCTIONS.contains(&&*name)
+        || FILES.iter().any(|file| call.file.ends_with(file))
 }
 
 /// The calls at one frame, and how many of the innermost are the allocator's.
@@ -36,11 +42,15 @@ struct Named {
     ours: usize,
 }
 
-/// Turns sheets into files. It keeps the symbols that it has read, for the next.
+/// An object's path and build id.
+type Identity = (PathBuf, Vec<u8>);
+
+/// Turns sheets into files. It keeps the names that it has found, for the next, but no file: that may be written over
+/// once its library is unloaded.
 #[derive(Default)]
 pub struct Encoder {
-    /// By path and build id.
-    symbols: HashMap<(PathBuf, Vec<u8>), Symbols>,
+    /// By their addresses.
+    calls: HashMap<Identity, HashMap<u64, Vec<Call>>>,
 }
 
 impl fmt::Debug for Encoder {
@@ -54,9 +64,9 @@ impl Encoder {
         let overwritten =
             || io::Error::new(ErrorKind::InvalidData, "the program wrote over the profile's memory");
         let samples = Samples::read(sheet, moment).ok_or_else(overwritten)?;
-        let mut named: HashMap<u64, Named> = HashMap::new();
+        let (mut named, mut symbols) = (HashMap::<u64, Named>::new(), HashMap::new());
         for &frame in samples.sites.iter().flat_map(|site| &site.frames) {
-            named.entry(frame.0).or_insert_with(|| self.name(frame, &samples.code));
+            named.entry(frame.0).or_insert_with(|| self.name(frame, &samples.code, &mut symbols));
         }
         let mut builder = Builder::new(&samples);
         samples.sites.iter().for_each(|site| builder.add_sample(site, &named));
@@ -65,13 +75,17 @@ impl Encoder {
         file.finish()
     }
 
-    fn name(&mut self, frame: Frame, code: &[Code]) -> Named {
+    /// `symbols` has those that were read for this sheet, by the code's number.
+    fn name(&mut self, frame: Frame, code: &[Code], symbols: &mut HashMap<usize, Symbols>) -> Named {
         let calls = code.get(frame.number().wrapping_sub(1)).map_or(Vec::new(), |code| {
-            let symbols = self.symbols.entry((code.path.clone(), code.build_id.clone()));
-            symbols.or_insert_with(|| Symbols::of(code)).calls_at(frame.address())
+            let known = self.calls.entry((code.path.clone(), code.build_id.clone())).or_default();
+            let find = || {
+                symbols.entry(frame.number()).or_insert_with(|| Symbols::of(code)).calls_at(frame.address())
+            };
+            known.entry(frame.address()).or_insert_with(find).clone()
         });
         let to_entry = calls.iter().position(is_entry).map(|place| place + 1);
-        Named { to_entry, ours: calls.iter().take_while(|call| is_ours(call)).count(), calls }
+        Named { to_entry, ours: calls.iter().rposition(is_ours).map_or(0, |place| place + 1), calls }
     }
 }
 

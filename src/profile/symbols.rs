@@ -55,8 +55,8 @@ impl Image {
     /// The file at `path`, if it has this build id, which may be empty.
     fn open(path: PathBuf, build_id: &[u8]) -> Option<Image> {
         let file = path.is_file().then(|| File::open(&path).ok())??;
-        // SAFETY: the file is a running program's, or holds its debug information. Linkers and installers replace such a
-        // file, and do not write to it.
+        // SAFETY: the file is a program's, or holds its debug information, and is mapped only while one profile is
+        // written. As for the standard library's backtraces, nobody is to shorten it meanwhile.
         let image = Image { bytes: unsafe { Mmap::map(&file) }.ok()?, path };
         (image.parsed()?.build_id().ok()?.unwrap_or_default() == build_id).then_some(image)
     }

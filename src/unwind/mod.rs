@@ -39,7 +39,6 @@ pub(crate) struct Unwinder<J: Journal> {
     /// By frame.
     rules: MappedTable<Rule>,
     reader: RuleReader,
-    stack: Stack,
     trails: Trails<J::Entry>,
     frames: [Frame; MAX_DEPTH],
 }
@@ -51,7 +50,6 @@ impl<J: Journal> Unwinder<J> {
             code: CodeMap::new(),
             rules: MappedTable::default(),
             reader: RuleReader::new(),
-            stack: Stack::new(),
             trails: Trails::new(),
             frames: [Frame::default(); MAX_DEPTH],
         }
@@ -83,6 +81,7 @@ impl<J: Journal> Unwinder<J> {
         let trail = self.trails.at(from);
         trail.begin(from);
         self.code.forget_passing();
+        let mut stack = Stack::at(from.stack);
         let (mut position, mut depth, mut is_first) = (Position::at(from), 0, true);
         while depth < MAX_DEPTH {
             // SAFETY: the caller's promise: this thread is to return there.
@@ -104,11 +103,14 @@ impl<J: Journal> Unwinder<J> {
                 code.is_certain.then(|| self.rules.insert(frame.0, rule));
                 rule
             });
-            match rule.caller(position, &mut self.stack, trail) {
+            match rule.caller(position, &mut stack, trail) {
                 Some(caller) => position = caller,
+                None if rule.is_outermost() => return depth,
                 None => break,
             }
         }
+        // A walk that ends anywhere else may have strayed from the stack.
+        trail.spoil();
         depth
     }
 

@@ -66,7 +66,7 @@ impl Position {
     }
 }
 
-/// The default has no caller.
+/// The default leads to no caller.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Rule {
     top: Place,
@@ -78,9 +78,15 @@ pub(super) struct Rule {
     frame: Option<Place>,
     /// Whether the caller was interrupted, and may have another stack.
     is_signal: bool,
+    /// Whether the table says that there is no caller.
+    is_outermost: bool,
 }
 
 impl Rule {
+    pub(super) fn is_outermost(self) -> bool {
+        self.is_outermost
+    }
+
     #[inline(always)]
     pub(super) fn caller<T: Copy>(
         self,
@@ -89,12 +95,7 @@ impl Rule {
         trail: &mut Trail<T>,
     ) -> Option<Position> {
         let mut follow = |address: usize, trail: &mut Trail<T>| {
-            let word = stack.word_at(address);
-            match word {
-                Some(word) => trail.depend_on(word),
-                None => trail.spoil(),
-            }
-            word.map(|word| word.value)
+            stack.word_at(address).inspect(|&word| trail.depend_on(word)).map(|word| word.value)
         };
         let top = self.top.address(from, 0, trail)?;
         let top = if self.is_top_saved { follow(top, trail)? } else { top };
@@ -165,6 +166,10 @@ impl RuleReader {
             RegisterRule::Expression(expression) => computed(expression).filter(|it| !it.1).map(|it| it.0),
             _ => None,
         };
+        let code = row.register(entry.cie().return_address_register())?;
+        if code == RegisterRule::Undefined {
+            return Some(Rule { is_outermost: true, ..Rule::default() });
+        }
         let (top, is_top_saved) = match *row.cfa() {
             CfaRule::RegisterAndOffset { register, offset } => (Place::new(register, offset)?, false),
             CfaRule::Expression(expression) => computed(expression)?,
@@ -173,9 +178,10 @@ impl RuleReader {
         Some(Rule {
             top,
             is_top_saved,
-            code: saved(row.register(entry.cie().return_address_register())?)?,
+            code: saved(code)?,
             frame: frame.map(|rule| saved(rule).unwrap_or_default()),
             is_signal: entry.is_signal_trampoline(),
+            is_outermost: false,
         })
     }
 }

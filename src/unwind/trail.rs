@@ -38,7 +38,8 @@ impl<T: Copy> Trail<T> {
     pub(super) unsafe fn recognise(&self, from: &Registers) -> Option<T> {
         let starts_alike = (self.code, self.stack) == (from.code, from.stack)
             && self.frame.is_none_or(|it| it == from.frame);
-        // SAFETY: while all earlier words were the same, a walk would read this one, and did so before.
+        // SAFETY: while all earlier words are the same, so are the frames. They led to the thread's first, so their
+        // tables are right, and this word is in the stack.
         let is_same = |word: &Word| unsafe {
             ptr::with_exposed_provenance::<usize>(word.address).read_volatile() == word.value
         };
@@ -63,7 +64,7 @@ impl<T: Copy> Trail<T> {
         if word.address == 0 { self.frame = Some(word.value) } else { self.depend_on(word) }
     }
 
-    /// The walk depends on something that may change unseen.
+    /// The walk depends on something that may change unseen, or has not come to the thread's first frame.
     pub(super) fn spoil(&mut self) {
         self.len = MAX_WORDS + 1;
     }

@@ -115,6 +115,8 @@ fn read_plan() -> Option<Plan> {
     let [stats, snapshot] = unsafe { &mut *std::ptr::addr_of_mut!(ROOMS) };
     let process =
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
+    // A program that is linked with the archive has a copy of its own, which serves it and reports.
+    (weak_address!("__libc_pvalloc") == weak_address!("snug_own__libc_pvalloc")).then_some(())?;
     let recorder = open_sink().map(|sink| Recorder::new(ByAddress, sink));
     Some(Plan {
         process,
@@ -193,7 +195,7 @@ fn save_snapshot() {
 
 extern "C" fn at_exit() {
     // A signal handler may have called `exit`, with the heap half changed.
-    let Some(plan) = own_plan().filter(|_| !ALLOCATOR.is_interrupted()) else { return };
+    let Some(plan) = own_plan().filter(|_| !ALLOCATOR.is_locked_here()) else { return };
     let write = || {
         let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
         save_snapshot();

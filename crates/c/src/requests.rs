@@ -5,13 +5,14 @@ use crate::fatal::say;
 use crate::process::ALLOCATOR;
 use crate::tls::local;
 use core::ffi::{c_int, c_void};
+use core::ptr::{null, null_mut};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use snugalloc::inspect::Snapshot;
 use snugalloc::profile::Channel;
 use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 
 struct Session {
     channel: Channel,
@@ -20,7 +21,6 @@ struct Session {
 }
 
 static SESSION: OnceLock<Session> = OnceLock::new();
-/// Nobody waits for it, because a signal handler may call `exit` under it.
 static PEAK: Mutex<Option<Snapshot>> = Mutex::new(None);
 /// It is held while a report is made, and tells whether that was the last.
 static IS_OVER: Mutex<bool> = Mutex::new(false);
@@ -45,19 +45,29 @@ pub fn begin(open: impl FnOnce() -> Option<Option<File>>, save: fn()) -> bool {
     IS_DONE.load(Relaxed)
 }
 
+/// Its holder is brief, unless this is a signal handler that has interrupted it.
+fn lock_peak() -> Option<MutexGuard<'static, Option<Snapshot>>> {
+    (0..1000).find_map(|_| PEAK.try_lock().inspect_err(|_| std::thread::yield_now()).ok())
+}
+
+/// Two threads may come in either order.
+fn keep_if_larger(snapshot: Snapshot) {
+    let is_larger = |peak: &Snapshot| peak.stats().used_bytes > snapshot.stats().used_bytes;
+    let peak = lock_peak().filter(|peak| !peak.as_ref().is_some_and(is_larger));
+    drop(peak.map(|mut peak| peak.replace(snapshot)));
+}
+
 fn keep_peak() {
-    if !ALLOCATOR.is_interrupted()
-        && let Ok(snapshot) = ALLOCATOR.snapshot()
-    {
-        drop(PEAK.try_lock().map(|mut peak| peak.replace(snapshot)));
+    if !ALLOCATOR.is_locked_here() {
+        ALLOCATOR.snapshot().into_iter().for_each(keep_if_larger);
     }
 }
 
 /// Saves the snapshot of the peak, if one is kept.
 pub fn save_peak(path: &Path) -> Option<io::Result<()>> {
-    let snapshot = PEAK.try_lock().ok()?.take()?;
+    let snapshot = lock_peak()?.take()?;
     let saved = snapshot.save(path);
-    drop(PEAK.try_lock().map(|mut peak| _ = peak.get_or_insert(snapshot)));
+    keep_if_larger(snapshot);
     Some(saved)
 }
 
@@ -76,18 +86,56 @@ extern "C" fn on_signal(_: c_int) {
     SESSION.get().inspect(|session| session.channel.ask());
 }
 
-extern "system" fn answer(_: *mut c_void) -> *mut c_void {
-    if let Some(Session { channel, save }) = SESSION.get() {
+/// Starts a thread with every signal blocked.
+fn start_thread(main: extern "C" fn(*mut c_void) -> *mut c_void) -> Option<libc::pthread_t> {
+    // SAFETY: each call gets places for plain values, which the calls before it have filled.
+    let thread = local().unsampled(|| unsafe {
+        let (mut all, mut before, mut thread) = core::mem::zeroed();
+        libc::sigfillset(&raw mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
+        let status = libc::pthread_create(&raw mut thread, null(), main, null_mut());
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, null_mut());
+        (status == 0).then_some(thread)
+    });
+    if thread.is_none() {
+        say(b"snugalloc: cannot start a thread to report while the program runs\n");
+    }
+    thread
+}
+
+/// A program may close or replace any descriptor at any time. So each report has a thread with descriptors of its own,
+/// which ends before its copies could keep a pipe open.
+extern "C" fn report_apart(_: *mut c_void) -> *mut c_void {
+    const UNSHARE: c_int = 2;
+    // SAFETY: the calls change only this thread's table. Linux has the first since 5.9.
+    let is_apart = unsafe {
+        libc::syscall(libc::SYS_close_range, 3, u32::MAX, UNSHARE) == 0
+            || libc::unshare(libc::CLONE_FILES) == 0
+    };
+    match SESSION.get().filter(|_| is_apart) {
+        Some(session) => report(false, session.save),
+        None => say(b"snugalloc: no snapshot or pins while the program runs: the system refuses close_range and unshare\n"),
+    }
+    null_mut()
+}
+
+extern "C" fn answer(_: *mut c_void) -> *mut c_void {
+    if let Some(Session { channel, .. }) = SESSION.get() {
         // SAFETY: a set of signals is plain numbers. Zero is no signal, and is not added.
         unsafe {
             // The program may block the signal in all of its own threads.
             let mut only = core::mem::zeroed();
             libc::sigaddset(&raw mut only, channel.wishes().signal);
-            libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const only, core::ptr::null_mut());
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const only, null_mut());
         }
-        channel.answer(|| report(false, save));
+        channel.answer(|| {
+            if let Some(thread) = start_thread(report_apart) {
+                // SAFETY: the thread is new, and is joined once.
+                unsafe { libc::pthread_join(thread, null_mut()) };
+            }
+        });
     }
-    core::ptr::null_mut()
+    null_mut()
 }
 
 /// The part of the start that cannot be made inside malloc.
@@ -102,10 +150,10 @@ pub fn listen() {
         if wishes.signal != 0 {
             let mut action: libc::sigaction = core::mem::zeroed();
             (action.sa_sigaction, action.sa_flags) = (on_signal as *const () as usize, libc::SA_RESTART);
-            libc::sigaction(wishes.signal, &raw const action, core::ptr::null_mut());
+            libc::sigaction(wishes.signal, &raw const action, null_mut());
         }
     }
-    if wishes.will_ask && local().unsampled(|| Channel::start_thread(answer)).is_err() {
-        say(b"snugalloc: cannot start the thread that reports while the program runs\n");
+    if wishes.will_ask {
+        start_thread(answer);
     }
 }

@@ -1,7 +1,8 @@
 //! Weak symbols, for which stable Rust has no attribute.
 
 /// Defines each name as a jump to a function of this crate, or to another name as the program binds it. A program
-/// may define the name too, and its own then wins, also over the archive.
+/// may define the name too, and its own then wins, also over the archive. Ours is also known by the name with
+/// `snug_own` before it.
 ///
 /// The shared library exports only what rustc lists for the linker, and that list may hold patterns. So a hidden
 /// static is named by a `pattern` that matches the names.
@@ -30,6 +31,9 @@ macro_rules! weak_functions {
             ".balign 8",
             concat!(".weak ", $name),
             concat!(".type ", $name, ",%function"),
+            concat!(".weak snug_own", $name),
+            concat!(".hidden snug_own", $name),
+            concat!("snug_own", $name, ":"),
             concat!($name, ":"),
             ".cfi_startproc",
             $jump,

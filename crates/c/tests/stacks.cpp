@@ -69,13 +69,22 @@ void switch_stacks() {
 
 SITE void under_wrong_table() { KEEP(104); }
 #ifdef __x86_64__
-// Its table sends an unwinder far above the stack.
-extern "C" void has_wrong_table();
-asm(".text\nhas_wrong_table: .cfi_startproc\n sub $8, %rsp\n .cfi_def_cfa_offset 50000000\n"
-    "call under_wrong_table\n add $8, %rsp\n ret\n .cfi_endproc");
+// It changes to the stack that ends at `top`, and its table does not say so.
+extern "C" void has_wrong_table(char *top);
+asm(".text\nhas_wrong_table: .cfi_startproc\n push %rbx\n .cfi_adjust_cfa_offset 8\n mov %rsp, %rbx\n mov %rdi, %rsp\n"
+    "call under_wrong_table\n mov %rbx, %rsp\n pop %rbx\n .cfi_adjust_cfa_offset -8\n ret\n .cfi_endproc");
 #else
-#define has_wrong_table under_wrong_table
+#define has_wrong_table(top) under_wrong_table()
 #endif
+// The page above that stack is there the first time, and gone the second.
+void stray_from_the_stack() {
+    const size_t size = 64 << 10;
+    auto *stack = static_cast<char *>(mmap(nullptr, 2 * size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
+    for (int round = 0; round < 2; round++) {
+        has_wrong_table(stack + size);
+        mprotect(stack + size, size, PROT_NONE);
+    }
+}
 
 SITE void descend(int depth) {
     if (depth > 0) descend(depth - 1); else KEEP(105);
@@ -135,7 +144,7 @@ int main(int, char **plugins) {
     raises();
     calls_realigned();
     switch_stacks();
-    has_wrong_table();
+    stray_from_the_stack();
     descend(5000);
     in_vector();
     for (int round = 0; round < 30; round++) round % 3 ? one_caller() : other_caller();

@@ -81,11 +81,16 @@ impl SnugAlloc {
         self.instance()
     }
 
-    /// Whether this is a signal handler, and the call that it interrupted has a lock. Not public API.
+    /// Whether this is a signal handler, and the call that it interrupted has a lock.
+    fn is_interrupted(&self) -> bool {
+        self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisCall))
+    }
+
+    /// The same, or what it interrupted holds them all, as a snapshot does. Not public API.
     #[doc(hidden)]
     #[must_use]
-    pub fn is_interrupted(&self) -> bool {
-        self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisCall))
+    pub fn is_locked_here(&self) -> bool {
+        self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisThread))
     }
 
     /// Every lock of the instance, if there is one and this thread can have them.

@@ -17,6 +17,9 @@ use crate::unwind::Registers;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
+/// The bytes after which a thread that found the profile closed to it tries again.
+const UNTIL_NEXT_TRY: usize = 1 << 20;
+
 impl SnugAlloc {
     #[inline(always)]
     pub(in crate::hosted) unsafe fn allocate_gated(
@@ -100,9 +103,10 @@ impl SnugAlloc {
     /// Runs `work` on the running profile if it has this `id`, unless this is a signal handler that has interrupted
     /// such work.
     #[inline]
-    fn with_profile<T>(&self, id: usize, work: impl FnOnce(&mut Profile) -> T) -> Option<T> {
+    fn with_profile<T>(&self, local: &Local, id: usize, work: impl FnOnce(&mut Profile) -> T) -> Option<T> {
         let sampler = &self.instance().filter(|it| !it.sampler.is_taken_by(Taker::ThisCall))?.sampler;
-        sampler.lock().running().filter(|profile| profile.id == id && !profile.is_inherited()).map(work)
+        // As a slow call, so that a handler's own calls ask whether they would deadlock.
+        local.slow_call(|_| sampler.lock().running().filter(|it| it.id == id && !it.is_inherited()).map(work))
     }
 
     /// The id of the running profile, which the thread has joined by then.
@@ -111,7 +115,7 @@ impl SnugAlloc {
         let id = self.gates.profile().filter(|_| !self.is_closed())?;
         if !local.watch.has_joined(id) {
             core::hint::cold_path();
-            self.with_profile(id, |profile| local.watch.join(id, profile.filter, profile.distance()))?;
+            self.with_profile(local, id, |profile| local.watch.join(id, profile.filter, profile.distance()))?;
         }
         if local.watch.cache_at(id).is_none() {
             local.watch.set_cache(local.cache_of(self.id.load(Relaxed)));
@@ -134,14 +138,14 @@ impl SnugAlloc {
     /// The function that took `registers` has not returned, and is this thread's.
     #[inline(never)]
     unsafe fn sample(&self, local: &Local, id: usize, block: *mut u8, size: usize, registers: &Registers) {
-        let distance = self.with_profile(id, |profile| {
+        let distance = self.with_profile(local, id, |profile| {
             if !block.is_null() && !local.watch.is_exempt.get() {
                 // SAFETY: the caller's promise.
                 unsafe { profile.add(block.addr(), size, registers) };
             }
             profile.distance()
         });
-        distance.inspect(|&distance| local.watch.set_distance(distance));
+        local.watch.set_distance(distance.unwrap_or(UNTIL_NEXT_TRY));
     }
 
     /// Takes the sample of a block that is about to be freed, if it has one, and tells which profile's that is.
@@ -149,13 +153,13 @@ impl SnugAlloc {
     fn forget(&self, local: &Local, address: usize) -> Option<(usize, Sample)> {
         // SAFETY: the thread has joined this allocator's profile.
         let id = self.joined(local).filter(|_| unsafe { local.watch.filter().may_have(address) })?;
-        self.remove_sample(id, address).map(|sample| (id, sample))
+        self.remove_sample(local, id, address).map(|sample| (id, sample))
     }
 
     #[inline(never)]
-    fn remove_sample(&self, id: usize, address: usize) -> Option<Sample> {
+    fn remove_sample(&self, local: &Local, id: usize, address: usize) -> Option<Sample> {
         let (show_peak, sample) =
-            self.with_profile(id, |profile| (profile.claim_peak(), profile.remove(address)))?;
+            self.with_profile(local, id, |profile| (profile.claim_peak(), profile.remove(address)))?;
         show_peak.inspect(|show| show());
         sample
     }
@@ -204,7 +208,7 @@ impl SnugAlloc {
         let new = unsafe { self.reallocate_on(local, block, old, size, align) };
         self.count(local, new, size);
         if let Some((id, sample)) = sample.filter(|_| new.is_null()) {
-            self.with_profile(id, |profile| profile.insert(block.addr(), sample));
+            self.with_profile(local, id, |profile| profile.insert(block.addr(), sample));
         }
         new
     }

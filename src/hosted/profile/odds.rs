@@ -2,6 +2,8 @@
 //!
 //! Every byte has the same chance, so the distances between samples are exponential and no pattern of requests can
 //! hide between them. A block that had the chance `p` counts as `1 / p` blocks, which makes every sum unbiased.
+//!
+//! The C library's mathematics are not used: a program may have a `log` of its own.
 
 use crate::support::checksum::mix_widely;
 
@@ -35,7 +37,7 @@ impl Odds {
         self.state = self.state.wrapping_add(0xa076_1d64_78bd_642f);
         let uniform =
             ((mix_widely(mix_widely(0, self.state), self.state) >> 11) + 1) as f64 / (1_u64 << 53) as f64;
-        (-uniform.ln() * self.interval) as usize
+        (-libm::log(uniform) * self.interval) as usize
     }
 
     /// That of a sampled block of `size` bytes. An empty one has the chance of one byte.
@@ -51,7 +53,7 @@ impl Odds {
             // The series is right to six digits here, and is quicker.
             1.0 / intervals + 0.5 + intervals * (1.0 / 12.0)
         } else {
-            -1.0 / (-intervals).exp_m1()
+            -1.0 / libm::expm1(-intervals)
         };
         Weight {
             blocks: (blocks * ONE_BLOCK as f64 + 0.5) as u64,

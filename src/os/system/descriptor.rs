@@ -18,6 +18,14 @@ impl Descriptor {
         let len = unsafe { libc::syscall(call, self.0, room.as_mut_ptr(), room.len()) };
         room.get(..len as usize).unwrap_or_default()
     }
+
+    /// Fills all of `room` from `offset` on.
+    pub(crate) fn read_at(&self, offset: u64, room: &mut [u8]) -> Option<()> {
+        // SAFETY: the call writes only within the slice.
+        let len =
+            unsafe { libc::pread(self.0, room.as_mut_ptr().cast(), room.len(), offset.try_into().ok()?) };
+        (len as usize == room.len()).then_some(())
+    }
 }
 
 impl Drop for Descriptor {

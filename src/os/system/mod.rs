@@ -3,6 +3,8 @@
 #[cfg(target_os = "linux")]
 pub(crate) mod descriptor;
 #[cfg(target_os = "linux")]
+pub(crate) mod residence;
+#[cfg(target_os = "linux")]
 pub(crate) mod tasks;
 #[cfg(unix)]
 mod unix;

@@ -360,18 +360,6 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
     })
 }
 
-/// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The call
-/// is not among those of glibc's malloc, so a sandbox may forbid it.
-pub(crate) fn find_resident(_range: Range<usize>, _flags: &mut [u8]) -> bool {
-    #[cfg(target_os = "linux")]
-    return may_advise_on_huge_pages()
-        && _range.len().div_ceil(page_size()) <= _flags.len()
-        // SAFETY: the call takes any addresses, and writes a byte for each page.
-        && keeping_errno(|| unsafe { libc::mincore(pointer(_range.start), _range.len(), _flags.as_mut_ptr()) } == 0);
-    #[cfg(not(target_os = "linux"))]
-    false
-}
-
 /// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
     #[cfg(target_os = "linux")]

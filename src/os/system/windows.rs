@@ -204,10 +204,6 @@ pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) ->
     })
 }
 
-pub(crate) fn find_resident(_range: Range<usize>, _flags: &mut [u8]) -> bool {
-    false
-}
-
 pub(crate) fn prefer_huge_pages(_range: Range<usize>) {}
 
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}

@@ -40,7 +40,7 @@ struct Shared {
 
 pub struct Sampling {
     shared: Arc<Shared>,
-    /// It gives back the symbols that it has read.
+    /// It gives back the names that it has found.
     asker: Option<JoinHandle<Encoder>>,
 }
 
@@ -111,6 +111,12 @@ impl Sampling {
             _ = fs::remove_file(snapshot.with_file_name(format!(".snug-{process}-0.tmp")));
         }
         let Some(path) = &files.profile else { return Ok(()) };
+        if let Some(program) = channel.program().filter(|_| !has_reported) {
+            tell(format_args!(
+                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. It has no pins.",
+                program.display()
+            ));
+        }
         let moment = if has_reported { Moment::Now } else { Moment::Last };
         let bytes = self.shared.save_profile(path, &mut encoder, moment)?;
         HeapProfile::from_bytes(path.display().to_string(), &bytes).map(|it| it.hints().iter().for_each(tell))
@@ -124,7 +130,9 @@ impl Shared {
         let bytes =
             Channel::profile(&self.file, encoder, if self.is_at_peak { Moment::Peak } else { moment });
         let bytes = bytes
-            .and_then(|it| it.ok_or(io::Error::other("the program did not load the library")))
+            .and_then(|it| {
+                it.ok_or(io::Error::other("the program has a malloc of its own, or did not load the library"))
+            })
             .map_err(failure)?;
         replace_file(path, &mut |file| file.write_all(&bytes)).map(|()| bytes).map_err(failure)
     }

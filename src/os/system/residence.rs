@@ -1,0 +1,66 @@
+//! Asking Linux which pages are resident.
+
+use super::descriptor::Descriptor;
+use super::{may_advise_on_huge_pages, page_size};
+use core::ops::Range;
+
+/// The most pages that are asked about at once, if they have 4 KiB.
+pub(crate) const BATCH: usize = 512;
+
+/// A filter of system calls may kill for `mincore`, as systemd's usual one does. This file is slower.
+fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
+    const IS_PRESENT: u32 = 63;
+    let (file, mut entries) = (Descriptor::open("/proc/self/pagemap\0")?, [[0; 8]; 128]);
+    let pages = range.start / page_size()..range.end / page_size();
+    for (first, flags) in pages.clone().step_by(entries.len()).zip(flags.chunks_mut(entries.len())) {
+        let entries = entries.get_mut(..flags.len().min(pages.end - first))?;
+        file.read_at(8 * first as u64, entries.as_flattened_mut())?;
+        flags
+            .iter_mut()
+            .zip(entries)
+            .for_each(|(flag, entry)| *flag = (u64::from_ne_bytes(*entry) >> IS_PRESENT) as u8);
+    }
+    Some(())
+}
+
+/// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The calls
+/// are not among those of glibc's malloc, so a sandbox may forbid them. They may change `errno`.
+pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> bool {
+    // An emulator may write a byte for each of its host's pages.
+    if range.len() > BATCH * 4096 || !may_advise_on_huge_pages() {
+        return false;
+    }
+    // SAFETY: the first call only asks. The second takes any addresses, and writes a byte for each page.
+    unsafe {
+        if libc::prctl(libc::PR_GET_SECCOMP) == 0 {
+            libc::mincore(core::ptr::without_provenance_mut(range.start), range.len(), flags.as_mut_ptr())
+                == 0
+        } else {
+            read_page_map(range, flags).is_some()
+        }
+    }
+}
+
+#[cfg(all(test, not(loom), not(emulated)))]
+mod tests {
+    use super::*;
+    use crate::os::memory;
+
+    #[test]
+    fn both_ways_find_the_pages_that_were_written() {
+        let (range, written) = (memory::map_metadata(300 * page_size()).unwrap(), [0, 127, 128, 299]);
+        for page in written {
+            // SAFETY: the page is ours.
+            unsafe {
+                core::ptr::with_exposed_provenance_mut::<u8>(range.start + page * page_size())
+                    .write_volatile(1)
+            };
+        }
+        let [mut asked, mut read] = [[0; BATCH]; 2];
+        assert!(page_size() > 4096 || find_resident(range.clone(), &mut asked));
+        read_page_map(range, &mut read).unwrap();
+        assert!(
+            (page_size() > 4096 || asked == read) && (0..BATCH).filter(|&page| read[page] == 1).eq(written)
+        );
+    }
+}
