@@ -41,7 +41,7 @@ impl Stacks {
 
     /// The blocks and bytes that were allocated under `function`, those that are live, and the bytes that they pin.
     fn under(&self, function: &str) -> [i64; 5] {
-        let stacks = || self.0.iter().filter(|(names, _)| names.iter().any(|name| name.ends_with(function)));
+        let stacks = || self.0.iter().filter(|(names, _)| names.iter().any(|name| name.contains(function)));
         std::array::from_fn(|value| stacks().map(|(_, values)| values[value]).sum())
     }
 }

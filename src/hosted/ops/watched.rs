@@ -160,7 +160,8 @@ impl SnugAlloc {
     fn remove_sample(&self, local: &Local, id: usize, address: usize) -> Option<Sample> {
         let (show_peak, sample) =
             self.with_profile(local, id, |profile| (profile.claim_peak(), profile.remove(address)))?;
-        show_peak.inspect(|show| show());
+        // It takes every lock, and the cache's.
+        show_peak.inspect(|show| local.slow_call(|_| show()));
         sample
     }
 }
