@@ -25,7 +25,7 @@
 //! |---|---|
 //! | `std` (default) | `SnugAlloc`, `MmapHeap`, snapshots. Without it the crate needs `core` alone. |
 //! | `hardened` | Detection of double frees, foreign pointers, wrong sizes, overruns and writes after free |
-//! | `profile` | `SnugAlloc::start_profile`: which code holds the memory, in pprof's format |
+//! | `profile` | `SnugAlloc::start_profile`: which code holds the memory, in pprof's format. It needs Linux, on x86-64 or AArch64. |
 //! | `critical-section` | `lock::CriticalSection` |
 //! | `lock-api-04` | `lock::LockApi04` |
 //! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |

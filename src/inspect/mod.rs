@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | What is in the heap now? | `snapshot()` on any allocator, then a [`Snapshot`]'s picture, JSON or log | `std` |
 //! | The same, from a device | `write_json` on any fixed heap | |
+//! | Which code holds the memory? | `SnugAlloc::start_profile` | `profile` |
 //! | What did the program ask for? | A [`Recorder`] around any allocator | |
 
 // It owns the snapshots' copies and the recorders, and only reads the allocators below it.
