@@ -116,7 +116,7 @@ unsafe impl GlobalAlloc for SnugAlloc {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
         with_local(|local| unsafe {
             #[cfg(has_sampler)]
-            if self.is_profiling() {
+            if self.is_profiling() && !self.lets_reallocate(local, ptr, new_size) {
                 return self.reallocate_watched(local, ptr, Some(layout.size()), new_size, layout.align());
             }
             self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())

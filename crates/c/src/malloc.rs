@@ -71,6 +71,20 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
     }
 }
 
+/// The fast path of a thread that is being profiled. It is apart, so that it saves no registers.
+#[cfg_attr(feature = "profile", inline(never))]
+#[cfg_attr(not(feature = "profile"), inline(always))]
+extern "C" fn malloc_unpinned(size: usize) -> *mut c_void {
+    #[cfg(feature = "profile")]
+    if !may_be_tracing()
+        // SAFETY: it is this thread's `Local`, which serves the C library alone.
+        && let Some(block) = unsafe { local().take_counted(size) }
+    {
+        return block.as_ptr().cast();
+    }
+    malloc_slowly(size)
+}
+
 #[unsafe(no_mangle)]
 pub extern "C" fn malloc(size: usize) -> *mut c_void {
     own_malloc(size)
@@ -82,7 +96,7 @@ extern "C" fn own_malloc(size: usize) -> *mut c_void {
         Some(block) => block.as_ptr().cast(),
         None => {
             cold_path();
-            malloc_slowly(size)
+            malloc_unpinned(size)
         }
     }
 }
@@ -123,13 +137,24 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
         }
         #[cfg(feature = "profile")]
         if ALLOCATOR.is_profiling() {
-            if !ALLOCATOR.keep_unsampled(local(), block.cast()) {
-                ALLOCATOR.free_watched(local(), block.cast(), size);
-            }
-            return;
+            return ALLOCATOR.free_watched(local(), block.cast(), size);
         }
         ALLOCATOR.pin_on(local());
         ALLOCATOR.free_on(local(), block.cast(), size);
+    }
+}
+
+/// As [`malloc_unpinned`].
+#[cfg_attr(feature = "profile", inline(never))]
+#[cfg_attr(not(feature = "profile"), inline(always))]
+unsafe extern "C" fn free_unpinned(block: *mut c_void, size: usize) {
+    // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
+    unsafe {
+        #[cfg(feature = "profile")]
+        if !may_be_tracing() && local().keep_counted(block.cast()) {
+            return;
+        }
+        free_slowly(block, size);
     }
 }
 
@@ -139,7 +164,7 @@ unsafe fn release(block: *mut c_void, size: usize) {
     unsafe {
         if !local().keep_pinned(block.cast()) {
             cold_path();
-            free_slowly(block, size);
+            free_unpinned(block, size);
         }
     }
 }

@@ -53,7 +53,7 @@ unsafe impl GlobalAlloc for ByAddress {
         // SAFETY: the caller's promise, and it is this thread's `Local`.
         unsafe {
             #[cfg(feature = "profile")]
-            if ALLOCATOR.is_profiling() {
+            if ALLOCATOR.is_profiling() && !ALLOCATOR.lets_reallocate(local(), ptr, new_size) {
                 return ALLOCATOR.reallocate_watched(local(), ptr, None, new_size, layout.align());
             }
             ALLOCATOR.reallocate_on(local(), ptr, None, new_size, layout.align())

@@ -47,3 +47,31 @@ impl Local {
         USES_CACHES && !address.is_multiple_of(MIN_PAGE) && self.pinned().is_some_and(keep)
     }
 }
+
+/// The same for a thread that is being profiled, as long as the sampler has no interest. Each needs what
+/// [`pin_on`](SnugAlloc::pin_on) does, of an allocator that is never dropped.
+#[cfg(has_sampler)]
+#[doc(hidden)]
+impl Local {
+    #[inline(always)]
+    pub unsafe fn take_counted(&self, size: usize) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise.
+        let (cache, class) = (unsafe { self.watch.cache() }?, Class::small(size, ALIGN)?);
+        let passing = self.watch.passing(size)?;
+        let block = cache.pop(class, size, 1)?;
+        self.watch.count(passing);
+        Some(NonNull::with_exposed_provenance(block))
+    }
+
+    /// It also needs what [`keep_pinned`](Self::keep_pinned) does.
+    #[inline(always)]
+    pub unsafe fn keep_counted(&self, block: *mut u8) -> bool {
+        let address = block.addr();
+        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
+        unsafe {
+            let Some(cache) = self.watch.cache() else { return false };
+            let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);
+            has_label && !self.watch.filter().has_any_near(address) && cache.push(label_at(address), address)
+        }
+    }
+}

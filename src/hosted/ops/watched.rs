@@ -2,12 +2,10 @@
 //! as in any other build. To a profile, a reallocation frees one block and allocates another.
 
 use super::allocate::pointer;
-use super::free::{label_at, prefetch};
+use super::free::prefetch;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::HEADER;
 use crate::hosted::cache::Cache;
-use crate::hosted::chunks::chunk::MIN_PAGE;
-use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::profile::sampler::{Profile, Sample};
 use crate::hosted::thread::local::Local;
@@ -222,23 +220,23 @@ impl SnugAlloc {
         unsafe { self.free_on(local, block, size) };
     }
 
-    /// A small block from the thread's cache, if a profile is running and lets the request pass.
+    /// A block from the thread's cache, if a profile is running and lets the request pass.
     #[inline(always)]
     pub fn take_unsampled(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let (class, cache) = (Class::small(size, align)?, local.watch.cache_at(self.gates.allocate())?);
-        local.watch.if_passing(size, || cache.pop(class, size, align)).map(NonNull::with_exposed_provenance)
+        let (class, cache) = (Class::of(size, align)?, local.watch.cache_at(self.gates.allocate())?);
+        let passing = local.watch.passing(size)?;
+        let block = cache.pop(class, size, align)?;
+        local.watch.count(passing);
+        Some(NonNull::with_exposed_provenance(block))
     }
 
-    /// Keeps a block in the thread's cache if a profile is running and has not sampled it, and tells whether it did.
+    /// Whether a running profile has no interest in the reallocation of `block` to `size` bytes. If so, it is counted.
     #[inline(always)]
-    pub unsafe fn keep_unsampled(&self, local: &Local, block: *mut u8) -> bool {
-        let address = block.addr();
-        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
-        let keep = |cache: &Cache| unsafe {
-            !local.watch.filter().has_any_near(address) && cache.push(label_at(address), address)
-        };
-        USES_CACHES
-            && !address.is_multiple_of(MIN_PAGE)
-            && local.watch.cache_at(self.gates.allocate()).is_some_and(keep)
+    #[must_use]
+    pub fn lets_reallocate(&self, local: &Local, block: *mut u8, size: usize) -> bool {
+        local.watch.cache_at(self.gates.allocate()).is_some()
+            // SAFETY: the thread has joined this allocator's profile.
+            && !unsafe { local.watch.filter().has_any_near(block.addr()) }
+            && local.watch.passing(size).map(|passing| local.watch.count(passing)).is_some()
     }
 }

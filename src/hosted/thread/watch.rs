@@ -20,6 +20,8 @@ pub(in crate::hosted) struct Watch {
     pub(in crate::hosted) is_exempt: Cell<bool>,
 }
 
+pub(in crate::hosted) struct Passing(usize);
+
 impl Watch {
     pub(super) const fn new() -> Self {
         Watch {
@@ -70,21 +72,31 @@ impl Watch {
         self.distance.get() < 0
     }
 
-    /// Runs `work` if the request, which is small, passes. It is counted only if that succeeds.
+    /// What is left after a request, if that passes. It is not counted yet.
     #[inline(always)]
-    pub(in crate::hosted) fn if_passing<T>(
-        &self,
-        size: usize,
-        work: impl FnOnce() -> Option<T>,
-    ) -> Option<T> {
-        let left = Some(self.distance.get().wrapping_sub_unsigned(size)).filter(|&left| left >= 0)?;
-        work().inspect(|_| self.distance.set(left))
+    pub(in crate::hosted) fn passing(&self, size: usize) -> Option<Passing> {
+        (usize::try_from(self.distance.get()).ok()?).checked_sub(size).map(Passing)
+    }
+
+    #[inline(always)]
+    pub(in crate::hosted) fn count(&self, Passing(left): Passing) {
+        self.distance.set(left.cast_signed());
     }
 
     /// It may be asked by someone who has the allocator whose profile the thread has joined.
     #[inline(always)]
     pub(in crate::hosted) fn filter(&self) -> Filter {
         self.filter.get()
+    }
+
+    /// The thread's cache, if it has joined a profile.
+    ///
+    /// # Safety
+    /// That is of an allocator which is never dropped.
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn cache(&self) -> Option<&'static Cache> {
+        // SAFETY: the caller's promise, and a cache lasts until its thread retires it.
+        (self.key.get() != 0).then(|| unsafe { self.cache.get().unwrap_unchecked().as_ref() })
     }
 
     /// The thread's cache, if `gate`, which is an id from an allocator that the caller has borrowed, is its profile's.
