@@ -97,7 +97,7 @@ SITE void *on_least_stack(void *) {
 }
 
 SITE void in_vector() { (new std::vector<char>)->resize(1000); }
-SITE void in_child() { KEEP(107); }
+SITE void before_and_in_child() { KEEP(107); }
 
 // The same stack pointer and the same callee, from two callers.
 SITE void shared_callee() { KEEP(10); }
@@ -129,10 +129,12 @@ void wait_under_the_loaders_lock() {
 }
 
 void fork_once(bool has_handlers) {
-    pid_t child = has_handlers ? fork() : static_cast<pid_t>(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0));
-    if (child == 0) {
-        in_child();
-        _exit(0);
+    // The child comes by a stack that the parent has counted, and must not count it again.
+    volatile pid_t child = -1;
+    for (volatile int step = 0; step < 2 && child <= 0; step = step + 1) {
+        before_and_in_child();
+        if (child == 0) _exit(0);
+        child = has_handlers ? fork() : static_cast<pid_t>(syscall(SYS_clone, SIGCHLD, 0, 0, 0, 0));
     }
     int status = -1;
     if (waitpid(child, &status, 0) != child || status != 0) abort();

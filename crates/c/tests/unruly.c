@@ -17,17 +17,15 @@ __thread volatile char large[122000];
 
 static void *volatile kept;
 
-// It takes the lowest descriptor again and again. Nothing may come to its file that way.
+// It may take any free descriptor at any time, so no report may have one meanwhile.
 static int descriptors(void) {
-    int own = fcntl(open("unruly.db", O_RDWR | O_CREAT | O_TRUNC, 0644), F_DUPFD, 50);
-    for (int count = 0; count < 10000; count++) kept = malloc(50 + count % 700);
-    for (int round = 0; round < 200; round++) {
-        close(3);
-        usleep(4000);
-        dup2(own, 3);
-        usleep(2000);
+    close(3);
+    for (int round = 0; round < 5000; round++) {
+        kept = malloc(50 + round % 700);
+        if (fcntl(3, F_GETFD) != -1) return 1;
+        usleep(100);
     }
-    return lseek(own, 0, SEEK_END) != 0;
+    return 0;
 }
 
 static void allocate_late(void) {
