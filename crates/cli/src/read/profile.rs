@@ -230,7 +230,8 @@ impl HeapProfile {
         let stacks = stacks_of(&profile, &types, &places).map_err(damaged)?;
 
         // Even a stripped program may export some functions, and any may have a few in assembly with no name.
-        let own: Vec<&Frame> = frames.iter().filter(|frame| frame.is_in_program).collect();
+        let own: Vec<&Frame> =
+            frames.iter().filter(|frame| frame.is_in_program && &*frame.symbol != "_start").collect();
         let program = own.first().map(|frame| frame.object.clone());
         let is_nameless = 4 * own.iter().filter(|frame| frame.symbol.is_empty()).count() > own.len();
         let lineless = program.clone().filter(|_| own.iter().all(|frame| frame.line == 0));
