@@ -61,8 +61,7 @@ pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, 
     let (mut run, mut is_resident) = (range.start..range.start, true);
     while run.end < range.end {
         let count = (range.end - run.end).div_ceil(page).min(BATCH * 4096 / page).max(1);
-        let is_known =
-            super::thread::unnoticed(|| find_resident(run.end..run.end + count * page, &mut flags));
+        let is_known = system::unnoticed(|| find_resident(run.end..run.end + count * page, &mut flags));
         for flag in flags.iter().take(count) {
             if is_resident != (!is_known || flag & 1 != 0) {
                 if !run.is_empty() {

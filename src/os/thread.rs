@@ -1,5 +1,6 @@
 //! Threads: their ids and their ends.
 
+pub(crate) use super::system::unnoticed;
 #[cfg(all(test, loom))]
 pub(crate) use crate::support::sync::model::thread_id as id;
 #[cfg(target_os = "linux")]
@@ -26,26 +27,6 @@ pub(crate) fn others_were_killed() -> bool {
         return true;
     }
     super::system::others_were_killed()
-}
-
-/// Runs `work`, which may block, as an allocator must: `errno` is kept, and the thread is not cancelled.
-pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
-    #[cfg(target_os = "linux")]
-    let work = || {
-        unsafe extern "C" {
-            fn pthread_setcancelstate(state: i32, old: *mut i32) -> i32;
-        }
-        const DISABLE: i32 = 1;
-        let mut state = DISABLE;
-        // SAFETY: both calls get a valid state, and a place for the old one.
-        unsafe {
-            pthread_setcancelstate(DISABLE, &raw mut state);
-            let result = work();
-            pthread_setcancelstate(state, &raw mut state);
-            result
-        }
-    };
-    super::system::keeping_errno(work)
 }
 
 /// A `thread_local!` with a destructor would call the system's malloc. A pthread key does not, unless the

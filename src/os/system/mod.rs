@@ -65,6 +65,26 @@ pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Runs `work`, which may block, as an allocator must: `errno` is kept, and the thread is not cancelled.
+pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(target_os = "linux")]
+    let work = || {
+        unsafe extern "C" {
+            fn pthread_setcancelstate(state: i32, old: *mut i32) -> i32;
+        }
+        const DISABLE: i32 = 1;
+        let mut state = DISABLE;
+        // SAFETY: both calls get a valid state, and a place for the old one.
+        unsafe {
+            pthread_setcancelstate(DISABLE, &raw mut state);
+            let result = work();
+            pthread_setcancelstate(state, &raw mut state);
+            result
+        }
+    };
+    keeping_errno(work)
+}
+
 pub(crate) fn page_size() -> usize {
     // Relaxed: every thread would store the same value.
     static SIZE: AtomicUsize = AtomicUsize::new(0);
