@@ -9,7 +9,7 @@ fn emulator() -> Option<String> {
 
 /// An emulator is slow. It also keeps limits and resident sizes to itself, so the tests of those are ignored.
 pub fn is_emulated() -> bool {
-    cfg!(emulated)
+    cfg!(emulated) || emulator().is_some()
 }
 
 /// The case that this process was started for by [`spawn`].

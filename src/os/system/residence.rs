@@ -32,7 +32,7 @@ pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> boo
     }
     // SAFETY: the first call only asks. The second takes any addresses, and writes a byte for each page.
     unsafe {
-        if libc::prctl(libc::PR_GET_SECCOMP) == 0 {
+        if libc::prctl(libc::PR_GET_SECCOMP, 0, 0, 0, 0) == 0 {
             libc::mincore(core::ptr::without_provenance_mut(range.start), range.len(), flags.as_mut_ptr())
                 == 0
         } else {
