@@ -70,8 +70,35 @@ fn a_few_survivors_pin_what_would_otherwise_be_idle() {
     });
 }
 
+fn kernel_tells_zero_pages() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    release.split(['.', '-']).take(2).map(|number| number.trim().parse::<u32>().unwrap()).ge([6, 7])
+}
+
+#[test]
+fn pages_that_were_only_read_do_not_count() {
+    if !kernel_tells_zero_pages() {
+        return;
+    }
+    with_heap(|heap, look| {
+        // SAFETY: the block is used within its size.
+        unsafe {
+            let table = heap.alloc_zeroed(layout(64 * MIB, 8));
+            for (number, place) in (0..64 * MIB).step_by(4096).enumerate() {
+                assert_eq!(table.add(place).read_volatile(), 0);
+                table.add(place).write_bytes(1, usize::from(number % 4 == 0));
+            }
+        }
+        look();
+    });
+}
+
 #[test]
 fn pages_that_were_never_written_do_not_count() {
+    // The hardened build reads the blocks that it hands out.
+    if HARDENED && !kernel_tells_zero_pages() {
+        return;
+    }
     with_heap(|heap, look| {
         let written = Chain::new(heap, 3000, 20 * MIB, true);
         let _untouched = [100_000, 2 * MIB, 9 * MIB].map(|size| Chain::new(heap, size, 40 * MIB, false));
@@ -93,7 +120,9 @@ fn rounding_is_told_from_what_was_asked_for() {
             asked += size;
         }
         let (parts, truth) = (look(), heap.stats().used_bytes - asked);
-        assert!(parts.live_bytes.abs_diff(asked) <= truth / 10, "{asked} asked for, {truth} added:\n{parts}");
+        // The hardened build has no classes, and so one mean for all sizes.
+        let error = truth / if HARDENED { 4 } else { 10 };
+        assert!(parts.live_bytes.abs_diff(asked) <= error, "{asked} asked for, {truth} added:\n{parts}");
     });
 }
 

@@ -26,6 +26,15 @@ impl Descriptor {
             unsafe { libc::pread(self.0, room.as_mut_ptr().cast(), room.len(), offset.try_into().ok()?) };
         (len as usize == room.len()).then_some(())
     }
+
+    /// What `ioctl` gives, unless it fails.
+    ///
+    /// # Safety
+    /// `argument` is what `request` takes, and the call may write whatever that points to.
+    pub(crate) unsafe fn control<T>(&self, request: u32, argument: &mut T) -> Option<usize> {
+        // SAFETY: the caller's promise.
+        unsafe { libc::ioctl(self.0, request as _, core::ptr::from_mut(argument)) }.try_into().ok()
+    }
 }
 
 impl Drop for Descriptor {

@@ -7,10 +7,14 @@ use core::ops::Range;
 /// The most pages that are asked about at once, if they have 4 KiB.
 pub(crate) const BATCH: usize = 512;
 
+const PAGE_MAP: &str = "/proc/self/pagemap\0";
+/// A range of fewer pages holds records or one small block, and is not worth opening a file for.
+const FEW_PAGES: usize = 16;
+
 /// A filter of system calls may kill for `mincore`, as systemd's usual one does. This file is slower.
 fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     const IS_PRESENT: u32 = 63;
-    let (file, mut entries) = (Descriptor::open("/proc/self/pagemap\0")?, [[0; 8]; 128]);
+    let (file, mut entries) = (Descriptor::open(PAGE_MAP)?, [[0; 8]; 128]);
     let pages = range.start / page_size()..range.end / page_size();
     for (first, flags) in pages.clone().step_by(entries.len()).zip(flags.chunks_mut(entries.len())) {
         let entries = entries.get_mut(..flags.len().min(pages.end - first))?;
@@ -23,6 +27,53 @@ fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     Some(())
 }
 
+/// The kernel's `struct pm_scan_arg`.
+#[derive(Default)]
+#[repr(C)]
+struct Scan {
+    size: u64,
+    flags: u64,
+    start: u64,
+    end: u64,
+    walk_end: u64,
+    vec: u64,
+    vec_len: u64,
+    max_pages: u64,
+    category_inverted: u64,
+    category_mask: u64,
+    category_anyof_mask: u64,
+    return_mask: u64,
+}
+
+/// A page that was only ever read is present, but it is the system's one page of zeros. Linux tells since 6.7.
+fn leave_out_zero_pages(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
+    const PAGEMAP_SCAN: u32 = 0xc060_6610;
+    const PAGE_IS_PFNZERO: u64 = 1 << 5;
+    let (file, mut start, end) = (Descriptor::open(PAGE_MAP)?, range.start as u64, range.end as u64);
+    let page = |address: u64| (address as usize).wrapping_sub(range.start) / page_size();
+    while start < end {
+        // Each is a start, an end and a kind.
+        let mut runs = [[0u64; 3]; 32];
+        let mut scan = Scan {
+            size: size_of::<Scan>() as u64,
+            start,
+            end,
+            vec: runs.as_mut_ptr().expose_provenance() as u64,
+            vec_len: runs.len() as u64,
+            category_mask: PAGE_IS_PFNZERO,
+            return_mask: PAGE_IS_PFNZERO,
+            ..Scan::default()
+        };
+        // SAFETY: this request takes a `Scan`. It writes that, and the runs that it names.
+        let found = unsafe { file.control(PAGEMAP_SCAN, &mut scan) }?;
+        for &[first, last, _] in runs.get(..found)? {
+            flags.get_mut(page(first)..page(last))?.fill(0);
+        }
+        start = scan.walk_end.max(start + page_size() as u64);
+    }
+    Some(())
+}
+
 /// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The calls
 /// are not among those of glibc's malloc, so a sandbox may forbid them. They may change `errno`.
 pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> bool {
@@ -31,14 +82,18 @@ pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> boo
         return false;
     }
     // SAFETY: the first call only asks. The second takes any addresses, and writes a byte for each page.
-    unsafe {
+    let is_known = unsafe {
         if libc::prctl(libc::PR_GET_SECCOMP, 0, 0, 0, 0) == 0 {
             libc::mincore(core::ptr::without_provenance_mut(range.start), range.len(), flags.as_mut_ptr())
                 == 0
         } else {
-            read_page_map(range, flags).is_some()
+            read_page_map(range.clone(), flags).is_some()
         }
+    };
+    if is_known && range.len() >= FEW_PAGES * page_size() && flags.iter().any(|flag| flag & 1 != 0) {
+        leave_out_zero_pages(range, flags);
     }
+    is_known
 }
 
 #[cfg(all(test, not(loom), not(emulated)))]
