@@ -157,6 +157,7 @@ fn with_blocks(count: usize, walk: impl FnOnce(&LockedHeap, &[NonNull<u8>])) -> 
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "it is slow, and the same on every processor")]
 fn a_walk_whose_loop_allocates() {
     expect_linear(4000, |count| {
         with_blocks(count, |heap, blocks| {
@@ -187,6 +188,7 @@ fn a_walk_whose_loop_frees_the_blocks_ahead_gives_all_the_others() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "it is slow, and the same on every processor")]
 fn two_walks_side_by_side() {
     for (allocates, lead) in [(false, 100), (!cfg!(favours_size), 100), (!cfg!(favours_size), 1)] {
         expect_linear(4000, |count| {

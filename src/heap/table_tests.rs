@@ -49,6 +49,7 @@ fn offsets(table_for: usize, scale: usize, seed: u32) -> Vec<Option<usize>> {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "it is slow, and the same on every processor")]
 fn every_table_gives_the_same_placement() {
     for (scale, seed) in [(1, 1), (1, 2), (if cfg!(miri) { 4 } else { 61 }, 3)] {
         let expected = offsets(LEN, scale, seed);

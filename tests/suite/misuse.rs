@@ -66,6 +66,7 @@ fn immediate_double_free() {
 }
 
 #[test]
+#[cfg_attr(emulated, ignore = "it is slow, and the same on every processor")]
 fn immediate_double_free_at_any_point_in_a_threads_life() {
     // SAFETY: none: the second free must end the process.
     dies(&["snug"], &(10..50).collect::<Vec<_>>(), &["double free"], |heap, calls| unsafe {

@@ -77,16 +77,14 @@ fn kernel_tells_zero_pages() -> bool {
 
 #[test]
 fn pages_that_were_only_read_do_not_count() {
-    if !kernel_tells_zero_pages() {
-        return;
-    }
     with_heap(|heap, look| {
+        let period = if kernel_tells_zero_pages() { 4 } else { 1 };
         // SAFETY: the block is used within its size.
         unsafe {
             let table = heap.alloc_zeroed(layout(64 * MIB, 8));
             for (number, place) in (0..64 * MIB).step_by(4096).enumerate() {
                 assert_eq!(table.add(place).read_volatile(), 0);
-                table.add(place).write_bytes(1, usize::from(number % 4 == 0));
+                table.add(place).write_bytes(1, usize::from(number % period == 0));
             }
         }
         look();
@@ -95,13 +93,12 @@ fn pages_that_were_only_read_do_not_count() {
 
 #[test]
 fn pages_that_were_never_written_do_not_count() {
-    // The hardened build reads the blocks that it hands out.
-    if HARDENED && !kernel_tells_zero_pages() {
-        return;
-    }
     with_heap(|heap, look| {
+        // The hardened build reads the blocks that it hands out.
+        let would_count = HARDENED && !kernel_tells_zero_pages();
         let written = Chain::new(heap, 3000, 20 * MIB, true);
-        let _untouched = [100_000, 2 * MIB, 9 * MIB].map(|size| Chain::new(heap, size, 40 * MIB, false));
+        let _untouched =
+            [100_000, 2 * MIB, 9 * MIB].map(|size| Chain::new(heap, size, 40 * MIB, would_count));
         let parts = look();
         assert!(HARDENED || (written.bytes..2 * written.bytes).contains(&parts.live_bytes), "{parts}");
     });
