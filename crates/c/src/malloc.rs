@@ -15,6 +15,7 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{c_int, c_void};
 use core::hint::cold_path;
 use core::ptr::null_mut;
+use snugalloc::Local;
 
 /// The alignment of `max_align_t`.
 const ALIGN: usize = 16;
@@ -71,14 +72,14 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
     }
 }
 
-/// The fast path of a thread that is being profiled. It is apart, so that it saves no registers.
-#[cfg_attr(feature = "profile", inline(never))]
-#[cfg_attr(not(feature = "profile"), inline(always))]
-extern "C" fn malloc_unpinned(size: usize) -> *mut c_void {
+/// The fast path of a thread that is being profiled.
+#[inline(always)]
+#[cfg_attr(not(feature = "profile"), expect(unused_variables))]
+fn malloc_unpinned(local: &Local, size: usize) -> *mut c_void {
     #[cfg(feature = "profile")]
     if !may_be_tracing()
         // SAFETY: it is this thread's `Local`, which serves the C library alone.
-        && let Some(block) = unsafe { local().take_counted(size) }
+        && let Some(block) = unsafe { local.take_counted(size) }
     {
         return block.as_ptr().cast();
     }
@@ -92,11 +93,12 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 
 #[inline(always)]
 extern "C" fn own_malloc(size: usize) -> *mut c_void {
-    match local().take_pinned(size) {
+    let local = local();
+    match local.take_pinned(size) {
         Some(block) => block.as_ptr().cast(),
         None => {
             cold_path();
-            malloc_unpinned(size)
+            malloc_unpinned(local, size)
         }
     }
 }
@@ -145,13 +147,13 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
 }
 
 /// As [`malloc_unpinned`].
-#[cfg_attr(feature = "profile", inline(never))]
-#[cfg_attr(not(feature = "profile"), inline(always))]
-unsafe extern "C" fn free_unpinned(block: *mut c_void, size: usize) {
+#[inline(always)]
+#[cfg_attr(not(feature = "profile"), expect(unused_variables))]
+unsafe fn free_unpinned(local: &Local, block: *mut c_void, size: usize) {
     // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
     unsafe {
         #[cfg(feature = "profile")]
-        if !may_be_tracing() && local().keep_counted(block.cast()) {
+        if !may_be_tracing() && local.keep_counted(block.cast()) {
             return;
         }
         free_slowly(block, size);
@@ -162,9 +164,10 @@ unsafe extern "C" fn free_unpinned(block: *mut c_void, size: usize) {
 unsafe fn release(block: *mut c_void, size: usize) {
     // SAFETY: the caller's promise.
     unsafe {
-        if !local().keep_pinned(block.cast()) {
+        let local = local();
+        if !local.keep_pinned(block.cast()) {
             cold_path();
-            free_unpinned(block, size);
+            free_unpinned(local, block, size);
         }
     }
 }
