@@ -259,7 +259,8 @@ impl HeapProfile {
         }
         if self.stacks.is_empty() && self.interval > 1 {
             hints.push(
-                "hint: the program allocated too little for a sample. `--sample 1` records every block."
+                "hint: nothing was sampled. `--sample 1` records every block, but none from another allocator \
+                 that is built into the program."
                     .into(),
             );
         }

@@ -113,7 +113,8 @@ impl Sampling {
         let Some(path) = &files.profile else { return Ok(()) };
         if let Some(program) = channel.program().filter(|_| !has_reported) {
             tell(format_args!(
-                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. It has no pins.",
+                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. \
+                 It has no pins and no parts of resident memory.",
                 program.display()
             ));
         }
