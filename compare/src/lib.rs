@@ -6,6 +6,7 @@ pub mod preloaded;
 pub mod processes;
 pub mod profiles;
 pub mod programs;
+pub mod recording;
 pub mod rng;
 mod runs;
 pub mod table;

@@ -1,9 +1,9 @@
 //! Runs the suites that are named, and prints each one's tables as Markdown.
 
-use compare::{fixed, preloaded, processes, profiles};
+use compare::{fixed, preloaded, processes, profiles, recording};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 15] = [
+const SUITES: [(&str, fn()); 16] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -19,6 +19,7 @@ const SUITES: [(&str, fn()); 15] = [
     ("patterns", preloaded::patterns),
     ("calls", preloaded::calls),
     ("profiles", profiles::profiles),
+    ("recording", recording::recording),
 ];
 
 fn main() -> ExitCode {

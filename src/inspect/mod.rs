@@ -13,6 +13,7 @@ mod fixed;
 mod holder;
 mod json;
 mod recorder;
+mod trace_line;
 
 pub use recorder::{Recorder, TraceSink};
 
@@ -34,6 +35,9 @@ mod snapshot_json;
 mod trace_file;
 #[cfg(all(has_os, target_os = "linux"))]
 mod trace_ring;
+#[cfg(has_os)]
+#[cfg_attr(not(target_os = "linux"), path = "no_window.rs")]
+mod window;
 
 #[cfg(has_os)]
 #[doc(hidden)]

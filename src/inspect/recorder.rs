@@ -1,14 +1,12 @@
 //! Writing down every call to an allocator. `docs/formats.md` describes the trace.
 
 use super::holder::Holder;
+use super::trace_line::{Event, HEADER, MOST_CALLERS, PLAIN, WITH_CALLERS};
 use crate::lock::{Lock, Spin, with_no_unwinding};
-use crate::support::line::Line;
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::fmt;
 use core::panic::RefUnwindSafe;
-
-const HEADER: &str = "# snugalloc trace 1\n";
 
 /// Where a [`Recorder`] sends its trace. Any `Fn(&str)` is one, and so is a `TraceFile`.
 ///
@@ -39,6 +37,12 @@ pub trait TraceSink {
 
     /// Whether to record the call under way. It is asked before the lock is taken, and must not allocate.
     fn is_listening(&self) -> bool {
+        true
+    }
+
+    /// Whether lines can be lost or damaged on their way, as on a serial line. Each then ends in a comment with its
+    /// number and a checksum, so that `snug` notices. It runs under the recorder's lock.
+    fn may_lose_lines(&self) -> bool {
         true
     }
 }
@@ -75,11 +79,12 @@ impl<F: Fn(&str)> TraceSink for F {
 pub struct Recorder<A, S = fn(&str), L = Spin> {
     inner: A,
     lock: L,
-    /// The lock guards this and the next.
-    has_begun: Cell<bool>,
+    /// The operations that were sent. The lock guards this and the next.
+    sent: Cell<u32>,
     /// Whether a call is under way: some locks let their holder in again.
     is_busy: Cell<bool>,
     sink: S,
+    callers: Option<fn(&mut [usize]) -> usize>,
     holder: Holder,
 }
 
@@ -97,11 +102,43 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
         Recorder {
             inner,
             lock: L::INIT,
-            has_begun: Cell::new(false),
+            sent: Cell::new(0),
             is_busy: Cell::new(false),
             sink,
+            callers: None,
             holder: Holder::new(),
         }
+    }
+
+    /// The same, with return addresses in each request's line, so that `snug play --elf` can name its source.
+    ///
+    /// `callers` fills the start of its argument with those of the calls under way, the innermost first, and
+    /// returns their count. They are addresses as the ELF file has them. It is called from inside the recorder, so it
+    /// has to go past some frames of the allocator and of `alloc`, which `snug` leaves out. The rules of
+    /// [`TraceSink::write_line`] hold for it too. `docs/firmware.md` has one that follows frame pointers.
+    ///
+    /// ```
+    /// use snugalloc::{StaticHeap, inspect::Recorder};
+    ///
+    /// fn callers(addresses: &mut [usize]) -> usize {
+    ///     addresses[..2].copy_from_slice(&[0x4a1, 0x13b]); // On a device: walk the stack.
+    ///     2
+    /// }
+    ///
+    /// fn send(line: &str) {
+    ///     assert!(line.starts_with('#') || line.contains("@4a1,13b"));
+    /// }
+    ///
+    /// static HEAP: Recorder<StaticHeap> = Recorder::with_callers(StaticHeap::new(), send, callers);
+    ///
+    /// // SAFETY: the size is not zero.
+    /// unsafe { std::alloc::GlobalAlloc::alloc(&HEAP, std::alloc::Layout::new::<u64>()) };
+    /// ```
+    #[must_use]
+    pub const fn with_callers(inner: A, sink: S, callers: fn(&mut [usize]) -> usize) -> Self {
+        let mut recorder = Self::new(inner, sink);
+        recorder.callers = Some(callers);
+        recorder
     }
 
     /// The allocator that does the work. Calls made straight to it are not recorded.
@@ -126,8 +163,8 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
         })
     }
 
-    /// Makes `call`, and has `describe` write its line.
-    fn record(&self, call: &dyn Fn() -> *mut u8, describe: &dyn Fn(usize) -> Line<96>) -> *mut u8 {
+    /// Makes `call`, and sends the line of what `describe` makes of its result.
+    fn record(&self, call: &dyn Fn() -> *mut u8, describe: &dyn Fn(usize) -> Event) -> *mut u8 {
         with_no_unwinding(|| {
             if self.holder.is_this_thread() {
                 return Holder::undivided(call);
@@ -138,7 +175,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
             let block = self.locked(|is_outermost| {
                 let block = Holder::undivided(call);
                 if is_outermost {
-                    self.send(&describe(block.addr()));
+                    self.send(describe(block.addr()));
                 }
                 block
             });
@@ -147,24 +184,38 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
         })
     }
 
-    fn send(&self, line: &Line<96>) {
-        if !self.has_begun.replace(true) {
+    fn send(&self, event: Event) {
+        if self.sent.get() == 0 {
             self.sink.write_line(HEADER);
         }
-        self.sink.write_line(line.as_str());
+        let number = self.sent.get().checked_add(1).unwrap_or(1);
+        self.sent.set(number);
+        match self.callers {
+            Some(callers) if !matches!(event, Event::Freed { .. }) => {
+                self.send_with_callers(event, number, callers)
+            }
+            _ => {
+                let is_marked = self.callers.is_some() || self.sink.may_lose_lines();
+                self.sink.write_line(event.line(&mut [0; PLAIN], is_marked.then_some(number), &[]));
+            }
+        }
+    }
+
+    /// A device's stack is small, so only this call has room for the addresses.
+    #[inline(never)]
+    fn send_with_callers(&self, event: Event, number: u32, callers: fn(&mut [usize]) -> usize) {
+        let mut addresses = [0; MOST_CALLERS];
+        let count = callers(&mut addresses).min(MOST_CALLERS);
+        self.sink.write_line(event.line(&mut [0; WITH_CALLERS], Some(number), &addresses[..count]));
     }
 
     fn record_new(&self, layout: Layout, call: &dyn Fn() -> *mut u8) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
         self.record(call, &|block| match block {
-            0 => failed(size, align),
-            _ => Line::of(format_args!("a {block:#x} {size} {align}\n")),
+            0 => Event::Failed { size, align },
+            _ => Event::Allocated { block, size, align },
         })
     }
-}
-
-fn failed(size: usize, align: usize) -> Line<96> {
-    Line::of(format_args!("# failed {size} {align}\n"))
 }
 
 // SAFETY: every call goes to the inner allocator as it came.
@@ -185,7 +236,7 @@ unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S
             unsafe { self.inner.dealloc(ptr, layout) };
             ptr
         };
-        self.record(&free, &|block| Line::of(format_args!("f {block:#x}\n")));
+        self.record(&free, &|block| Event::Freed { block });
     }
 
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
@@ -193,9 +244,8 @@ unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S
         // SAFETY: the caller's promise.
         let resize = || unsafe { self.inner.realloc(ptr, layout, new_size) };
         self.record(&resize, &|new| match new {
-            0 => failed(new_size, layout.align()),
-            _ if new == old => Line::of(format_args!("r {old:#x} {new_size}\n")),
-            _ => Line::of(format_args!("r {old:#x} {new_size} {new:#x}\n")),
+            0 => Event::Failed { size: new_size, align: layout.align() },
+            _ => Event::Resized { block: old, size: new_size, new },
         })
     }
 }

@@ -1,6 +1,7 @@
 //! A file as the sink of a trace.
 
 use super::recorder::TraceSink;
+use super::window::Window;
 use crate::os;
 use core::fmt::Display;
 use core::mem::ManuallyDrop;
@@ -9,7 +10,8 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::sync::OnceLock;
 
-/// A [`TraceSink`] that writes each line to a file at once, so the trace survives a crash.
+/// A [`TraceSink`] that writes each line to a file at once, so the trace survives a crash. That takes three
+/// system calls for each line, or none with [`TraceFile::mapped`].
 ///
 /// The child of a `fork` records nothing. If the file cannot be made or written, or the program closes
 /// its descriptor, one line on standard error says so, recording ends, and the program goes on.
@@ -38,6 +40,7 @@ use std::sync::OnceLock;
 #[derive(Debug)]
 pub struct TraceFile {
     path: &'static str,
+    create: fn(&str) -> io::Result<Opened>,
     file: OnceLock<Option<Opened>>,
     error: OnceLock<io::Error>,
     /// The process that records, or zero. Relaxed: all of its threads would store the same value.
@@ -49,7 +52,13 @@ pub struct TraceFile {
 struct Opened {
     file: ManuallyDrop<File>,
     identity: Option<(u64, u64)>,
+    window: Option<Window>,
+    /// A pointer, so that a program with no window has none of its code.
+    write: fn(&Opened, &[u8]) -> io::Result<()>,
 }
+
+/// What a write gives when the descriptor is no longer ours.
+const CLOSED: io::ErrorKind = io::ErrorKind::NotFound;
 
 fn identity(_file: &File) -> Option<(u64, u64)> {
     #[cfg(unix)]
@@ -63,7 +72,23 @@ fn identity(_file: &File) -> Option<(u64, u64)> {
 
 impl Opened {
     fn new(file: File) -> Self {
-        Opened { identity: identity(&file), file: ManuallyDrop::new(file) }
+        let write = |opened: &Opened, line: &[u8]| opened.file()?.write_all(line);
+        Opened { identity: identity(&file), file: ManuallyDrop::new(file), window: None, write }
+    }
+
+    fn mapped(path: &str) -> io::Result<Self> {
+        let (file, window) = Window::create(path)?;
+        let mut opened = Opened::new(file);
+        opened.window = window;
+        opened.write = |opened, line| match &opened.window {
+            Some(window) => window.write(line, || opened.file()),
+            None => opened.file()?.write_all(line),
+        };
+        Ok(opened)
+    }
+
+    fn file(&self) -> io::Result<&File> {
+        self.is_still_ours().then_some(&*self.file).ok_or(CLOSED.into())
     }
 
     fn is_still_ours(&self) -> bool {
@@ -74,6 +99,7 @@ impl Opened {
 impl Drop for Opened {
     fn drop(&mut self) {
         if self.is_still_ours() {
+            self.window.take().into_iter().for_each(|window| window.close(&self.file));
             // SAFETY: the field is not used afterwards.
             unsafe { ManuallyDrop::drop(&mut self.file) };
         }
@@ -84,7 +110,26 @@ impl TraceFile {
     /// Makes or empties the file at `path` when the first line comes.
     #[must_use]
     pub const fn new(path: &'static str) -> Self {
-        TraceFile { path, file: OnceLock::new(), error: OnceLock::new(), process: AtomicU32::new(0) }
+        let create = |path: &str| Ok(Opened::new(File::create(path)?));
+        TraceFile { path, create, file: OnceLock::new(), error: OnceLock::new(), process: AtomicU32::new(0) }
+    }
+
+    /// The same, for long traces: on Linux, lines are written to a mapping of the file, which also survives a crash.
+    ///
+    /// The file ends in blank lines until the sink is dropped. Nobody may shorten it while the program runs, or the
+    /// system ends the program with `SIGBUS`. A second process that is given the same file this way records nothing.
+    ///
+    /// ```no_run
+    /// # use snugalloc::{SnugAlloc, inspect::{Recorder, TraceFile}};
+    /// #[global_allocator]
+    /// static ALLOCATOR: Recorder<SnugAlloc, TraceFile> = Recorder::new(SnugAlloc::new(), TraceFile::mapped("app.trace"));
+    /// # fn main() {}
+    /// ```
+    #[must_use]
+    pub const fn mapped(path: &'static str) -> Self {
+        let mut sink = Self::new(path);
+        sink.create = Opened::mapped;
+        sink
     }
 
     /// What ended the recording, if anything has.
@@ -116,18 +161,26 @@ impl From<File> for TraceFile {
 impl TraceSink for TraceFile {
     fn write_line(&self, line: &str) {
         os::thread::unnoticed(|| {
-            let create = || File::create(self.path).map(Opened::new).map_err(|error| self.fail(error)).ok();
-            match self.file.get_or_init(create).as_ref().filter(|_| self.error().is_none()) {
-                Some(opened) if opened.is_still_ours() => {
-                    (&*opened.file).write_all(line.as_bytes()).unwrap_or_else(|error| self.fail(error));
+            let create = || (self.create)(self.path).map_err(|error| self.fail(error)).ok();
+            let opened = self.file.get_or_init(create).as_ref().filter(|_| self.error().is_none());
+            match opened.map_or(Ok(()), |opened| (opened.write)(opened, line.as_bytes())) {
+                Err(error) if error.kind() == CLOSED => {
+                    self.end("the program has closed its descriptor", error)
                 }
-                Some(_) => self.end("the program has closed its descriptor", io::ErrorKind::NotFound.into()),
-                None => {}
+                Err(error) => self.fail(error),
+                Ok(()) => {}
             }
         });
     }
 
+    fn may_lose_lines(&self) -> bool {
+        false
+    }
+
     fn is_listening(&self) -> bool {
+        if let Some(window) = self.file.get().and_then(|opened| opened.as_ref()?.window.as_ref()) {
+            return !window.is_in_child() && self.error().is_none();
+        }
         let process = std::process::id();
         if self.process.load(Relaxed) == 0 {
             self.process.store(process, Relaxed);

@@ -3,9 +3,10 @@
 //! The program is left with no descriptor of ours, so it may close or reuse any. What it wrote outlives a crash.
 
 use super::recorder::TraceSink;
+use crate::os::birthmark::Birthmark;
 use crate::os::wait;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU8, AtomicU32};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 use memmap2::{MmapOptions, MmapRaw};
 use std::fs::File;
 use std::io::{self, Write};
@@ -14,6 +15,7 @@ use std::vec::Vec;
 
 /// A power of two, so that the counts may wrap.
 const LEN: usize = 1 << 20;
+const WORD: usize = size_of::<usize>();
 
 #[repr(C)]
 struct Contents {
@@ -24,25 +26,32 @@ struct Contents {
     /// The programs that have written: one more after each `exec`.
     programs: AtomicU32,
     reader: AtomicU32,
-    writer: AtomicU32,
-    bytes: [AtomicU8; LEN],
+    /// A line starts at a word, and zeros fill up its last.
+    words: [AtomicUsize; LEN / WORD],
 }
 
 /// Either end of the ring. Not public API: the program `snug` and the C library share it.
 #[derive(Debug)]
-pub struct TraceRing(MmapRaw);
+pub struct TraceRing {
+    memory: MmapRaw,
+    /// Only the writing end has one.
+    writer: Option<Birthmark>,
+}
 
 impl TraceRing {
     fn map(file: &File) -> io::Result<Self> {
         if file.metadata()?.len() != size_of::<Contents>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        MmapOptions::new().len(size_of::<Contents>()).map_raw(file).map(TraceRing)
+        MmapOptions::new()
+            .len(size_of::<Contents>())
+            .map_raw(file)
+            .map(|memory| TraceRing { memory, writer: None })
     }
 
     fn contents(&self) -> &Contents {
         // SAFETY: the mapping is aligned and that long, and any bytes are valid atomics.
-        unsafe { &*self.0.as_ptr().cast() }
+        unsafe { &*self.memory.as_ptr().cast() }
     }
 
     /// The reading end, in a new file.
@@ -61,10 +70,10 @@ impl TraceRing {
     /// # Errors
     /// The file is no ring, or cannot be mapped.
     pub fn attach(file: &File) -> io::Result<Self> {
-        let ring = Self::map(file)?;
+        let writer = Some(Birthmark::new().ok_or(io::ErrorKind::OutOfMemory)?);
+        let ring = TraceRing { writer, ..Self::map(file)? };
         // What came before an `exec` must be gone before the reader hears of a new program.
         ring.wait_for_room(LEN);
-        ring.contents().writer.store(std::process::id(), Relaxed);
         ring.contents().programs.fetch_add(1, Relaxed);
         Ok(ring)
     }
@@ -75,7 +84,7 @@ impl TraceRing {
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_FIXED);
         // SAFETY: the mapping is ours, and zeros are a valid ring.
         crate::os::keeping_errno(|| unsafe {
-            libc::mmap(self.0.as_mut_ptr().cast(), self.0.len(), access, flags, -1, 0)
+            libc::mmap(self.memory.as_mut_ptr().cast(), self.memory.len(), access, flags, -1, 0)
         });
     }
 
@@ -87,14 +96,23 @@ impl TraceRing {
         has_room() || wait::until(|| if has_room() { Some(true) } else { is_orphaned().then_some(false) })
     }
 
+    /// The words that hold `len` bytes from the count `start` on.
+    fn words(&self, start: u32, len: usize) -> impl Iterator<Item = &AtomicUsize> {
+        let words = &self.contents().words;
+        (0..len / WORD).map(move |step| &words[(start as usize / WORD + step) % (LEN / WORD)])
+    }
+
     /// Replaces `lines` with those that are waiting, and tells which program wrote them, counting from 1.
     pub fn take(&self, lines: &mut Vec<u8>) -> u32 {
-        let Contents { written, taken, programs, bytes, .. } = self.contents();
+        let Contents { written, taken, programs, .. } = self.contents();
         let (start, end) = (taken.load(Relaxed), written.load(Acquire));
-        let places = (0..LEN.min(end.wrapping_sub(start) as usize))
-            .map(|step| (start as usize).wrapping_add(step) % LEN);
         lines.clear();
-        lines.extend(places.map(|place| bytes[place].load(Relaxed)));
+        for word in
+            self.words(start, LEN.min(end.wrapping_sub(start) as usize)).map(|word| word.load(Relaxed))
+        {
+            lines.extend(word.to_le_bytes());
+            lines.truncate(lines.len() - word.leading_zeros() as usize / 8);
+        }
         let program = programs.load(Relaxed);
         taken.store(end, Release);
         program
@@ -103,17 +121,21 @@ impl TraceRing {
 
 impl TraceSink for TraceRing {
     fn write_line(&self, line: &str) {
-        let Contents { written, bytes, .. } = self.contents();
-        if line.len() <= LEN && self.wait_for_room(line.len()) {
-            let start = written.load(Relaxed);
-            for (step, byte) in line.bytes().enumerate() {
-                bytes[(start as usize).wrapping_add(step) % LEN].store(byte, Relaxed);
-            }
-            written.store(start.wrapping_add(line.len() as u32), Release);
+        let (written, len) = (&self.contents().written, line.len().next_multiple_of(WORD));
+        if len <= LEN && self.wait_for_room(len) {
+            let (start, (whole, rest)) = (written.load(Relaxed), line.as_bytes().as_chunks::<WORD>());
+            let last = rest.iter().rev().fold(0, |word, &byte| word << 8 | usize::from(byte));
+            let mut values = whole.iter().copied().map(usize::from_le_bytes);
+            self.words(start, len).for_each(|word| word.store(values.next().unwrap_or(last), Relaxed));
+            written.store(start.wrapping_add(len as u32), Release);
         }
     }
 
     fn is_listening(&self) -> bool {
-        self.contents().writer.load(Relaxed) == std::process::id()
+        self.writer.as_ref().is_some_and(|writer| !writer.is_in_child())
+    }
+
+    fn may_lose_lines(&self) -> bool {
+        false
     }
 }

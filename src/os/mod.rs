@@ -2,6 +2,8 @@
 //! changes `errno`. It touches `support`, and the core's errors.
 
 pub(crate) mod background;
+#[cfg(target_os = "linux")]
+pub(crate) mod birthmark;
 mod clock;
 mod fatal;
 pub(crate) mod fence;

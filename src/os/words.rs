@@ -3,7 +3,7 @@
 use super::memory;
 use super::system::keeping_errno;
 use core::ops::{Deref, Range};
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::AtomicU64;
 use core::{ptr, slice};
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -70,30 +70,5 @@ impl Drop for Words {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and nothing borrows it.
         unsafe { memory::unmap(self.bytes.clone()) };
-    }
-}
-
-/// Tells the process that made it from the children of its forks, even those that run no handlers.
-pub(crate) struct Birthmark {
-    /// The system zeroes it in a child. Relaxed: it is written once, before it is shared.
-    page: Words,
-    /// The process's id, where the system does not.
-    process: Option<u32>,
-}
-
-impl Birthmark {
-    pub(crate) fn new() -> Option<Self> {
-        let page = Words::private()?;
-        page[0].store(1, Relaxed);
-        // SAFETY: the advice changes no bytes in this process.
-        let status = keeping_errno(|| unsafe {
-            libc::madvise(page.as_ptr().cast_mut().cast(), page.bytes.len(), libc::MADV_WIPEONFORK)
-        });
-        Some(Birthmark { page, process: (status != 0).then(std::process::id) })
-    }
-
-    #[inline]
-    pub(crate) fn is_in_child(&self) -> bool {
-        self.page[0].load(Relaxed) == 0 || self.process.is_some_and(|process| process != std::process::id())
     }
 }

@@ -9,6 +9,7 @@ pub(crate) mod checksum;
 pub(crate) mod config;
 pub(crate) mod corruption;
 pub(crate) mod hardened;
+#[cfg(has_os)]
 pub(crate) mod line;
 pub(crate) mod misuse;
 pub(crate) mod opaque;

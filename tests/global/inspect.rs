@@ -276,3 +276,46 @@ fn a_trace_never_goes_to_a_file_that_took_its_descriptor() {
     assert_eq!(["trace", "own"].map(|name| fs::read_to_string(folder.join(name)).unwrap()), ["f 1\n", ""]);
     fs::remove_dir_all(folder).unwrap();
 }
+
+#[test]
+fn a_function_s_lines_are_numbered() {
+    let lines = Mutex::new(Vec::new());
+    let recorder = Recorder::<_, _>::new(System, |line: &str| lines.lock().unwrap().push(line.to_owned()));
+    // SAFETY: the block is freed with its layout.
+    unsafe { recorder.dealloc(recorder.alloc(layout(8, 8)), layout(8, 8)) };
+    let lines = lines.into_inner().unwrap();
+    assert!(
+        lines[0] == "# snugalloc trace 1\n" && lines[1].contains(" 8 8 #1~") && lines[2].contains(" #2~")
+    );
+}
+
+#[test]
+#[cfg(all(target_os = "linux", not(emulated)))]
+fn a_mapped_trace_is_whole_at_every_moment_and_has_one_writer() {
+    let folder = empty_folder("mapped");
+    let path: &str = folder.join("trace").display().to_string().leak();
+    fs::write(path, "old".repeat(9000)).unwrap();
+    let (sink, mut lines) = (TraceFile::mapped(path), String::new());
+    for slot in 0..30_000 {
+        let line = format!("f {slot}\n");
+        sink.write_line(&line);
+        lines += &line;
+        assert!(slot % 7000 != 0 || fs::read_to_string(path).unwrap().trim_end() == lines.trim_end());
+    }
+    let second = TraceFile::mapped(path);
+    second.write_line("f 0\n");
+    assert_eq!(second.error().map(std::io::Error::kind), Some(std::io::ErrorKind::ResourceBusy));
+    // SAFETY: the child takes no lock.
+    unsafe {
+        let (child, mut status) = (libc::fork(), -1);
+        if child == 0 {
+            sink.write_line("f 1\n");
+            libc::_exit(sink.is_listening().into());
+        }
+        assert_eq!((libc::waitpid(child, &mut status, 0), status), (child, 0));
+    }
+    assert!(sink.is_listening() && fs::read_to_string(path).unwrap().trim_end() == lines.trim_end());
+    drop(sink);
+    assert_eq!(fs::read_to_string(path).unwrap(), lines);
+    fs::remove_dir_all(folder).unwrap();
+}

@@ -9,7 +9,8 @@ pub type Program = (&'static str, fn(usize) -> u64, usize);
 /// Runs `PROGRAM [SCALE]` from the command line, and prints its seconds, peak resident KiB and checksum.
 pub fn run_named() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
-    let mut all = standard::ALL.iter().chain(unseen::ALL).chain([&standard::THREADS]);
+    let mut all =
+        standard::ALL.iter().chain(unseen::ALL).chain([&standard::THREADS, &standard::FOUR_THREADS]);
     let &(_, program, usual) = all
         .find(|program| Some(program.0) == arguments.first().map(|name| &**name))
         .expect("a program's name");

@@ -26,6 +26,8 @@ pub const ALL: &[Program] = &[
 /// The same number of steps in all, over as many threads as its scale says.
 pub const THREADS: Program =
     ("threads", |count| in_threads(count as u64, |seed| churn(seed, 1000, 16_000_000 / count)), 2);
+/// For the suite `recording`.
+pub const FOUR_THREADS: Program = ("churn-4-threads", |n| in_threads(4, |t| churn(t, 1000, n)), 1_000_000);
 
 fn in_threads(count: u64, work: impl Fn(u64) -> u64 + Sync) -> u64 {
     let work = &work;

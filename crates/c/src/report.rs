@@ -49,12 +49,18 @@ impl TraceSink for Sink {
     fn is_listening(&self) -> bool {
         self.inner().is_listening()
     }
+
+    fn may_lose_lines(&self) -> bool {
+        false
+    }
 }
 
 struct Plan {
     process: u32,
     stats: Option<&'static Path>,
     snapshot: Option<&'static Path>,
+    /// The file in which `snug` hears that a report could not be written. The program may close its standard error.
+    failed: Option<&'static Path>,
     recorder: Option<Recorder<ByAddress, Sink>>,
 }
 
@@ -110,9 +116,9 @@ fn open_sink() -> Option<Sink> {
 
 /// It runs once, inside the first call to malloc, so it does not allocate.
 fn read_plan() -> Option<Plan> {
-    static mut ROOMS: [Room; 2] = [[0; size_of::<Room>()]; 2];
+    static mut ROOMS: [Room; 3] = [[0; size_of::<Room>()]; 3];
     // SAFETY: the function runs once.
-    let [stats, snapshot] = unsafe { &mut *std::ptr::addr_of_mut!(ROOMS) };
+    let [stats, snapshot, failed] = unsafe { &mut *std::ptr::addr_of_mut!(ROOMS) };
     let process =
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
     // A program that is linked with the archive has a copy of its own, which serves it and reports.
@@ -122,6 +128,7 @@ fn read_plan() -> Option<Plan> {
         process,
         stats: kept_path(c"SNUG_STATS", stats),
         snapshot: kept_path(c"SNUG_SNAPSHOT", snapshot),
+        failed: kept_path(c"SNUG_FAILED", failed),
         recorder,
     })
 }
@@ -180,7 +187,8 @@ fn expect_written(path: &Path, outcome: std::io::Result<()>) {
         let mut line = b"snugalloc: cannot write ".to_vec();
         line.extend(path.as_os_str().as_bytes());
         _ = writeln!(line, ": {error}");
-        say(&line);
+        let pass_on = |failed: &Path| File::create(failed).and_then(|mut file| file.write_all(&line)).ok();
+        own_plan().and_then(|plan| plan.failed).and_then(pass_on).unwrap_or_else(|| say(&line));
     }
 }
 

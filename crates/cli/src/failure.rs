@@ -3,6 +3,9 @@
 use std::fmt::{self, Display};
 use std::io::{self, Write};
 
+/// The exit status after any failure.
+pub const STATUS: u8 = 2;
+
 #[derive(Debug)]
 pub enum Failure {
     /// A message that starts with its place.

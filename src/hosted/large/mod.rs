@@ -102,7 +102,7 @@ impl LargeBlocks {
         &mut self,
         node: ExtentNode,
         budget: &Budget,
-        work: impl FnOnce(Extent) -> Option<Extent>,
+        work: &mut dyn FnMut(Extent) -> Option<Extent>,
     ) {
         // SAFETY: the caller's promise.
         unsafe {
@@ -188,7 +188,7 @@ impl LargeBlocks {
                 memory::forbid_huge_pages(extent.bytes());
             }
             stagger::clear(extent.start, lead);
-            self.change(node, budget, |_| Some(extent));
+            self.change(node, budget, &mut |_| Some(extent));
             Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
         }
     }
@@ -206,7 +206,7 @@ impl LargeBlocks {
         let kept = Extent { used: 0, lead: 0, stale: false, ..extent };
         // SAFETY: the node is in a tree, and the caller gives the block up.
         unsafe {
-            self.change(node, budget, |_| if is_kept { Some(kept) } else { shortened(kept, usize::MAX) })
+            self.change(node, budget, &mut |_| if is_kept { Some(kept) } else { shortened(kept, usize::MAX) })
         };
         Some(())
     }
@@ -229,7 +229,7 @@ impl LargeBlocks {
             let new =
                 budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align, keeps_lead))?;
             budget.refund(old.used.saturating_sub(used));
-            self.change(node, budget, |_| {
+            self.change(node, budget, &mut |_| {
                 if new.may_keep_idle(budget) { Some(new) } else { shortened(new, usize::MAX) }
             });
             Some(new.block())
@@ -270,7 +270,9 @@ impl LargeBlocks {
                     let aged = Extent { stale: true, ..extent };
                     // SAFETY: the node is in a tree, and nobody uses idle bytes.
                     unsafe {
-                        self.change(node, budget, |_| if due > 0 { shortened(aged, due) } else { Some(aged) })
+                        self.change(node, budget, &mut |_| {
+                            if due > 0 { shortened(aged, due) } else { Some(aged) }
+                        })
                     };
                 }
                 let gone = before - (self.kept_bytes + self.slack);

@@ -3,7 +3,8 @@
 use super::filter::Filter;
 use super::odds::{Odds, Weight};
 use super::sheet::{Sheet, Site};
-use crate::os::words::{Birthmark, Words};
+use crate::os::birthmark::Birthmark;
+use crate::os::words::Words;
 use crate::os::{self, MapError, MappedTable, MappedVec, memory};
 use crate::support::checksum::mix_widely;
 use crate::support::resident::Resident;

@@ -16,7 +16,7 @@ pub struct Options {
     /// Save a snapshot when the program exits
     #[arg(long, value_name = "FILE")]
     pub(super) snapshot: Option<PathBuf>,
-    /// Record every call
+    /// Record every call; with -, among the lines of the program's standard output
     #[arg(long, value_name = "FILE")]
     pub(super) trace: Option<PathBuf>,
     /// Save a heap profile when the program ends, for `snug top`, `snug view` or pprof

@@ -3,7 +3,7 @@
 use super::options::Options;
 use super::sampling::{Files, Sampling};
 use super::{library, program, relay, signals, trace};
-use crate::failure::{Failure, tell};
+use crate::failure::{Failure, STATUS, tell};
 use snugalloc::profile::Channel;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind, Write};
@@ -17,6 +17,7 @@ fn destination(path: &Path) -> Result<PathBuf, Failure> {
     let failure = |error: io::Error| Failure::of(path.display(), format_args!("cannot write there: {error}"));
     let full = std::path::absolute(path).map_err(failure)?;
     match fs::metadata(&full) {
+        _ if path == Path::new(trace::STANDARD_OUTPUT) => Ok(path.into()),
         Ok(old) if old.is_dir() => Err(failure(ErrorKind::IsADirectory.into())),
         Ok(old) if !old.is_file() => Ok(full),
         _ => tempfile::tempfile_in(full.parent().unwrap_or(&full)).map(|_| full).map_err(failure),
@@ -25,11 +26,11 @@ fn destination(path: &Path) -> Result<PathBuf, Failure> {
 
 /// Those of the snapshot, the trace and the profile.
 fn destinations(options: &Options) -> Result<[Option<PathBuf>; 3], Failure> {
-    if options.profile.as_deref() == Some(Path::new("-")) {
-        return Err(Failure::of(
-            "snug",
-            "--profile needs the name of a file: standard output is the program's",
-        ));
+    for (flag, path) in [("--snapshot", &options.snapshot), ("--profile", &options.profile)] {
+        if path.as_deref() == Some(Path::new(trace::STANDARD_OUTPUT)) {
+            let cause = format_args!("{flag} needs the name of a file: standard output is the program's");
+            return Err(Failure::of("snug", cause));
+        }
     }
     let [snapshot, trace, profile] = [&options.snapshot, &options.trace, &options.profile]
         .map(|path| path.as_deref().map(destination).transpose());
@@ -48,7 +49,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     let folder = tempfile::tempdir().map_err(own_failure)?;
     let stats = std::path::absolute(folder.path().join("stats")).map_err(own_failure)?;
     let [snapshot, trace, profile] = destinations(options)?;
-    let ring = stats.with_file_name("ring");
+    let [ring, failed] = ["ring", "failed"].map(|name| stats.with_file_name(name));
     let copier = trace.map(|trace| trace::Copier::start(&ring, trace)).transpose()?;
     let files = Files { profile, snapshot: snapshot.clone() };
     let sampling = match library::has_channel(library).then(|| Sampling::start(options, files)) {
@@ -64,6 +65,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     for (variable, path) in [
         ("SNUG_STATS".as_ref(), Some(stats.clone())),
         ("SNUG_SNAPSHOT".as_ref(), snapshot),
+        ("SNUG_FAILED".as_ref(), Some(failed.clone())),
         ("SNUG_RING".as_ref(), copier.is_some().then_some(ring)),
         (OsStr::from_bytes(Channel::VARIABLE.to_bytes()), sampling.as_ref().map(Sampling::path)),
     ] {
@@ -74,7 +76,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     };
     let (status, process) = relay::run(command, &is_request).map_err(own_failure)?;
 
-    copier.into_iter().for_each(trace::Copier::finish);
+    let copied = copier.map_or(Ok(()), trace::Copier::finish);
     let stats = fs::read(stats);
     match &stats {
         Ok(text) if options.stats => _ = io::stderr().write_all(text),
@@ -88,12 +90,14 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
         program::warn_of_own_allocator(&last);
     }
     let saved = sampling.map_or(Ok(()), |sampling| sampling.finish(stats.is_ok(), process));
+    let written = match fs::read(failed) {
+        Ok(said) if said.is_empty() => Err(Failure::of("snug", "a report could not be written")),
+        Ok(said) => Err(Failure::Input(String::from_utf8_lossy(said.trim_ascii_end()).into())),
+        Err(_) => Ok(()),
+    };
     drop(folder);
-    match saved {
-        Err(failure) if status.success() => Err(failure),
-        saved => {
-            saved.unwrap_or_else(tell);
-            Ok(relay::pass_on(status))
-        }
-    }
+    let failures: Vec<Failure> = [copied, written, saved].into_iter().filter_map(Result::err).collect();
+    failures.iter().for_each(tell);
+    // The program's own failure says more.
+    Ok(if status.success() && !failures.is_empty() { ExitCode::from(STATUS) } else { relay::pass_on(status) })
 }

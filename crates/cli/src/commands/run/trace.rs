@@ -5,11 +5,15 @@ use crate::failure::{Failure, tell};
 use snugalloc::inspect::TraceRing;
 use std::fs::File;
 use std::io::{self, Seek, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+pub const STANDARD_OUTPUT: &str = "-";
+/// After this many bytes at once, the program may be waiting for room.
+const MUCH: usize = 128 << 10;
 /// The pauses between looks at the ring, which grow while it stays empty.
 const LEAST_PAUSE: Duration = Duration::from_micros(500);
 const LONGEST_PAUSE: Duration = Duration::from_millis(16);
@@ -17,7 +21,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(16);
 pub struct Copier {
     /// Dropped when the program has ended.
     running: Sender<()>,
-    thread: JoinHandle<()>,
+    thread: JoinHandle<Result<(), Failure>>,
 }
 
 impl Copier {
@@ -31,10 +35,10 @@ impl Copier {
         Ok(Copier { running, thread: thread.map_err(|error| Failure::of("snug", error))? })
     }
 
-    /// Copies what is left.
-    pub fn finish(self) {
+    /// Copies what is left. It fails if the file is not the whole trace.
+    pub fn finish(self) -> Result<(), Failure> {
         drop(self.running);
-        _ = self.thread.join();
+        self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
 
@@ -47,6 +51,9 @@ struct Output<'path> {
 
 impl Output<'_> {
     fn write(&mut self, program: u32, lines: &[u8]) -> io::Result<()> {
+        if self.path == Path::new(STANDARD_OUTPUT) {
+            return write_among_others(lines);
+        }
         let is_new = std::mem::replace(&mut self.program, program) != program;
         match &mut self.file {
             None if is_new => self.file.insert(File::create(self.path)?).write_all(lines),
@@ -62,23 +69,39 @@ impl Output<'_> {
     }
 }
 
-fn copy(ring: &TraceRing, path: &Path, has_ended: &Receiver<()>) {
+/// Writes to standard output in pieces that a pipe takes whole, so that the program's own output splits no line.
+fn write_among_others(mut lines: &[u8]) -> io::Result<()> {
+    // The main thread keeps the lock of `Stdout`.
+    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    while let Some(last) = memchr::memrchr(b'\n', &lines[..lines.len().min(libc::PIPE_BUF)]) {
+        out.write_all(&lines[..=last])?;
+        lines = &lines[last + 1..];
+    }
+    out.write_all(lines)
+}
+
+fn copy(ring: &TraceRing, path: &Path, has_ended: &Receiver<()>) -> Result<(), Failure> {
     let (mut output, mut lines, mut pause) =
         (Some(Output { path, file: None, program: 0 }), Vec::new(), LEAST_PAUSE);
     loop {
         let is_last = has_ended.recv_timeout(pause) == Err(RecvTimeoutError::Disconnected);
         let program = ring.take(&mut lines);
-        pause = if lines.is_empty() { LONGEST_PAUSE.min(2 * pause) } else { LEAST_PAUSE };
+        pause = match lines.len() {
+            0 => (2 * pause).clamp(LEAST_PAUSE, LONGEST_PAUSE),
+            1..MUCH => LEAST_PAUSE,
+            MUCH.. => Duration::ZERO,
+        };
         // After a failure the ring is still emptied, so that the program goes on.
         if let Some(Err(error)) = output.as_mut().map(|output| output.write(program, &lines)) {
             tell(format_args!("snug: cannot write the trace {}: {error}", path.display()));
             output = None;
         }
-        if is_last {
-            if program == 0 {
-                tell("snug: no trace: the program did not load the library, or that is older than snug");
-            }
-            return;
-        }
+        let cause = match output {
+            _ if !is_last => continue,
+            _ if program == 0 => "no trace: the program did not load the library, or that is older than snug",
+            None => "the trace is not whole",
+            Some(_) => return Ok(()),
+        };
+        return Err(Failure::of("snug", cause));
     }
 }
