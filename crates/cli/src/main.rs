@@ -3,29 +3,27 @@
 mod commands;
 mod draw;
 mod failure;
+mod memory;
 mod progress;
 mod read;
+#[cfg(test)]
+mod reader_tests;
 mod replay;
 mod sites;
-#[cfg(test)]
-mod trace_tests;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 #[cfg(can_preload)]
 use commands::run;
 use commands::{compare, play, size, top, view};
 use failure::Failure;
-use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
-
-#[global_allocator]
-static ALLOCATOR: snugalloc::SnugAlloc = snugalloc::SnugAlloc::new();
 
 /// See a heap: why did this allocation fail, how large must the heap be, and which code holds the memory?
 ///
 /// A file may be gzipped, and `-` is standard input. The exit status is 1 when a replay runs out of
-/// memory, and 2 for bad input.
+/// memory, and 2 for bad input, a failed write, or too little memory for snug itself.
 #[derive(Parser)]
 #[command(name = "snug", version)]
 struct Arguments {
@@ -40,23 +38,27 @@ enum Command {
     /// List the call sites that hold the memory in a profile, or those that grew between two
     Top(top::Options),
     /// Find the least heap in which a trace finishes; the last line is that number of bytes
-    Size {
-        /// The trace, or - for standard input
-        trace: PathBuf,
-        /// How free blocks are chosen
-        #[arg(long, default_value = "best", ignore_case = true)]
-        fit: replay::FitName,
-    },
+    Size(size::Options),
     /// Replay a trace, and list what is still allocated or show why memory ran out
     Play(play::Options),
     /// Tabulate best, first, next and worst fit on a trace
-    Compare {
-        /// The trace, or - for standard input
-        trace: PathBuf,
-    },
+    Compare(compare::Options),
     /// Run a program with snugalloc as its malloc
     #[cfg(can_preload)]
     Run(run::Options),
+    /// Print a script that completes snug's commands and flags in a shell
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
+}
+
+fn complete(shell: Shell, out: &mut impl Write) -> Result<ExitCode, Failure> {
+    // The generator would panic if it could not write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "snug", &mut script);
+    out.write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 fn main() -> ExitCode {
@@ -64,9 +66,10 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::View(options) => view::run(&options, out),
         Command::Top(options) => top::run(&options, out),
-        Command::Size { trace, fit } => size::run(&trace, fit.into(), out),
+        Command::Size(options) => size::run(&options, out),
         Command::Play(options) => play::run(&options, out),
-        Command::Compare { trace } => compare::run(&trace, out),
+        Command::Compare(options) => compare::run(&options, out),
+        Command::Completions { shell } => complete(shell, out),
         #[cfg(can_preload)]
         Command::Run(options) => run::run(&options),
     };
@@ -75,7 +78,7 @@ fn main() -> ExitCode {
         Err(Failure::Output(error)) if error.kind() == ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(failure) => {
             failure::tell(&failure);
-            ExitCode::from(2)
+            ExitCode::from(failure::STATUS)
         }
     }
 }

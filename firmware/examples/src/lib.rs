@@ -6,6 +6,7 @@ extern crate alloc;
 #[cfg_attr(target_arch = "arm", path = "cortex_m.rs")]
 #[cfg_attr(target_arch = "riscv32", path = "riscv.rs")]
 pub mod board;
+pub mod stack;
 pub mod work;
 
 /// A panic handler that ends the emulator with a failure.

@@ -1,18 +1,28 @@
 //! `snug compare`: the four fits on one trace.
 
+use crate::draw::json;
 use crate::failure::Failure;
-use crate::read::trace::Trace;
-use crate::replay::search::Search;
-use crate::replay::{Arena, Replay};
+use crate::read::trace::{Capture, Trace};
+use crate::replay::runs::Chosen;
+use crate::replay::{Arena, FitName, Replay};
+use serde_json::{Value, json};
 use snugalloc::Fit;
 use std::io::Write;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::ExitCode;
+use std::thread;
 use std::time::{Duration, Instant};
 
-const FITS: [(&str, Fit); 4] =
-    [("best", Fit::Best), ("first", Fit::First), ("next", Fit::Next), ("worst", Fit::Worst)];
 const SAMPLES: usize = 100;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The trace, or - for standard input
+    trace: PathBuf,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
+}
 
 /// The mean fragmentation, and the nanoseconds of an operation, in a heap of `len` bytes.
 fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
@@ -37,19 +47,45 @@ fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
     Ok((samples.iter().sum::<f64>() / samples.len() as f64, best.as_secs_f64() * 1e9 / count as f64))
 }
 
-pub fn run(path: &Path, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    let trace = &Trace::open(path)?;
-    let sizes = std::thread::scope(|scope| {
-        let searches = FITS.map(|(_, fit)| scope.spawn(move || Search::new(trace, fit).least()));
-        searches.map(|search| search.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-    });
-    let sizes = sizes.into_iter().collect::<Result<Vec<u64>, Failure>>()?;
+/// For each fit, the run that needs the largest heap, and that size.
+fn search(capture: &Capture) -> Result<Vec<(Chosen<'_>, u64)>, Failure> {
+    thread::scope(|scope| {
+        let start = |fit: FitName| {
+            thread::Builder::new().spawn_scoped(scope, move || Chosen::largest(capture, fit.into()))
+        };
+        let finish = |search: std::io::Result<thread::ScopedJoinHandle<'_, _>>| {
+            let search = search
+                .map_err(|error| Failure::of("snug", format_args!("cannot start a thread: {error}")))?;
+            search.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        FitName::ALL.map(start).into_iter().map(finish).collect()
+    })
+}
+
+pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
+    let capture = Capture::open(&options.trace)?;
+    let (found, mut rows) = (search(&capture)?, Vec::new());
+    for (fit, &(chosen, least)) in FitName::ALL.into_iter().zip(&found) {
+        rows.push((fit.word(), least, measure(chosen.trace(), least as usize, fit.into())?));
+    }
+    let chosen = found[0].0;
+    if options.json {
+        let fits = rows.iter().map(|(fit, least, (fragmentation, time))| {
+            json!({"fit": fit, "least_heap_bytes": least, "fragmentation": fragmentation, "ns_per_operation": time})
+        });
+        let answer = json::joined(json::run(chosen), json!({"fits": fits.collect::<Value>()}));
+        return json::print(&answer, out).map(|()| ExitCode::SUCCESS);
+    }
     writeln!(out, "fit     least heap  fragmentation  time (ns an operation)")?;
-    for ((name, fit), least) in FITS.into_iter().zip(sizes) {
-        let (fragmentation, time) = measure(trace, least as usize, fit)?;
+    for (name, least, (fragmentation, time)) in rows {
         writeln!(out, "{name:<5} {least:>12} {:>13.1}% {time:>23.1}", fragmentation * 100.0)?;
     }
-    writeln!(out, "\nThe peak of live bytes is {}. Fragmentation is the mean share of the free", trace.peak)?;
+    writeln!(
+        out,
+        "\nThe peak of live bytes is {}. Fragmentation is the mean share of the free",
+        chosen.trace().peak
+    )?;
     writeln!(out, "bytes that lay outside the largest free block, in each fit's least heap.")?;
+    chosen.caveats().into_iter().try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,5 +1,6 @@
 //! `snug top`: a profile's call sites, or what grew between two profiles.
 
+use crate::draw::json;
 use crate::draw::listing::Listing;
 use crate::failure::Failure;
 use crate::read::input::Input;
@@ -16,15 +17,19 @@ pub struct Options {
     later: Option<PathBuf>,
     #[command(flatten)]
     listing: Listing,
+    /// Print the answer as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
     let (first, out) = (HeapProfile::read(Input::open(&options.profile)?)?, &mut BufWriter::new(out));
-    match &options.later {
-        Some(later) => {
-            options.listing.show_growth([&first, &HeapProfile::read(Input::open(later)?)?], out)?
-        }
-        None => options.listing.show(&first, out)?,
+    let later = options.later.as_deref().map(|later| HeapProfile::read(Input::open(later)?)).transpose()?;
+    match (&later, options.listing) {
+        (Some(later), listing) if options.json => json::print(&listing.as_json(Some(&first), later), out)?,
+        (None, listing) if options.json => json::print(&listing.as_json(None, &first), out)?,
+        (Some(later), listing) => listing.show_growth([&first, later], out)?,
+        (None, listing) => listing.show(&first, out)?,
     }
     Ok(ExitCode::SUCCESS)
 }

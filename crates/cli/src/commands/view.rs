@@ -34,9 +34,11 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
             .show(&profile, &mut BufWriter::new(out))
             .map(|()| ExitCode::SUCCESS);
     }
-    let (name, snapshot) = snapshot::read(input)?;
+    let name = input.name.clone();
+    let (snapshot, remarks) = snapshot::read(input)?;
+    remarks.tell();
     if let Some(path) = &options.html {
-        page::player::save(&Film::of_snapshot(name, &snapshot), Some(&snapshot), path)?;
+        page::player::save_snapshot(&Film::of_snapshot(name, &snapshot), &snapshot, path)?;
     }
     draw(&snapshot, options.all, &mut BufWriter::new(out)).map(|()| ExitCode::SUCCESS)
 }

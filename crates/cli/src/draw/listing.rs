@@ -1,9 +1,11 @@
-//! A profile's call sites as tables in the terminal.
+//! A profile's call sites as tables in the terminal, or as JSON.
 
 use super::amounts::{bytes, percent, pins_hint, summary};
+use super::json;
 use crate::failure::{Failure, printable, tell};
 use crate::read::profile::{Amounts, HeapProfile};
 use crate::sites::{self, Site};
+use serde_json::{Value, json};
 use snugalloc::Resident;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -128,6 +130,24 @@ impl Listing {
         }
         profile.hints().into_iter().chain(pins_hint(profile)).for_each(tell);
         Ok(())
+    }
+
+    /// Every site that has any weight, heaviest first; or, with a profile from `before`, every site that grew.
+    pub fn as_json(self, before: Option<&HeapProfile>, profile: &HeapProfile) -> Value {
+        let earlier = before.map(|before| self.sites(before));
+        let row = |(site, now): (Site, Amounts)| {
+            let Some(earlier) = &earlier else { return (self.by.bytes(&now), json::site(&site, &now)) };
+            let then = earlier.get(&site).copied().unwrap_or_default();
+            let growth = self.by.bytes(&now) - self.by.bytes(&then);
+            let change = json!({"grew_bytes": json::figure(growth), "before": json::amounts(&then)});
+            (growth, json::joined(json::site(&site, &now), change))
+        };
+        let mut rows: Vec<(i128, Value)> =
+            self.sites(profile).into_iter().map(row).filter(|row| row.0 > 0).collect();
+        rows.sort_by_key(|row| Reverse(row.0));
+        profile.hints().into_iter().for_each(tell);
+        let sites: Value = rows.into_iter().map(|row| row.1).collect();
+        json::joined(json::profile(profile), json!({"before": before.map(json::profile), "sites": sites}))
     }
 
     pub fn show_growth(

@@ -1,7 +1,10 @@
-//! What draws a heap: in the terminal, or as a page for a browser. It touches `replay`, `sites` and `read`.
+//! What draws a heap: in the terminal, as a page for a browser, or as JSON for a script. It touches `replay`, `sites` and `read`.
 
 mod amounts;
 pub mod animation;
+pub mod json;
+mod keyboard;
 pub mod listing;
+pub mod outcome;
 pub mod page;
 pub mod picture;

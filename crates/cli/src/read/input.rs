@@ -9,9 +9,6 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 const BUFFER: usize = 64 << 10;
-pub const MAX_LINE: usize = 64 << 10;
-/// The most lines of a title or a boot banner.
-pub const MAX_BANNER: u32 = 100_000;
 
 pub struct Input {
     /// For messages.
@@ -19,25 +16,50 @@ pub struct Input {
     /// The number of the line read last.
     pub line: u32,
     pub text: BufReader<Box<dyn Read>>,
+    /// Whether a return alone ends a line. Where there are line feeds it only parts one, and editors do not count it.
+    counts_returns: bool,
+    is_within_line: bool,
 }
 
-/// The first bytes, and a reader that still has them.
+/// A reader that has failed.
+struct Broken(io::Error);
+
+impl Read for Broken {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(io::Error::new(self.0.kind(), self.0.to_string()))
+    }
+}
+
+/// The first bytes, and a reader that still has them. An error that follows some bytes is kept for its place.
 fn peek(mut reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut front = Vec::new();
-    reader.by_ref().take(len).read_to_end(&mut front)?;
+    match reader.by_ref().take(len).read_to_end(&mut front) {
+        Err(error) if front.is_empty() => return Err(error),
+        Err(error) => reader = Box::new(Broken(error)),
+        // A terminal would wait for more.
+        Ok(read) if (read as u64) < len => reader = Box::new(io::empty()),
+        Ok(_) => {}
+    }
     Ok((front.clone(), Box::new(Cursor::new(front).chain(reader))))
 }
 
 fn decode(bytes: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
-    let (front, bytes) = match peek(bytes, 4)? {
-        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => peek(Box::new(MultiGzDecoder::new(bytes)), 4)?,
+    let (front, bytes) = match peek(bytes, 1024)? {
+        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => {
+            peek(Box::new(MultiGzDecoder::new(bytes)), 1024)?
+        }
         plain => plain,
     };
     let unmarked = match front[..] {
-        [1..=0x7f, 0, 1..=0x7f, 0] => Some(UTF_16LE),
-        [0, 1..=0x7f, 0, 1..=0x7f] => Some(UTF_16BE),
+        [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(UTF_16LE),
+        [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(UTF_16BE),
         _ => None,
     };
+    // The noise of a serial line as it wakes may look like a byte-order mark.
+    let may_be_wide = front.iter().filter(|&&byte| byte == 0).count() >= front.len() / 8;
+    if !may_be_wide && !front.starts_with("\u{feff}".as_bytes()) {
+        return Ok(bytes);
+    }
     Ok(Box::new(
         DecodeReaderBytesBuilder::new().encoding(unmarked).utf8_passthru(true).strip_bom(true).build(bytes),
     ))
@@ -54,8 +76,12 @@ impl Input {
     }
 
     pub fn new(name: String, bytes: Box<dyn Read>) -> Result<Self, Failure> {
-        let text = decode(bytes).map_err(|error| Failure::at(&name, 1, error))?;
-        Ok(Input { name, line: 0, text: BufReader::with_capacity(BUFFER, text) })
+        let text = decode(bytes).and_then(|text| peek(text, BUFFER as u64));
+        let (front, text) = text.map_err(|error| Failure::at(&name, 1, error))?;
+        // A tool may have added a line feed at the end.
+        let counts_returns = !front.trim_ascii_end().contains(&b'\n') && !front.ends_with(b"\r\n");
+        let text = BufReader::with_capacity(BUFFER, text);
+        Ok(Input { name, line: 0, text, counts_returns, is_within_line: false })
     }
 
     /// The first bytes of a file of which nothing has been read, and the same file.
@@ -70,32 +96,36 @@ impl Input {
     }
 
     /// The bytes that come next: none at the end.
-    pub fn ahead(&mut self) -> Result<&[u8], Failure> {
+    fn ahead(&mut self) -> Result<&[u8], Failure> {
         self.text.fill_buf().map_err(|error| Failure::at(&self.name, self.line.max(1), error))
     }
 
-    /// Reads a line into `bytes`, and tells whether it had an ending; or nothing, at the end of the file.
-    pub fn next_line(&mut self, bytes: &mut Vec<u8>) -> Result<Option<bool>, Failure> {
+    /// Reads up to the next return or line feed into `bytes`, and tells whether there was one; or nothing, at the end
+    /// of the file.
+    pub fn next_line(&mut self, bytes: &mut Vec<u8>, limit: usize) -> Result<Option<bool>, Failure> {
         bytes.clear();
         if self.ahead()?.is_empty() {
             return Ok(None);
         }
-        self.line = self.line.checked_add(1).ok_or_else(|| self.failure("the file has too many lines"))?;
+        if !self.is_within_line {
+            self.line =
+                self.line.checked_add(1).ok_or_else(|| self.failure("the file has too many lines"))?;
+        }
         loop {
             let ahead = self.ahead()?;
-            let len = ahead.iter().position(|byte| matches!(byte, b'\n' | b'\r')).unwrap_or(ahead.len());
-            let (ending, is_over) = (ahead.get(len).copied(), ahead.is_empty());
+            let len = memchr::memchr2(b'\n', b'\r', ahead).unwrap_or(ahead.len());
+            let (mut ending, is_over) = (ahead.get(len).copied(), ahead.is_empty());
             bytes.extend_from_slice(&ahead[..len]);
             self.text.consume(len + usize::from(ending.is_some()));
-            if bytes.len() > MAX_LINE {
-                return Err(
-                    self.failure(format_args!("the line is longer than the limit of {MAX_LINE} bytes"))
-                );
+            if bytes.len() > limit {
+                return Err(self.failure(format_args!("the line is longer than the limit of {limit} bytes")));
             }
             if ending == Some(b'\r') && self.ahead()?.starts_with(b"\n") {
                 self.text.consume(1);
+                ending = Some(b'\n');
             }
             if ending.is_some() || is_over {
+                self.is_within_line = ending == Some(b'\r') && !self.counts_returns;
                 return Ok(Some(!is_over));
             }
         }

@@ -1,6 +1,9 @@
-//! The readers of traces, snapshots and profiles. They own the files' formats and limits, and give only what is valid.
+//! The readers of traces, snapshots, profiles and firmware. They own the files' formats and limits, and give only what is valid.
 
+mod colour;
+pub mod firmware;
 pub mod input;
 pub mod profile;
+pub mod remarks;
 pub mod snapshot;
 pub mod trace;

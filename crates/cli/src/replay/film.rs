@@ -6,11 +6,13 @@ use crate::failure::tell;
 use crate::progress::Progress;
 use crate::read::trace::{Kind, Operation};
 use crate::replay::Replay;
+use crate::replay::outcome::Outcome;
 use snugalloc::Block;
 use snugalloc::inspect::Snapshot;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-/// A page has at most this many operations: the last ones.
+/// A page has at most this many operations.
 const MAX_STEPS: usize = 1_000_000;
 
 pub struct Life {
@@ -36,8 +38,16 @@ pub struct Film {
     /// In order of birth.
     pub lives: Vec<Life>,
     pub steps: Vec<Step>,
-    /// The step at which memory ran out, and why.
-    pub failure: Option<(usize, String)>,
+    /// The operations that were played before step 0.
+    pub before: usize,
+    /// The step of the failure, or else of the peak.
+    pub moment: usize,
+}
+
+/// Up to `most` of `count` operations. What led to the `moment` matters more than what came after.
+fn part_around(moment: usize, count: usize, most: usize) -> Range<usize> {
+    let end = (moment + most / 4).max(most).min(count);
+    end.saturating_sub(most)..end
 }
 
 impl Film {
@@ -49,7 +59,13 @@ impl Film {
         largest: usize,
     ) -> Self {
         let lives = blocks.map(|block| Life { block, born: 0, died: None, is_subject: false }).collect();
-        Film { name, heap_size, lives, steps: vec![Step { operation: None, used, largest }], failure: None }
+        Film {
+            name,
+            heap_size,
+            lives,
+            steps: vec![Step { operation: None, used, largest }],
+            ..Film::default()
+        }
     }
 
     pub fn of_snapshot(name: String, snapshot: &Snapshot) -> Self {
@@ -57,15 +73,27 @@ impl Film {
         Self::opening(name, stats.total_bytes, snapshot.blocks(), stats.used_bytes, stats.largest_free_block)
     }
 
-    /// `steps` is the number of operations that the replay can play. Requests that failed when they were
-    /// recorded are explained only if the heap `has_its_real_size`.
-    pub fn of_replay(mut replay: Replay<'_>, steps: usize, has_its_real_size: bool) -> Self {
-        if steps > MAX_STEPS {
+    /// `outcome` is that of the same replay.
+    pub fn of_replay(replay: Replay<'_>, outcome: &Outcome<'_>) -> Self {
+        let film = Self::of_part(replay, outcome, MAX_STEPS);
+        if outcome.done > MAX_STEPS {
+            let (count, moment) =
+                (outcome.done, if outcome.shortage().is_some() { "failure" } else { "peak" });
             tell(format_args!(
-                "snug: warning: the page shows only the last {MAX_STEPS} of {steps} operations"
+                "snug: warning: the page shows {MAX_STEPS} of {count} operations, around the {moment}"
             ));
-            replay.advance(steps - MAX_STEPS);
         }
+        film
+    }
+
+    fn of_part(mut replay: Replay<'_>, outcome: &Outcome<'_>, most: usize) -> Self {
+        let moment = match (&outcome.failed, &outcome.recorded) {
+            (Some(failed), _) => failed.place,
+            (None, Some(recorded)) => recorded.place + 1,
+            (None, None) => outcome.trace.peak_place + 1,
+        };
+        let part = part_around(moment, outcome.done, most);
+        replay.advance(part.start);
         let (heap, mut progress) = (replay.heap(), Progress::new());
         let mut film = Self::opening(
             replay.trace.name.clone(),
@@ -76,7 +104,9 @@ impl Film {
         );
         let mut living: BTreeMap<usize, usize> =
             film.lives.iter().enumerate().map(|(index, life)| (life.block.offset, index)).collect();
-        while let (Some(operation), Some(stretches)) = (replay.next(), replay.step_and_look()) {
+        while replay.done() < part.end
+            && let (Some(operation), Some(stretches)) = (replay.next(), replay.step_and_look())
+        {
             let subject = replay
                 .neighbourhood(operation)
                 .filter(|_| operation.kind != Kind::Free)
@@ -91,26 +121,11 @@ impl Film {
                 used: heap.used_bytes(),
                 largest: heap.largest_free_block(),
             });
-            if operation.kind == Kind::Failed && has_its_real_size && film.failure.is_none() {
-                film.explain(&replay, operation);
-            }
             if film.steps.len().is_multiple_of(1 << 14) {
                 progress.say(format_args!("filming line {}", operation.line));
             }
         }
-        replay.next().inspect(|&failed| film.explain(&replay, failed));
-        film
-    }
-
-    fn explain(&mut self, replay: &Replay<'_>, failed: Operation) {
-        self.failure = replay.diagnose(failed).map(|(verdict, reason)| {
-            let text = format!(
-                "Out of memory on line {}, {}. The heap was {verdict}: {reason}.",
-                failed.line,
-                failed.describe()
-            );
-            (self.steps.len() - 1, text)
-        });
+        Film { before: part.start, moment: moment - part.start, ..film }
     }
 
     /// Notes that `block` exists in the step under way, in place of any others that it overlaps.
@@ -137,18 +152,20 @@ impl Film {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::read::trace::Trace;
+    use crate::read::trace::Capture;
     use crate::replay::Arena;
     use snugalloc::Fit;
 
     #[test]
     fn every_step_shows_the_blocks_of_the_real_heap() {
-        let trace =
-            Trace::open(concat!(env!("CARGO_MANIFEST_DIR"), "/../../samples/sensor.trace").as_ref()).unwrap();
-        for (len, fit) in [(6000, Fit::Best), (9000, Fit::Next), (3000, Fit::First)] {
-            let mut arena = Arena::default();
-            let film = Film::of_replay(Replay::new(&trace, &mut arena, len, 0, fit).unwrap(), 0, true);
-            let mut replay = Replay::new(&trace, &mut arena, len, 0, fit).unwrap();
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../samples/sensor.trace");
+        let trace = &Capture::open(path.as_ref()).unwrap().runs[0];
+        for (len, fit, most) in [(6000, Fit::Best, 999), (9000, Fit::Next, 40), (3000, Fit::First, 40)] {
+            let arena = &mut Arena::default();
+            let outcome = Outcome::of(trace, Replay::new(trace, arena, len, 0, fit).unwrap(), true).unwrap();
+            let film = Film::of_part(Replay::new(trace, arena, len, 0, fit).unwrap(), &outcome, most);
+            let mut replay = Replay::new(trace, arena, len, 0, fit).unwrap();
+            assert!(replay.advance(film.before) && film.steps.len() == 1 + most.min(outcome.done));
             for step in 0..film.steps.len() {
                 let alive = film
                     .lives
@@ -157,9 +174,12 @@ mod tests {
                 let mut shown: Vec<Block> = alive.map(|life| life.block).collect();
                 shown.sort_by_key(|block| block.offset);
                 assert_eq!(shown, replay.heap().blocks().collect::<Vec<_>>(), "step {step}");
-                assert_eq!(replay.step(), step + 1 < film.steps.len());
+                replay.step();
             }
-            assert_eq!(film.failure.is_none(), replay.next().is_none());
+            match outcome.failed {
+                Some(_) => assert_eq!((len, film.moment), (3000, most)),
+                None => assert_eq!(film.steps[film.moment].operation.unwrap().line, trace.peak_line),
+            }
         }
     }
 }

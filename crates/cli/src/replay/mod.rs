@@ -1,7 +1,9 @@
 //! Playing a trace on the real allocator. It owns the heap that is played on, and touches `read`.
 
-mod diagnosis;
+pub mod diagnosis;
 pub mod film;
+pub mod outcome;
+pub mod runs;
 pub mod search;
 
 use crate::failure::Failure;
@@ -11,6 +13,7 @@ use clap::ValueEnum;
 use memmap2::{MmapMut, MmapOptions};
 use snugalloc::{Block, Fit, Heap};
 use std::alloc::Layout;
+use std::cmp::Reverse;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
@@ -24,6 +27,15 @@ pub enum FitName {
     First,
     Next,
     Worst,
+}
+
+impl FitName {
+    pub const ALL: [FitName; 4] = [FitName::Best, FitName::First, FitName::Next, FitName::Worst];
+
+    /// As a flag has it.
+    pub fn word(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
 }
 
 impl From<FitName> for Fit {
@@ -174,9 +186,11 @@ impl<'run> Replay<'run> {
         self.advance(usize::MAX);
     }
 
-    /// For each live block, the operation that last made or resized it.
-    pub fn live(&self) -> impl Iterator<Item = Operation> {
-        self.live.iter().flatten().map(|live| self.trace.operations[live.operation as usize])
+    /// For each live block, the place of the operation that last made or resized it. The largest comes first.
+    pub fn live(&self) -> Vec<usize> {
+        let mut places: Vec<usize> = self.live.iter().flatten().map(|live| live.operation as usize).collect();
+        places.sort_unstable_by_key(|&place| (Reverse(self.trace.operations[place].size()), place));
+        places
     }
 
     /// The live block that `operation` is about, and the free blocks that touch it.

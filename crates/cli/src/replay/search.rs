@@ -1,4 +1,4 @@
-//! Searching for a heap that is large enough for a trace.
+//! Searching for a heap that is large enough for each of some runs.
 
 use super::{Arena, MAX_HEAP};
 use crate::failure::Failure;
@@ -10,6 +10,8 @@ use snugalloc::Fit;
 const STEP: u64 = 8;
 
 pub struct Search<'trace> {
+    runs: &'trace [Trace],
+    /// The one with the highest peak.
     trace: &'trace Trace,
     fit: Fit,
     arena: Arena,
@@ -17,12 +19,19 @@ pub struct Search<'trace> {
 }
 
 impl<'trace> Search<'trace> {
-    pub fn new(trace: &'trace Trace, fit: Fit) -> Self {
-        Search { trace, fit, arena: Arena::default(), progress: Progress::new() }
+    /// There is at least one of the `runs`.
+    pub fn new(runs: &'trace [Trace], fit: Fit) -> Self {
+        let trace = runs.iter().max_by_key(|run| run.peak).expect("a capture has a run");
+        Search { runs, trace, fit, arena: Arena::default(), progress: Progress::new() }
     }
 
-    fn finishes(&mut self, len: u64) -> Result<bool, Failure> {
-        Ok(self.arena.failing_start(self.trace, len as usize, self.fit, &mut self.progress)?.is_none())
+    pub fn finishes(&mut self, len: u64) -> Result<bool, Failure> {
+        for run in self.runs {
+            if self.arena.failing_start(run, len as usize, self.fit, &mut self.progress)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// The first size that is enough, going up from `floor` by `margin`, and by twice that, and so on.

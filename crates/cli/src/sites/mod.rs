@@ -1,6 +1,7 @@
-//! A profile's call sites: its stacks, added up under the first frame that is the user's. It touches `read`.
+//! Call sites: stacks, added up under the first frame that is the user's. It touches `replay` and `read`.
 
 pub mod owner;
+pub mod sources;
 
 use crate::read::profile::{Amounts, Frame, HeapProfile};
 use owner::Owner;
@@ -28,6 +29,12 @@ impl Call {
             _ => frame.object.rsplit('/').next().unwrap_or_default().into(),
         };
         Call { function: frame.function.to_string(), place }
+    }
+}
+
+impl std::fmt::Display for Call {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}{}{}", self.function, if self.place.is_empty() { "" } else { "  " }, self.place)
     }
 }
 

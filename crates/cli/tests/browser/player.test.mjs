@@ -10,12 +10,14 @@ test("the mouse and the keyboard step, scrub, play and pause", async () => {
   writeFileSync(name, "a 1 100 8\na 0xFFFFFFFFFFFFFFFF 200 8\na 3 50 8\nf 1\nf 0xFFFFFFFFFFFFFFFF\nr 3 20\n");
   const { page, frames, text, picture, shoot } = await open("small", 0, "play", name, "--heap", "1024");
   assert.equal(await text("name"), name);
+  assert.match(await text("caption"), /^3 of 6, line 3/, "it opens at the peak");
+  await page.keyboard.press("Home");
   await page.click("#forward");
   assert.equal(await text("caption"), "1 of 6, line 1: allocate 100 bytes for slot 1 (split)");
   await page.keyboard.press("End");
   await page.keyboard.press("ArrowLeft");
   assert.equal(await text("caption"), "5 of 6, line 5: free slot 0xffffffffffffffff (200 bytes) (merge)");
-  assert.match(await text("totals"), /Used: 52 in 1 blocks\. Free: \d+ in 2 blocks/);
+  assert.match(await text("totals"), /Heap of 1\.0 KiB\. Used: 52 B in 1 blocks\. Free: \d+ B in 2 blocks/);
 
   await page.click("#back");
   await frames(2);
@@ -42,11 +44,46 @@ test("the mouse and the keyboard step, scrub, play and pause", async () => {
   assert.deepEqual([await text("caption"), await text("play")], [paused, "Play"]);
 });
 
-test("a replay that runs out opens at that moment", async () => {
-  const { text, shoot } = await open("failure", 1, "play", "samples/sensor.trace", "--heap", "4K");
-  assert.match(await text("failure"), /^Out of memory on line \d+, .* fragmented/);
+/** The names of the legend's colours that the map has. */
+const coloursOf = (page) => page.evaluate(() => {
+  const map = document.getElementById("map");
+  const pixels = new Uint32Array(map.getContext("2d").getImageData(84, 0, map.width - 84, map.height).data.buffer);
+  const pen = new OffscreenCanvas(1, 1).getContext("2d");
+  return ["used", "free", "records", "failed", "resized", "pin"].filter((name) => {
+    pen.fillStyle = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
+    pen.fillRect(0, 0, 1, 1);
+    return pixels.includes(new Uint32Array(pen.getImageData(0, 0, 1, 1).data.buffer)[0]);
+  }).join();
+});
+
+test("a replay that runs out opens at that moment, and marks the cause in the light and in the dark", async () => {
+  const { page, frames, text, picture, shoot } = await open("failure", 1, "play", "samples/sensor.trace", "--heap", "4K");
+  assert.match(await text("failure"), /^Out of memory on line \d+, .* fragmented.* pin the holes apart.*since line/);
   assert.match(await text("caption"), /^(\d+) of \1,/);
+  assert.match(await page.innerText("#legend"), /failed request.*being resized.*in its way/s);
+  assert.equal(await coloursOf(page), "used,free,records,failed,resized,pin");
   await shoot();
+  const light = await picture("map");
+  await page.emulateMedia({ colorScheme: "dark" });
+  await frames(3);
+  assert.notEqual(await picture("map"), light);
+  assert.equal(await coloursOf(page), "used,free,records,failed,resized,pin");
+  await shoot("-dark");
+  await page.keyboard.press("Home");
+  await frames(2);
+  assert.equal(await coloursOf(page), "free,records");
+  await page.click("#moment");
+  assert.match(await text("caption"), /^(\d+) of \1,/);
+});
+
+test("a trace that is too long keeps the part around its peak, and says so", async () => {
+  const [name, churn] = [join(out, "long.trace"), "a 1 8 8\nf 1\n"];
+  writeFileSync(name, `${churn.repeat(500000)}a 2 3000000 8\nf 2\n${churn.repeat(200000)}`);
+  const { page, text } = await open("long", 0, "play", name);
+  assert.match(await text("notes"), /operations 250,002 to 1,250,001 of 1,400,002: the part around the peak/);
+  assert.match(await text("caption"), /^1,000,001 of 1,400,002, line 1000001: allocate 2\.9 MiB/);
+  await page.keyboard.press("Home");
+  assert.match(await text("caption"), /^250,001 of 1,400,002: the earliest/);
 });
 
 test("so does one with a request that failed on the device", async () => {
@@ -57,7 +94,7 @@ test("so does one with a request that failed on the device", async () => {
 
 test("a snapshot has a map and no controls", async () => {
   const { page, text, shoot } = await open("snapshot", 0, "view", "crates/cli/tests/version-1/fixed.json");
-  assert.match(await text("totals"), /Used: 300 in 1 blocks/);
+  assert.match(await text("totals"), /Used: 300 B in 1 blocks/);
   assert.ok(await page.isHidden("#play"));
   await shoot();
 });

@@ -2,6 +2,9 @@
 //! `scripts/profiles`.
 
 mod profiles;
+mod scripts;
+#[cfg(target_os = "linux")]
+mod terminal;
 
 use std::fs;
 use std::io::Write;
@@ -83,6 +86,29 @@ fn play_lists_what_is_left() {
     assert!(played.out.contains("Still allocated: 1 block(s), 77 bytes."));
     assert!(played.out.lines().last().unwrap().split_whitespace().eq(["0xb0", "77", "4", "3"]));
     assert_eq!((played.status, &*played.err), (0, ""));
+}
+
+#[test]
+fn what_is_left_is_grouped_by_its_bytes() {
+    let played = snug(&["play", "-"], b"a 1 100 8\na 2 60 8\na 3 8 8\na 4 60 8\n");
+    let rows: Vec<Vec<&str>> =
+        played.out.lines().skip(4).take(3).map(|row| row.split_whitespace().collect()).collect();
+    assert_eq!(rows, [["120", "2", "60", "2"], ["100", "1", "100", "1"], ["8", "1", "8", "3"]]);
+}
+
+#[test]
+fn the_answer_is_that_of_the_run_that_needs_most() {
+    let header = "# snugalloc trace 1\n";
+    // The second has the lower peak, and the holes.
+    let runs = ["a 1 1000 8\n", "a 1 800 8\na 2 8 8\nf 1\na 3 900 8\n", "a 1 8 8\n# failed 9000 8\n"];
+    let all = runs.map(|run| format!("{header}{run}")).concat();
+    let (sized, alone) = (snug(&["size", "-"], all.as_bytes()), snug(&["size", "-"], runs[1].as_bytes()));
+    assert_eq!(sized.out.lines().last(), alone.out.lines().last());
+    assert!(sized.out.contains("2 of 3 runs, the largest (lines 4 to 7)") && sized.out.contains("--run 3"));
+    let play = |flag: &str, value: &str| snug(&["play", "-", flag, value], all.as_bytes());
+    assert_eq!(play("--heap", "1400").err, "<stdin>:7: out of memory: the heap was fragmented\n");
+    assert!(play("--run", "3").out.contains("<stdin>:10: a request for 9000 bytes"));
+    assert_eq!((play("--run", "0").status, play("--run", "4").status), (2, 2));
 }
 
 #[test]
@@ -187,7 +213,8 @@ fn bad_input_is_status_2_and_replaces_nothing() {
         assert_eq!(snug(arguments, b"f 1\n").status, 2, "{arguments:?}");
     }
     assert_eq!(fs::read_to_string(page).unwrap(), "a 1 8 8\n");
-    assert!(snug(&["size", "-"], b"a 1 8 8\n\x1b[2Jz 1\n").err.contains("`\\u{1b}[2Jz`"));
+    assert!(snug(&["size", "-"], "a 1 8 8\nf 1\u{202e}\x1b]\n".as_bytes()).err.contains("`1\\u{202e}`"));
+    assert!(snug(&["play", page, "--elf", page], b"").err.contains("not an ELF file"));
 }
 
 /// These files were written by the first release. They never change.

@@ -1,4 +1,4 @@
-//! One line of a trace, with no regard to the lines around it.
+//! One line of a trace, as the format has it.
 
 use crate::failure::excerpt;
 use std::fmt;
@@ -14,13 +14,20 @@ pub struct Slot {
     pub is_hex: bool,
 }
 
+impl Slot {
+    /// Whether it could be the recorder's. People number their slots from 0 or 1.
+    pub fn is_address(self) -> bool {
+        self.is_hex && self.number >= 0x100
+    }
+}
+
 impl fmt::Display for Slot {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.pad(&if self.is_hex { format!("{:#x}", self.number) } else { self.number.to_string() })
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Statement {
     Blank,
     /// A comment, and the version that it states.
@@ -45,18 +52,40 @@ pub enum Statement {
     },
 }
 
+impl Statement {
+    /// The slot that must be live before it, and the one that is live after it.
+    pub fn slots(self) -> (Option<Slot>, Option<Slot>) {
+        match self {
+            Statement::Allocate { slot, .. } => (None, Some(slot)),
+            Statement::Resize { slot, new_slot, .. } => (Some(slot), new_slot.or(Some(slot))),
+            Statement::Free { slot } => (Some(slot), None),
+            _ => (None, None),
+        }
+    }
+
+    /// The first slot that it names.
+    pub fn slot(self) -> Option<Slot> {
+        let (before, after) = self.slots();
+        before.or(after)
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub struct Mistake {
     pub cause: String,
-    /// Whether it does not even start as an operation does.
-    pub is_prose: bool,
     /// Whether more characters could have made it right.
     pub may_be_cut: bool,
+    /// Whether it has other text where a number or its end belongs.
+    pub is_garbled: bool,
 }
 
 impl Mistake {
     pub fn new(cause: String, may_be_cut: bool) -> Self {
-        Mistake { cause, is_prose: false, may_be_cut }
+        Mistake { cause, may_be_cut, is_garbled: false }
+    }
+
+    pub fn garbled(cause: String) -> Self {
+        Mistake { cause, may_be_cut: false, is_garbled: true }
     }
 }
 
@@ -107,7 +136,10 @@ impl Fields<'_> {
         let word = self.0.next().ok_or_else(|| Mistake::new(format!("the {what} is missing"), true))?;
         number(word).ok_or_else(|| {
             let cause = format!("the {what} {} is not a whole number of up to 64 bits", excerpt(word));
-            Mistake::new(cause, word.eq_ignore_ascii_case("0x") && self.0.peek().is_none())
+            Mistake {
+                may_be_cut: word.eq_ignore_ascii_case("0x") && self.0.peek().is_none(),
+                ..Mistake::garbled(cause)
+            }
         })
     }
 
@@ -134,12 +166,9 @@ impl Fields<'_> {
 }
 
 pub fn parse(line: &str) -> Result<Statement, Mistake> {
-    // Files that were joined have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
-    let line = line.trim_matches(['\u{feff}', '\u{1a}']);
     let (code, remark) = line.split_once('#').map_or((line, None), |(code, remark)| (code, Some(remark)));
     let mut fields = Fields(code.split_whitespace().peekable());
     let Some(letter) = fields.0.next() else { return Ok(remark.map_or(Statement::Blank, comment)) };
-    let slot = fields.0.peek().copied();
     let statement = (|| match letter {
         "a" | "A" => Ok(Statement::Allocate {
             slot: fields.next("slot")?,
@@ -154,16 +183,10 @@ pub fn parse(line: &str) -> Result<Statement, Mistake> {
         "f" | "F" => Ok(Statement::Free { slot: fields.next("slot")? }),
         _ => Err(Mistake::new(format!("unknown operation {}: it must be a, r or f", excerpt(letter)), false)),
     })();
-    let looks_numeric = |word: &str| {
-        word.trim_start_matches('-').bytes().all(|digit| digit.is_ascii_digit())
-            || word.to_ascii_lowercase().starts_with("0x")
-    };
-    let is_prose =
-        || letter.len() > 1 || !letter.starts_with(char::is_alphabetic) || !slot.is_some_and(looks_numeric);
     match (statement, fields.0.next()) {
         (Ok(_), Some(extra)) => {
-            Err(Mistake::new(format!("{} follows a whole operation", excerpt(extra)), false))
+            Err(Mistake::garbled(format!("{} follows a whole operation", excerpt(extra))))
         }
-        (statement, _) => statement.map_err(|mistake| Mistake { is_prose: is_prose(), ..mistake }),
+        (statement, _) => statement,
     }
 }

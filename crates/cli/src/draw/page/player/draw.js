@@ -1,9 +1,18 @@
+/* global inBytes */
 /* exported HeapMap, drawCloseUp, Chart */
 
-const USED = "#24589c";
-const FREE_LINE = "#9a6a00";
-const INK = "#1b2430";
-const MARK = "#d1245a";
+/**
+ * What the map points out: the blocks that a step changed, and those that have to do with the failure.
+ * @typedef {{changed: Life[], pins: Life[], resized: Life[], request: ?number[]}} Marks
+ */
+
+/**
+ * @param {string} name
+ * @returns {string} One of the page's colours, as it is in the light or in the dark.
+ */
+function colour(name) {
+  return getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
+}
 
 /**
  * Sizes a canvas to its place on the page, and clears it.
@@ -22,16 +31,16 @@ function prepare(canvas) {
   return { pen, width, height };
 }
 
-/** Free memory is hatched, so that it can be told from used memory without colour. */
-const HATCH = (() => {
+/** @returns {CanvasPattern} Free memory is hatched, so that it can be told from used memory without colour. */
+function hatch() {
   const tile = new OffscreenCanvas(6, 6);
   const pen = /** @type {OffscreenCanvasRenderingContext2D} */ (tile.getContext("2d"));
-  pen.fillStyle = "#fbf3df";
+  pen.fillStyle = colour("free");
   pen.fillRect(0, 0, 6, 6);
-  pen.fillStyle = "#d9b868";
+  pen.fillStyle = colour("hatch");
   for (let x = 0; x < 6; x++) pen.fillRect(x, 5 - x, 1, 1);
   return /** @type {CanvasPattern} */ (pen.createPattern(tile, "repeat"));
-})();
+}
 
 /** The whole heap in rows, to scale. */
 class HeapMap {
@@ -60,9 +69,9 @@ class HeapMap {
 
   /**
    * @param {Life[]} alive
-   * @param {Life[]} marked The blocks to outline.
+   * @param {Marks} marks
    */
-  draw(alive, marked) {
+  draw(alive, marks) {
     const { pen, width, height } = prepare(this.canvas);
     const [columns, pitch] = [Math.max(width - HeapMap.MARGIN, 1), height / this.rows];
     const [scale, tall] = [columns / this.rowBytes, pitch - HeapMap.GAP];
@@ -94,23 +103,34 @@ class HeapMap {
         from = to;
       }
     };
-    pen.fillStyle = "#e4e7ec";
+    pen.fillStyle = colour("records");
     fill(() => tall);
-    pen.fillStyle = HATCH;
+    pen.fillStyle = hatch();
     fill((column) => covered[column] * tall);
-    pen.fillStyle = USED;
+    pen.fillStyle = colour("used");
     fill((column) => Math.min(Math.ceil(used[column] * tall - 0.01), tall));
-    pen.fillStyle = "#fff";
+    pen.fillStyle = colour("page");
     for (const column of borders) eachRow(column, column + 1, (x, y) => pen.fillRect(x, y, 1, tall));
 
-    [pen.strokeStyle, pen.lineWidth] = [MARK, 2];
-    for (const life of marked) {
+    for (const name of /** @type {const} */ (["pins", "resized"])) {
+      pen.fillStyle = colour(name === "pins" ? "pin" : name);
+      for (const { start, end } of marks[name]) eachRow(start * scale, end * scale, (x, y, wide) => pen.fillRect(x, y, Math.max(wide, 3), tall));
+    }
+    [pen.strokeStyle, pen.lineWidth] = [colour("now"), 2];
+    for (const life of marks.changed) {
       const end = life.isFree ? Math.min(life.end, life.start + this.rowBytes) : life.end;
       if (end === life.end) eachRow(life.start * scale, end * scale, (x, y, wide) => pen.strokeRect(x, y + 1, Math.max(wide, 2), tall - 2));
     }
-    [pen.fillStyle, pen.textAlign] = [INK, "right"];
+    if (marks.request) {
+      const [from, to] = marks.request.map((offset) => Math.min(offset * scale, columns * this.rows));
+      pen.strokeStyle = colour("failed");
+      pen.setLineDash([6, 3]);
+      eachRow(from, to, (x, y, wide) => pen.strokeRect(x, y + 4, Math.max(wide, 4), tall - 8));
+      pen.setLineDash([]);
+    }
+    [pen.fillStyle, pen.textAlign] = [colour("text"), "right"];
     for (let row = 0; row < this.rows; row++) {
-      pen.fillText(String(row * this.rowBytes), HeapMap.MARGIN - 6, row * pitch + tall / 2, HeapMap.MARGIN - 8);
+      pen.fillText(inBytes(row * this.rowBytes), HeapMap.MARGIN - 6, row * pitch + tall / 2, HeapMap.MARGIN - 8);
     }
   }
 }
@@ -141,10 +161,10 @@ function drawCloseUp(canvas, died, born, phase) {
     pen.globalAlpha = opacity;
     for (const life of lives) {
       const [left, right] = [x(life.start) + inset(life.start), x(life.end) - inset(life.end)];
-      pen.fillStyle = life.isFree ? HATCH : USED;
+      pen.fillStyle = life.isFree ? hatch() : colour("used");
       pen.fillRect(left, y, right - left, height / 2 - 6);
-      [pen.fillStyle, pen.textAlign] = [life.isFree ? INK : "#fff", "center"];
-      pen.fillText(`${life.isFree ? "free" : "used"} ${life.size}`, (left + right) / 2, y + height / 4 - 3, right - left);
+      [pen.fillStyle, pen.textAlign] = [life.isFree ? colour("text") : "#fff", "center"];
+      pen.fillText(`${life.isFree ? "free" : "used"} ${inBytes(life.size)}`, (left + right) / 2, y + height / 4 - 3, right - left);
     }
     pen.globalAlpha = 1;
   };
@@ -153,7 +173,7 @@ function drawCloseUp(canvas, died, born, phase) {
   const change = Math.max(phase - 0.4, 0) / 0.6;
   if (phase < 1) row(died, born, y, 4 * (1 - change), 1);
   row(born, died, y, 4 * change, change);
-  [pen.fillStyle, pen.textAlign] = [INK, "right"];
+  [pen.fillStyle, pen.textAlign] = [colour("text"), "right"];
   ["before", "after"].forEach((label, index) => pen.fillText(label, HeapMap.MARGIN - 6, (index + 0.5) * (height / 2) - 3));
 }
 
@@ -201,18 +221,20 @@ class Chart {
     }
     pen.textAlign = "right";
     for (const bytes of [0, Math.round(heapSize / 2), heapSize]) {
-      pen.fillStyle = "#d5d9e0";
+      pen.fillStyle = colour("line");
       pen.fillRect(HeapMap.MARGIN, y(bytes), width, 1);
-      pen.fillStyle = INK;
-      pen.fillText(String(bytes), HeapMap.MARGIN - 6, y(bytes), HeapMap.MARGIN - 8);
+      pen.fillStyle = colour("text");
+      pen.fillText(inBytes(bytes), HeapMap.MARGIN - 6, y(bytes), HeapMap.MARGIN - 8);
     }
     pen.lineWidth = 1.5;
     this.lines.forEach((path, index) => {
-      pen.strokeStyle = [USED, FREE_LINE][index];
+      pen.strokeStyle = colour(["used", "largest"][index]);
       pen.setLineDash(index ? [5, 3] : []);
       pen.stroke(path);
     });
-    pen.fillStyle = MARK;
+    pen.fillStyle = colour("failed");
+    if (this.film.failure) pen.fillRect(x(this.film.moment) - 3, 0, 4, height);
+    pen.fillStyle = colour("now");
     pen.fillRect(x(step) - 1, 0, 2, height);
   }
 }

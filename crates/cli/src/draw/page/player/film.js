@@ -9,6 +9,11 @@
  * @typedef {{kind: number, line: number, size: number, isHex: boolean, high: number, low: number, used: number, largest: number}} Step
  */
 
+/**
+ * A request that failed. A span is a block's start and end, and `closest` is where the request almost fitted.
+ * @typedef {{text: string, size: number, closest: ?number, resized: ?number[], pins: {span: number[], text: string}[]}} Failure
+ */
+
 /** What the real allocator did. Nothing here knows how it decides. */
 class Film {
   /** @param {string} json */
@@ -18,14 +23,20 @@ class Film {
     this.name = data.name;
     /** @type {number} */
     this.heapSize = data.heapSize;
-    /** @type {string} */
-    this.failure = data.failure;
-    /** @type {number} The step to show first. */
-    this.opening = data.opening;
+    /** @type {?Failure} */
+    this.failure = data.failure ?? null;
+    /** @type {number} The step of the failure, or else of the peak. */
+    this.moment = data.moment;
+    /** @type {number} The operations that came before step 0. */
+    this.before = data.before;
+    /** @type {number} All operations of the replay, in the page or not. */
+    this.played = data.played ?? 0;
+    /** @type {string[]} */
+    this.caveats = data.caveats ?? [];
     /** @type {Part[]} Only a snapshot of a process has them, and the cells. */
-    this.resident = data.resident;
+    this.resident = data.resident ?? [];
     /** @type {number[][]} */
-    this.cells = data.cells;
+    this.cells = data.cells ?? [];
 
     let next = Film.unpack(data.lives);
     let born = 0;
@@ -45,6 +56,10 @@ class Film {
       return { kind: flags >> 1, isHex: flags % 2 === 1, line, size, high, low, used, largest };
     });
     this.last = this.steps.length - 1;
+
+    const nextSource = Film.unpack(data.sourceOfSteps ?? "");
+    /** @type {(string | undefined)[]} For each step, where its operation came from. */
+    this.sources = data.sources ? this.steps.map(() => data.sources[nextSource()]) : [];
   }
 
   /**

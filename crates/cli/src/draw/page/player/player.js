@@ -1,4 +1,4 @@
-/* global Film, HeapMap, drawCloseUp, Chart, showResident, showResidentMap */
+/* global Film, HeapMap, drawCloseUp, Chart, inBytes, make, showResident, showResidentMap */
 
 /** @type {(id: string) => HTMLElement} */
 const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
@@ -6,6 +6,8 @@ const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id))
 const canvasOf = (id) => /** @type {HTMLCanvasElement} */ (element(id));
 /** @type {(count: number) => string} */
 const grouped = (count) => count.toLocaleString("en");
+/** @type {(count: number) => string} */
+const exactly = (count) => `${grouped(count)} bytes${count < 1024 ? "" : ` (${inBytes(count)})`}`;
 
 const film = new Film(element("data").textContent ?? "");
 const map = new HeapMap(canvasOf("map"), film.heapSize);
@@ -17,6 +19,19 @@ const ANIMATION_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 
 showResident(element("resident"), film.resident);
 showResidentMap(element("resident"), film.resident, film.cells);
 if (film.resident.length > 0) element("subject").textContent = "Its address space, resident or not,";
+
+const DARK = matchMedia("(prefers-color-scheme: dark)");
+const MOMENT = film.failure ? "failure" : "peak";
+/** The pins that are listed. The map marks them all. */
+const LISTED = 5;
+
+/** @type {(spans: number[][]) => Life[]} Those blocks, as they are at the failure. */
+const livesAt = (spans) => {
+  const starts = new Set(spans.map(([start]) => start));
+  return film.at(film.moment).alive.filter((life) => !life.isFree && starts.has(life.start));
+};
+const pins = livesAt(film.failure?.pins.map((pin) => pin.span) ?? []);
+const resized = livesAt(film.failure?.resized ? [film.failure.resized] : []);
 
 const state = {
   /** It has a fraction while playing. */
@@ -36,36 +51,69 @@ const state = {
 function caption(step) {
   const { kind, line, size } = film.steps[step];
   const { born, died } = state.view;
-  const slot = `slot ${film.slot(step)}`;
+  const [slot, amount] = [`slot ${film.slot(step)}`, size < 1024 ? `${size} bytes` : inBytes(size)];
   const action = [
     "",
-    `allocate ${grouped(size)} bytes for ${slot}`,
-    `resize ${slot} to ${grouped(size)} bytes`,
-    `free ${slot} (${grouped(size)} bytes)`,
-    `a request for ${grouped(size)} bytes failed when it was recorded`,
+    `allocate ${amount} for ${slot}`,
+    `resize ${slot} to ${amount}`,
+    `free ${slot} (${amount})`,
+    `a request for ${amount} failed when it was recorded`,
   ][kind];
   /** @type {(life: Life, others: Life[]) => boolean} */
   const spansMany = (life, others) => others.filter((other) => other.start < life.end && life.start < other.end).length > 1;
   const effects = [died.some((life) => spansMany(life, born)) && "split", born.some((life) => spansMany(life, died)) && "merge"];
   const effect = effects.filter(Boolean).join(" and ");
-  const count = `${grouped(step)} of ${grouped(film.last)}`;
-  return step === 0 ? `${count}: the start` : `${count}, line ${line}: ${action}${effect && ` (${effect})`}`;
+  const count = `${grouped(film.before + step)} of ${grouped(film.played)}`;
+  if (step === 0) return `${count}: ${film.before === 0 ? "the start" : "the earliest moment that this page has"}`;
+  return `${count}, line ${line}: ${action}${effect && ` (${effect})`}${film.sources[step] ? `, from ${film.sources[step]}` : ""}`;
+}
+
+/**
+ * @param {number} step
+ * @returns {Marks}
+ */
+function marksAt(step) {
+  /** @type {(life: Life) => boolean} */
+  const isAlive = (life) => life.born <= step && step < life.died;
+  const closest = step === film.moment ? film.failure?.closest ?? null : null;
+  const request = closest === null ? null : [closest, closest + (film.failure?.size ?? 0)];
+  return { changed: state.view.born, pins: pins.filter(isAlive), resized: resized.filter(isAlive), request };
+}
+
+/** @returns {void} */
+function showNotes() {
+  const [first, last] = [film.before + 1, film.before + film.last];
+  const part = `This trace is too long for one page, which has operations ${grouped(first)} to ${grouped(last)} of ${grouped(film.played)}: the part around the ${MOMENT}.`;
+  for (const note of [...film.caveats, ...(film.last < film.played ? [part] : [])]) make(element("notes"), "p", note);
+}
+
+/** @param {Failure} failure */
+function showFailure(failure) {
+  make(element("failure"), "p", failure.text);
+  if (failure.pins.length > 0) {
+    make(element("failure"), "p", `${grouped(failure.pins.length)} block(s) pin the holes apart, and it would fit without them:`);
+    const list = make(element("failure"), "ul");
+    for (const pin of failure.pins.slice(0, LISTED)) make(list, "li", pin.text);
+    if (failure.pins.length > LISTED) make(list, "li", "and more, which the map marks");
+  }
+  const isShown = { failure: true, "key-failed": true, "key-request": failure.closest !== null, "key-resized": resized.length > 0, "key-pin": pins.length > 0 };
+  for (const [id, shown] of Object.entries(isShown)) element(id).hidden = !shown;
 }
 
 /** @param {number} step */
 function show(step) {
   state.view = film.at(step);
-  const { alive, born } = state.view;
+  const { alive } = state.view;
   const { used, largest } = film.steps[step];
   let [holes, free] = [0, 0];
   for (const life of alive) if (life.isFree) [holes, free] = [holes + 1, free + life.size];
   element("totals").textContent =
-    `Heap of ${grouped(film.heapSize)} bytes. Used: ${grouped(used)} in ${grouped(alive.length - holes)} blocks. ` +
-    `Free: ${grouped(free)} in ${grouped(holes)} blocks, the largest ${grouped(largest)}.`;
+    `Heap of ${inBytes(film.heapSize)}. Used: ${inBytes(used)} in ${grouped(alive.length - holes)} blocks. ` +
+    `Free: ${inBytes(free)} in ${grouped(holes)} blocks, the largest ${inBytes(largest)}.`;
   element("caption").textContent = caption(step);
   element("tip").hidden = true;
   scrub.value = String(step);
-  map.draw(alive, born);
+  map.draw(alive, marksAt(step));
   chart.draw(step);
 }
 
@@ -119,9 +167,10 @@ function hover(event) {
   if (!life) return;
   const { line, size } = film.steps[life.born];
   tip.textContent = [
-    `${life.isFree ? "free" : "used"} block of ${grouped(life.size)} bytes`,
+    `${life.isFree ? "free" : "used"} block of ${exactly(life.size)}`,
     `offset ${life.start}, header ${life.end - life.start - life.size}`,
     ...(life.isSubject ? [`slot ${film.slot(life.born)}, ${grouped(size)} bytes asked for`] : []),
+    ...(life.isSubject && film.sources[life.born] ? [`from ${film.sources[life.born]}`] : []),
     ...(life.born > 0 ? [`since line ${line}`] : []),
     ...(life.died <= film.last ? [`until line ${film.steps[life.died].line}`] : []),
   ].join("\n");
@@ -149,8 +198,9 @@ function drag(event) {
 
 document.title = `${film.name} - snug`;
 element("name").textContent = film.name;
-element("failure").textContent = film.failure;
-element("failure").hidden = !film.failure;
+element("moment").textContent = `To the ${MOMENT}`;
+showNotes();
+if (film.failure) showFailure(film.failure);
 for (const part of document.querySelectorAll(".timed")) part.toggleAttribute("hidden", film.last === 0);
 scrub.max = String(film.last);
 speed.selectedIndex = [100, 2000, 20000, 500000].filter((steps) => film.last > steps).length;
@@ -158,10 +208,14 @@ speed.selectedIndex = [100, 2000, 20000, 500000].filter((steps) => film.last > s
 element("play").onclick = () => setPlaying(!state.isPlaying);
 element("back").onclick = () => seek(state.position - 1);
 element("forward").onclick = () => seek(state.position + 1);
+element("moment").onclick = () => seek(film.moment);
 scrub.oninput = () => seek(Number(scrub.value));
 element("map").onmousemove = hover;
 element("map").onmouseleave = () => (element("tip").hidden = true);
 element("chart").onpointerdown = element("chart").onpointermove = drag;
 if (film.last > 0) document.onkeydown = press;
-onresize = () => show(Math.floor(state.position));
-seek(film.opening);
+onresize = DARK.onchange = () => {
+  state.shown = -2;
+  requestFrame();
+};
+seek(film.moment);

@@ -1,15 +1,12 @@
-//! Reading a snapshot's JSON.
+//! One snapshot's JSON.
 
-use super::input::{Input, MAX_BANNER};
-use crate::failure::{Failure, excerpt, tell};
+use crate::failure::Failure;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use snugalloc::inspect::{ResidentCell, Snapshot, SnapshotError};
 use snugalloc::{Block, Resident};
-use std::io::{BufRead, Read};
 
 const VERSION: u64 = 1;
-const MAX_FILE: u64 = 2 << 30;
 const MAX_DEPTH: usize = 64;
 const MAX_HEAP_SIZE: u64 = 1 << 48;
 
@@ -24,6 +21,15 @@ struct Document<'text> {
     is_consistent: Option<&'text RawValue>,
     resident: Option<&'text RawValue>,
     resident_map: Option<&'text RawValue>,
+    stats: Option<&'text RawValue>,
+}
+
+/// The writer's own count, which shows whether lines were lost.
+#[derive(Deserialize)]
+struct Totals {
+    total_bytes: usize,
+    used_blocks: usize,
+    free_blocks: usize,
 }
 
 #[derive(Deserialize)]
@@ -65,65 +71,29 @@ impl Parts {
     }
 }
 
-/// A file's JSON, in lower case.
-struct Source {
-    name: String,
-    first_line: usize,
-    text: String,
+/// One snapshot's JSON, in lower case, on the lines that it has in its file.
+pub struct Source<'file> {
+    pub name: &'file str,
+    pub first_line: usize,
+    pub text: &'file str,
+    /// Whether the capture began after the snapshot did.
+    pub starts_late: bool,
 }
 
-impl Source {
-    fn read(mut input: Input) -> Result<Self, Failure> {
-        let (mut bytes, mut banner) = (Vec::new(), None);
-        loop {
-            let ahead = input.ahead()?;
-            match ahead.iter().position(|byte| !matches!(byte, b' ' | b'\t')) {
-                Some(place) if ahead[place] == b'{' => break,
-                None if !ahead.is_empty() => {
-                    let len = ahead.len();
-                    input.text.consume(len);
-                }
-                _ if input.line < MAX_BANNER && input.next_line(&mut bytes)?.is_some() => {
-                    let text = String::from_utf8_lossy(bytes.trim_ascii());
-                    banner = banner.or((!text.is_empty()).then(|| (input.line, excerpt(&text))));
-                }
-                _ => {
-                    return Err(Failure::at(
-                        &input.name,
-                        banner.map_or(1, |(line, _)| line),
-                        "this is not a snapshot: no line starts with `{`",
-                    ));
-                }
-            }
-        }
-        if let Some((line, text)) = banner {
-            tell(Failure::at(
-                &input.name,
-                line,
-                format_args!("warning: skipped the text before the snapshot, from {text}"),
-            ));
-        }
-        bytes.clear();
-        let read = input.text.by_ref().take(MAX_FILE + 1).read_to_end(&mut bytes);
-        let mut text = String::from_utf8(bytes)
-            .unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into_owned());
-        text.make_ascii_lowercase();
-        let source = Source { name: input.name, first_line: input.line as usize + 1, text };
-        let end = &source.text[source.text.len()..];
-        if read.map_err(|error| source.failure(end, error))? as u64 > MAX_FILE {
-            return Err(source
-                .failure(end, format_args!("the file is larger than the limit of {} GiB", MAX_FILE >> 30)));
-        }
-        source.expect_shallow().map(|()| source)
-    }
+/// The length of the object that `text` starts with, if that is whole and has blocks.
+pub fn len_of_first(text: &str) -> Option<usize> {
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<Document<'_>>();
+    values.next()?.ok()?.blocks.map(|_| values.byte_offset())
+}
 
+impl Source<'_> {
     /// The line on which `part`, a slice of the text, starts.
     fn line_of(&self, part: &str) -> usize {
         self.first_line + self.text[..part.as_ptr().addr() - self.text.as_ptr().addr()].matches('\n').count()
     }
 
     fn failure(&self, part: &str, cause: impl std::fmt::Display) -> Failure {
-        Failure::at(&self.name, self.line_of(part), cause)
+        Failure::at(self.name, self.line_of(part), cause)
     }
 
     fn expect_shallow(&self) -> Result<(), Failure> {
@@ -154,15 +124,47 @@ impl Source {
             let cause: String =
                 if error.is_eof() { "the file is cut short" } else { cause }.chars().take(200).collect();
             Failure::at(
-                &self.name,
+                self.name,
                 self.line_of(part) + error.line().saturating_sub(1),
                 format_args!("{what}: {cause}"),
             )
         })
     }
 
-    fn snapshot(&self) -> Result<Snapshot, Failure> {
-        let document: Document<'_> = self.parse(self.text.trim_end_matches('\u{1a}'), "bad JSON")?;
+    fn heap_size(&self, text: &str) -> Result<usize, Failure> {
+        let heap_size: usize = self.parse(text, "heap_size")?;
+        let excess = || self.failure(text, format_args!("heap_size is above the limit of {MAX_HEAP_SIZE}"));
+        if heap_size as u64 > MAX_HEAP_SIZE { Err(excess()) } else { Ok(heap_size) }
+    }
+
+    /// Why some blocks may be missing, if they may, and the line that shows it.
+    fn caveat(
+        &self,
+        document: &Document<'_>,
+        totals: Option<Totals>,
+        listed: usize,
+    ) -> Option<(usize, String)> {
+        let counted = totals.map_or(0, |totals| totals.used_blocks.saturating_add(totals.free_blocks));
+        if let Some(flag) = document.is_consistent.filter(|flag| flag.get() == "false") {
+            Some((
+                self.line_of(flag.get()),
+                "the heap changed while it was written, so blocks may be missing".into(),
+            ))
+        } else if listed < counted {
+            let cause =
+                if self.starts_late { "the capture starts within the snapshot" } else { "lines were lost" };
+            let text =
+                format!("{cause}: it has {listed} of {counted} blocks, so its figures are a lower bound");
+            Some((self.first_line, text))
+        } else {
+            None
+        }
+    }
+
+    /// The snapshot, and any caveat.
+    pub fn snapshot(&self) -> Result<(Snapshot, Option<(usize, String)>), Failure> {
+        self.expect_shallow()?;
+        let document: Document<'_> = self.parse(self.text, "bad JSON")?;
         if let Some(text) = document.version.map(RawValue::get)
             && let version = self.parse::<u64>(text, "version")?
             && version != VERSION
@@ -173,14 +175,15 @@ impl Source {
                 format_args!("snapshot version {version} is {age} this snug, which reads version {VERSION}"),
             ));
         }
-        let missing = |key: &str| self.failure(&self.text, format_args!("the key `{key}` is missing"));
-        let size_text = document.heap_size.ok_or_else(|| missing("heap_size"))?.get();
-        let heap_size: usize = self.parse(size_text, "heap_size")?;
-        if heap_size as u64 > MAX_HEAP_SIZE {
-            return Err(
-                self.failure(size_text, format_args!("heap_size is above the limit of {MAX_HEAP_SIZE}"))
-            );
-        }
+        let missing = |key: &str| self.failure(self.text, format_args!("the key `{key}` is missing"));
+        let totals = document.stats.and_then(|stats| serde_json::from_str::<Totals>(stats.get()).ok());
+        let heap_size = match (document.heap_size, &totals) {
+            (Some(text), _) => self.heap_size(text.get())?,
+            (None, Some(totals)) if self.starts_late && totals.total_bytes as u64 <= MAX_HEAP_SIZE => {
+                totals.total_bytes
+            }
+            (None, _) => return Err(missing("heap_size")),
+        };
         let entries: Vec<&RawValue> =
             self.parse(document.blocks.ok_or_else(|| missing("blocks"))?.get(), "blocks")?;
         let block = |entry: &&RawValue| {
@@ -188,12 +191,7 @@ impl Source {
                 .map(|it: Entry| Block::new(it.offset, it.size, it.block_header_size, it.is_free))
         };
         let blocks = entries.iter().map(block).collect::<Result<Vec<Block>, Failure>>()?;
-        if let Some(flag) = document.is_consistent.filter(|flag| flag.get() == "false") {
-            tell(self.failure(
-                flag.get(),
-                "warning: the heap changed while it was written, so blocks may be missing",
-            ));
-        }
+        let caveat = self.caveat(&document, totals, blocks.len());
         let snapshot = Snapshot::from_blocks(heap_size, &blocks).map_err(|error| {
             let about = |index: usize, cause: String| {
                 self.failure(
@@ -208,20 +206,15 @@ impl Source {
                 SnapshotError::OutOfBounds { index, .. } => {
                     about(index, format!("ends past the heap's size of {heap_size}"))
                 }
-                other => Failure::of(&self.name, other),
+                other => Failure::of(self.name, other),
             }
         })?;
-        let Some((resident, map)) = document.resident.zip(document.resident_map) else { return Ok(snapshot) };
+        let Some((resident, map)) = document.resident.zip(document.resident_map) else {
+            return Ok((snapshot, caveat));
+        };
         let cells: Vec<Parts> = self.parse(map.get(), "resident_map")?;
         let cells: Vec<ResidentCell> = cells.into_iter().map(Parts::into_cell).collect();
         let resident = self.parse::<Parts>(resident.get(), "resident")?.into_cell().parts;
-        snapshot.with_resident(resident, &cells).map_err(|error| Failure::of(&self.name, error))
+        Ok((snapshot.with_resident(resident, &cells).map_err(|error| Failure::of(self.name, error))?, caveat))
     }
-}
-
-/// The snapshot, and its file's name.
-pub fn read(input: Input) -> Result<(String, Snapshot), Failure> {
-    let source = Source::read(input)?;
-    let snapshot = source.snapshot()?;
-    Ok((source.name, snapshot))
 }

@@ -1,24 +1,11 @@
 //! The trace reader, from bytes to a replay.
 
+use super::{capture, config, essence, read, valid};
 use crate::read::input::Input;
-use crate::read::trace::{Kind, Operation, Trace};
+use crate::read::trace::{Capture, Kind};
 use crate::replay::{Arena, Replay};
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-use std::io::{Cursor, Write};
-
-fn read(bytes: impl Into<Vec<u8>>) -> Result<Trace, String> {
-    let input = Input::new("t".into(), Box::new(Cursor::new(bytes.into())));
-    input.and_then(Trace::read).map_err(|failure| failure.to_string())
-}
-
-fn essence(trace: &Trace) -> Vec<Operation> {
-    let unnumbered = |mut operation: Operation| {
-        operation.line = 0;
-        operation
-    };
-    trace.operations.iter().copied().map(unnumbered).collect()
-}
+use std::io::Write;
 
 #[test]
 fn each_mistake_has_its_line_and_its_cause() {
@@ -36,7 +23,12 @@ fn each_mistake_has_its_line_and_its_cause() {
         ("a 1 8 8\na 2 8\n", "t:2: the alignment is missing"),
         ("a 1 8 8 9\n", "t:1: `9` follows"),
         ("x 1 8 8\na 1 8 8\n", "t:1: unknown operation `x`"),
-        ("a 1 8 8\nrebooting\n", "t:2: unknown operation `rebooting`"),
+        ("# snugalloc trace 1\na 0x2000 8 8\nf 0x2010\n", "t:3: unknown slot 0x2010"),
+        ("f 0x2000\nf 0x2000\na 0x2000 8 8\n", "t:2: double free"),
+        ("f 0x2000\n", "t:1: the trace only frees unknown slots"),
+        ("[1] a 0x2000 8 8\r\r\n[2] hi\r\r\n[3] f 0x2000\r\r\n[4] f 0x2000\r\r\nbye", "t:4: double free"),
+        ("I: a 0x2000 8 8\nI: a 0x2010 8\nI: f 0x2000\n", "t:2: the alignment is missing"),
+        ("I: a 0x2000 8 8\nI: a 0x2010 8 8f 0x2000\nI: f 0x2010\n", "t:2: `I: a 0x2010 8 8` runs into"),
         ("boot\n# snugalloc trace 2\na 1 8 8\n", "t:2: trace version 2 is newer"),
         ("# Version: 99\n", "t:1: trace version 99 is newer"),
         ("", "t:1: the trace has no operations"),
@@ -45,41 +37,20 @@ fn each_mistake_has_its_line_and_its_cause() {
     for (text, start) in cases {
         assert!(read(text).unwrap_err().starts_with(start), "{text:?}: {:?}", read(text));
     }
-    let endless = Input::new("t".into(), Box::new(std::io::repeat(b'7'))).and_then(Trace::read);
+    let endless = Input::new("t".into(), Box::new(std::io::repeat(b'7'))).and_then(Capture::read);
     assert!(endless.unwrap_err().to_string().starts_with("t:1: the line is longer"));
 }
 
 #[test]
 fn other_comments_are_only_comments() {
-    let trace =
-        read("# firmware version 3\n# trace 2\na 0xFFFFFFFFFFFFFFFF 0 1 # why\n# version 7\n# failed: 2024-01\n# failed 0x5a 8\n")
+    let Capture { runs, remarks } =
+        capture("# firmware version 3\n# trace 2\na 0xFFFFFFFFFFFFFFFF 0 1 # why\n# version 7\n# failed: 2024-01\n# failed 0x5a 8\n")
             .unwrap();
     assert_eq!(
-        trace.operations.iter().map(|it| (it.kind, it.size())).collect::<Vec<_>>(),
+        runs[0].operations.iter().map(|it| (it.kind, it.size())).collect::<Vec<_>>(),
         [(Kind::Allocate, 0), (Kind::Failed, 90)]
     );
-    assert!(trace.warnings.is_empty());
-}
-
-/// A valid trace, and the peak of its live bytes.
-fn valid() -> impl Strategy<Value = (String, u64)> {
-    prop::collection::vec((0..8_usize, 0..8_usize, 0..3000_u64, 0..8_u32), 1..60).prop_map(|steps| {
-        let (mut sizes, mut text, mut peak) = ([None; 8], String::new(), 0);
-        let name = |slot: usize| format!("{:#x}", 0x2000_0000 + slot * 0x48);
-        for (slot, other, size, align) in steps {
-            text += &match sizes[slot].take() {
-                None => sizes[slot]
-                    .replace(size)
-                    .map_or(format!("a {} {size} {}\n", name(slot), 1 << align), |_| unreachable!()),
-                Some(_) if sizes[other].is_some() => format!("f {}\n", name(slot)),
-                Some(_) => sizes[other]
-                    .replace(size)
-                    .map_or(format!("r {} {size} {}\n", name(slot), name(other)), |_| unreachable!()),
-            };
-            peak = peak.max(sizes.iter().flatten().sum());
-        }
-        (text, peak)
-    })
+    assert!(remarks.warnings().is_empty());
 }
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
@@ -89,9 +60,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig {
-        cases: 100, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default()
-    })]
+    #![proptest_config(config())]
 
     #[test]
     fn every_form_reads_as_the_clean_one((text, peak) in valid()) {
@@ -121,11 +90,13 @@ proptest! {
 
     #[test]
     fn a_cut_anywhere_loses_at_most_the_last_line((text, _) in valid()) {
+        let text = format!("# snugalloc trace 1\n{text}");
         let clean = read(&*text).unwrap();
-        for len in (text.find('\n').unwrap()..text.len()).rev().take(80) {
-            let (cut, whole) = (read(&text[..len]).unwrap(), text[..len].matches('\n').count());
+        for len in (text.match_indices('\n').nth(1).unwrap().0..text.len()).rev().take(80) {
+            let (Capture { runs, remarks }, whole) = (capture(&text[..len]).unwrap(), text[..len].matches('\n').count() - 1);
+            let cut = &runs[0];
             prop_assert_eq!(&cut.operations[..whole], &clean.operations[..whole]);
-            prop_assert!(cut.operations.len() + cut.warnings.len() == text[..len].lines().count());
+            prop_assert!(cut.operations.len() + remarks.warnings().iter().filter(|it| it.contains("cut short") || it.contains("may be a")).count() == text[..len].lines().count() - 1);
         }
     }
 

@@ -1,0 +1,116 @@
+//! What `--json` prints. `docs/formats.md` describes it. Scripts rely on each key, so none may go or change.
+
+use crate::failure::Failure;
+use crate::read::profile::{Amounts, HeapProfile};
+use crate::replay::outcome::{Outcome, Shortage};
+use crate::replay::runs::Chosen;
+use crate::sites::sources::Sources;
+use crate::sites::{Call, Site};
+use serde_json::{Value, json};
+use snugalloc::Resident;
+use std::io::Write;
+
+pub fn print(value: &Value, out: &mut impl Write) -> Result<(), Failure> {
+    writeln!(out, "{value:#}")?;
+    Ok(out.flush()?)
+}
+
+/// The members of both objects.
+pub fn joined(mut object: Value, more: Value) -> Value {
+    if let (Some(members), Value::Object(more)) = (object.as_object_mut(), more) {
+        members.extend(more);
+    }
+    object
+}
+
+/// What every answer about a trace has.
+pub fn run(chosen: Chosen<'_>) -> Value {
+    let (trace, capture) = (chosen.trace(), chosen.capture);
+    json!({
+        "file": trace.name,
+        "run": chosen.number,
+        "runs": capture.runs.len(),
+        "operations": trace.operations.len(),
+        "peak_bytes": trace.peak,
+        "peak_line": trace.peak_line,
+        "is_lower_bound": trace.starts_late,
+        "lost_lines": trace.lost,
+        "skipped_lines": capture.remarks.skipped,
+        "recorded_failures": trace.failed_count(),
+        "warnings": capture.remarks.warnings(),
+    })
+}
+
+fn call(call: &Call) -> Value {
+    json!({"function": call.function, "place": call.place})
+}
+
+pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
+    let block = |place: usize| {
+        let (it, source) = (outcome.trace.operations[place], sources.of(place).map(call));
+        let slot = it.slot().to_string();
+        json!({"slot": slot, "size": it.size(), "align": it.align(), "line": it.line, "source": source})
+    };
+    let shortage = |it: &Shortage| {
+        let diagnosis = it.cause.as_ref().map(|(diagnosis, _)| diagnosis);
+        json!({
+            "line": it.operation.line,
+            "size": it.operation.size(),
+            "align": it.operation.align(),
+            "source": sources.of(it.place).map(call),
+            "verdict": diagnosis.map(|it| it.verdict),
+            "reason": diagnosis.map(|it| &it.reason),
+            "pins": diagnosis.iter().flat_map(|it| &it.pins).map(|&(_, place)| block(place)).collect::<Value>(),
+        })
+    };
+    let groups = sources.groups(&outcome.live);
+    let rows = groups.iter().map(|it| {
+        json!({
+            "bytes": it.bytes,
+            "blocks": it.blocks,
+            "least_size": it.sizes.0,
+            "greatest_size": it.sizes.1,
+            "first_line": it.first_line,
+            "source": it.source.map(call),
+        })
+    });
+    json!({
+        "heap_bytes": outcome.len,
+        "is_finished": outcome.failed.is_none(),
+        "failure": outcome.failed.as_ref().map(shortage),
+        "recorded_failure": outcome.recorded.as_ref().map(shortage),
+        "live_bytes": groups.iter().map(|group| group.bytes).sum::<usize>(),
+        "live_groups": rows.collect::<Value>(),
+        "live_blocks": outcome.live.iter().map(|&place| block(place)).collect::<Value>(),
+    })
+}
+
+/// A sum that no real profile reaches is given as the nearest that JSON's readers take.
+pub fn figure(sum: i128) -> i64 {
+    sum.clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+pub fn amounts(it: &Amounts) -> Value {
+    json!({
+        "live_bytes": figure(it.live_bytes),
+        "live_blocks": figure(it.live_blocks),
+        "allocated_bytes": figure(it.allocated_bytes),
+        "pinned_bytes": figure(it.pinned_bytes),
+    })
+}
+
+pub fn site(site: &Site, sums: &Amounts) -> Value {
+    joined(json!({"calls": site.iter().map(call).collect::<Value>()}), amounts(sums))
+}
+
+pub fn profile(profile: &HeapProfile) -> Value {
+    let resident =
+        profile.notes.resident.map(|it| Resident::KEYS.into_iter().zip(it.parts()).collect::<Value>());
+    let facts = json!({
+        "file": profile.name,
+        "sample_bytes": profile.interval,
+        "is_peak": profile.notes.is_peak,
+        "resident": resident,
+    });
+    joined(facts, amounts(&profile.total()))
+}

@@ -1,0 +1,135 @@
+//! How a replay ended, in the terminal.
+
+use super::picture;
+use crate::failure::{Failure, printable};
+use crate::replay::outcome::{Outcome, Shortage};
+use crate::sites::Call;
+use crate::sites::sources::Sources;
+use std::io::{self, Write};
+
+/// The rows of each table, without `--all`.
+const GROUPS: usize = 20;
+const BLOCKS: usize = 10;
+
+pub struct Report<'run> {
+    pub outcome: &'run Outcome<'run>,
+    pub sources: &'run Sources<'run>,
+    /// Whether to list every block.
+    pub all: bool,
+}
+
+impl Report<'_> {
+    pub fn show(&self, out: &mut impl Write) -> Result<(), Failure> {
+        let Outcome { trace, len, done, recorded, failed, live, .. } = self.outcome;
+        if let Some(recorded) = recorded {
+            let (name, request, count) = (printable(&trace.name), recorded.operation, trace.failed_count());
+            let (line, what) = (request.line, request.describe());
+            writeln!(out, "{name}:{line}: {what} failed when it was recorded ({count} in all).")?;
+            self.heap_at(recorded, out)?;
+            self.cause_of(recorded, out)?;
+            writeln!(out)?;
+        }
+        if let Some(failed) = failed {
+            self.heap_at(failed, out)?;
+            writeln!(out, "Line {} failed, {}.", failed.operation.line, failed.operation.describe())?;
+            self.cause_of(failed, out)?;
+        } else {
+            let peak = trace.peak;
+            writeln!(
+                out,
+                "Finished {done} operations in a heap of {len} bytes; the peak of live bytes was {peak}."
+            )?;
+            self.groups("Still allocated", live, out)?;
+            self.blocks(live, out)?;
+        }
+        Ok(out.flush()?)
+    }
+
+    fn heap_at(&self, shortage: &Shortage, out: &mut impl Write) -> Result<(), Failure> {
+        if let Some((_, heap)) = &shortage.cause {
+            picture::draw(heap, self.all, out)?;
+            writeln!(out)?;
+            self.groups("Allocated then", &shortage.live, out)?;
+            writeln!(out)?;
+        }
+        Ok(())
+    }
+
+    fn cause_of(&self, shortage: &Shortage, out: &mut impl Write) -> io::Result<()> {
+        if let Some(source) = self.sources.of(shortage.place) {
+            writeln!(out, "It came from {source}")?;
+        }
+        let Some((diagnosis, _)) = &shortage.cause else { return writeln!(out, "{}", self.outcome.excuse()) };
+        writeln!(out, "The heap was {}: {}.", diagnosis.verdict, diagnosis.reason)?;
+        let pins: Vec<usize> = diagnosis.pins.iter().map(|&(_, place)| place).collect();
+        if !pins.is_empty() {
+            writeln!(out, "{} block(s) pin the holes apart, and it would fit without them:", pins.len())?;
+        }
+        self.blocks(&pins, out)
+    }
+
+    /// The last column, which is there only with sources.
+    fn source(&self, source: Option<&Call>) -> String {
+        match source {
+            Some(source) => format!("  {source}"),
+            None if self.sources.has_any() => "  (not known)".into(),
+            None => String::new(),
+        }
+    }
+
+    fn heading(&self) -> &'static str {
+        if self.sources.has_any() { "  source" } else { "" }
+    }
+
+    fn groups(&self, title: &str, places: &[usize], out: &mut impl Write) -> io::Result<()> {
+        let groups = self.sources.groups(places);
+        let (listed, rest) = groups.split_at(if self.all { groups.len() } else { GROUPS.min(groups.len()) });
+        let [bytes, unlisted] =
+            [&*groups, rest].map(|groups| groups.iter().map(|group| group.bytes).sum::<usize>());
+        writeln!(out, "{title}: {} block(s), {bytes} bytes.", places.len())?;
+        if !groups.is_empty() {
+            writeln!(
+                out,
+                "\n{:>10} {:>7} {:>13} {:>10}{}",
+                "bytes",
+                "blocks",
+                "each",
+                "first line",
+                self.heading()
+            )?;
+        }
+        for group in listed {
+            let (least, most) = group.sizes;
+            let each = if least == most { least.to_string() } else { format!("{least}-{most}") };
+            let (bytes, blocks, line, source) =
+                (group.bytes, group.blocks, group.first_line, self.source(group.source));
+            writeln!(out, "{bytes:>10} {blocks:>7} {each:>13} {line:>10}{source}")?;
+        }
+        if !rest.is_empty() {
+            writeln!(out, "and {unlisted} bytes in {} more groups, which --all lists", rest.len())?;
+        }
+        Ok(())
+    }
+
+    fn blocks(&self, places: &[usize], out: &mut impl Write) -> io::Result<()> {
+        let (listed, rest) = places.split_at(if self.all { places.len() } else { BLOCKS.min(places.len()) });
+        if !places.is_empty() {
+            writeln!(out, "\n{:>18} {:>10} {:>6} {:>10}{}", "slot", "size", "align", "line", self.heading())?;
+        }
+        for &place in listed {
+            let (block, source) = (self.outcome.trace.operations[place], self.source(self.sources.of(place)));
+            writeln!(
+                out,
+                "{:>18} {:>10} {:>6} {:>10}{source}",
+                block.slot(),
+                block.size(),
+                block.align(),
+                block.line
+            )?;
+        }
+        if !rest.is_empty() {
+            writeln!(out, "and {} more blocks, which --all lists", rest.len())?;
+        }
+        Ok(())
+    }
+}

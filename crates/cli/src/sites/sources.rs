@@ -1,0 +1,111 @@
+//! Where a trace's blocks come from, and their sums by that.
+
+use super::Call;
+use super::owner::Owner;
+use crate::failure::tell;
+use crate::read::firmware::Firmware;
+use crate::read::profile::Frame;
+use crate::read::trace::Trace;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+
+/// The functions through which a request enters an allocator.
+const ENTRIES: [&str; 9] = [
+    "__rust_alloc",
+    "__rust_alloc_zeroed",
+    "__rust_realloc",
+    "malloc",
+    "calloc",
+    "realloc",
+    "_malloc_r",
+    "_calloc_r",
+    "_realloc_r",
+];
+
+/// The user's call in each of a trace's stacks.
+pub struct Sources<'trace> {
+    trace: &'trace Trace,
+    calls: Vec<Option<Call>>,
+}
+
+/// Live blocks of one source, or of one size and alignment where that is not known.
+pub struct Group<'sources> {
+    pub source: Option<&'sources Call>,
+    pub bytes: usize,
+    pub blocks: usize,
+    /// The least and the greatest.
+    pub sizes: (usize, usize),
+    pub first_line: u32,
+}
+
+fn is_allocator(frame: &Frame) -> bool {
+    let name = frame.function.strip_prefix("__rustc::").unwrap_or(&frame.function);
+    let path = frame.function.trim_start_matches('<');
+    ENTRIES.contains(&name) || path.starts_with("snugalloc::") || frame.file.ends_with("inspect/recorder.rs")
+}
+
+/// The innermost of the best owner's frames, outside the allocator and the function that walked the stack.
+fn users<'frame>(frames: &[&'frame Frame]) -> Option<&'frame Frame> {
+    let outside = &frames[frames.iter().rposition(|frame| is_allocator(frame)).map_or(0, |last| last + 1)..];
+    outside.iter().copied().min_by_key(|frame| Reverse(Owner::of(frame)))
+}
+
+impl<'trace> Sources<'trace> {
+    /// It prints hints about what is lacking.
+    pub fn new(trace: &'trace Trace, firmware: Option<&Firmware>) -> Self {
+        let Some(firmware) = firmware else {
+            if !trace.stacks.is_empty() {
+                tell("hint: the trace has return addresses. Add --elf FIRMWARE to name each block's source.");
+            }
+            return Sources { trace, calls: Vec::new() };
+        };
+        let mut frames: HashMap<u64, Vec<Frame>> = HashMap::new();
+        for &address in trace.stacks.iter().flatten() {
+            frames.entry(address).or_insert_with(|| firmware.frames_at(address));
+        }
+        let (name, strays) = (&firmware.name, frames.values().filter(|frames| frames.is_empty()).count());
+        if frames.is_empty() {
+            tell("hint: the trace has no return addresses for --elf to name. See Recorder::with_callers.");
+        } else if 2 * strays > frames.len() {
+            tell(format_args!(
+                "{name}: warning: most return addresses lie outside its code. Is it the build that ran?"
+            ));
+        } else if !firmware.has_lines {
+            tell(format_args!(
+                "hint: {name} has no files and lines. For those, build it with debug = true, or -g."
+            ));
+        }
+        let folder = std::env::current_dir().unwrap_or_default();
+        let call = |stack: &Vec<u64>| {
+            let frames: Vec<&Frame> = stack.iter().flat_map(|address| &frames[address]).collect();
+            users(&frames).map(|frame| Call::of(frame, &folder))
+        };
+        Sources { trace, calls: trace.stacks.iter().map(call).collect() }
+    }
+
+    pub fn has_any(&self) -> bool {
+        self.calls.iter().any(Option::is_some)
+    }
+
+    /// That of the operation at `place`.
+    pub fn of(&self, place: usize) -> Option<&Call> {
+        self.calls.get(self.trace.stack_at(place)?)?.as_ref()
+    }
+
+    /// The blocks that the operations at these `places` made, with the most bytes first.
+    pub fn groups(&self, places: &[usize]) -> Vec<Group<'_>> {
+        let mut groups: BTreeMap<Result<&Call, (usize, usize)>, Group<'_>> = BTreeMap::new();
+        for &place in places {
+            let (source, block) = (self.of(place), self.trace.operations[place]);
+            let (size, first_line) = (block.size(), block.line);
+            let empty = Group { source, bytes: 0, blocks: 0, sizes: (size, size), first_line };
+            let group = groups.entry(source.ok_or((size, block.align()))).or_insert(empty);
+            (group.bytes, group.blocks) = (group.bytes + size, group.blocks + 1);
+            group.sizes = (group.sizes.0.min(size), group.sizes.1.max(size));
+            group.first_line = group.first_line.min(first_line);
+        }
+        let mut groups: Vec<Group<'_>> = groups.into_values().collect();
+        groups.sort_by_key(|group| (Reverse(group.bytes), group.first_line));
+        groups
+    }
+}
