@@ -6,7 +6,7 @@
 //! | [`StaticHeap`] | An array of its own | Firmware; a small arena |
 //! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks; kernels |
 //! | [`MmapHeap`] | One mapping | A process or an arena with a fixed size |
-//! | `WasmHeap` | The module's own, then `memory.grow` | WebAssembly |
+//! | [`WasmHeap`] | The module's own, then `memory.grow` | WebAssembly |
 //! | [`Heap`] | Regions added at run time | One owner, no lock |
 //!
 //! ```
@@ -46,7 +46,7 @@ pub mod inspect;
 pub mod lock;
 mod support;
 
-#[cfg(target_arch = "wasm32")]
+#[cfg(any(target_arch = "wasm32", doc))]
 pub use fixed::WasmHeap;
 pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
 #[cfg(feature = "failures")]

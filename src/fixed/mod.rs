@@ -8,13 +8,13 @@ mod blocks;
 mod locked;
 pub(crate) mod shared;
 mod static_heap;
-#[cfg(target_arch = "wasm32")]
+#[cfg(any(target_arch = "wasm32", doc))]
 mod wasm;
 
 pub use blocks::LockedBlocks;
 pub use locked::LockedHeap;
 pub use static_heap::StaticHeap;
-#[cfg(target_arch = "wasm32")]
+#[cfg(any(target_arch = "wasm32", doc))]
 pub use wasm::WasmHeap;
 
 #[cfg(has_os)]

@@ -4,6 +4,7 @@ use super::shared::{Shared, State};
 use crate::heap::{CHECKS_REUSE, Heap};
 use crate::lock::Lock;
 use crate::support::misuse::Misuse;
+#[cfg(target_arch = "wasm32")]
 use core::arch::wasm32::{memory_grow, memory_size};
 use core::ops::Range;
 use core::ptr;
@@ -79,7 +80,7 @@ unsafe impl Lock for WasmLock {
     }
 }
 
-/// A global allocator for WebAssembly. Threads may share it.
+/// A global allocator for WebAssembly, on `wasm32` targets only. Threads may share it.
 ///
 /// It uses the memory that the module was linked with, from `__heap_base` to `__heap_end`, and then `memory.grow`.
 /// Others may grow the memory too: their pages are left alone. On WASI and Emscripten the linked memory is left to the C
@@ -89,6 +90,7 @@ unsafe impl Lock for WasmLock {
 /// or a host that writes to `__heap_base`, use [`grow_only`](Self::grow_only).
 ///
 /// ```
+/// # #[cfg(target_arch = "wasm32")]
 /// #[global_allocator]
 /// static HEAP: snugalloc::WasmHeap = snugalloc::WasmHeap::new();
 /// # fn main() {}

@@ -29,7 +29,7 @@ pub(crate) use failures::COUNTS_FAILURES;
 #[cfg(feature = "failures")]
 pub use failures::Failures;
 pub(crate) use guard::CHECKS_POINTERS;
-#[cfg(target_arch = "wasm32")]
+#[cfg(any(target_arch = "wasm32", doc))]
 pub(crate) use guard::CHECKS_REUSE;
 pub use index::fit::Fit;
 pub(crate) use ops::{BestFit, Policy, Served};

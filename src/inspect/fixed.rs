@@ -94,7 +94,7 @@ macro_rules! inspection_methods {
 inspection_methods!([] Heap, write_unlocked);
 inspection_methods!([L: Lock] LockedHeap<L>, write_locked);
 inspection_methods!([const N: usize, L: Lock] StaticHeap<N, L>, write_locked);
-#[cfg(target_arch = "wasm32")]
+#[cfg(any(target_arch = "wasm32", doc))]
 inspection_methods!([] crate::fixed::WasmHeap, write_locked);
 #[cfg(has_os)]
 inspection_methods!([] crate::fixed::MmapHeap, write_locked);
