@@ -31,6 +31,8 @@
 //! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
 //! | `failures` | `failures()` of the fixed heaps: how many requests failed, and the largest |
 //! | `defmt` | `defmt::Format` for statistics and errors |
+//!
+//! Items that these pages hide are shared with the C library, the program `snug` or a macro. They are not API.
 
 #![no_std]
 #![cfg_attr(all(test, loom), allow(unused, reason = "the models leave out `fork` and the other tests"))]

@@ -39,12 +39,6 @@ pub trait TraceSink {
     fn is_listening(&self) -> bool {
         true
     }
-
-    /// Whether lines can be lost or damaged on their way, as on a serial line. Each then ends in a comment with its
-    /// number and a checksum, so that `snug` notices. It runs under the recorder's lock.
-    fn may_lose_lines(&self) -> bool {
-        true
-    }
 }
 
 impl<F: Fn(&str)> TraceSink for F {
@@ -84,6 +78,7 @@ pub struct Recorder<A, S = fn(&str), L = Spin> {
     /// Whether a call is under way: some locks let their holder in again.
     is_busy: Cell<bool>,
     sink: S,
+    is_marked: bool,
     callers: Option<fn(&mut [usize]) -> usize>,
     holder: Holder,
 }
@@ -105,17 +100,27 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
             sent: Cell::new(0),
             is_busy: Cell::new(false),
             sink,
+            is_marked: false,
             callers: None,
             holder: Holder::new(),
         }
     }
 
-    /// The same, with return addresses in each request's line, so that `snug play --elf` can name its source.
+    /// The same, for a sink that can lose or damage lines, as a serial port does. Each line ends in a comment with its
+    /// number and a checksum, so that `snug` notices.
+    #[must_use]
+    pub const fn marked(inner: A, sink: S) -> Self {
+        let mut recorder = Self::new(inner, sink);
+        recorder.is_marked = true;
+        recorder
+    }
+
+    /// As [`marked`](Self::marked), with return addresses in each request's mark, so that `snug play --elf` can name its source.
     ///
     /// `callers` fills the start of its argument with those of the calls under way, the innermost first, and
     /// returns their count. They are addresses as the ELF file has them. It is called from inside the recorder, so it
     /// has to go past some frames of the allocator and of `alloc`, which `snug` leaves out. The rules of
-    /// [`TraceSink::write_line`] hold for it too. `docs/firmware.md` has one that follows frame pointers.
+    /// [`TraceSink::write_line`] hold for it too. `firmware/examples/src/stack.rs`, in the repository, has one that follows frame pointers.
     ///
     /// ```
     /// use snugalloc::{StaticHeap, inspect::Recorder};
@@ -136,7 +141,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     /// ```
     #[must_use]
     pub const fn with_callers(inner: A, sink: S, callers: fn(&mut [usize]) -> usize) -> Self {
-        let mut recorder = Self::new(inner, sink);
+        let mut recorder = Self::marked(inner, sink);
         recorder.callers = Some(callers);
         recorder
     }
@@ -195,8 +200,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
                 self.send_with_callers(event, number, callers)
             }
             _ => {
-                let is_marked = self.callers.is_some() || self.sink.may_lose_lines();
-                self.sink.write_line(event.line(&mut [0; PLAIN], is_marked.then_some(number), &[]));
+                self.sink.write_line(event.line(&mut [0; PLAIN], self.is_marked.then_some(number), &[]));
             }
         }
     }

@@ -117,7 +117,8 @@ impl TraceFile {
     /// The same, for long traces: on Linux, lines are written to a mapping of the file, which also survives a crash.
     ///
     /// The file ends in blank lines until the sink is dropped. Nobody may shorten it while the program runs, or the
-    /// system ends the program with `SIGBUS`. A second process that is given the same file this way records nothing.
+    /// system ends the program with `SIGBUS`, as it may when a copy-on-write file system fills up. So while the process or
+    /// a child of its `fork` lives, another that is given the same file this way records nothing.
     ///
     /// ```no_run
     /// # use snugalloc::{SnugAlloc, inspect::{Recorder, TraceFile}};
@@ -171,10 +172,6 @@ impl TraceSink for TraceFile {
                 Ok(()) => {}
             }
         });
-    }
-
-    fn may_lose_lines(&self) -> bool {
-        false
     }
 
     fn is_listening(&self) -> bool {

@@ -5,6 +5,7 @@
 use super::recorder::TraceSink;
 use crate::os::birthmark::Birthmark;
 use crate::os::wait;
+use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 use memmap2::{MmapOptions, MmapRaw};
@@ -34,11 +35,14 @@ struct Contents {
 #[derive(Debug)]
 pub struct TraceRing {
     memory: MmapRaw,
-    /// Only the writing end has one.
-    writer: Option<Birthmark>,
+    /// Only the writing end has them: its mark, and its process's id.
+    writer: Option<(Birthmark, u32)>,
 }
 
 impl TraceRing {
+    /// The environment variable that names the file. Its number is that of the layout.
+    pub const VARIABLE: &CStr = c"SNUG_RING_1";
+
     fn map(file: &File) -> io::Result<Self> {
         if file.metadata()?.len() != size_of::<Contents>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
@@ -70,7 +74,7 @@ impl TraceRing {
     /// # Errors
     /// The file is no ring, or cannot be mapped.
     pub fn attach(file: &File) -> io::Result<Self> {
-        let writer = Some(Birthmark::new().ok_or(io::ErrorKind::OutOfMemory)?);
+        let writer = Some((Birthmark::new().ok_or(io::ErrorKind::OutOfMemory)?, std::process::id()));
         let ring = TraceRing { writer, ..Self::map(file)? };
         // What came before an `exec` must be gone before the reader hears of a new program.
         ring.wait_for_room(LEN);
@@ -88,11 +92,20 @@ impl TraceRing {
         });
     }
 
+    /// The child of a `vfork` shares the heap, so it records too. Its parent is the writer.
+    fn has_lost(&self, reader: u32) -> bool {
+        if self.writer.as_ref().is_some_and(|&(_, writer)| writer == std::process::id()) {
+            return std::os::unix::process::parent_id() != reader;
+        }
+        // SAFETY: the call only asks.
+        reader == 0 || crate::os::keeping_errno(|| unsafe { libc::getsid(reader.cast_signed()) }) < 0
+    }
+
     /// It fails if the reader is gone.
     fn wait_for_room(&self, len: usize) -> bool {
         let Contents { written, taken, reader, .. } = self.contents();
         let has_room = || written.load(Relaxed).wrapping_sub(taken.load(Acquire)) as usize <= LEN - len;
-        let is_orphaned = || std::os::unix::process::parent_id() != reader.load(Relaxed);
+        let is_orphaned = || self.has_lost(reader.load(Relaxed));
         has_room() || wait::until(|| if has_room() { Some(true) } else { is_orphaned().then_some(false) })
     }
 
@@ -132,10 +145,6 @@ impl TraceSink for TraceRing {
     }
 
     fn is_listening(&self) -> bool {
-        self.writer.as_ref().is_some_and(|writer| !writer.is_in_child())
-    }
-
-    fn may_lose_lines(&self) -> bool {
-        false
+        self.writer.as_ref().is_some_and(|(mark, _)| !mark.is_in_child())
     }
 }

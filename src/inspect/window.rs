@@ -1,6 +1,6 @@
 //! Writing a trace through a mapping of its file's end, so that a line takes no system call.
 
-use crate::os::birthmark::Birthmark;
+use crate::os::{self, birthmark::Birthmark};
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use memmap2::{MmapOptions, MmapRaw};
@@ -40,7 +40,7 @@ impl Place {
         &bytes[bytes.len() - (self.len - self.written) as usize..]
     }
 
-    /// The new bytes are written, so that a full disk is an error here, and no signal later.
+    /// The new bytes are written, so that a full disk is an error here, and on most file systems no signal later.
     fn grow(&mut self, file: &File, least: usize) -> io::Result<()> {
         let (blank, step) = ([b'\n'; LEAST_STEP as usize], (self.len / 8).clamp(LEAST_STEP, LONGEST_STEP));
         let len = (self.len + step.max(least as u64)).next_multiple_of(LEAST_STEP);
@@ -82,11 +82,14 @@ impl Window {
         let Some((first, rest)) = line.split_first().filter(|_| !self.is_in_child()) else { return Ok(()) };
         let mut place = self.place.lock().unwrap_or_else(PoisonError::into_inner);
         if place.room().len() < line.len() {
-            place.grow(file()?, line.len())?;
+            // The child of a `fork` in a signal handler would go on to write blanks over its parent's lines.
+            os::with_no_signals(
+                || if self.is_in_child() { Ok(()) } else { place.grow(file()?, line.len()) },
+            )?;
         }
         // Until it is whole the line is a comment, in case the process is killed. Release keeps the stores in this
         // order. The mutex orders the rest.
-        let room = place.room();
+        let Some(room) = place.room().get(..line.len()) else { return Ok(()) };
         room[0].store(b'#', Relaxed);
         room[1..].iter().zip(rest).for_each(|(cell, &byte)| cell.store(byte, Release));
         room[0].store(*first, Release);

@@ -5,7 +5,7 @@ use crate::hosted::SnugAlloc;
 use std::io::{self, ErrorKind, Write};
 
 impl SnugAlloc {
-    /// The usual argument of [`start_profile`](Self::start_profile): 512 KiB.
+    /// The usual argument of [`start_profile`](Self::start_profile): 512 KiB. A later release may change it.
     pub const DEFAULT_SAMPLE_BYTES: usize = 512 << 10;
 
     /// Begins a heap profile, in place of any that was stopped. From now on, a block is sampled with its call stack about

@@ -4,7 +4,7 @@
 use crate::common::process::alone;
 use crate::common::{HARDENED, layout};
 use crate::{GLOBAL, allocate_a_little};
-use snugalloc::inspect::Recorder;
+use snugalloc::inspect::{Recorder, TraceFile, TraceSink};
 use snugalloc::{SnugAlloc, StaticHeap};
 use std::alloc::GlobalAlloc;
 use std::hint::black_box;
@@ -206,6 +206,45 @@ fn from_a_signal_handler_in_a_program_with_one_thread() {
         allocates() && GLOBAL.check().is_ok() && RECORDER.inner().check().is_ok()
     };
     // A child has one thread.
+    alone(|| assert!(holds_in_child(program)));
+}
+
+#[test]
+#[cfg_attr(emulated, ignore = "the emulator's own locks do not survive a fork")]
+fn from_a_signal_handler_while_a_mapped_trace_grows() {
+    const LINES: usize = 30_000;
+    static IS_CHILD: AtomicBool = AtomicBool::new(false);
+    /// The child goes on only after its parent has written more.
+    extern "C" fn handler(_: libc::c_int) {
+        // SAFETY: these calls are safe in a signal handler.
+        unsafe {
+            if libc::fork() == 0 {
+                IS_CHILD.store(true, Relaxed);
+                libc::usleep(30_000);
+            }
+        }
+    }
+    let program = || {
+        let path = std::env::temp_dir().join(format!("snugalloc-handler-{}", std::process::id()));
+        let (sink, line) = (TraceFile::mapped(path.display().to_string().leak()), "f 1 ".repeat(250) + "\n");
+        sink.write_line(&line);
+        // SAFETY: the handler is a safe function, a timer's value is plain numbers, and the rest has no conditions.
+        unsafe {
+            let mut timer: libc::itimerval = std::mem::zeroed();
+            (timer.it_value.tv_usec, timer.it_interval.tv_usec) = (4000, 4000);
+            libc::signal(libc::SIGPROF, handler as extern "C" fn(_) as libc::sighandler_t);
+            libc::setitimer(libc::ITIMER_PROF, &raw const timer, std::ptr::null_mut());
+            (1..LINES).take_while(|_| !IS_CHILD.load(Relaxed)).for_each(|_| sink.write_line(&line));
+            libc::signal(libc::SIGPROF, libc::SIG_IGN);
+            if IS_CHILD.load(Relaxed) {
+                libc::_exit(0);
+            }
+            while libc::wait(std::ptr::null_mut()) > 0 {}
+        }
+        drop(sink);
+        let is_whole = std::fs::read(&path).is_ok_and(|bytes| bytes == line.repeat(LINES).as_bytes());
+        std::fs::remove_file(path).is_ok() && is_whole
+    };
     alone(|| assert!(holds_in_child(program)));
 }
 

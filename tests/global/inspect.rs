@@ -278,9 +278,9 @@ fn a_trace_never_goes_to_a_file_that_took_its_descriptor() {
 }
 
 #[test]
-fn a_function_s_lines_are_numbered() {
+fn a_marked_recorder_numbers_its_lines() {
     let lines = Mutex::new(Vec::new());
-    let recorder = Recorder::<_, _>::new(System, |line: &str| lines.lock().unwrap().push(line.to_owned()));
+    let recorder = Recorder::<_, _>::marked(System, |line: &str| lines.lock().unwrap().push(line.to_owned()));
     // SAFETY: the block is freed with its layout.
     unsafe { recorder.dealloc(recorder.alloc(layout(8, 8)), layout(8, 8)) };
     let lines = lines.into_inner().unwrap();

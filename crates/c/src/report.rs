@@ -49,10 +49,6 @@ impl TraceSink for Sink {
     fn is_listening(&self) -> bool {
         self.inner().is_listening()
     }
-
-    fn may_lose_lines(&self) -> bool {
-        false
-    }
 }
 
 struct Plan {
@@ -107,7 +103,8 @@ fn open_file(path: &CStr) -> Option<Sink> {
 }
 
 fn open_sink() -> Option<Sink> {
-    let sink = variable(c"SNUG_RING").map(open_ring).or_else(|| variable(c"SNUG_TRACE").map(open_file))?;
+    let sink =
+        variable(TraceRing::VARIABLE).map(open_ring).or_else(|| variable(c"SNUG_TRACE").map(open_file))?;
     if sink.is_none() {
         say(b"snugalloc: cannot open the file for the trace\n");
     }
@@ -188,7 +185,8 @@ fn expect_written(path: &Path, outcome: std::io::Result<()>) {
         line.extend(path.as_os_str().as_bytes());
         _ = writeln!(line, ": {error}");
         let pass_on = |failed: &Path| File::create(failed).and_then(|mut file| file.write_all(&line)).ok();
-        own_plan().and_then(|plan| plan.failed).and_then(pass_on).unwrap_or_else(|| say(&line));
+        own_plan().and_then(|plan| plan.failed).and_then(pass_on);
+        say(&line);
     }
 }
 

@@ -98,6 +98,21 @@ pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
 pub(crate) type ThreadResult = *mut c_void;
 pub(crate) type ThreadMain = extern "system" fn(*mut c_void) -> ThreadResult;
 
+/// Runs `work` with every signal blocked.
+pub(crate) fn with_no_signals<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the calls get places for plain values, and the first fills what the second reads.
+    let before = unsafe {
+        let (mut all, mut before) = core::mem::zeroed();
+        libc::sigfillset(&raw mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
+        before
+    };
+    let result = work();
+    // SAFETY: the call only reads the mask.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut()) };
+    result
+}
+
 /// Starts a thread with every signal blocked, and a small stack if the C library allows that. Gives its handle.
 pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
     const STACK: usize = 128 << 10;
@@ -105,16 +120,13 @@ pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
     // conventions are one.
     unsafe {
         let main = core::mem::transmute::<ThreadMain, extern "C" fn(*mut c_void) -> *mut c_void>(main);
-        let (mut all, mut before, mut small, mut thread) = core::mem::zeroed();
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
+        let (mut small, mut thread) = core::mem::zeroed();
         libc::pthread_attr_init(&raw mut small);
         libc::pthread_attr_setstacksize(&raw mut small, STACK);
         let mut create =
             |attributes| libc::pthread_create(&raw mut thread, attributes, main, ptr::null_mut());
-        let status = if create(&raw const small) == 0 { 0 } else { create(ptr::null()) };
+        let status = with_no_signals(|| if create(&raw const small) == 0 { 0 } else { create(ptr::null()) });
         libc::pthread_attr_destroy(&raw mut small);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut());
         #[allow(clippy::unnecessary_cast, reason = "the handle's type differs between systems")]
         if status == 0 { Ok(thread as usize) } else { Err(io::Error::from_raw_os_error(status)) }
     }

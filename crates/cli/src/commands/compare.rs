@@ -44,7 +44,7 @@ fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
         }
         best = best.min(time);
     }
-    Ok((samples.iter().sum::<f64>() / samples.len() as f64, best.as_secs_f64() * 1e9 / count as f64))
+    Ok((samples.iter().sum::<f64>() / samples.len() as f64, best.as_nanos() as f64 / count as f64))
 }
 
 /// For each fit, the run that needs the largest heap, and that size.

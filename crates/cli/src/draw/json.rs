@@ -80,8 +80,8 @@ pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
         "failure": outcome.failed.as_ref().map(shortage),
         "recorded_failure": outcome.recorded.as_ref().map(shortage),
         "live_bytes": groups.iter().map(|group| group.bytes).sum::<usize>(),
-        "live_groups": rows.collect::<Value>(),
-        "live_blocks": outcome.live.iter().map(|&place| block(place)).collect::<Value>(),
+        "groups": rows.collect::<Value>(),
+        "blocks": outcome.live.iter().map(|&place| block(place)).collect::<Value>(),
     })
 }
 

@@ -5,10 +5,13 @@ use std::borrow::Cow;
 /// The ways in which monitors and logs spell the escape character, when they do not pass it on.
 const SPELLINGS: [&str; 8] = ["\u{241b}", "^[", "\\x1b", "\\e", "\\033", "\\u001b", "#033", "<0x1b>"];
 
-/// What follows the code that `text` starts with, if it does.
+/// What follows the code that `text` starts with, if it does. A return that is spelt out counts as one.
 fn after_code(text: &str) -> Option<&str> {
     fn after_numbers(text: &str) -> Option<&str> {
         Some(text.strip_prefix('[')?.trim_start_matches(|it| matches!(it, '0'..='9' | ';' | ':' | '?')))
+    }
+    if text == "^M" || text == "#015" {
+        return Some("");
     }
     if let Some(code) = text.strip_prefix('\x1b') {
         let after_command = || after_numbers(code)?.strip_prefix(|it: char| it.is_ascii_alphabetic());

@@ -50,15 +50,13 @@ impl Remarks {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let skipped = (self.first_skipped.iter()).map(|(line, text)| {
-            (*line, format!("skipped {} line(s) of other text, from {text}", self.skipped))
-        });
+        let skipped = (self.first_skipped.iter())
+            .map(|(line, text)| (*line, format!("skipped {} line(s) in all, from {text}", self.skipped)));
         let unshown =
             self.unshown.map(|(line, count)| (line, format!("{count} more such warning(s), from here on")));
-        let all = skipped
-            .chain(self.about_lines.iter().cloned())
-            .chain(unshown)
-            .chain(self.about_all.iter().cloned());
+        let mut about_lines = self.about_lines.clone();
+        about_lines.sort_by_key(|&(line, _)| line);
+        let all = about_lines.into_iter().chain(unshown).chain(skipped).chain(self.about_all.iter().cloned());
         all.map(|(line, text)| format!("{}:{line}: warning: {text}", self.name)).collect()
     }
 

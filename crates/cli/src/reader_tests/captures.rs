@@ -10,7 +10,7 @@ use std::cell::RefCell;
 
 const HEADER: &str = "# snugalloc trace 1\n";
 
-/// What a real recorder sends, with its marks.
+/// What a real recorder sends, with marks.
 fn recorded() -> impl Strategy<Value = String> {
     prop::collection::vec((0..6_usize, 1..900_usize, any::<bool>()), 4..50).prop_map(|steps| {
         let (text, mut blocks) = (RefCell::new(String::new()), [None::<(*mut u8, Layout)>; 6]);
@@ -47,12 +47,12 @@ fn either() -> impl Strategy<Value = String> {
 fn the_end_of_a_word_is_an_operation_only_if_the_rest_agrees() {
     let clean = read("a 0x2000 40 8\na 0x2040 8 8\nf 0x2040\nf 0x2000\n").unwrap();
     let glued =
-        capture("configa 0x2000 40 8\nrxbuf 0x2000\na 0x2040 8 8\ndonef 0x2040\ntxbuf 0x2040x\nf 0x2000\n")
+        capture("configa 0x2000 40 8\nconf 0x2000\na 0x2040 8 8\ndonef 0x2040\ntxbuf 0x2040x\nf 0x2000\n")
             .unwrap();
     assert_eq!(essence(&glued.runs[0]), essence(&clean));
     let warnings = glued.remarks.warnings().join("\n");
     assert!(
-        ["t:1: warning: took", "t:2: warning: skipped `rxbuf", "t:4: warning: took"]
+        ["t:1: warning: took", "t:2: warning: skipped `conf", "t:4: warning: took"]
             .iter()
             .all(|it| warnings.contains(it))
     );
@@ -61,14 +61,31 @@ fn the_end_of_a_word_is_an_operation_only_if_the_rest_agrees() {
 #[test]
 fn a_reboot_may_cut_a_line_and_lose_its_header() {
     let first = format!("{HEADER}a 0x20000048 40 8\na 0x20000078 90 8\n");
-    for between in
-        ["a 0x2000# snugalloc trace 1\n", "f 0x20\nboot\n\u{fffd}# snugalloc trace 1\n", "ets Jun 8 2016\n"]
-    {
+    for between in [
+        "a 0x2000# snugalloc trace 1\n",
+        "f 0x20\nboot\n\u{fffd}# snugalloc trace 1\n",
+        "ets Jun 8 2016\n",
+        "f 0x20000048\nugalloc trace 1\n",
+        "# snugalloc trace 1Booting\n",
+    ] {
         let runs = capture(format!("{first}{between}a 0x20000048 40 8\n")).unwrap().runs;
         assert!(
             runs.iter().map(|run| (run.peak, run.starts_late)).eq([(130, false), (40, false)]),
             "{between}"
         );
+    }
+}
+
+#[test]
+fn a_progress_bar_is_no_comment_and_a_typo_is_no_message() {
+    assert_eq!(
+        read(format!("{}a 0x2000 40 8\n#12 0.3 a 0x2040 2 8\n# a 0x2080 9 8\n", "#".repeat(9))).unwrap().peak,
+        42
+    );
+    assert_eq!(read(format!("{}a 0x2000 40 8\n", ".".repeat(99_000))).unwrap().peak, 40);
+    for typo in ["alloc 2 5000 4", "a,2,5000,4", "donef 1", "// a 2 5000 4"] {
+        let got = capture(format!("a 1 100 4\n{typo}\n")).unwrap();
+        assert!(got.runs[0].peak == 100 && got.remarks.warnings()[0].contains("may be a damaged"), "{typo}");
     }
 }
 
@@ -99,15 +116,17 @@ proptest! {
     }
 
     #[test]
-    fn a_late_start_is_a_lower_bound(text in either(), wire in wire(), start: Index) {
+    fn a_late_start_is_a_lower_bound(text in either(), wire in wire(), start: Index, within: Index) {
         let ((sent, _), clean) = (wire.send(&text), read(&*text).unwrap());
-        let second = sent.find(text.lines().nth(1).unwrap()).unwrap() + 1;
-        let rest = &sent.as_bytes()[second + start.index(sent.len() - second)..];
-        // The end of this message is an operation.
-        prop_assume!(!rest[..rest.len().min(20)].windows(15).any(|it| it == b"r 0x20000048 64"));
+        let (lines, mut second): (Vec<&str>, _) = (text.lines().skip(1).collect(), 0);
+        for line in &lines[..=start.index(lines.len())] {
+            second += sent[second..].find(line).unwrap() + 1;
+        }
+        let rest = &sent.as_bytes()[second + within.index(lines[start.index(lines.len())].len())..];
         match capture(rest) {
             Ok(got) => {
-                prop_assert!(got.runs.len() == 1 && got.runs[0].peak <= clean.peak);
+                // Until the heap shows where it lies, one of the messages passes for a resize to 4 bytes.
+                prop_assert!(got.runs.len() == 1 && got.runs[0].peak <= clean.peak + 4);
                 prop_assert!(got.remarks.warnings().iter().any(|warning| warning.contains("lower bound")));
             }
             Err(cause) => {

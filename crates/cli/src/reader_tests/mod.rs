@@ -63,7 +63,7 @@ fn valid() -> impl Strategy<Value = (String, u64)> {
 }
 
 /// What terminals and loggers put before and after a line.
-const FRAMES: [(&str, &str); 16] = [
+const FRAMES: [(&str, &str); 19] = [
     ("", ""),
     ("[2026-12-19 21:40:00.007] ", ""),
     ("21:40:00.007 -> ", ""),
@@ -79,11 +79,14 @@ const FRAMES: [(&str, &str); 16] = [
     ("00> ", ""),
     ("\x1b[1;32muart:~$ \x1b[m\x1b[8D\x1b[J", ""),
     ("task#3 | ", ""),
+    ("10:00:00,123 # ", ""),
+    (" INFO main{id=1}: app: ", ""),
+    ("Dec 19 21:40:00 board app[7]: ", "#015"),
     ("Loading config... ", ""),
 ];
 const ENDINGS: [&str; 5] = ["\n", "\r\n", "\r\r\n", "\n\r", "\r"];
 /// What applications print.
-const MESSAGES: [&str; 22] = [
+const MESSAGES: [&str; 32] = [
     "INFO - wifi connected",
     "\u{2514}\u{2500} app::sink @ src/main.rs:21",
     "a 5 second timeout has passed",
@@ -106,6 +109,16 @@ const MESSAGES: [&str; 22] = [
     "he said \"hi\"",
     "panicked at src/main.rs:7:5:",
     "Terminating...",
+    "200001a0: 0x4200123a 0x200001c0 0x42001234 0x00000001",
+    "Backtrace: 0x400d1a2f 0x400d1234",
+    "bfar 0x20000048 0x08001235",
+    "i2c: r 0x68 2000",
+    "i2c: R 0x1234 2",
+    "spi r 0x40003000 4",
+    "Plan A 1 5000 4",
+    "A 0.98 0.01 0.02",
+    "cfg \"mode\":1",
+    "sent {\"offset\":12,\"len\":3}",
 ];
 
 /// A way to send lines: their frame, their ending, and the messages that come before each.

@@ -52,7 +52,7 @@ proptest! {
         let (blocks, said) = read(sent).map_err(TestCaseError::fail)?;
         let skipped = numbers[numbers.len() - 1] as usize + 1 - numbers.len();
         prop_assert_eq!((blocks, &*nothing), (clean, ""));
-        prop_assert_eq!(said, format!("t:1: warning: skipped {skipped} line(s) of other text, from `picocom v3.1`"));
+        prop_assert_eq!(said, format!("t:1: warning: skipped {skipped} line(s) in all, from `picocom v3.1`"));
     }
 
     #[test]

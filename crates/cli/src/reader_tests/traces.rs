@@ -25,6 +25,13 @@ fn each_mistake_has_its_line_and_its_cause() {
         ("x 1 8 8\na 1 8 8\n", "t:1: unknown operation `x`"),
         ("# snugalloc trace 1\na 0x2000 8 8\nf 0x2010\n", "t:3: unknown slot 0x2010"),
         ("f 0x2000\nf 0x2000\na 0x2000 8 8\n", "t:2: double free"),
+        ("boot\na 1 50 4\na 10 50 4\nf 1\nf 1\nbye\n", "t:5: double free"),
+        ("Test\na 1 100 4\na 2 5K 4\n", "t:3: the size `5K`"),
+        (
+            "a 0x2000 8 8\nf0x2000\na 0x2000 8 8\n",
+            "t:3: slot 0x2000 is still in use from line 1; t:2: may be",
+        ),
+        ("# #1@2~b2b0\n", "t:1: the trace has no operations"),
         ("f 0x2000\n", "t:1: the trace only frees unknown slots"),
         ("[1] a 0x2000 8 8\r\r\n[2] hi\r\r\n[3] f 0x2000\r\r\n[4] f 0x2000\r\r\nbye", "t:4: double free"),
         ("I: a 0x2000 8 8\nI: a 0x2010 8\nI: f 0x2000\n", "t:2: the alignment is missing"),

@@ -39,7 +39,7 @@ fn play_names_the_blocks_in_the_way() {
         played["failure"]["pins"],
         json!([{"slot": "5", "size": 16, "align": 8, "line": 5, "source": null}])
     );
-    assert_eq!((&played["live_bytes"], &played["live_groups"][0]["blocks"]), (&json!(40), &json!(3)));
+    assert_eq!((&played["live_bytes"], &played["groups"][0]["blocks"]), (&json!(40), &json!(3)));
     assert_eq!(
         answer(&["play", "-", "--heap", "1K"], &trace.replace("a 8", "f 5\na 8"), 0)["failure"],
         Value::Null

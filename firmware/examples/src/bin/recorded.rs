@@ -20,7 +20,7 @@ const BYTES: usize = match option_env!("HEAP_BYTES") {
 
 #[global_allocator]
 static HEAP: Recorder<StaticHeap<BYTES, CriticalSection>, fn(&str), CriticalSection> =
-    Recorder::new(StaticHeap::new(), |line| print!("{line}"));
+    Recorder::marked(StaticHeap::new(), |line| print!("{line}"));
 
 #[repr(align(64))]
 struct DmaBuffer([u8; 64]);

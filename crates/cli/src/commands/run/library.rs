@@ -1,9 +1,8 @@
 //! Which `libsnug.so` is preloaded: one that the user has, or the one that is built in.
 
 use crate::failure::{Failure, tell};
-use snugalloc::profile::Channel;
 use std::env;
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::fs::{self, DirBuilder, Permissions};
 use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, Write};
@@ -16,17 +15,19 @@ const BUILT_IN: &[u8] = snugalloc_embed::shared_library_of!(snug);
 const HOW_TO_BUILD: &str =
     "In snugalloc's source, run `cargo build --release -p snugalloc-c --features profile`";
 
-/// Whether the library at `path` takes profiles, and reports while the program runs.
-pub fn has_channel(path: &Path) -> bool {
-    fs::read(path).is_ok_and(|bytes| memchr::memmem::find(&bytes, Channel::VARIABLE.to_bytes()).is_some())
+/// Whether the library at `path` reads each of these environment `variables`.
+pub fn knows(path: &Path, variables: &[&CStr]) -> bool {
+    let has_all =
+        |bytes: Vec<u8>| variables.iter().all(|it| memchr::memmem::find(&bytes, it.to_bytes()).is_some());
+    variables.is_empty() || fs::read(path).is_ok_and(has_all)
 }
 
 fn can_be_preloaded(path: &Path) -> bool {
     !path.as_os_str().as_bytes().iter().any(|byte| b" :".contains(byte))
 }
 
-/// The library that is `named`, or else one beside this program, or else the one inside it.
-pub fn find(named: Option<PathBuf>, needs_channel: bool) -> Result<PathBuf, Failure> {
+/// The library that is `named`, or else one beside this program, or else the one inside it. It must read the `variables`.
+pub fn find(named: Option<PathBuf>, variables: &[&CStr]) -> Result<PathBuf, Failure> {
     let own = match &named {
         Some(named) => Some(fs::canonicalize(named).map_err(|error| {
             Failure::of(
@@ -44,11 +45,11 @@ pub fn find(named: Option<PathBuf>, needs_channel: bool) -> Result<PathBuf, Fail
             own.display(),
             "the loader cannot preload a path with a space or a colon: move the file",
         )),
-        Some(own) if !needs_channel || has_channel(&own) => Ok(own),
+        Some(own) if knows(&own, variables) => Ok(own),
         lacking => {
             if let Some(own) = lacking.filter(|_| named.is_some()) {
                 tell(format_args!(
-                    "snug: {} lacks the feature `profile`, so the built-in library is used",
+                    "snug: {} is older than snug or lacks the feature `profile`, so the built-in library is used",
                     own.display()
                 ));
             }

@@ -33,7 +33,7 @@ pub fn run(options: &Options) -> Result<ExitCode, Failure> {
         .library
         .clone()
         .or(env::var_os("SNUG_LIBRARY").filter(|it| !it.is_empty()).map(PathBuf::from));
-    let library = library::find(named, options.needs_channel())?;
+    let library = library::find(named, &options.variables())?;
     let name = &options.command[0];
     let path = match program::find(name) {
         Ok(path) => path,

@@ -1,7 +1,9 @@
 //! The flags of `snug run`.
 
 use crate::commands::quantity;
-use std::ffi::OsString;
+use snugalloc::inspect::TraceRing;
+use snugalloc::profile::Channel;
+use std::ffi::{CStr, OsString};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,7 +18,7 @@ pub struct Options {
     /// Save a snapshot when the program exits
     #[arg(long, value_name = "FILE")]
     pub(super) snapshot: Option<PathBuf>,
-    /// Record every call; with -, among the lines of the program's standard output
+    /// Record every call
     #[arg(long, value_name = "FILE")]
     pub(super) trace: Option<PathBuf>,
     /// Save a heap profile when the program ends, for `snug top`, `snug view` or pprof
@@ -58,6 +60,12 @@ impl Options {
 
     pub(super) fn needs_channel(&self) -> bool {
         self.profile.is_some() || self.at_peak || self.will_ask()
+    }
+
+    /// Those that not every library reads, of the environment variables that these flags need.
+    pub(super) fn variables(&self) -> Vec<&'static CStr> {
+        let needs = [(self.needs_channel(), Channel::VARIABLE), (self.trace.is_some(), TraceRing::VARIABLE)];
+        needs.into_iter().filter_map(|(is_needed, variable)| is_needed.then_some(variable)).collect()
     }
 }
 

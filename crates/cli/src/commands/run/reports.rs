@@ -4,6 +4,7 @@ use super::options::Options;
 use super::sampling::{Files, Sampling};
 use super::{library, program, relay, signals, trace};
 use crate::failure::{Failure, STATUS, tell};
+use snugalloc::inspect::TraceRing;
 use snugalloc::profile::Channel;
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind, Write};
@@ -17,7 +18,6 @@ fn destination(path: &Path) -> Result<PathBuf, Failure> {
     let failure = |error: io::Error| Failure::of(path.display(), format_args!("cannot write there: {error}"));
     let full = std::path::absolute(path).map_err(failure)?;
     match fs::metadata(&full) {
-        _ if path == Path::new(trace::STANDARD_OUTPUT) => Ok(path.into()),
         Ok(old) if old.is_dir() => Err(failure(ErrorKind::IsADirectory.into())),
         Ok(old) if !old.is_file() => Ok(full),
         _ => tempfile::tempfile_in(full.parent().unwrap_or(&full)).map(|_| full).map_err(failure),
@@ -26,8 +26,10 @@ fn destination(path: &Path) -> Result<PathBuf, Failure> {
 
 /// Those of the snapshot, the trace and the profile.
 fn destinations(options: &Options) -> Result<[Option<PathBuf>; 3], Failure> {
-    for (flag, path) in [("--snapshot", &options.snapshot), ("--profile", &options.profile)] {
-        if path.as_deref() == Some(Path::new(trace::STANDARD_OUTPUT)) {
+    for (flag, path) in
+        [("--snapshot", &options.snapshot), ("--trace", &options.trace), ("--profile", &options.profile)]
+    {
+        if path.as_deref() == Some(Path::new("-")) {
             let cause = format_args!("{flag} needs the name of a file: standard output is the program's");
             return Err(Failure::of("snug", cause));
         }
@@ -52,7 +54,9 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     let [ring, failed] = ["ring", "failed"].map(|name| stats.with_file_name(name));
     let copier = trace.map(|trace| trace::Copier::start(&ring, trace)).transpose()?;
     let files = Files { profile, snapshot: snapshot.clone() };
-    let sampling = match library::has_channel(library).then(|| Sampling::start(options, files)) {
+    let sampling = match library::knows(library, &[Channel::VARIABLE])
+        .then(|| Sampling::start(options, files))
+    {
         Some(Err(error)) if options.needs_channel() => {
             return Err(Failure::of("snug", format_args!("cannot share memory with the program: {error}")));
         }
@@ -66,7 +70,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
         ("SNUG_STATS".as_ref(), Some(stats.clone())),
         ("SNUG_SNAPSHOT".as_ref(), snapshot),
         ("SNUG_FAILED".as_ref(), Some(failed.clone())),
-        ("SNUG_RING".as_ref(), copier.is_some().then_some(ring)),
+        (OsStr::from_bytes(TraceRing::VARIABLE.to_bytes()), copier.is_some().then_some(ring)),
         (OsStr::from_bytes(Channel::VARIABLE.to_bytes()), sampling.as_ref().map(Sampling::path)),
     ] {
         command.env(variable, path.unwrap_or_default());
@@ -92,7 +96,9 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     let saved = sampling.map_or(Ok(()), |sampling| sampling.finish(stats.is_ok(), process));
     let written = match fs::read(failed) {
         Ok(said) if said.is_empty() => Err(Failure::of("snug", "a report could not be written")),
-        Ok(said) => Err(Failure::Input(String::from_utf8_lossy(said.trim_ascii_end()).into())),
+        Ok(said) => {
+            Err(Failure::of("snug: a report is missing", String::from_utf8_lossy(said.trim_ascii_end())))
+        }
         Err(_) => Ok(()),
     };
     drop(folder);

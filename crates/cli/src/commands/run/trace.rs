@@ -5,13 +5,11 @@ use crate::failure::{Failure, tell};
 use snugalloc::inspect::TraceRing;
 use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-pub const STANDARD_OUTPUT: &str = "-";
 /// After this many bytes at once, the program may be waiting for room.
 const MUCH: usize = 128 << 10;
 /// The pauses between looks at the ring, which grow while it stays empty.
@@ -51,9 +49,6 @@ struct Output<'path> {
 
 impl Output<'_> {
     fn write(&mut self, program: u32, lines: &[u8]) -> io::Result<()> {
-        if self.path == Path::new(STANDARD_OUTPUT) {
-            return write_among_others(lines);
-        }
         let is_new = std::mem::replace(&mut self.program, program) != program;
         match &mut self.file {
             None if is_new => self.file.insert(File::create(self.path)?).write_all(lines),
@@ -67,17 +62,6 @@ impl Output<'_> {
             }
         }
     }
-}
-
-/// Writes to standard output in pieces that a pipe takes whole, so that the program's own output splits no line.
-fn write_among_others(mut lines: &[u8]) -> io::Result<()> {
-    // The main thread keeps the lock of `Stdout`.
-    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    while let Some(last) = memchr::memrchr(b'\n', &lines[..lines.len().min(libc::PIPE_BUF)]) {
-        out.write_all(&lines[..=last])?;
-        lines = &lines[last + 1..];
-    }
-    out.write_all(lines)
 }
 
 fn copy(ring: &TraceRing, path: &Path, has_ended: &Receiver<()>) -> Result<(), Failure> {

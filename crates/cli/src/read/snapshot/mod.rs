@@ -65,9 +65,9 @@ fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snaps
     let Some((place, snapshot, caveat)) = best else {
         return failures.into_iter().next().map(|it| Err(it.1));
     };
-    failures
-        .iter()
-        .for_each(|(line, failure)| remarks.warn(*line, format_args!("skipped a snapshot: {failure}")));
+    failures.iter().for_each(|(line, failure)| {
+        remarks.warn(*line, format_args!("skipped the snapshot that starts here ({failure})"))
+    });
     if sources.len() > 1 {
         let text = format_args!(
             "this is snapshot {} of {}, the largest by its used bytes",

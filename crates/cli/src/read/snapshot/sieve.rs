@@ -7,6 +7,19 @@ use crate::read::remarks::Remarks;
 const MEMBERS: [&str; 6] =
     ["\"version\"", "\"heap_size\"", "\"regions\"", "\"blocks\"", "\"stats\"", "\"is_consistent\""];
 const BLOCK_KEYS: [&str; 2] = ["\"is_free\"", "\"block_header_size\""];
+/// Each of the format's keys has one of these.
+const KEY_PARTS: [&str; 10] = [
+    "version\"",
+    "size\"",
+    "offset\"",
+    "\"is_",
+    "bytes\"",
+    "block\"",
+    "blocks\"",
+    "address\"",
+    "kind\"",
+    "\"resident",
+];
 /// A prefix has no more brackets and quotes.
 const MOST_STARTS: usize = 32;
 
@@ -68,11 +81,16 @@ fn payload(line: &str) -> Option<&str> {
             let is_frame = signs.iter().all(|sign| b"{}[],".contains(sign)) && !text.starts_with("{}");
             let is_whole_object = sign == "{" && text.trim_end_matches(',').ends_with('}');
             let has_key = signs.windows(2).any(|pair| pair == b"\":");
-            return (if is_whole_object { is_ours(text) } else { is_frame || has_key || is_ours(text) })
+            let is_entry = || is_ours(text) && has_any(text, &["size\"", "_bytes\""]);
+            let is_member =
+                || has_key && (has_any(text, &KEY_PARTS) || signs.iter().any(|sign| b"{[,".contains(sign)));
+            return (if is_whole_object { is_entry() } else { is_frame || is_member() || is_ours(text) })
                 .then_some(text);
         }
         // A damaged line is kept, so that it is an error at its place.
-        if sign == "{" && (is_ours(text) || "{\"offset\"".starts_with(text)) {
+        if sign == "{"
+            && (text[1..].trim_start().starts_with('"') && is_ours(text) || "{\"offset\"".starts_with(text))
+        {
             return Some(text);
         }
         depth = match sign {

@@ -1,4 +1,4 @@
-//! Telling `donef 0x2000`, a message and a free, from `rxbuf 0x2000`, by what becomes of the slot next.
+//! Telling `donef 0x2000`, a message and a free, from `conf 0x2000`, by what becomes of the slot next.
 
 use super::sieve::{Finding, Lead};
 use std::collections::HashMap;

@@ -17,6 +17,7 @@ pub struct Ledger {
     pub trace: Trace,
     /// Whether the run is known to be seen from its first operation.
     pub has_header: bool,
+    has_allocated: bool,
     slots: HashMap<u64, Standing>,
     unused_blocks: Vec<u32>,
     live_bytes: u64,
@@ -92,6 +93,29 @@ impl Ledger {
         statement.slots().0.is_some_and(|slot| self.live(slot).is_none())
     }
 
+    /// Whether all that it has seen may be messages that look like operations on older blocks.
+    pub fn has_only_strangers(&self) -> bool {
+        self.trace.starts_late && !self.has_allocated
+    }
+
+    /// Whether the run has had the slot that `statement` names first.
+    pub fn knows(&self, statement: Statement) -> bool {
+        statement.slot().is_some_and(|slot| self.slots.contains_key(&slot.number))
+    }
+
+    /// Whether `statement` is about an address that is unknown and unlike the heap's, such as a register's.
+    pub fn is_about_other_memory(&self, statement: Statement) -> bool {
+        let is_move = matches!(statement, Statement::Resize { new_slot: Some(_), .. });
+        let Some(slot) = statement.slots().0.filter(|slot| slot.is_hex && !is_move && !self.knows(statement))
+        else {
+            return false;
+        };
+        match self.trace.operations.iter().rev().take(64).find(|operation| operation.kind != Kind::Failed) {
+            Some(latest) => !slot.is_near(latest.slot()),
+            None => self.has_header || !slot.is_address(),
+        }
+    }
+
     /// Whether `statement` is the run's first operation again, while that block is live.
     pub fn is_first_again(&self, statement: Statement) -> bool {
         let Statement::Allocate { slot, size, align } = statement else { return false };
@@ -113,6 +137,7 @@ impl Ledger {
             self.trace.starts_late |= old.is_none() && self.gap.is_none();
             self.slots.insert(slot.number, Standing::GivenUp(line));
         }
+        self.has_allocated |= before.is_none();
         match (statement, old, after) {
             (Statement::Failed { size, align }, ..) => {
                 let slot = Slot { number: 0, is_hex: false };

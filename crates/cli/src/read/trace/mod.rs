@@ -20,7 +20,9 @@ use reader::Reader;
 use sieve::{Finding, Lead, Sieve};
 use std::path::Path;
 
-const MAX_LINE: usize = 64 << 10;
+const MAX_LINE: usize = 16 << 20;
+/// Of a longer line, such as a day of a progress bar, only the end is looked at.
+const SIFTED: usize = 64 << 10;
 
 #[derive(Debug)]
 pub struct Capture {
@@ -40,12 +42,12 @@ impl Capture {
             (Sieve::default(), Doubts::default(), Reader::new(&input.name));
         let (mut bytes, mut findings, mut progress) = (Vec::new(), Vec::new(), Progress::new());
         while let Some(has_ending) = input.next_line(&mut bytes, MAX_LINE)? {
-            let line = String::from_utf8_lossy(&bytes);
+            let line = String::from_utf8_lossy(&bytes[bytes.len().saturating_sub(SIFTED)..]);
             sieve.sift(&line, &mut findings);
             for finding in findings.drain(..) {
                 let is_sure = match finding {
                     Finding::Marked(..) => true,
-                    Finding::Unmarked(_, lead) => lead != Lead::Word && !reader.has_marks(),
+                    Finding::Unmarked(_, lead) => lead == Lead::Nothing && !reader.has_marks(),
                     _ => false,
                 };
                 let text = if is_sure { String::new() } else { plain(&line).into() };

@@ -23,7 +23,7 @@ struct Fault {
 
 impl Fault {
     fn is_fragment(&self) -> bool {
-        self.text.as_deref().is_some_and(is_fragment)
+        self.text.as_deref().is_some_and(|text| is_fragment(text.split('#').next().unwrap_or_default()))
     }
 
     /// Whether it can be no whole line of a recorder's.
@@ -38,6 +38,7 @@ enum Previous {
     #[default]
     Trace,
     Fragment,
+    Suspect,
     Text,
 }
 
@@ -82,7 +83,8 @@ impl Reader {
         match finding {
             Finding::Header(version) => {
                 self.expect_version(version, line)?;
-                self.is_capture |= !self.run.ledger.is_empty();
+                self.previous = Previous::Text;
+                self.forget_strangers();
                 self.end_run()?;
                 self.run.ledger.has_header = true;
             }
@@ -97,10 +99,21 @@ impl Reader {
                 self.remarks.skip(line, &text);
             }
             Finding::Unmarked(statement, Lead::Word) => self.take_doubtful(statement, line, &text)?,
+            Finding::Unmarked(statement, Lead::Prefix)
+                if self.run.ledger.is_about_other_memory(statement) =>
+            {
+                let earlier = self.run.suspect;
+                self.suspect(line, &text);
+                // An earlier one may be the line that made this block.
+                self.run.suspect = earlier.or(Some(line));
+                self.remarks.skip(line, &text);
+            }
             Finding::Unmarked(statement, lead) => {
                 self.is_capture |= lead == Lead::Prefix;
                 if let Err(mistake) = self.take_unmarked(statement, line)? {
-                    let may_be_cut = self.run.ledger.may_be_cut(statement);
+                    let ledger = &self.run.ledger;
+                    let may_be_cut =
+                        (!has_ending || !ledger.knows(statement)) && ledger.may_be_cut(statement);
                     self.run.fault = fault(Mistake { may_be_cut, ..mistake }, None);
                 }
             }
@@ -115,7 +128,11 @@ impl Reader {
                 }
                 self.remarks.skip(line, &text);
                 self.is_capture = true;
-                previous = if is_fragment(&text) { Previous::Fragment } else { Previous::Text };
+                previous = match finding {
+                    _ if is_fragment(&text) => Previous::Fragment,
+                    Finding::Suspect => Previous::Suspect,
+                    _ => Previous::Text,
+                };
             }
         }
         self.previous = previous;
@@ -148,11 +165,22 @@ impl Reader {
         fault.text.iter().for_each(|text| self.remarks.skip(fault.line, text));
     }
 
+    /// Before a header or a first mark, a few resizes of unknown blocks are no run.
+    fn forget_strangers(&mut self) {
+        if !self.has_marks() && self.run.ledger.has_only_strangers() {
+            for operation in std::mem::take(&mut self.run.ledger).trace.operations {
+                self.suspect(operation.line, &operation.describe());
+                self.remarks.skip(operation.line, &operation.describe());
+            }
+        }
+    }
+
     /// With marks, a damaged line is only a lost one, and the numbers tell how many there are.
     fn take_marked(&mut self, statement: Statement, mark: Mark, line: u32) -> Result<(), Failure> {
         if let Some(fault) = self.run.fault.take() {
             self.excuse(fault, "a damaged line");
         }
+        self.forget_strangers();
         match self.run.number {
             Some(last) if mark.number == last => {
                 self.remarks.warn(line, "skipped a line that came twice");
@@ -191,7 +219,7 @@ impl Reader {
         }
         let starts_mid_line = is_first && !self.run.ledger.has_header && self.previous == Previous::Fragment;
         self.run.ledger.trace.starts_late |= starts_mid_line;
-        let has_rebooted = self.previous != Previous::Trace && self.run.ledger.is_first_again(statement);
+        let has_rebooted = self.previous == Previous::Text && self.run.ledger.is_first_again(statement);
         if has_rebooted {
             self.end_run()?;
             self.run.ledger.has_header = true;
@@ -212,11 +240,13 @@ impl Reader {
     }
 
     fn end_run(&mut self) -> Result<(), Failure> {
-        let Run { ledger, fault, number, suspect } = std::mem::take(&mut self.run);
+        let Run { ledger, fault, suspect, .. } = std::mem::take(&mut self.run);
         if let Some(fault) = fault {
             let Mistake { may_be_cut, is_garbled, .. } = fault.mistake;
             // A reset, a panic or the terminal's farewell may come in the middle of a line.
-            let was_interrupted = self.is_capture && (may_be_cut || is_garbled);
+            let is_followed = self.previous != Previous::Trace;
+            let was_interrupted =
+                (is_followed && (may_be_cut || is_garbled)) || (is_garbled && !fault.has_no_block());
             let ends_the_file = !fault.has_ending && may_be_cut && !ledger.is_empty();
             let is_stray = ledger.is_empty() && (fault.has_no_block() || is_garbled);
             if !(was_interrupted || ends_the_file || is_stray) {
@@ -224,14 +254,15 @@ impl Reader {
             }
             self.excuse(fault, "the run's last line, which seems cut short");
         }
-        let Ledger { trace, has_header, .. } = ledger;
+        let Ledger { mut trace, has_header, .. } = ledger;
         let Some(&first) = trace.operations.first() else { return Ok(()) };
+        // People may leave the header out, but a recorder never does.
+        trace.starts_late |= self.is_capture && !has_header && first.slot().is_address();
         if trace.starts_late {
-            let text = "the capture starts in the middle of a run, so that run's figures are a lower bound";
-            self.remarks.insist(first.line, text);
-        } else if self.is_capture && !has_header && number.is_none() && first.slot().is_address() {
-            let text = "the recorder's first line is missing: if the device ran before this, the figures are a lower bound";
-            self.remarks.insist(first.line, text);
+            self.remarks.insist(
+                first.line,
+                "the capture lacks the start of this run, so its figures are a lower bound",
+            );
         }
         self.operations += trace.operations.len();
         self.runs.push(Trace { name: self.name.clone(), ..trace });

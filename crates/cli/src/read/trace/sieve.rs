@@ -7,16 +7,16 @@ use crate::read::colour::{plain, without_source};
 
 /// More than any operation has, with its spaces.
 const LONGEST: usize = 200;
-/// Words that end in an operation's letter, and often stand before an address.
-const WORDS: [&str; 12] =
-    ["addr", "ptr", "pointer", "buffer", "buf", "data", "dma", "of", "for", "lr", "ra", "error"];
+/// Words that end in an operation's letter and often stand before an address; and the ends of more such.
+const WORDS: [&str; 9] = ["pointer", "data", "dma", "of", "for", "lr", "ra", "error", "self"];
+const ENDS: [&str; 5] = ["addr", "ptr", "hdr", "buffer", "buf"];
 
 /// What stands before an operation.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lead {
     Nothing,
     Prefix,
-    /// A letter, so that the operation's own may only be the end of a word.
+    /// What makes it doubtful: a word, of which its letter may only be the end, or the sign of a comment.
     Word,
 }
 
@@ -55,37 +55,47 @@ fn starts(text: &str) -> impl DoubleEndedIterator<Item = usize> {
     })
 }
 
-/// The places of the operations' letters that are no part of a word, and are not commented out.
+fn is_of_word(letter: char) -> bool {
+    letter.is_alphanumeric() || letter == '_'
+}
+
+/// The places of the operations' letters that are no part of a word.
 fn letters(text: &str) -> impl Iterator<Item = usize> {
-    starts(text).filter(|&start| {
-        let (front, back) = text.split_at(start);
-        !back.starts_with('#') && !front.ends_with(char::is_alphabetic) && !is_commented_out(front)
-    })
+    starts(text).filter(|&start| !text[start..].starts_with('#') && !text[..start].ends_with(is_of_word))
 }
 
-/// Whether the end of `front` begins a comment.
-fn is_commented_out(front: &str) -> bool {
-    front.trim_end().strip_suffix('#').is_some_and(|it| it.ends_with(' '))
+/// Whether `word`, which ends in an operation's letter, is likelier to be whole: a common one, or a number in hex.
+fn is_whole_word(word: &str) -> bool {
+    let word = word.to_ascii_lowercase();
+    let is_number =
+        word.starts_with("0x") || (word.len() >= 8 && word.bytes().all(|it| it.is_ascii_hexdigit()));
+    is_number || WORDS.contains(&&*word) || ENDS.iter().any(|end| word.ends_with(end))
 }
 
-/// `text` without what a logger puts after a message: its place in the source, or the end of a quotation.
+/// `text` without what a logger puts after a message: its place in the source, fields, or the end of a quotation.
 fn without_suffix(text: &str) -> &str {
     let text = &text[..text.floor_char_boundary(LONGEST)];
+    let text =
+        text.split_once('=').and_then(|(front, _)| front.rsplit_once(' ')).map_or(text, |(front, _)| front);
     let is_suffix = |&(place, sign): &(usize, char)| {
         "\"'\\".contains(sign) || ("([{<@|\u{2514}".contains(sign) && text[..place].ends_with(' '))
     };
     &text[..text.char_indices().find(is_suffix).map_or(text.len(), |(place, _)| place)]
 }
 
-/// The place and the version of a header that ends `text`.
+/// The place and the version of a header in `text`. Ours is also known with other text after it, or with no start.
 fn header(text: &str) -> Option<(usize, u64)> {
-    text.match_indices('#').find_map(|(place, _)| {
+    let whole = text.match_indices('#').find_map(|(place, _)| {
         let mut words = without_suffix(&text[place + 1..]).split_whitespace();
         let mut is_next = |word: &str| words.next().is_some_and(|it| it.eq_ignore_ascii_case(word));
         (is_next("snugalloc") && is_next("trace")).then_some(())?;
-        let version = words.next().filter(|it| it.bytes().all(|digit| digit.is_ascii_digit()))?;
-        words.next().is_none().then(|| (place, version.parse().unwrap_or(u64::MAX)))
-    })
+        let last = words.next()?;
+        let (digits, glued) = last.split_at(last.find(|it: char| !it.is_ascii_digit()).unwrap_or(last.len()));
+        let is_alone = !digits.is_empty() && glued.is_empty() && words.next().is_none();
+        (is_alone || digits == "1").then(|| (place, digits.parse().unwrap_or(u64::MAX)))
+    });
+    let end = || text.trim_end().strip_suffix("alloc trace 1").filter(|front| !front.starts_with("# "));
+    whole.or_else(|| end().map(|front| (front.len(), 1)))
 }
 
 /// Whether `line` could be the end of an operation.
@@ -123,13 +133,15 @@ impl Sieve {
         let start = near.find(|&start| found.vouches_for(text, start));
         match start.map(|start| (&body[..start], syntax::parse(&body[start..]))) {
             Some((front, _)) if front.trim() == "#" => findings.push(Finding::Suspect),
+            Some((_, Ok(Statement::Blank | Statement::Comment(_)))) => findings.push(Finding::Suspect),
             Some((front, Ok(statement))) => {
                 self.sift_remains(front, findings);
                 self.note(statement);
                 findings.push(Finding::Marked(statement, found.mark));
             }
             Some((_, Err(mistake))) => findings.push(Finding::Damaged(mistake)),
-            None => findings.push(Finding::Damaged(Mistake::garbled("its checksum is wrong".into()))),
+            None => findings
+                .push(Finding::Damaged(Mistake::garbled("the line does not match its checksum".into()))),
         }
     }
 
@@ -147,7 +159,16 @@ impl Sieve {
         if header(text).is_some() {
             return self.sift_remains(text, findings);
         }
-        if let Ok(statement) = syntax::parse(text) {
+        // A progress bar or a prefix may start as a comment does.
+        let may_be_prefix = text
+            .strip_prefix('#')
+            .is_some_and(|it| it.starts_with(|it: char| it == '#' || it.is_ascii_digit()));
+        let has_address = |start: usize| {
+            self.operation_at(text, start).is_some_and(|it| it.1.slot().is_some_and(Slot::is_address))
+        };
+        if !(may_be_prefix && starts(text).any(has_address))
+            && let Ok(statement) = syntax::parse(text)
+        {
             let has_broken_mark =
                 text.starts_with("# failed ") && (text.contains('~') || text[1..].contains('#'));
             findings.extend(has_broken_mark.then_some(Finding::Suspect));
@@ -193,15 +214,21 @@ impl Sieve {
         let Some(slot) = statement.slot() else {
             return matches!(statement, Statement::Failed { .. }).then_some((front, statement, Lead::Prefix));
         };
-        let word = &text[front.trim_end_matches(char::is_alphabetic).len()..=start];
-        let is_out_of_style = self.has_addresses() && !slot.is_address();
-        let is_common_word = WORDS.iter().any(|common| word.eq_ignore_ascii_case(common));
+        let word = &text[front.trim_end_matches(is_of_word).len()..=start];
+        let lead = if word.len() > 1 || text.starts_with('#') { Lead::Word } else { Lead::Prefix };
+        let is_commented_out =
+            !slot.is_address() && front.trim_end().ends_with('#') || ["//", ";"].contains(&front.trim());
+        // A recorder writes small letters, and its sizes in decimal.
+        let is_shouted =
+            back.starts_with(char::is_uppercase) && text.contains(|it: char| it.is_lowercase() && it != 'x');
+        let has_hex_size =
+            without_suffix(back).split_whitespace().nth(2).is_some_and(|size| size.starts_with("0x"));
+        let is_out_of_style = is_shouted || has_hex_size || (self.has_addresses() && !slot.is_address());
         // Small numbers follow all kinds of words, so those could only be resizes and frees by chance.
         let is_chance =
-            word.len() > 1 && !slot.is_address() && !matches!(statement, Statement::Allocate { .. });
-        let lead = if word.len() > 1 { Lead::Word } else { Lead::Prefix };
-        (!is_commented_out(front) && !is_out_of_style && !is_common_word && !is_chance)
-            .then_some((front, statement, lead))
+            lead == Lead::Word && !slot.is_address() && !matches!(statement, Statement::Allocate { .. });
+        let is_other_text = is_commented_out || is_out_of_style || is_chance || is_whole_word(word);
+        (!is_other_text).then_some((front, statement, lead))
     }
 
     /// Whether `word` starts as the heap's addresses do, and is about as long, unless the line `ends` in it.
@@ -233,12 +260,12 @@ impl Sieve {
         let (first, fields) = (words.next()?, words.collect::<Vec<&str>>());
         let numbers = fields.iter().filter(|field| starts_as_number(field)).count();
         let is_letter = |letters: &str| first.len() == 1 && letters.contains(&first.to_ascii_lowercase());
-        let is_in_style = !self.has_addresses() || fields.first().is_none_or(|slot| slot.starts_with('0'));
+        let is_in_style = !self.has_addresses() || fields.first().is_some_and(|slot| slot.starts_with("0x"));
         let has_bad_field = is_letter("arf") && 2 * numbers >= fields.len() && is_in_style;
         let has_bad_letter = is_letter("bcdeghijklmnopqstuvwxyz")
             && (1..=3).contains(&numbers)
             && numbers == fields.len()
-            && (!self.has_addresses() || self.is_in_heap(fields[0], false));
+            && !self.has_addresses();
         if has_bad_field || has_bad_letter {
             return Some(mistake(text));
         }
@@ -259,6 +286,12 @@ impl Sieve {
         });
         let ends_as_one = matches!(words[..], [.., letter, slot, size, align]
             if is_letter(letter) && !starts_as_number(slot) && starts_as_number(size) && starts_as_number(align));
-        starts_as_one || is_short_one || has_its_fields || ends_as_one || is_fragment(text)
+        let is_misspelt = || {
+            let mut words = text.split([' ', '\t', ',']).filter(|word| !word.is_empty()).peekable();
+            let name = words.next().unwrap_or_default();
+            let has_letter = name.starts_with(['a', 'r', 'f']) || name.ends_with(['a', 'r', 'f']);
+            !self.has_addresses() && has_letter && words.peek().is_some() && words.all(starts_as_number)
+        };
+        starts_as_one || is_misspelt() || is_short_one || has_its_fields || ends_as_one || is_fragment(text)
     }
 }

@@ -19,6 +19,12 @@ impl Slot {
     pub fn is_address(self) -> bool {
         self.is_hex && self.number >= 0x100
     }
+
+    /// Whether both have as many hex digits, and the same first two.
+    pub fn is_near(self, other: Slot) -> bool {
+        let shift = (self.number.max(other.number) | 0x10).ilog2() / 4 * 4 - 4;
+        self.number >> shift == other.number >> shift
+    }
 }
 
 impl fmt::Display for Slot {
