@@ -90,6 +90,14 @@ fn a_progress_bar_is_no_comment_and_a_typo_is_no_message() {
 }
 
 #[test]
+fn a_snapshot_after_a_trace_is_only_counted() {
+    let text =
+        format!("{HEADER}a 0x20000048 8 8\n{{\"offset\":0,\"address\":\"0x20000000\",\"size\":8192}}\n");
+    let remarks = capture(text).unwrap().remarks;
+    assert_eq!((remarks.skipped, remarks.warnings().len()), (1, 1));
+}
+
+#[test]
 fn noise_at_the_start_is_no_byte_order_mark() {
     assert_eq!(read(b"\xff\xfe\x00\xf3a 0x2000 40 8\nf 0x2000\n".repeat(2)).unwrap().operations.len(), 4);
 }

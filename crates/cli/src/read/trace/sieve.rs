@@ -280,7 +280,7 @@ impl Sieve {
         let starts_as_one = letters(text).any(|start| starts_as_number(text[start + 1..].trim_start()));
         let is_short_one = words.len() <= 4 && words.first().is_some_and(|first| is_letter(first));
         let has_its_fields = words.iter().rev().take(3).enumerate().any(|(after, word)| {
-            let address = word.find("0x").map(|place| &word[place..]);
+            let address = word.find("0x").map(|place| &word[place..]).filter(|it| !it.contains("\","));
             let is_last_of_line = || words[words.len() - after..].iter().all(|word| starts_as_number(word));
             address.is_some_and(|address| self.is_in_heap(address, after == 0)) && is_last_of_line()
         });
