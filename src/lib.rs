@@ -74,6 +74,9 @@ pub use fixed::MmapHeap;
 pub use hosted::SnugAlloc;
 #[cfg(has_os)]
 pub use os::MapError;
+#[cfg(all(has_os, target_os = "linux"))]
+#[doc(hidden)]
+pub use os::with_no_signals;
 #[cfg(has_os)]
 pub use support::resident::Resident;
 #[cfg(has_os)]

@@ -115,12 +115,14 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
         recorder
     }
 
-    /// As [`marked`](Self::marked), with return addresses in each request's mark, so that `snug play --elf` can name its source.
+    /// As [`marked`](Self::marked), with return addresses in each request's mark, so that `snug play --elf` can name
+    /// its source.
     ///
     /// `callers` fills the start of its argument with those of the calls under way, the innermost first, and
     /// returns their count. They are addresses as the ELF file has them. It is called from inside the recorder, so it
     /// has to go past some frames of the allocator and of `alloc`, which `snug` leaves out. The rules of
-    /// [`TraceSink::write_line`] hold for it too. `firmware/examples/src/stack.rs`, in the repository, has one that follows frame pointers.
+    /// [`TraceSink::write_line`] hold for it too. `firmware/examples/src/stack.rs`, in the repository, has one that
+    /// follows frame pointers.
     ///
     /// ```
     /// use snugalloc::{StaticHeap, inspect::Recorder};

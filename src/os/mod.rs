@@ -39,8 +39,10 @@ pub(crate) use mapping::Mapping;
 pub(crate) use mutex::{Guard, Hold, Mutex, Taker};
 #[cfg(test)]
 pub(crate) use system::Syscall;
+#[cfg(target_os = "linux")]
+pub(crate) use system::keeping_errno;
 #[cfg(windows)]
 pub(crate) use system::on_detach;
-pub(crate) use system::{ThreadResult, is_set_to, terminal};
 #[cfg(target_os = "linux")]
-pub(crate) use system::{keeping_errno, with_no_signals};
+pub use system::with_no_signals;
+pub(crate) use system::{ThreadResult, is_set_to, terminal};

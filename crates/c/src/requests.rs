@@ -88,15 +88,12 @@ extern "C" fn on_signal(_: c_int) {
 
 /// Starts a thread with every signal blocked.
 fn start_thread(main: extern "C" fn(*mut c_void) -> *mut c_void) -> Option<libc::pthread_t> {
-    // SAFETY: each call gets places for plain values, which the calls before it have filled.
-    let thread = local().unsampled(|| unsafe {
-        let (mut all, mut before, mut thread) = core::mem::zeroed();
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
-        let status = libc::pthread_create(&raw mut thread, null(), main, null_mut());
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, null_mut());
-        (status == 0).then_some(thread)
-    });
+    // SAFETY: a handle is a plain value, which the call fills.
+    let create = || unsafe {
+        let mut thread = core::mem::zeroed();
+        (libc::pthread_create(&raw mut thread, null(), main, null_mut()) == 0).then_some(thread)
+    };
+    let thread = local().unsampled(|| snugalloc::with_no_signals(create));
     if thread.is_none() {
         say(b"snugalloc: cannot start a thread to report while the program runs\n");
     }

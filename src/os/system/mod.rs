@@ -11,6 +11,8 @@ mod unix;
 #[cfg(windows)]
 mod windows;
 
+#[cfg(target_os = "linux")]
+pub use unix::with_no_signals;
 #[cfg(unix)]
 pub(crate) use unix::*;
 #[cfg(windows)]

@@ -98,8 +98,8 @@ pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
 pub(crate) type ThreadResult = *mut c_void;
 pub(crate) type ThreadMain = extern "system" fn(*mut c_void) -> ThreadResult;
 
-/// Runs `work` with every signal blocked.
-pub(crate) fn with_no_signals<T>(work: impl FnOnce() -> T) -> T {
+/// Runs `work` with every signal blocked, as any thread that it starts will have them.
+pub fn with_no_signals<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the calls get places for plain values, and the first fills what the second reads.
     let before = unsafe {
         let (mut all, mut before) = core::mem::zeroed();

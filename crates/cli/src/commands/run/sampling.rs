@@ -1,7 +1,6 @@
 //! This side of the channel: asking a running program for reports, and saving its profile.
 
 use super::options::Options;
-use super::signals;
 use crate::failure::{Failure, tell};
 use crate::read::profile::HeapProfile;
 use snugalloc::SnugAlloc;
@@ -83,7 +82,8 @@ impl Sampling {
             Arc::new(Shared { file, channel, files, is_at_peak: options.at_peak, has_ended: false.into() });
         let (own, every, keep) = (shared.clone(), options.every, options.keep);
         // The signals are for the thread that relays them.
-        let start = || signals::blocked(|| thread::Builder::new().spawn(move || own.follow(every, keep)));
+        let start =
+            || snugalloc::with_no_signals(|| thread::Builder::new().spawn(move || own.follow(every, keep)));
         Ok(Sampling { asker: options.will_ask().then(start).transpose()?, shared })
     }
 

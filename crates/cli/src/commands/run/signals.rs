@@ -37,16 +37,3 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     }
     command
 }
-
-/// Runs `work` with every signal blocked, as any thread that it starts will have them.
-pub fn blocked<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: signal sets are plain numbers, and each call gets pointers to them.
-    unsafe {
-        let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_BLOCK, &raw const all, &raw mut before);
-        let result = work();
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, std::ptr::null_mut());
-        result
-    }
-}

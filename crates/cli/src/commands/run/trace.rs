@@ -1,6 +1,5 @@
 //! Copying a program's trace from the memory that it shares with this process to the file.
 
-use super::signals;
 use crate::failure::{Failure, tell};
 use snugalloc::inspect::TraceRing;
 use std::fs::File;
@@ -29,7 +28,7 @@ impl Copier {
         let (running, has_ended) = mpsc::channel();
         let work = move || copy(&ring, &trace, &has_ended);
         // The signals are for the thread that relays them.
-        let thread = signals::blocked(|| thread::Builder::new().spawn(work));
+        let thread = snugalloc::with_no_signals(|| thread::Builder::new().spawn(work));
         Ok(Copier { running, thread: thread.map_err(|error| Failure::of("snug", error))? })
     }
 

@@ -103,10 +103,9 @@ impl Reader {
                 if self.run.ledger.is_about_other_memory(statement) =>
             {
                 let earlier = self.run.suspect;
-                self.suspect(line, &text);
+                self.skip_suspect(line, &text);
                 // An earlier one may be the line that made this block.
                 self.run.suspect = earlier.or(Some(line));
-                self.remarks.skip(line, &text);
             }
             Finding::Unmarked(statement, lead) => {
                 self.is_capture |= lead == Lead::Prefix;
@@ -124,9 +123,10 @@ impl Reader {
             Finding::Damaged(mistake) => self.run.fault = fault(mistake, Some(text)),
             Finding::Suspect | Finding::Other => {
                 if finding == Finding::Suspect {
-                    self.suspect(line, &text);
+                    self.skip_suspect(line, &text);
+                } else {
+                    self.remarks.skip(line, &text);
                 }
-                self.remarks.skip(line, &text);
                 self.is_capture = true;
                 previous = match finding {
                     _ if is_fragment(&text) => Previous::Fragment,
@@ -149,8 +149,9 @@ impl Reader {
         if version == VERSION { Ok(()) } else { Err(Failure::at(&self.name, line, cause)) }
     }
 
-    fn suspect(&mut self, line: u32, text: &str) {
+    fn skip_suspect(&mut self, line: u32, text: &str) {
         self.run.suspect = Some(line);
+        self.remarks.skip(line, text);
         self.remarks
             .warn(line, format_args!("skipped {}, which may be a damaged operation", excerpt(text.trim())));
     }
@@ -169,8 +170,7 @@ impl Reader {
     fn forget_strangers(&mut self) {
         if !self.has_marks() && self.run.ledger.has_only_strangers() {
             for operation in std::mem::take(&mut self.run.ledger).trace.operations {
-                self.suspect(operation.line, &operation.describe());
-                self.remarks.skip(operation.line, &operation.describe());
+                self.skip_suspect(operation.line, &operation.describe());
             }
         }
     }
@@ -233,8 +233,7 @@ impl Reader {
             self.remarks
                 .warn(line, format_args!("took the end of {} for an operation", excerpt(text.trim())));
         } else {
-            self.suspect(line, text);
-            self.remarks.skip(line, text);
+            self.skip_suspect(line, text);
         }
         Ok(())
     }

@@ -98,9 +98,9 @@ fn header(text: &str) -> Option<(usize, u64)> {
     whole.or_else(|| end().map(|front| (front.len(), 1)))
 }
 
-/// Whether `line` could be the end of an operation.
+/// Whether `line`, which has no colours, could be the end of an operation.
 pub fn is_fragment(line: &str) -> bool {
-    let (line, is_ours) = (plain(line), |it: char| it.is_ascii_hexdigit() || " xX".contains(it));
+    let is_ours = |it: char| it.is_ascii_hexdigit() || " xX".contains(it);
     let has_its_start = ["a 0x", "f 0x"].iter().any(|start| line.to_ascii_lowercase().starts_with(start));
     line.chars().all(is_ours) && line.contains(|it: char| it.is_ascii_digit()) && !has_its_start
 }
