@@ -159,6 +159,7 @@ pub unsafe fn with_errno(thread: Pointer, block: Pointer) -> Pointer {
 /// |---|---|
 /// | `malloc`, `calloc`, `realloc`, `free`, `aligned_alloc`, `memalign`, `posix_memalign`, `malloc_usable_size` | Everywhere |
 /// | newlib's `_malloc_r`, `_calloc_r`, `_realloc_r`, `_free_r`, `_memalign_r`, `_malloc_usable_size_r` | Except in WebAssembly |
+/// | `__libc_malloc`, `__libc_calloc`, `__libc_free` | On WASI |
 ///
 /// Blocks are aligned to 8 on 32-bit Arm, and to 16 elsewhere. A size of zero gets a block, in `realloc` too. Only
 /// newlib's forms set `errno`, because the others may have no C library to set it in.
@@ -194,6 +195,13 @@ macro_rules! export_malloc {
             fn malloc_usable_size(block: Pointer) -> usize = usable_size(&$heap, block);
             fn posix_memalign(place: *mut Pointer, align: usize, size: usize) -> ::core::ffi::c_int =
                 allocate_to(&$heap, place, align, size);
+        }
+        // WASI's C library calls these, and has them in one object with its own `malloc`.
+        #[cfg(target_os = "wasi")]
+        $crate::export::c_functions! {
+            fn __libc_malloc(size: usize) -> Pointer = allocate(&$heap, MAX_ALIGN, size);
+            fn __libc_calloc(count: usize, size: usize) -> Pointer = allocate_zeroed(&$heap, count, size);
+            fn __libc_free(block: Pointer) -> () = release(&$heap, block);
         }
         #[cfg(not(target_family = "wasm"))]
         $crate::export::c_functions! {

@@ -6,7 +6,7 @@
 //! | [`StaticHeap`] | An array of its own | Firmware; a small arena |
 //! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks; kernels |
 //! | [`MmapHeap`] | One mapping | A process or an arena with a fixed size |
-//! | [`WasmHeap`] | The module's own, then `memory.grow` | WebAssembly |
+//! | [`WasmHeap`] | From `memory.grow`, or the module's own | WebAssembly |
 //! | [`Heap`] | Regions added at run time | One owner, no lock |
 //!
 //! ```

@@ -1,5 +1,5 @@
 // node firmware/wasm/test.mjs MODULE FIXED_MODULE OPT_LEVEL
-// The second module is linked with 8 MiB of memory that cannot grow.
+// The second module is linked with 8 MiB of memory that cannot grow, and its heap is made by with_linked_memory().
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
@@ -16,6 +16,16 @@ test("a module that cannot grow has all of its linked memory", () => {
   assert.ok(buffers >= (memory.buffer.byteLength - __heap_base.value) / PAGE - 2 && free_blocks() > 0);
 });
 
+test("by default the linked memory is left to std's System, which takes it without a check", () => {
+  const { resize, memory, free_blocks, __heap_base } = start();
+  const [base, end] = [__heap_base.value, memory.buffer.byteLength];
+  const linked = () => new Uint8Array(memory.buffer, base, end - base);
+  for (let buffer = 0; buffer < 100; buffer++) assert.ok(resize(buffer, 100) >= end);
+  assert.ok(end - base > 8192 && linked().every((byte) => byte === 0));
+  linked().fill(0xee);
+  assert.ok(free_blocks() > 0);
+});
+
 test("the linked memory goes to one heap, and to none if somebody uses it", () => {
   const isLinked = (address) => address !== 0;
   const { resize, from_another_heap } = start(fixed);
@@ -29,6 +39,7 @@ test("the linked memory goes to one heap, and to none if somebody uses it", () =
 
 test("the index grows with the heap, unless the build favours size", () => {
   const { resize, memory, overhead, free_blocks } = start();
+  resize(0, 1);
   const before = memory.buffer.byteLength;
   for (let buffer = 0; buffer < 40; buffer++) resize(buffer, 8 * buffer);
   for (let buffer = 0; buffer < 40; buffer += 2) resize(buffer, 0);

@@ -5,7 +5,7 @@ use crate::heap::{CHECKS_REUSE, Heap};
 use crate::lock::Lock;
 use crate::support::misuse::Misuse;
 #[cfg(target_arch = "wasm32")]
-use core::arch::wasm32::{memory_grow, memory_size};
+use core::arch::wasm32;
 use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -15,8 +15,8 @@ const PAGE: usize = 64 << 10;
 /// From this many pages on, the largest index is under 2% of the memory.
 const MANY_PAGES: usize = 16;
 
-/// The memory between the module's data and the end that it was linked with, but for its first word. On other systems
-/// than these, it is the C library's.
+/// The memory between the module's data and the end that it was linked with, but for its first word. On WASI and
+/// Emscripten it is the C library's.
 #[inline(always)]
 fn linked_memory() -> Range<usize> {
     unsafe extern "C" {
@@ -45,11 +45,28 @@ fn claim(linked: &Range<usize>) -> bool {
     mark.compare_exchange(0, 1, Relaxed, Relaxed).is_ok()
 }
 
+/// More than `len` new bytes, above all that were given before. Emscripten's `sbrk` takes all of the memory for its own,
+/// whoever grew it, so there they must come from that.
+#[cfg(target_os = "emscripten")]
+fn grow_memory(len: usize) -> Option<Range<usize>> {
+    /// That of a region. Old releases of `sbrk` keep less.
+    const ALIGN: usize = 8;
+    unsafe extern "C" {
+        fn sbrk(increment: isize) -> *mut u8;
+    }
+    let len = (len + ALIGN).checked_next_multiple_of(PAGE)?;
+    // SAFETY: a positive increment only takes new memory. The call is atomic in a module that has threads.
+    let start = Some(unsafe { sbrk(len.try_into().ok()?) }.expose_provenance())
+        .filter(|&start| start != usize::MAX)?;
+    Some(start.next_multiple_of(ALIGN)..(start + len).min(usize::MAX - PAGE / 8) / ALIGN * ALIGN)
+}
+
 /// Grows the memory by more than `len` bytes.
+#[cfg(not(target_os = "emscripten"))]
 #[inline(always)]
 fn grow_memory(len: usize) -> Option<Range<usize>> {
     let pages = len / PAGE + 1;
-    let first = Some(memory_grow(0, pages)).filter(|&first| first != usize::MAX)?;
+    let first = Some(wasm32::memory_grow(0, pages)).filter(|&first| first != usize::MAX)?;
     // The last page of the address space is not used to its edge. The first is never new, since this value is somewhere.
     let end = (first + pages).wrapping_mul(PAGE).wrapping_sub(1).min(usize::MAX - PAGE / 8) + 1;
     Some(first * PAGE..end)
@@ -82,12 +99,9 @@ unsafe impl Lock for WasmLock {
 
 /// A global allocator for WebAssembly, on `wasm32` targets only. Threads may share it.
 ///
-/// It uses the memory that the module was linked with, from `__heap_base` to `__heap_end`, and then `memory.grow`.
-/// Others may grow the memory too: their pages are left alone. On WASI and Emscripten the linked memory is left to the C
-/// library.
+/// It takes its memory from `memory.grow`, or on Emscripten from `sbrk`. Others may do so too: their pages are left alone.
 ///
-/// By convention those bytes are the allocator's. If anything else in the module takes them too, such as dlmalloc 0.2.14
-/// or a host that writes to `__heap_base`, use [`grow_only`](Self::grow_only).
+/// **A module whose memory cannot grow needs [`with_linked_memory`](Self::with_linked_memory).**
 ///
 /// ```
 /// # #[cfg(target_arch = "wasm32")]
@@ -97,21 +111,44 @@ unsafe impl Lock for WasmLock {
 /// ```
 pub struct WasmHeap {
     shared: Shared<WasmLock>,
-    leaves_linked_memory: bool,
+    takes_linked_memory: bool,
 }
 
 impl WasmHeap {
     /// A heap with no memory yet.
+    ///
+    /// It leaves alone the memory that the module was linked with, from `__heap_base` to `__heap_end`. From Rust 1.97,
+    /// `std::alloc::System` takes that without a check, and `std` uses `System` whatever the global allocator is. Only on
+    /// `wasm32v1-none`, which has no `std`, is this the same as [`with_linked_memory`](Self::with_linked_memory).
     #[must_use]
     pub const fn new() -> Self {
-        WasmHeap { shared: Shared::new(State::new()), leaves_linked_memory: false }
+        WasmHeap { shared: Shared::new(State::new()), takes_linked_memory: cfg!(target_os = "none") }
     }
 
-    /// A heap that takes memory from `memory.grow` alone. It is for a module in which another allocator, or the host,
-    /// uses the bytes at `__heap_base`.
+    /// A heap that leaves the linked memory alone on every target.
     #[must_use]
     pub const fn grow_only() -> Self {
-        WasmHeap { shared: Shared::new(State::new()), leaves_linked_memory: true }
+        WasmHeap { shared: Shared::new(State::new()), takes_linked_memory: false }
+    }
+
+    /// A heap that first uses the memory that the module was linked with, from `__heap_base` to `__heap_end`, and then
+    /// grows as [`new`](Self::new) does. Of several such heaps, the first to be used gets that memory. On WASI and
+    /// Emscripten it is always left to the C library.
+    ///
+    /// ```
+    /// # #[cfg(target_arch = "wasm32")]
+    /// #[global_allocator]
+    /// // SAFETY: the module is `no_std`, and has no other allocator.
+    /// static HEAP: snugalloc::WasmHeap = unsafe { snugalloc::WasmHeap::with_linked_memory() };
+    /// # fn main() {}
+    /// ```
+    ///
+    /// # Safety
+    /// Nothing else uses those bytes: not the host, not another allocator, and from Rust 1.97 not `std::alloc::System`.
+    /// `std` calls that for `thread::current()` and all that needs it, such as blocking on a channel.
+    #[must_use]
+    pub const unsafe fn with_linked_memory() -> Self {
+        WasmHeap { shared: Shared::new(State::new()), takes_linked_memory: true }
     }
 
     #[inline(always)]
@@ -138,10 +175,10 @@ impl WasmHeap {
             return Ok(false);
         }
         let len = size + align;
-        let is_large = memory_size(0) + len / PAGE >= MANY_PAGES;
+        let is_large = wasm32::memory_size(0) + len / PAGE >= MANY_PAGES;
         let linked = linked_memory();
         let (start, end);
-        if !self.leaves_linked_memory && heap.start().is_none() && claim(&linked) {
+        if self.takes_linked_memory && heap.start().is_none() && claim(&linked) {
             Range { start, end } = linked;
         } else {
             let overhead = Heap::MARGIN + if is_large { heap.room_to_enlarge() } else { 0 };

@@ -4,7 +4,12 @@ use std::cell::RefCell;
 
 #[cfg(feature = "snugalloc")]
 #[global_allocator]
-static HEAP: snugalloc::WasmHeap = snugalloc::WasmHeap::new();
+static HEAP: snugalloc::WasmHeap = if cfg!(feature = "linked-memory") {
+    // SAFETY: nothing here leads `std` to use `System`.
+    unsafe { snugalloc::WasmHeap::with_linked_memory() }
+} else {
+    snugalloc::WasmHeap::new()
+};
 
 thread_local! {
     static BUFFERS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
@@ -30,7 +35,8 @@ mod check {
     use super::HEAP;
     use snugalloc::WasmHeap;
 
-    static SECOND: WasmHeap = WasmHeap::new();
+    // SAFETY: as for the first, and only one of them gets that memory.
+    static SECOND: WasmHeap = unsafe { WasmHeap::with_linked_memory() };
     static GROW_ONLY: WasmHeap = WasmHeap::grow_only();
 
     snugalloc::export_malloc!(HEAP);
