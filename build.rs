@@ -1,4 +1,4 @@
-//! Names three kinds of build, so that the code need not spell them out each time.
+//! Names the kinds of build, so that the code need not spell them out each time.
 
 /// Members of the Unix family that cannot map memory. `Cargo.toml` has the same list.
 const WITHOUT_MMAP: [&str; 6] = ["emscripten", "espidf", "horizon", "nuttx", "rtems", "vita"];
@@ -10,11 +10,18 @@ fn main() {
     let maps_memory = is_in("windows") || (is_in("unix") && !WITHOUT_MMAP.contains(&&*system));
     let has_os = std::env::var_os("CARGO_FEATURE_STD").is_some() && maps_memory;
     let favours_size = matches!(&*variable("OPT_LEVEL"), "s" | "z");
-    let can_unwind = system == "linux"
-        && matches!(&*variable("CARGO_CFG_TARGET_ARCH"), "x86_64" | "aarch64")
+    let processor = variable("CARGO_CFG_TARGET_ARCH");
+    let is_common_linux = system == "linux"
+        && matches!(&*processor, "x86_64" | "aarch64")
         && variable("CARGO_CFG_TARGET_POINTER_WIDTH") == "64";
-    let has_sampler = std::env::var_os("CARGO_FEATURE_PROFILE").is_some() && can_unwind;
-    for (name, holds) in [("has_os", has_os), ("favours_size", favours_size), ("has_sampler", has_sampler)] {
+    let has_sampler = std::env::var_os("CARGO_FEATURE_PROFILE").is_some() && is_common_linux;
+    let has_thread_pointer = is_common_linux || (system == "linux" && processor == "x86");
+    for (name, holds) in [
+        ("has_os", has_os),
+        ("favours_size", favours_size),
+        ("has_sampler", has_sampler),
+        ("has_thread_pointer", has_thread_pointer),
+    ] {
         println!("cargo::rustc-check-cfg=cfg({name})");
         if holds {
             println!("cargo::rustc-cfg={name}");

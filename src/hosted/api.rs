@@ -79,48 +79,24 @@ impl SnugAlloc {
 unsafe impl GlobalAlloc for SnugAlloc {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: it is this thread's `Local`.
-        with_local(|local| unsafe {
-            cfg_select! {
-                has_sampler => self.allocate_gated(local, layout.size(), layout.align()),
-                _ => self.allocate_on(local, layout.size(), layout.align()),
-            }
-        })
+        self.allocate(layout)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: it is this thread's `Local`.
-        with_local(|local| unsafe {
-            #[cfg(has_sampler)]
-            if self.is_profiling() {
-                return self.allocate_watched(layout.size(), layout.align(), true, local);
-            }
-            self.allocate_zeroed_on(local, layout.size(), layout.align())
-        })
+        self.allocate_zeroed(layout)
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise, and it is this thread's `Local`.
-        with_local(|local| unsafe {
-            cfg_select! {
-                has_sampler => self.deallocate_gated(local, ptr, layout.size(), layout.align()),
-                _ => self.deallocate_on(local, ptr, layout.size(), layout.align()),
-            }
-        });
+        // SAFETY: the caller gives up a live block that has this layout.
+        unsafe { self.deallocate(ptr, layout) }
     }
 
     #[inline]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the caller's promise, and it is this thread's `Local`.
-        with_local(|local| unsafe {
-            #[cfg(has_sampler)]
-            if self.is_profiling() && !self.lets_reallocate(local, ptr, new_size) {
-                return self.reallocate_watched(local, ptr, Some(layout.size()), new_size, layout.align());
-            }
-            self.reallocate_on(local, ptr, Some(layout.size()), new_size, layout.align())
-        })
+        // SAFETY: the caller gives a live block that has this layout, and a new size that is not zero.
+        unsafe { self.reallocate(ptr, layout, new_size) }
     }
 }
 

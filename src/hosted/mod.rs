@@ -56,6 +56,7 @@ pub struct SnugAlloc {
     id: AtomicUsize,
     /// The same for a free that goes by the block's layout, or [`NO_ID`] while a layout may mislead.
     sized_id: AtomicUsize,
+    shortcut: thread::Shortcut,
     /// The address of the [`Instance`](instance::Instance), or zero.
     instance: SyncWord,
     limit: usize,
@@ -74,6 +75,7 @@ impl SnugAlloc {
     /// memory is freed. Shrinking a block never fails.
     ///
     /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not counted.
+    /// Nor is what writing a profile takes while it lasts.
     ///
     /// ```
     /// use std::alloc::{GlobalAlloc, Layout};
@@ -86,6 +88,7 @@ impl SnugAlloc {
         SnugAlloc {
             id: AtomicUsize::new(NO_ID),
             sized_id: AtomicUsize::new(NO_ID),
+            shortcut: thread::Shortcut::new(),
             instance: SyncWord::new(0),
             limit: bytes,
             #[cfg(has_sampler)]

@@ -1,8 +1,9 @@
 //! Starting and stopping an allocator's profile, and copying it.
 
 use super::SnugAlloc;
+use super::common::exemption::threads::exempting_this;
 use super::instance::all_locks::AllLocks;
-use super::instance::registry::REGISTRY;
+use super::instance::registry::{self, REGISTRY};
 use super::profile::sampler::Plan;
 use super::thread::local::Local;
 use super::thread::with_local;
@@ -94,7 +95,10 @@ impl Local {
     }
 }
 
-/// As [`Local::unsampled`], for the calls of Rust code.
-pub(crate) fn unsampled<T>(work: impl FnOnce() -> T) -> T {
-    with_local(|local| local.unsampled(work))
+/// Runs `work`, which writes a profile and must not switch stacks. The blocks that it allocates are not sampled, and do
+/// not count against a limit unless they outlive it.
+pub(crate) fn unsampled_and_unlimited<T>(work: impl FnOnce() -> T) -> T {
+    let end = || registry::visit(0..=usize::MAX, &|instance| instance.backend.end_exemption());
+    // With no cache, this thread itself gives back each page that it has taken, and so the exempt bytes stay right.
+    with_local(|local| local.without_caches(|| exempting_this(|| local.unsampled(work), end)))
 }

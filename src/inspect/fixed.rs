@@ -14,7 +14,7 @@ use super::snapshot::Snapshot;
 use crate::os::MapError;
 
 fn write_unlocked(heap: &Heap, out: &mut dyn fmt::Write) -> fmt::Result {
-    let stats = heap.stats();
+    let stats = Stats { damage: heap.check().err(), ..heap.stats() };
     let mut json = Json::begin(out, stats.total_bytes)?;
     json.regions(heap.regions())?;
     json.blocks(heap.blocks().map(|block| (block, None::<&str>)))?;
@@ -47,6 +47,7 @@ fn write_locked(heap: &dyn AnyHeap, out: &mut dyn fmt::Write) -> fmt::Result {
         fits
     });
     json.blocks(fitting.inspect(|&block| stats.count_heap_block(block)).map(|block| (block, None::<&str>)))?;
+    heap.visit(&mut |state| stats.damage = state.heap.check().err());
     json.end(stats, blocks.is_consistent())
 }
 
@@ -57,6 +58,7 @@ macro_rules! inspection_methods {
             ///
             /// No lock is held while `out` runs, so it may be slow, or allocate. A heap of one region of up
             /// to 8 KiB is seen at one instant. If any other changes meanwhile, the key `is_consistent` says so.
+            /// It also runs [`check`](Self::check) once, and the key `damage` has what that finds.
             ///
             /// # Errors
             /// `out` failed.
@@ -65,7 +67,7 @@ macro_rules! inspection_methods {
             }
 
             /// A copy of the heap's map at one instant. O(blocks). It takes no memory from any
-            /// allocator, so it works on a full global heap.
+            /// allocator, so it works on a full global heap. Its [`Stats::damage`] has what [`check`](Self::check) finds.
             ///
             /// # Errors
             /// The system has no memory for the copy.

@@ -7,7 +7,7 @@ use crate::os::MapError;
 impl SnugAlloc {
     /// A copy of the state of every page and block. O(blocks), during which other threads can use only
     /// their caches; a block that enters or leaves one meanwhile may show either way. It takes no memory
-    /// from any allocator.
+    /// from any allocator. Its [`Stats::damage`](crate::Stats::damage) has what [`check`](Self::check) finds.
     ///
     /// # Errors
     /// The system has no memory for the copy.

@@ -1,6 +1,7 @@
 //! The snapshot format, written piece by piece and without allocating. `docs/formats.md` describes it.
 
 use crate::support::block_info::{Block, Region};
+use crate::support::corruption::Corruption;
 use crate::support::stats::Stats;
 use core::fmt::{self, Display, Write};
 
@@ -54,7 +55,7 @@ impl<'out> Json<'out> {
         })
     }
 
-    pub(super) fn end(self, stats: Stats, is_consistent: bool) -> fmt::Result {
+    pub(super) fn end(self, stats: Stats, is_of_one_instant: bool) -> fmt::Result {
         self.out.write_str(",\n\"stats\":")?;
         let figures = [
             ("{\"total_bytes", stats.total_bytes),
@@ -67,6 +68,13 @@ impl<'out> Json<'out> {
             (",\"largest_free_block", stats.largest_free_block),
         ];
         figures.into_iter().try_for_each(|(key, figure)| write!(self.out, "{key}\":{figure}"))?;
-        writeln!(self.out, "}},\n\"is_consistent\":{is_consistent}\n}}")
+        self.out.write_char('}')?;
+        if let Some(Corruption { fault, offset, address }) = stats.damage {
+            write!(
+                self.out,
+                ",\n\"damage\":{{\"fault\":\"{fault}\",\"offset\":{offset},\"address\":\"{address:#x}\"}}"
+            )?;
+        }
+        writeln!(self.out, ",\n\"is_consistent\":{}\n}}", is_of_one_instant && stats.damage.is_none())
     }
 }

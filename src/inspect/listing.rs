@@ -47,6 +47,7 @@ pub(super) fn count(states: &[BlockState], state: BlockState) -> usize {
 fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
     let (stats, mut headers) = (snapshot.stats(), 0);
     let address = snapshot.regions().next().map_or(0, |region| region.address);
+    stats.write_damage(out)?;
     writeln!(out, "heap at {address:#x}, total size {} bytes", stats.total_bytes)?;
     for block in snapshot.blocks() {
         headers += block.header_size;
@@ -63,6 +64,7 @@ fn write_log(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
 }
 
 fn write_pages(snapshot: &Snapshot, out: &mut Formatter<'_>) -> Result {
+    snapshot.stats().write_damage(out)?;
     writeln!(out, "in a size class, # is a block in use, c is cached and . is free")?;
     for &range in snapshot.map.ranges.iter() {
         let PageRange { address, size, .. } = range;

@@ -235,6 +235,7 @@ impl<'snapshot> Picture<'snapshot> {
 impl fmt::Display for Picture<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let stats = self.snapshot.stats();
+        stats.write_damage(out)?;
         self.sentence(out, format_args!("heap of {} bytes", stats.total_bytes))?;
         match stats.resident() {
             Some(resident) => self.resident_strip(out, resident)?,

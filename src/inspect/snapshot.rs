@@ -58,7 +58,7 @@ impl Snapshot {
     pub(super) unsafe fn of_heap(heap: &Heap, read_bytes: bool) -> Result<Self, MapError> {
         let map = PageMap {
             regions: MappedVec::collect(heap.regions())?,
-            stats: heap.stats(),
+            stats: Stats { damage: heap.check().err(), ..heap.stats() },
             ..PageMap::default()
         };
         // SAFETY: the caller's promise.

@@ -35,10 +35,21 @@ pub(crate) fn restart(work: system::ThreadMain) {
     }
 }
 
-/// For the thread itself: waits for `millis`, under a second, and tells whether to go on.
-pub(crate) fn rest(millis: u32) -> bool {
+/// Waits for `millis`, under a second, and tells whether to go on.
+///
+/// # Safety
+/// This is the thread that [`start`] started, and it ends once it is told not to go on.
+pub(crate) unsafe fn rest(millis: u32) -> bool {
     system::sleep_while(&STATE, ON, millis * 1000);
-    STATE.load(Relaxed) == ON && !system::is_last_thread(HAS_GUEST.load(Relaxed))
+    let is_on = STATE.load(Relaxed) == ON;
+    let is_last = is_on && system::is_last_thread(HAS_GUEST.load(Relaxed));
+    #[cfg(unix)]
+    if is_last {
+        THREAD.store(0, Relaxed);
+        // SAFETY: only `stop` joins this thread. Nobody is left to be calling that, and later it finds no handle.
+        unsafe { system::leave_exit_to_an_ordinary_thread() };
+    }
+    is_on && !is_last
 }
 
 #[cfg(has_sampler)]
@@ -46,10 +57,18 @@ pub(crate) fn note_guest() {
     HAS_GUEST.store(true, Relaxed);
 }
 
-/// For that thread itself: whether the program has none left.
+/// For that thread itself: whether the program has none left, so that it is to end too.
+///
+/// # Safety
+/// Nobody joins or detaches this thread, and it ends once it is told to.
 #[cfg(has_sampler)]
-pub(crate) fn is_guest_alone() -> bool {
-    system::is_last_thread(STATE.load(Relaxed) == ON)
+pub(crate) unsafe fn must_guest_end() -> bool {
+    let is_last = system::is_last_thread(STATE.load(Relaxed) == ON);
+    if is_last {
+        // SAFETY: the caller guarantees that nobody else joins this thread.
+        unsafe { system::leave_exit_to_an_ordinary_thread() };
+    }
+    is_last
 }
 
 /// Ends the thread for good, because its code is about to go.

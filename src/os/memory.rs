@@ -77,7 +77,9 @@ pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, 
     }
 }
 
+#[cfg(has_sampler)]
+pub(crate) use system::can_map;
 pub(crate) use system::{
-    HUGE_PAGE, commit, discard, forbid_huge_pages, page_size, prefer_huge_pages, reserve, resize,
-    touch_huge_page, unmap,
+    HUGE_PAGE, commit, discard, forbid_huge_pages, known_page_size, page_size, prefer_huge_pages, reserve,
+    resize, touch_huge_page, unmap,
 };

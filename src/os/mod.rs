@@ -25,6 +25,8 @@ mod system;
 #[cfg(test)]
 pub(crate) mod test_seam;
 pub(crate) mod thread;
+#[cfg_attr(not(has_thread_pointer), path = "no_thread_pointer.rs")]
+pub(crate) mod thread_pointer;
 pub(crate) mod wait;
 #[cfg(has_sampler)]
 pub(crate) mod words;

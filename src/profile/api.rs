@@ -51,10 +51,12 @@ impl SnugAlloc {
     /// `go tool pprof`. It needs no `BufWriter`.
     ///
     /// Other threads wait only as for [`stats`](Self::stats), and while the sums are copied. Names and lines are then read
-    /// from the program's files. That allocates, but those blocks are not sampled.
+    /// from the program's files. That allocates, but those blocks are not sampled, and do not count against
+    /// [`with_limit`](Self::with_limit): a process at its limit gets its profile. What `out` allocates does count.
+    /// If the system itself is short of memory, lines and then names are left out.
     ///
     /// # Errors
-    /// No profile was started, there is no memory for the copy, or `out` failed.
+    /// No profile was started, the system has no memory even for a profile with no names, or `out` failed.
     pub fn write_profile(&self, mut out: impl Write) -> io::Result<()> {
         out.write_all(&system::encode(self, Moment::Now)?).and_then(|()| out.flush())
     }
@@ -72,10 +74,10 @@ impl SnugAlloc {
 mod system {
     use super::{ErrorKind, Moment, SnugAlloc, io};
     use crate::hosted::profile::sampler::Plan;
-    use crate::hosted::profiling::{Refusal, unsampled};
+    use crate::hosted::profiling::{Refusal, unsampled_and_unlimited};
+    use crate::os::MappedVec;
     use crate::os::words::Words;
     use crate::profile::encode::Encoder;
-    use std::vec::Vec;
 
     pub(super) fn start(allocator: &SnugAlloc, interval: usize) -> io::Result<()> {
         let words = Words::private().ok_or(ErrorKind::OutOfMemory)?;
@@ -90,11 +92,15 @@ mod system {
         allocator.stop_sampling();
     }
 
-    pub(super) fn encode(allocator: &SnugAlloc, moment: Moment) -> io::Result<Vec<u8>> {
-        let never =
-            || io::Error::new(ErrorKind::NotFound, "no profile was started: call start_profile first");
-        let sheet = allocator.copy_sheet().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
-        unsampled(|| Encoder::default().encode(&sheet, moment))
+    /// The file lies outside any allocator, so that it takes no room from whoever it is written to.
+    pub(super) fn encode(allocator: &SnugAlloc, moment: Moment) -> io::Result<MappedVec<u8>> {
+        unsampled_and_unlimited(|| {
+            let never =
+                || io::Error::new(ErrorKind::NotFound, "no profile was started: call start_profile first");
+            let sheet = allocator.copy_sheet().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
+            let file = Encoder::default().encode(&sheet, moment)?;
+            MappedVec::collect(file).map_err(|_| ErrorKind::OutOfMemory.into())
+        })
     }
 }
 

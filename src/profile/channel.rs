@@ -165,11 +165,15 @@ impl Channel {
         allocator.abandon_sampling();
     }
 
-    /// Has `report` answer each request, until the program has no thread left. It is for a thread of its own.
-    pub fn answer(&self, report: impl Fn()) {
+    /// Has `report` answer each request, until the program has no thread left.
+    ///
+    /// # Safety
+    /// This is a thread of its own, which nobody joins or detaches, and which ends when the call does.
+    pub unsafe fn answer(&self, report: impl Fn()) {
         let Contents { asked, answered, .. } = self.contents();
         background::note_guest();
-        while !background::is_guest_alone() {
+        // SAFETY: the caller guarantees that nobody joins this thread, and that it ends with the loop.
+        while !unsafe { background::must_guest_end() } {
             shared::sleep_while(asked, answered.load(Relaxed), 500);
             let request = asked.load(Relaxed);
             if request != answered.load(Relaxed) {

@@ -2,6 +2,7 @@
 
 use super::notes::{Moment, Notes};
 use super::pprof::{Function, Line, Location, Mapping, Profile, SAMPLE_TYPES, Sample, ValueType};
+use super::room::Room;
 use super::samples::{Code, Samples, Site};
 use super::symbols::{Call, Symbols, hex};
 use crate::unwind::Frame;
@@ -15,6 +16,13 @@ use std::string::String;
 use std::time::SystemTime;
 use std::vec::Vec;
 
+/// Estimates for [`Room`]. The compressor takes some 400 KiB, and the allocator may have to map a chunk for that.
+const LEAST_BYTES: usize = 2 << 20;
+/// A frame has 8 bytes in the sheet. It may become a location, and an entry in three tables that grow by doubling.
+const BYTES_PER_BYTE_OF_SHEET: usize = 64;
+/// Two lists of calls, the strings with their table, both again demangled, and the file.
+const COPIES_OF_A_NAME: usize = 8;
+
 /// Whether a call is in the function by which Rust reaches the global allocator, whatever stands in front of ours.
 fn is_entry(call: &Call) -> bool {
     ["__rust_alloc", "__rust_alloc_zeroed", "__rust_realloc"].iter().any(|name| call.symbol.ends_with(name))
@@ -22,10 +30,15 @@ fn is_entry(call: &Call) -> bool {
 
 fn is_ours(call: &Call) -> bool {
     // With line tables alone, an inlined function is known only by its file.
-    const FILES: [&str; 3] =
-        ["src/hosted/api.rs", "src/hosted/ops/watched.rs", "src/hosted/thread/storage.rs"];
+    const FILES: [&str; 4] = [
+        "src/hosted/api.rs",
+        "src/hosted/ops/global.rs",
+        "src/hosted/ops/watched.rs",
+        "src/hosted/thread/storage.rs",
+    ];
     // All but the first are for a program that is linked with the C library's archive.
-    const MODULES: [&str; 4] = ["snugalloc::", "snug::malloc::", "snug::process::", "snug::operators::"];
+    const MODULES: [&str; 5] =
+        ["snugalloc::", "snug::malloc::", "snug::process::", "snug::operators::", "snug::jemalloc::"];
     const FUNCTIONS: [&str; 7] =
         ["malloc", "calloc", "realloc", "reallocarray", "posix_memalign", "aligned_alloc", "memalign"];
     let name = call.name();
@@ -63,10 +76,16 @@ impl Encoder {
     pub(super) fn encode(&mut self, sheet: &[u64], moment: Moment) -> io::Result<Vec<u8>> {
         let overwritten =
             || io::Error::new(ErrorKind::InvalidData, "the program wrote over the profile's memory");
+        let mut room = Room::default();
+        if !room
+            .admits(size_of_val(sheet).saturating_mul(BYTES_PER_BYTE_OF_SHEET).saturating_add(LEAST_BYTES))
+        {
+            return Err(ErrorKind::OutOfMemory.into());
+        }
         let samples = Samples::read(sheet, moment).ok_or_else(overwritten)?;
         let (mut named, mut symbols) = (HashMap::<u64, Named>::new(), HashMap::new());
         for &frame in samples.sites.iter().flat_map(|site| &site.frames) {
-            named.entry(frame.0).or_insert_with(|| self.name(frame, &samples.code, &mut symbols));
+            named.entry(frame.0).or_insert_with(|| self.name(frame, &samples.code, &mut symbols, &mut room));
         }
         let mut builder = Builder::new(&samples);
         samples.sites.iter().for_each(|site| builder.add_sample(site, &named));
@@ -76,11 +95,21 @@ impl Encoder {
     }
 
     /// `symbols` has those that were read for this sheet, by the code's number.
-    fn name(&mut self, frame: Frame, code: &[Code], symbols: &mut HashMap<usize, Symbols>) -> Named {
+    fn name(
+        &mut self,
+        frame: Frame,
+        code: &[Code],
+        symbols: &mut HashMap<usize, Symbols>,
+        room: &mut Room,
+    ) -> Named {
         let calls = code.get(frame.number().wrapping_sub(1)).map_or(Vec::new(), |code| {
             let known = self.calls.entry((code.path.clone(), code.build_id.clone())).or_default();
             let find = || {
-                symbols.entry(frame.number()).or_insert_with(|| Symbols::of(code)).calls_at(frame.address())
+                let symbols = symbols.entry(frame.number()).or_insert_with(|| Symbols::of(code, room));
+                let calls = symbols.calls_at(frame.address());
+                let text: usize =
+                    calls.iter().map(|call| size_of::<Call>() + call.symbol.len() + call.file.len()).sum();
+                if room.admits(text * COPIES_OF_A_NAME) { calls } else { Vec::new() }
             };
             known.entry(frame.address()).or_insert_with(find).clone()
         });

@@ -11,6 +11,8 @@ mod encode;
 mod notes;
 pub mod pprof;
 #[cfg(has_sampler)]
+mod room;
+#[cfg(has_sampler)]
 mod samples;
 #[cfg(has_sampler)]
 mod symbols;

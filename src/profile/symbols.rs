@@ -1,10 +1,11 @@
 //! The names and lines of one object's addresses, from its file or from a separate one with its debug information.
 
+use super::room::Room;
 use super::samples::Code;
 use addr2line::Loader;
 use core::ops::Range;
 use memmap2::Mmap;
-use object::{Object, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSection, ObjectSymbol, SymbolKind};
 use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::fs::File;
@@ -15,6 +16,8 @@ use std::vec::Vec;
 use std::{format, vec};
 
 const DEBUG_FOLDER: &str = "/usr/lib/debug";
+/// A generous estimate of the memory that a byte of symbols or of debug information takes once it is parsed.
+const GROWTH: usize = 6;
 
 /// A function, and a place in it.
 #[derive(Clone, Default)]
@@ -78,9 +81,19 @@ impl Image {
     }
 
     /// The file that holds what several objects' debug information has in common.
-    fn supplement(&self) -> Option<PathBuf> {
+    fn supplement(&self) -> Option<Image> {
         let (name, build_id) = self.parsed()?.gnu_debugaltlink().ok()??;
-        Image::open(self.path.parent()?.join(OsStr::from_bytes(name)), build_id).map(|image| image.path)
+        Image::open(self.path.parent()?.join(OsStr::from_bytes(name)), build_id)
+    }
+
+    /// The bytes of the sections whose names have one of these `parts`, once they are unpacked.
+    fn bytes_of(&self, parts: &[&str]) -> usize {
+        let Some(file) = self.parsed() else { return 0 };
+        let chosen = file
+            .sections()
+            .filter(|it| it.name().is_ok_and(|name| parts.iter().any(|part| name.contains(part))));
+        let sizes = chosen.filter_map(|section| section.compressed_file_range().ok());
+        sizes.fold(0, |sum, range| (range.uncompressed_size as usize).saturating_add(sum))
     }
 
     fn functions(&self) -> Vec<(Range<u64>, String)> {
@@ -104,7 +117,8 @@ pub(super) struct Symbols {
 }
 
 impl Symbols {
-    pub(super) fn of(code: &Code) -> Self {
+    /// It does without lines, or without names too, if there is no `room` for them.
+    pub(super) fn of(code: &Code, room: &mut Room) -> Self {
         let open = |path: PathBuf| Image::open(path, &code.build_id);
         // A service's file is often replaced while it runs.
         let is_this_program = code.is_program && !code.build_id.is_empty();
@@ -115,10 +129,19 @@ impl Symbols {
         let linked = image.iter().filter_map(Image::linked_paths).flatten();
         let separate = by_id.into_iter().chain(linked).filter_map(open).find(Image::has_lines);
         let images = || image.iter().chain(&separate);
-        let mut functions: Vec<(Range<u64>, String)> = images().flat_map(Image::functions).collect();
+        let with_names = images()
+            .filter(|image| room.admits(image.bytes_of(&["sym", "strtab", "dynstr"]).saturating_mul(GROWTH)));
+        let mut functions: Vec<(Range<u64>, String)> = with_names.flat_map(Image::functions).collect();
         // Of a function's aliases the last is used, and that is to be the plainest.
         functions.sort_by_key(|(addresses, name)| (addresses.start, core::cmp::Reverse(name.len())));
-        let load = |image: &Image| Loader::new_with_sup(&image.path, image.supplement()).ok();
+        let load = |image: &Image| {
+            let supplement = image.supplement();
+            // The loader maps each file again.
+            let need =
+                |it: &Image| it.bytes_of(&["debug_"]).saturating_mul(GROWTH).saturating_add(it.bytes.len());
+            room.admits(need(image).saturating_add(supplement.as_ref().map_or(0, need))).then_some(())?;
+            Loader::new_with_sup(&image.path, supplement.map(|it| it.path)).ok()
+        };
         Symbols { functions, lines: images().find(|image| image.has_lines()).and_then(load) }
     }
 

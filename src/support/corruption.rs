@@ -71,7 +71,7 @@ impl fmt::Display for Fault {
 /// let corruption = heap.check().unwrap_err();
 /// assert_eq!((corruption.fault, corruption.address), (snugalloc::Fault::Header, header.addr()));
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Corruption {

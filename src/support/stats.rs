@@ -1,5 +1,6 @@
 //! The statistics that every allocator gives.
 
+use super::corruption::Corruption;
 #[cfg(has_os)]
 use super::resident::{Resident, Uncompared};
 use core::fmt;
@@ -35,6 +36,7 @@ pub struct Stats {
     pub largest_free_block: usize,
     /// The longest free run of a `SnugAlloc`, which serves no single request if it is very long. Otherwise zero.
     pub(crate) longest_run: usize,
+    pub(crate) damage: Option<Corruption>,
     #[cfg(has_os)]
     pub(crate) resident: Uncompared,
 }
@@ -62,6 +64,28 @@ impl Stats {
     #[must_use]
     pub fn resident(&self) -> Option<Resident> {
         self.resident.0
+    }
+
+    /// The damage that was found while counting. The figures are then not to be trusted.
+    ///
+    /// `stats()` notices what spoils its figures. `check()` looks further, and so does a snapshot.
+    ///
+    /// ```
+    /// let heap = snugalloc::StaticHeap::<1024>::new();
+    /// let block = heap.c_malloc(8).unwrap();
+    /// let header = std::ptr::with_exposed_provenance_mut::<u32>(block.addr().get() - 4);
+    /// // SAFETY: the word is in the heap, and nothing is allocated or freed afterwards.
+    /// unsafe { header.write(0) };
+    /// assert_eq!(heap.stats().damage().unwrap().address, header.addr());
+    /// ```
+    #[must_use]
+    pub fn damage(&self) -> Option<Corruption> {
+        self.damage
+    }
+
+    /// The line that any text made from these figures starts with, if the heap is damaged.
+    pub(crate) fn write_damage(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.damage.map_or(Ok(()), |damage| writeln!(out, "DAMAGED   {damage}"))
     }
 
     /// The share of the free bytes that lies outside the largest free stretch, from 0 to 1.
@@ -93,6 +117,7 @@ impl fmt::Display for Stats {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stats { total_bytes, used_bytes, free_bytes, overhead_bytes, used_blocks, free_blocks, .. } =
             self;
+        self.write_damage(out)?;
         writeln!(out, "total     {total_bytes} bytes")?;
         writeln!(out, "used      {used_bytes} bytes in {used_blocks} blocks, peak {}", self.peak_used_bytes)?;
         writeln!(

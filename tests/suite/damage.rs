@@ -50,6 +50,7 @@ fn check_names_each_kind_and_its_place() {
         flip(&bare, offset, bits);
         let found = bare.get().check().expect_err(name);
         assert_eq!((found.fault, found.offset), (fault, place.unwrap_or(found.offset)), "{name}");
+        assert_eq!(bare.get().snapshot().unwrap().stats().damage(), Some(found), "{name}");
         flip(&bare, offset, bits);
         bare.get().check().unwrap();
     }
@@ -58,7 +59,7 @@ fn check_names_each_kind_and_its_place() {
 #[test]
 fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
     let ((mut bare, blocks), mut rng) = (holey(), Rng(5));
-    let mut seen = 0;
+    let (mut seen, sound) = (0, bare.get().stats());
     for _ in 0..20_000 {
         let damage = [(); 2].map(|()| {
             let block = blocks[rng.below(blocks.len())];
@@ -75,9 +76,39 @@ fn no_damage_makes_a_look_at_the_heap_crash_or_loop() {
         let starts = walked.iter().skip(1).map(|block| block.offset).chain([16384]);
         assert!(ends.zip(starts).all(|(end, next)| end <= next), "{damage:?} leads a walk astray");
         assert!(is_seen || walked == blocks, "{damage:?} changes the blocks unseen");
-        assert_eq!(bare.get().stats().used_blocks, walked.iter().filter(|block| !block.is_free).count());
+        let stats = bare.get().stats();
+        assert_eq!(stats.used_blocks, walked.iter().filter(|block| !block.is_free).count());
+        assert!(
+            stats == sound || (is_seen && stats.damage() == bare.get().check().err()),
+            "{damage:?}: {stats}"
+        );
         seen += usize::from(is_seen);
         damage.iter().for_each(|&(offset, bits)| flip(&bare, offset, bits));
     }
     assert!(seen > 15_000, "{seen}");
+}
+
+#[test]
+fn every_view_of_a_damaged_heap_says_so_and_where() {
+    let heap = snugalloc::StaticHeap::<4096>::new();
+    let blocks: Vec<_> = (0..20).map(|_| heap.allocate(layout(60, 4)).unwrap()).collect();
+    let views = || {
+        let (snapshot, mut streamed, mut saved) = (heap.snapshot().unwrap(), String::new(), Vec::new());
+        heap.write_json(&mut streamed).unwrap();
+        snapshot.write_json(&mut saved).unwrap();
+        let files =
+            [streamed.as_bytes(), &saved].map(|it| serde_json::from_slice::<serde_json::Value>(it).unwrap());
+        (files, [heap.stats().to_string(), snapshot.picture().to_string(), snapshot.log().to_string()])
+    };
+    let (files, texts) = views();
+    assert!(files.iter().all(|file| file["is_consistent"] == true && file.get("damage").is_none()));
+    assert!(texts.iter().all(|text| !text.contains("DAMAGED")));
+
+    let header = blocks[6].addr().get() - 4;
+    // SAFETY: the header is in the heap, which is only looked at afterwards.
+    unsafe { std::ptr::with_exposed_provenance_mut::<[u8; 4]>(header).write(*b"AAAA") };
+    let (damage, (files, texts)) = (heap.check().unwrap_err(), views());
+    let member = serde_json::json!({"fault": damage.fault.to_string(), "offset": damage.offset, "address": format!("{header:#x}")});
+    assert!(files.iter().all(|file| file["is_consistent"] == false && file["damage"] == member), "{files:?}");
+    assert!(texts.iter().all(|text| text.starts_with(&format!("DAMAGED   {damage}\n"))), "{texts:?}");
 }

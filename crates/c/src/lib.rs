@@ -9,6 +9,7 @@ mod exception;
 mod fatal;
 mod fixed;
 mod fork;
+mod jemalloc;
 mod mallinfo;
 mod malloc;
 mod operators;

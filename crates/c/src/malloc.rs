@@ -32,6 +32,11 @@ weak_functions!("__libc_*":
     "__libc_mallopt" => own mallopt,
 );
 
+// Programs that were linked with glibc before 2.26 may free by this name.
+mod obsolete {
+    weak_functions!("cfre[e]": "cfree" => bound "free",);
+}
+
 /// The recorder if there is one, or else the allocator itself.
 fn heap() -> &'static dyn GlobalAlloc {
     may_be_tracing().then(recorder).flatten().map_or(&ByAddress, |recorder| recorder)

@@ -125,12 +125,14 @@ extern "C" fn answer(_: *mut c_void) -> *mut c_void {
             libc::sigaddset(&raw mut only, channel.wishes().signal);
             libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const only, null_mut());
         }
-        channel.answer(|| {
+        let report = || {
             if let Some(thread) = start_thread(report_apart) {
                 // SAFETY: the thread is new, and is joined once.
                 unsafe { libc::pthread_join(thread, null_mut()) };
             }
-        });
+        };
+        // SAFETY: `listen` started this thread for the call, and has let go of its handle.
+        unsafe { channel.answer(report) };
     }
     null_mut()
 }

@@ -26,15 +26,15 @@ core::arch::global_asm!(
 #[inline(always)]
 fn place() -> *const Local {
     let local: *const Local;
-    // SAFETY: this is the processor's sequence for the address of an initial-exec variable. It reads only
-    // what never changes during a thread's life.
+    // SAFETY: this is the processor's sequence for the address of an initial-exec variable. It is not `pure`, so the
+    // compiler cannot keep its result across a switch of stacks, after which the code may be on another thread.
     unsafe {
         #[cfg(target_arch = "x86_64")]
         core::arch::asm!(
             "mov {0}, qword ptr fs:[0]",
             "add {0}, qword ptr [rip + snug_local@GOTTPOFF]",
             out(reg) local,
-            options(pure, nomem, nostack),
+            options(nomem, nostack),
         );
         #[cfg(target_arch = "aarch64")]
         core::arch::asm!(
@@ -44,7 +44,7 @@ fn place() -> *const Local {
             "add {0}, {0}, {1}",
             out(reg) local,
             out(reg) _,
-            options(pure, nomem, nostack, preserves_flags),
+            options(nomem, nostack, preserves_flags),
         );
     }
     local

@@ -1,4 +1,4 @@
-/* What a long-lived process needs. The argument names one case: "locked", or "purged" with SNUG_PURGE_THREAD=1. */
+/* What a long-lived process needs. The argument names one case: "locked", "left", or "purged" with SNUG_PURGE_THREAD=1. */
 #undef NDEBUG
 #include <assert.h>
 #include <malloc.h>
@@ -39,6 +39,29 @@ static void expect_a_purge(void) {
     while (mallinfo2().arena > 100000) usleep(50000);
 }
 
+static volatile sig_atomic_t was_signalled;
+static void on_signal(int number) { was_signalled = number; }
+
+/* It has a stack like the main thread's, and just the signals that that had. */
+static void at_exit(void) {
+    char buffer[4 << 20];
+    sigset_t blocked;
+    for (size_t at = sizeof buffer; at-- > 0;) ((volatile char *)buffer)[at] = 1;
+    assert(raise(SIGUSR2) == 0 && was_signalled == SIGUSR2);
+    assert(sigprocmask(SIG_BLOCK, NULL, &blocked) == 0 && sigismember(&blocked, SIGUSR1));
+    assert(write(STDOUT_FILENO, "the handler ran\n", 16) == 16);
+}
+
+/* The process ends with its last thread. A signal that the program left blocked does not end it sooner. */
+static void left(void) {
+    sigset_t blocked;
+    sigemptyset(&blocked), sigaddset(&blocked, SIGUSR1);
+    assert(sigprocmask(SIG_BLOCK, &blocked, NULL) == 0 && kill(getpid(), SIGUSR1) == 0);
+    assert(signal(SIGUSR2, on_signal) != SIG_ERR && atexit(at_exit) == 0);
+    work(NULL);
+    pthread_exit(NULL);
+}
+
 static void purged(void) {
     int status, number;
     sigset_t blocked;
@@ -49,12 +72,12 @@ static void purged(void) {
     assert(sigwait(&blocked, &number) == 0);
     if (fork() == 0) alarm(30), expect_a_purge(), _exit(0);
     assert(wait(&status) > 0 && status == 0);
-    /* The process ends with its last thread. */
-    pthread_exit(NULL);
 }
 
 int main(int count, char **words) {
     alarm(60);
-    (strcmp(words[count - 1], "locked") == 0 ? locked : purged)();
+    if (strcmp(words[count - 1], "locked") == 0) locked();
+    else if (strcmp(words[count - 1], "purged") == 0) purged(), left();
+    else left();
     return 0;
 }

@@ -142,11 +142,10 @@ impl Index {
         }
     }
 
-    /// The longest span that a search is sure to find.
-    pub(crate) fn longest(&self) -> usize {
-        let word = self.summary.checked_ilog2().unwrap_or(0) as usize;
-        let last = self.filled.get(word).and_then(|bits| bits.checked_ilog2()).unwrap_or(0) as usize;
-        self.list(word * BITS + last).take(PROBES / 2).map(|hole| hole.header().len()).max().unwrap_or(0)
+    /// The list of the longest blocks, if there is any block.
+    pub(crate) fn last_filled(&self) -> Option<usize> {
+        let word = self.summary.checked_ilog2()? as usize;
+        Some(word * BITS + self.filled.get(word)?.checked_ilog2()? as usize)
     }
 }
 

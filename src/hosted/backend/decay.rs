@@ -42,7 +42,7 @@ impl Headroom {
     pub(super) fn excess(&self, budget: &Budget) -> Option<usize> {
         let peak = budget.peak();
         let headroom = (self.shed.load(Relaxed) / 4).min(peak / 8).max(peak / 32).max(HEADROOM);
-        let ceiling = peak.saturating_add(headroom).max(budget.excused()).min(budget.limit());
+        let ceiling = peak.saturating_add(headroom).max(budget.excused()).min(budget.allowed());
         let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(ceiling);
         // A little more than needed, so that the next request finds room.
         (excess > 0).then(|| excess + (budget.limit() / 32).min(LEAST_RETURN))

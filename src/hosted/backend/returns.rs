@@ -26,6 +26,13 @@ impl Backend {
         }
     }
 
+    /// Makes the limit whole again after a profile was written, and gives back the idle memory that is over it.
+    #[cfg(has_sampler)]
+    pub(crate) fn end_exemption(&self) {
+        self.budget.end_exemption();
+        self.after_taking();
+    }
+
     #[cold]
     fn shed(&self, excess: usize) {
         let mut effort = Effort::to_return(excess);

@@ -28,14 +28,10 @@ pub(super) const PAGE_WORD: usize = 32;
 /// The lines of one slab's record, for each kind of record.
 pub(super) const RECORD_LINES: [usize; 4] = [1, 2, 3, 5];
 
-/// The system's page, in a form that the compiler divides by with a shift.
+/// The system's page. No processor fixes it: Android's emulator has 16 KiB on x86-64.
 #[inline(always)]
 pub(crate) fn page() -> usize {
-    if cfg!(any(target_arch = "x86", target_arch = "x86_64")) {
-        MIN_PAGE
-    } else {
-        1 << (memory::page_size().trailing_zeros() % usize::BITS)
-    }
+    memory::known_page_size()
 }
 
 /// What is in a slab's place, in one word: a label, a shard or a class, and the line of a record.

@@ -100,6 +100,7 @@ mod tests {
 
     #[test]
     fn runs_and_counts_cross_words() {
+        assert_eq!(crate::os::memory::page_size(), page());
         let pages = |pages: Range<usize>| 3 * CHUNK + pages.start * page()..3 * CHUNK + pages.end * page();
         let mut words = [PageWord { taken: 0, idle: 0, stale: 0, refused: 0 }; 128];
         for run in [61..128, 129..200, 511..512] {

@@ -5,6 +5,7 @@
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
+use super::exemption::is_exempt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Which idle memory is to go back to the system.
@@ -29,6 +30,8 @@ pub(crate) struct Budget {
     /// What was held just after the last huge page was taken.
     excused: AtomicUsize,
     limit: usize,
+    /// The used bytes that exempt threads have taken, which do not count against the limit.
+    exempt: AtomicUsize,
     /// The idle bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
 }
@@ -41,12 +44,34 @@ impl Budget {
             peak: AtomicUsize::new(0),
             excused: AtomicUsize::new(0),
             limit,
+            exempt: AtomicUsize::new(0),
             refused: AtomicUsize::new(0),
         }
     }
 
     pub(crate) fn limit(&self) -> usize {
         self.limit
+    }
+
+    /// The most bytes that may be used after a call of this thread.
+    #[inline]
+    pub(crate) fn allowed(&self) -> usize {
+        let is_limited = self.limit != usize::MAX && !is_exempt();
+        if is_limited { self.limit.saturating_add(self.exempt.load(Relaxed)) } else { usize::MAX }
+    }
+
+    /// Changes the exempt bytes, if this thread's count as such.
+    #[inline]
+    fn count_exempt(&self, change: impl Fn(usize) -> usize) {
+        if self.limit != usize::MAX && is_exempt() {
+            _ = self.exempt.fetch_update(Relaxed, Relaxed, |bytes| Some(change(bytes)));
+        }
+    }
+
+    /// Counts whatever is left of the exempt bytes against the limit.
+    #[cfg(has_sampler)]
+    pub(crate) fn end_exemption(&self) {
+        self.exempt.store(0, Relaxed);
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -77,13 +102,15 @@ impl Budget {
 
     /// The bytes that the limit still allows.
     pub(crate) fn room(&self) -> usize {
-        self.limit.saturating_sub(self.used())
+        self.allowed().saturating_sub(self.used())
     }
 
     /// Counts `bytes` as used, if the limit allows them and `obtain` then gets them.
     #[inline]
     pub(crate) fn spend<T>(&self, bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
-        let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.limit);
+        let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.allowed());
+        // First, so that no other thread finds less room for a moment.
+        self.count_exempt(|exempt| exempt.saturating_add(bytes));
         // Without a limit the count comes afterwards, so that a hopeless request never shows in the peak.
         let early = if self.limit == usize::MAX {
             None
@@ -103,6 +130,7 @@ impl Budget {
 
     pub(crate) fn refund(&self, bytes: usize) {
         self.used.fetch_sub(bytes, Relaxed);
+        self.count_exempt(|exempt| exempt.saturating_sub(bytes));
     }
 
     /// Notes that something which had `before` idle bytes now has `after`.

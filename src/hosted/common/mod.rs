@@ -3,6 +3,7 @@
 
 pub(super) mod budget;
 pub(super) mod effort;
+pub(super) mod exemption;
 pub(super) mod grant;
 pub(super) mod hardened;
 pub(super) mod node_tree;

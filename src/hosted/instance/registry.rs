@@ -26,9 +26,10 @@ fn node_of(instance: &Instance) -> NonNull<Node<()>> {
 }
 
 impl Registry {
-    /// A number for an allocator or a profile, which no other ever has.
+    /// A number for an allocator or a profile, which no other ever has. It is odd, as [`NO_ID`] is, so that it never
+    /// equals an aligned address.
     pub(crate) fn new_id(&mut self) -> Option<usize> {
-        self.last_id.checked_add(1).inspect(|&id| self.last_id = id)
+        self.last_id.checked_add(2).inspect(|&id| self.last_id = id)
     }
 
     /// Enters an allocator, and gives its id.

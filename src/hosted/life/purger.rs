@@ -13,7 +13,8 @@ const SHARE: usize = 4 << 20;
 
 extern "system" fn work(_: *mut c_void) -> os::ThreadResult {
     let is_behind = Cell::new(false);
-    while background::rest(if is_behind.take() { 1 } else { EPOCH_MS / 2 }) {
+    // SAFETY: this is the background thread, and it ends with the loop.
+    while unsafe { background::rest(if is_behind.take() { 1 } else { EPOCH_MS / 2 }) } {
         registry::visit(0..=usize::MAX, &|instance: &Instance| {
             // SAFETY: this thread has no cache.
             let is_done = unsafe { instance.keep_up(os::now_ms(), None, Effort::bounded(SHARE)) };

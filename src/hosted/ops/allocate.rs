@@ -34,9 +34,14 @@ impl SnugAlloc {
         }
     }
 
-    /// The fast path for any class, which the small ones are not to pay for.
+    /// It is out of line, because the small classes are not to pay for it.
     #[inline(never)]
     extern "C" fn allocate_medium(&self, size: usize, align: usize, local: &Local) -> *mut u8 {
+        self.allocate_any_class(local, size, align)
+    }
+
+    #[inline(always)]
+    pub(super) fn allocate_any_class(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
         match self.take_cached_on(local, size, align) {
             Some(block) => block.as_ptr(),
             None => self.allocate_slowly(size, align, false, local),
@@ -63,6 +68,7 @@ impl SnugAlloc {
         if size.max(align) > MAX_SIZE {
             return null_mut();
         }
+        self.shortcut.learn(local);
         let work = |call: SlowCall| call.allocate(size, align, zeroed);
         let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, work));
         pointer(served.unwrap_or_else(|| self.allocate_stray(size, align)))
@@ -150,7 +156,7 @@ impl SlowCall {
     #[inline(always)]
     pub(super) fn room_for(self, size: usize) -> Option<usize> {
         let room = (size <= MAX_SIZE).then(|| size.max(1) + CANARY_ROOM)?;
-        (room <= self.instance.backend.budget.limit()).then_some(room)
+        (room <= self.instance.backend.budget.allowed()).then_some(room)
     }
 
     /// Makes `grant` a block of `size` bytes.

@@ -18,12 +18,22 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// Has the processor begin to fetch the line of `_address`, where that is known to pay.
 #[inline(always)]
-pub(super) fn prefetch(_address: *const u8) {
+fn prefetch(_address: *const u8) {
     #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
     // SAFETY: the instruction is there, and takes any address.
     unsafe {
         core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(_address.cast())
     };
+}
+
+/// The class of the layout that `block` is being freed by, if it has one.
+#[inline(always)]
+pub(super) fn class_to_free(block: *mut u8, size: usize, align: usize) -> Option<Class> {
+    let class = Class::quickly(size, align)?;
+    // The block will soon be given out again. Its header is read then, and its front written.
+    prefetch(block.wrapping_sub(HEADER));
+    prefetch(block);
+    Some(class)
 }
 
 /// What the tag at `address` says, or else the block's header.
@@ -54,13 +64,8 @@ impl SnugAlloc {
     ) {
         // SAFETY: the caller's promise.
         unsafe {
-            match Class::quickly(size, align) {
-                Some(class) => {
-                    // The block will soon be given out again. Its header is read then, and its front written.
-                    prefetch(block.wrapping_sub(HEADER));
-                    prefetch(block);
-                    self.release(local, block.addr(), class);
-                }
+            match class_to_free(block, size, align) {
+                Some(class) => self.release(local, block.addr(), class),
                 None => self.free_uncached(block.addr(), size, local),
             }
         }

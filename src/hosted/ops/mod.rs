@@ -8,6 +8,7 @@
 
 mod allocate;
 mod free;
+mod global;
 mod misfiled;
 mod pinned;
 mod realloc;

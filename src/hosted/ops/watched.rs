@@ -2,14 +2,12 @@
 //! as in any other build. To a profile, a reallocation frees one block and allocates another.
 
 use super::allocate::pointer;
-use super::free::prefetch;
+use super::free::class_to_free;
 use crate::hosted::SnugAlloc;
-use crate::hosted::arena::block::HEADER;
 use crate::hosted::cache::Cache;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::profile::sampler::{Profile, Sample};
 use crate::hosted::thread::local::Local;
-use crate::hosted::thread::with_local;
 use crate::os::{Hold, Taker};
 use crate::unwind::Registers;
 use core::ptr::NonNull;
@@ -26,35 +24,16 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) -> *mut u8 {
-        let serve = |cache: &Cache| match Class::small(size, align).and_then(|it| cache.pop(it, size, align))
-        {
-            Some(block) => pointer(Some(block.get())),
-            None => self.allocate_from(size, align, cache),
-        };
         let gate = self.gates.allocate();
-        if let Some(cache) = local.cache_of(gate) {
-            return serve(cache);
-        }
-        match local.watch.cache_at(gate) {
-            Some(cache) if local.watch.lets_pass(size) => serve(cache),
-            _ => self.allocate_at_closed_gate(size, align),
-        }
-    }
-
-    /// It and the next find the thread's `Local` again, so that a hit need not keep its address.
-    #[cold]
-    #[inline(never)]
-    extern "C" fn allocate_at_closed_gate(&self, size: usize, align: usize) -> *mut u8 {
-        // SAFETY: it is this thread's `Local`.
-        with_local(|local| unsafe { self.allocate_watched(size, align, false, local) })
-    }
-
-    /// The fast path for any class, which the small ones are not to pay for.
-    #[inline(never)]
-    extern "C" fn allocate_from(&self, size: usize, align: usize, cache: &Cache) -> *mut u8 {
+        let unsampled = || local.watch.cache_at(gate).filter(|_| local.watch.lets_pass(size));
+        let Some(cache) = local.cache_of(gate).or_else(unsampled) else {
+            core::hint::cold_path();
+            // SAFETY: the caller guarantees that it is this thread's `Local`.
+            return unsafe { self.allocate_watched(size, align, false, local) };
+        };
         match Class::of(size, align).and_then(|class| cache.pop(class, size, align)) {
             Some(block) => pointer(Some(block.get())),
-            None => with_local(|local| self.allocate_slowly(size, align, false, local)),
+            None => self.allocate_slowly(size, align, false, local),
         }
     }
 
@@ -68,9 +47,7 @@ impl SnugAlloc {
     ) {
         // SAFETY: the caller's promise. A gate leads to a cache only while no block is misfiled.
         unsafe {
-            if let Some(class) = Class::quickly(size, align) {
-                prefetch(block.wrapping_sub(HEADER));
-                prefetch(block);
+            if let Some(class) = class_to_free(block, size, align) {
                 let keep = |cache: &Cache| {
                     if !cache.push(Label::of(Some(class)), block.addr()) {
                         self.release_slowly(block.addr(), class, local);

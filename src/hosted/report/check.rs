@@ -7,7 +7,7 @@ use crate::hosted::arena::hardened::has_header_room;
 use crate::hosted::arena::heap::{Arena, Tally};
 use crate::hosted::arena::index::{LISTS, list_of};
 use crate::hosted::cache::Cache;
-use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE};
+use crate::hosted::chunks::chunk::{CHUNK, LINE};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
@@ -16,10 +16,14 @@ use crate::hosted::small::slab::{Cut, Slab};
 use crate::support::corruption::{Corruption, Fault, Finding};
 use core::sync::atomic::Ordering::Relaxed;
 
+pub(super) fn corruption((fault, address): Finding) -> Corruption {
+    Corruption { fault, offset: address % CHUNK, address }
+}
+
 impl AllLocks {
     /// `cache` is this thread's. Those of others change under our eyes.
     pub(crate) fn check(&self, cache: Option<&Cache>) -> Result<(), Corruption> {
-        self.examine(cache).map_err(|(fault, address)| Corruption { fault, offset: address % CHUNK, address })
+        self.examine(cache).map_err(corruption)
     }
 
     fn examine(&self, cache: Option<&Cache>) -> Result<(), Finding> {
@@ -49,14 +53,6 @@ impl AllLocks {
         verdict
     }
 
-    /// The state and the shard of the chunk that `address` lies in.
-    fn chunk_around(&self, address: usize) -> Option<(&ChunkState, usize)> {
-        let (len, shard) = self.instance.backend.arenas.chunk_map.find(address)?;
-        // SAFETY: the chunk map has the chunk, and its arena's lock is held.
-        let (chunk, state) = unsafe { (Chunk::around(address), self.arenas().nth(shard)?.state(address)) };
-        (state.is_of(chunk, len) && chunk.shard() == shard).then_some((state, shard))
-    }
-
     fn examine_arena(&self, shard: usize, arena: &Arena, sums: &mut Sums) -> Result<(), Finding> {
         let is_own = |start: usize| {
             start.is_multiple_of(CHUNK) && self.chunk_around(start).is_some_and(|it| it.1 == shard)
@@ -75,7 +71,10 @@ impl AllLocks {
         for list in 0..LISTS {
             let head = arena.index.heads[list];
             ensure((head != 0) == (arena.index.first_filled(list) == Some(list)), Fault::Index, 0)?;
-            listed += self.examine_list(head, (shard, list), found.listed)?;
+            for block in self.free_list(head, (shard, list)) {
+                ensure(listed < found.listed, Fault::List, block?.address())?;
+                listed += 1;
+            }
         }
         ensure(listed == found.listed, Fault::Index, 0)?;
         let free = Tally { blocks: arena.index.blocks, bytes: arena.index.bytes };
@@ -86,31 +85,35 @@ impl AllLocks {
         )
     }
 
-    /// Tells how many blocks the list has, which is to be no more than `most`.
-    fn examine_list(
+    /// The blocks of the free list that starts at `head`, up to the first damage. It ends, because each block must link
+    /// back to the one before it.
+    pub(super) fn free_list(
         &self,
         head: usize,
         (shard, list): (usize, usize),
-        most: usize,
-    ) -> Result<usize, Finding> {
-        let (mut previous, mut next, mut count) = (0, head, 0);
-        while next != 0 {
+    ) -> impl Iterator<Item = Result<Block, Finding>> {
+        let follow = move |previous: usize, next: usize| {
             let has_room = |(state, own): (&ChunkState, usize)| {
                 own == shard
                     && has_header_room(state, next)
                     && next + LINKS < state.frontier
                     && state.is(next + LINKS - 1, |word| word.taken)
             };
-            ensure(count < most && self.chunk_around(next).is_some_and(has_room), Fault::List, previous)?;
+            ensure(self.chunk_around(next).is_some_and(has_room), Fault::List, previous)?;
             // SAFETY: the header and the links lie in pages that are taken.
             let block = unsafe { Block::at(next) };
             let is_in_its_list = block.header().is_free()
                 && block.header().len() > GRAIN
                 && list_of(block.header().len()) == list;
-            ensure(is_in_its_list && block.get(Field::Previous) == previous, Fault::List, next)?;
-            (previous, next, count) = (next, block.get(Field::Next), count + 1);
-        }
-        Ok(count)
+            ensure(is_in_its_list && block.get(Field::Previous) == previous, Fault::List, next)
+                .map(|()| block)
+        };
+        let (mut previous, mut next) = (0, head);
+        core::iter::from_fn(move || {
+            let found = (next != 0).then(|| follow(previous, next))?;
+            (previous, next) = (next, found.map_or(0, |block| block.get(Field::Next)));
+            Some(found)
+        })
     }
 
     /// Tells how many free blocks the ring has. `most` bounds the steps along it.

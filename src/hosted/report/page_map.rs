@@ -103,10 +103,11 @@ impl PageMap {
         }
         // The caches are read once, so that the statistics agree with the blocks.
         let mut cached = Tally::default();
-        locks.each_cached(&mut |address| {
+        locks.each_cached(&mut |_, address| {
             map.mark_cached(address).into_iter().for_each(|size| cached.add(1, size))
         });
-        Ok(PageMap { stats: locks.with_resident(locks.sum(cached)), ..map })
+        let stats = locks.with_resident(locks.sum(cached));
+        Ok(PageMap { stats: Stats { damage: locks.check(None).err().or(stats.damage), ..stats }, ..map })
     }
 
     /// `bytes` are the next of the last region.

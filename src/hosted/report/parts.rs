@@ -1,6 +1,7 @@
 //! The parts of an allocator that every report goes through.
 
-use crate::hosted::arena::block::Block;
+use crate::hosted::arena::block::{Block, HEADER};
+use crate::hosted::arena::hardened::has_header_room;
 use crate::hosted::arena::heap::TO_PURGE;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::chunks::state::ChunkState;
@@ -9,6 +10,7 @@ use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::extent::Extent;
 use crate::hosted::small::bins::{Bin, Ring};
 use crate::hosted::small::split::Survivor;
+use crate::support::corruption::{Fault, Finding};
 use core::ops::Range;
 
 #[derive(Clone, Copy)]
@@ -49,6 +51,14 @@ impl AllLocks {
         first
     }
 
+    /// The state and the shard of the chunk that `address` lies in.
+    pub(super) fn chunk_around(&self, address: usize) -> Option<(&ChunkState, usize)> {
+        let (len, shard) = self.instance.backend.arenas.chunk_map.find(address)?;
+        // SAFETY: the chunk map has the chunk, and its arena's lock is held.
+        let (chunk, state) = unsafe { (Chunk::around(address), self.arenas().nth(shard)?.state(address)) };
+        (state.is_of(chunk, len) && chunk.shard() == shard).then_some((state, shard))
+    }
+
     pub(super) fn chunk_states(&self) -> impl Iterator<Item = &ChunkState> {
         self.arenas().flat_map(|arena| arena.chunks.iter().map(|node| &node.value))
     }
@@ -75,22 +85,33 @@ impl AllLocks {
 
     /// Calls `visit` with each block in a cache. Their threads go on using them, so a block may come twice or be in use
     /// again. But none can have gone back to its slab or its arena.
-    pub(super) fn each_cached(&self, visit: &mut dyn FnMut(usize)) {
-        self.caches().in_use().for_each(|cache| cache.each_block(&mut |_, block| visit(block)));
+    pub(super) fn each_cached(&self, visit: &mut dyn FnMut(Class, usize)) {
+        self.caches().in_use().for_each(|cache| cache.each_block(visit));
     }
 
-    /// The same, with the bytes that each block holds.
+    /// The same, with the bytes that each block holds. One whose header is damaged is left out, and gives the error.
     #[inline(never)]
-    pub(super) fn each_cached_size(&self, visit: &mut dyn FnMut(usize, usize)) {
-        self.each_cached(&mut |address| {
-            // SAFETY: the block has not gone back, every lock is held, and one that is in no slab has a header.
-            let size = unsafe {
-                let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
-                let class =
-                    tag.label().class().or_else(|| Survivor::at(address, chunk, tag).map(|it| it.class));
-                class.map_or_else(|| Block::at(address).capacity(), Class::size)
-            };
-            visit(address, size);
+    pub(super) fn each_cached_size(&self, visit: &mut dyn FnMut(usize, usize)) -> Result<(), Finding> {
+        let mut verdict = Ok(());
+        self.each_cached(&mut |class, address| {
+            verdict = self.cached_size(class, address).map(|size| visit(address, size)).and(verdict);
         });
+        verdict
+    }
+
+    fn cached_size(&self, class: Class, address: usize) -> Result<usize, Finding> {
+        let (state, _) = self.chunk_around(address).ok_or((Fault::List, address))?;
+        let tag = state.chunk.tag(address);
+        let has_record = || state.has_record_at(tag.record(state.chunk));
+        // SAFETY: the tag's record is one of the chunk's, and every lock is held, so both stay as they are.
+        let survivor =
+            || has_record().then(|| unsafe { Survivor::at(address, state.chunk, tag) })?.map(|it| it.class);
+        if let Some(own) = tag.label().class().or_else(survivor) {
+            return (own == class).then(|| class.size()).ok_or((Fault::Page, address));
+        }
+        // SAFETY: there is room for a header.
+        let block = has_header_room(state, address).then(|| unsafe { Block::at(address) });
+        let block = block.filter(|block| block.header().is_used() && block.span().end <= state.frontier);
+        block.map(Block::capacity).ok_or((Fault::Header, address - HEADER))
     }
 }

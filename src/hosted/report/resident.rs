@@ -5,9 +5,10 @@
 
 use super::page_runs::PageUse;
 use super::parts::Part;
+use super::spans::slab_at;
 use crate::hosted::arena::block::{HEADER, overlap, span_for};
 use crate::hosted::cache::Cache;
-use crate::hosted::chunks::chunk::{Chunk, SLAB};
+use crate::hosted::chunks::chunk::SLAB;
 use crate::hosted::common::size_class::{COUNT, Label};
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::slab::{Cut, Slab};
@@ -18,28 +19,16 @@ use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The whole slab at `address`, if there is one.
-///
-/// # Safety
-/// `address` is in a chunk, and every lock is held while the result is used.
-unsafe fn whole_slab(address: usize) -> Option<(Slab, Cut)> {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
-        tag.label().class().map(|class| (Slab::of(chunk, tag), Cut::of(class)))
-    }
-}
-
 /// The start and the size of each cached block, in address order.
-struct Cached(MappedVec<(usize, usize)>);
+struct Cached<'locks>(MappedVec<(usize, usize)>, &'locks AllLocks);
 
-impl Cached {
-    /// With no memory for the list, some blocks pass for live ones.
-    fn of(locks: &AllLocks) -> Self {
+impl<'locks> Cached<'locks> {
+    /// With no memory for the list, or with damaged headers, some blocks pass for live ones.
+    fn of(locks: &'locks AllLocks) -> Self {
         let mut blocks = MappedVec::default();
-        locks.each_cached_size(&mut |address, size| _ = blocks.push((address, size)));
+        _ = locks.each_cached_size(&mut |address, size| _ = blocks.push((address, size)));
         blocks.sort();
-        Cached(blocks)
+        Cached(blocks, locks)
     }
 
     #[inline(never)]
@@ -56,8 +45,7 @@ impl Cached {
     /// The free bytes of the slabs that have no other blocks.
     fn free_beside(&self) -> usize {
         let slabs = self.0.chunk_by(|one, next| one.0 / SLAB == next.0 / SLAB);
-        // SAFETY: a cached block is in a chunk, and whoever has the list has every lock.
-        let slabs = slabs.filter_map(|blocks| unsafe { whole_slab(blocks[0].0) });
+        let slabs = slabs.filter_map(|blocks| self.1.whole_slab(blocks[0].0));
         slabs
             .filter(|&(slab, cut)| self.are_all_of(slab, cut))
             .map(|(slab, cut)| slab.free_count() * cut.size())
@@ -86,8 +74,7 @@ impl Split {
         self.cached += unused;
         let mut place = run.start;
         while is_in_chunk && place < run.end {
-            // SAFETY: the place is in a chunk, and whoever has the cached blocks has every lock.
-            if let Some((slab, cut)) = unsafe { whole_slab(place) } {
+            if let Some((slab, cut)) = cached.1.whole_slab(place) {
                 let blocks = (0..cut.blocks()).filter(|&block| slab.is_free(cut, block));
                 let free: usize = blocks.map(|block| part(slab.block(cut, block))).sum();
                 *(if cached.are_all_of(slab, cut) { &mut self.cached } else { &mut self.free }) += free;
@@ -100,6 +87,14 @@ impl Split {
 }
 
 impl AllLocks {
+    /// The whole slab at `address`, if there is one and its record is sound.
+    #[inline(never)]
+    fn whole_slab(&self, address: usize) -> Option<(Slab, Cut)> {
+        let (state, _) = self.chunk_around(address)?;
+        let (class, slab) = slab_at(state, address).ok()??;
+        state.chunk.tag(address).split_class().is_none().then(|| (slab, Cut::of(class)))
+    }
+
     pub(in crate::hosted) fn with_resident(&self, stats: Stats) -> Stats {
         Stats { resident: Uncompared(Some(self.resident())), ..stats }
     }
@@ -163,7 +158,8 @@ impl AllLocks {
             }
         }
         for (_, class, bin, ring) in self.bins() {
-            let (cut, free) = (Cut::of(class), bin.free.load(Relaxed));
+            let cut = Cut::of(class);
+            let free = bin.free.load(Relaxed).min(ring.slabs * cut.blocks());
             blocks[class.index()] += ring.slabs * cut.blocks() - free;
             all.used += (ring.slabs * cut.blocks() - free) * cut.size();
             all.free += free * cut.size();

@@ -1,13 +1,19 @@
 //! The statistics of a `SnugAlloc`, for `stats()`, snapshots and `mallinfo`.
 
-use crate::hosted::arena::block::HEADER;
+use super::check::corruption;
+use super::spans::ensure;
+use crate::hosted::arena::block::{Block, HEADER, Header};
+use crate::hosted::arena::hardened::has_header_room;
 use crate::hosted::arena::heap::{Arena, Shape, Tally};
+use crate::hosted::arena::index::PROBES;
 use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_FITTED};
 use crate::hosted::chunks::chunk::{LINE, page};
+use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::slab::Cut;
 use crate::os::memory;
+use crate::support::corruption::{Fault, Finding};
 use crate::support::hardened::CANARY_ROOM;
 use crate::support::stats::Stats;
 use core::sync::atomic::Ordering::Relaxed;
@@ -28,9 +34,26 @@ pub struct Usage {
     pub mapped_bytes: usize,
 }
 
-/// The longest span that `arena` has room for in the chunks that it has.
-fn longest_span(arena: &Arena) -> usize {
-    arena.index.longest().max(arena.growing().map_or(0, |state| state.room.end - Arena::tail(state)))
+/// The bytes from the last used block of a chunk to its end. The free block at the frontier is verified first.
+fn room_at_end(state: &ChunkState) -> Result<usize, Finding> {
+    if state.frontier > state.room.start {
+        // SAFETY: the end mark is there, and a header is read only where it has room.
+        unsafe {
+            let end = Block::at(state.frontier);
+            ensure(end.header().after_free(false) == Header::END, Fault::Bounds, state.frontier - HEADER)?;
+            let ends_free_block = || {
+                let start = state.frontier.wrapping_sub(end.footer_before());
+                has_header_room(state, start)
+                    && Block::at(start).header() == Header::free(end.footer_before())
+            };
+            ensure(
+                !end.header().is_after_free() || ends_free_block(),
+                Fault::Footer,
+                state.frontier - 2 * HEADER,
+            )?;
+        }
+    }
+    Ok(state.room.end - Arena::tail(state))
 }
 
 impl AllLocks {
@@ -43,6 +66,17 @@ impl AllLocks {
             mapped_blocks: large.live_count,
             mapped_bytes: large.live.iter().map(|node| node.value.capacity()).sum(),
         }
+    }
+
+    /// The longest span that the arena of `shard` is sure to find in the chunks that it has.
+    fn longest_span(&self, shard: usize, arena: &Arena) -> Result<usize, Finding> {
+        let mut longest = arena.growing().map_or(Ok(0), room_at_end)?;
+        if let Some(list) = arena.index.last_filled() {
+            for block in self.free_list(arena.index.heads[list], (shard, list)).take(PROBES / 2) {
+                longest = longest.max(block?.header().len());
+            }
+        }
+        Ok(longest)
     }
 
     /// The largest request that takes no new memory, given the `longest` free span and the largest free block
@@ -63,10 +97,12 @@ impl AllLocks {
         if fitted > MAX_CACHED { fitted } else { rounded.max(largest_in_slab.min(MAX_SMALL)) }
     }
 
+    /// Most figures are running totals, which damage to a block does not spoil. What is read from blocks is verified.
     pub(crate) fn stats(&self) -> Stats {
         let mut cached = Tally::default();
-        self.each_cached_size(&mut |_, size| cached.add(1, size));
-        self.sum(cached)
+        let damage = self.each_cached_size(&mut |_, size| cached.add(1, size)).err().map(corruption);
+        let stats = self.sum(cached);
+        Stats { damage: damage.or(stats.damage), ..stats }
     }
 
     /// Adds everything up. The `cached` blocks count as free.
@@ -77,7 +113,8 @@ impl AllLocks {
             free.add(arena.index.blocks, arena.index.bytes - arena.index.blocks * HEADER);
         }
         for (_, class, bin, ring) in self.bins() {
-            let (blocks, unused) = (ring.slabs * Cut::of(class).blocks(), bin.free.load(Relaxed));
+            let blocks = ring.slabs * Cut::of(class).blocks();
+            let unused = bin.free.load(Relaxed).min(blocks);
             used.add(blocks - unused, (blocks - unused) * class.size());
             free.add(unused, unused * class.size());
             largest_in_slab = largest_in_slab.max(unused.min(1) * class.size());
@@ -87,8 +124,11 @@ impl AllLocks {
         let unused_ends = unused_ends.chain(self.extents().map(|extent| extent.len - extent.used));
         unused_ends.filter(|&bytes| bytes > 0).for_each(|bytes| free.add(1, bytes));
         let total_bytes: usize = self.regions().map(|bytes| bytes.len()).sum();
-        let (used_bytes, longest_run) =
-            (used.bytes.saturating_sub(cached.bytes), self.arenas().map(longest_span).max().unwrap_or(0));
+        let used_bytes = used.bytes.saturating_sub(cached.bytes).min(total_bytes);
+        let longest = self.arenas().enumerate().try_fold(0, |longest, (shard, arena)| {
+            self.longest_span(shard, arena).map(|span| span.max(longest))
+        });
+        let longest_run = longest.unwrap_or(0);
         let free_bytes = free.bytes.min(total_bytes - used_bytes);
         Stats {
             total_bytes,
@@ -102,6 +142,7 @@ impl AllLocks {
                 .largest_request(longest_run, largest_in_slab)
                 .saturating_sub(CANARY_ROOM),
             longest_run,
+            damage: longest.err().map(corruption),
             ..Stats::default()
         }
     }

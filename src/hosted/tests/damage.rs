@@ -76,7 +76,43 @@ fn check_names_each_damage() {
         let flip = || unsafe { *ptr::with_exposed_provenance_mut::<u32>(address) ^= bits };
         flip();
         let found = allocator.check().map_err(|damage| damage.fault);
+        let in_snapshot = allocator.snapshot().unwrap().stats().damage().map(|damage| damage.fault);
+        let stats = allocator.stats();
         flip();
         assert_eq!((found, allocator.check()), (Err(fault), Ok(())), "{name}");
+        // A snapshot leaves the caches unchecked, for it cannot tell whose they are.
+        assert!(in_snapshot == Some(fault) || name == "cached block", "{name}: {in_snapshot:?}");
+        let is_in_a_block = !name.ends_with("count");
+        assert!(stats == allocator.stats() || stats.damage().is_some() || !is_in_a_block, "{name}: {stats}");
     }
+    assert_eq!([allocator.stats().damage(), allocator.snapshot().unwrap().stats().damage()], [None; 2]);
+}
+
+#[test]
+fn an_overrun_or_a_late_write_spoils_no_figure_unseen() {
+    crate::os::test_seam::stop_clock(0);
+    let allocator = SnugAlloc::new();
+    let layout = |number: usize| Layout::from_size_align([3000, 200_000, 40_000][number % 3], 8).unwrap();
+    // SAFETY: the sizes are not zero, and each block is freed at most once.
+    let blocks: Vec<_> = unsafe {
+        let blocks: Vec<_> = (0..40).map(|number| allocator.alloc(layout(number))).collect();
+        (1..40).step_by(2).for_each(|number| allocator.dealloc(blocks[number], layout(number)));
+        blocks.into_iter().map(<*mut u8>::expose_provenance).collect()
+    };
+    let (sound, mut seen_by_stats) = (allocator.stats(), 0);
+    for (front, byte) in blocks.iter().flat_map(|block| [(block - 8, b'A'), (block - 8, 0), (*block, 0x10)]) {
+        let bytes = ptr::with_exposed_provenance_mut::<[u8; 16]>(front);
+        // SAFETY: the bytes are in a chunk, and are mended before the allocator is used again.
+        let before = unsafe { bytes.replace([byte; 16]) };
+        let (found, stats, snapshot) = (allocator.check().err(), allocator.stats(), allocator.snapshot());
+        // SAFETY: as above.
+        unsafe { bytes.write(before) };
+        assert_eq!(snapshot.unwrap().stats().damage(), found);
+        assert!(
+            stats == sound || stats.damage().is_some_and(|it| it.address.abs_diff(front) <= 16),
+            "{stats}"
+        );
+        seen_by_stats += usize::from(stats.damage().is_some());
+    }
+    assert!(seen_by_stats > 0);
 }

@@ -21,8 +21,9 @@ const BARRED: u32 = u32::MAX;
 const RECENT: usize = 6;
 
 /// An allocator may be dropped at any time, with all its caches. Its id is never used again, so an entry is
-/// followed only by someone who has that allocator.
+/// followed only by someone who has that allocator. A [`Shortcut`](super::Shortcut) reads it as two words.
 #[derive(Clone, Copy)]
+#[repr(C)]
 struct Entry {
     /// The allocator's id, or zero if there is no cache.
     owner: usize,
@@ -69,6 +70,11 @@ impl Local {
 
     fn address(&self) -> usize {
         ptr::from_ref(self).addr()
+    }
+
+    /// The exposed address of the entry that was used last.
+    pub(super) fn first_entry(&self) -> usize {
+        self.recent.as_ptr().expose_provenance()
     }
 
     /// The cache used last, if it is for the allocator with the id `owner`, which the caller has borrowed.
@@ -149,14 +155,41 @@ impl Local {
         cache.inspect(|&cache| self.remember(Entry { owner, cache: Some(cache.into()) }))
     }
 
-    /// Gives up every cache for good. Later calls go to the backend.
-    pub(in crate::hosted) fn retire(&self) {
-        self.calls.set(BARRED);
+    /// Runs `work` as a thread that has no cache and gets none. The caches that it has are left as they are.
+    #[cfg(has_sampler)]
+    pub(in crate::hosted) fn without_caches<T>(&self, work: impl FnOnce() -> T) -> T {
+        struct Restore<'local>(&'local Local, [Entry; RECENT], u32, bool);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                let Restore(local, recent, calls, has_forgotten) = *self;
+                local.recent.iter().zip(recent).for_each(|(place, entry)| place.set(entry));
+                local.calls.set(calls);
+                local.has_forgotten.set(has_forgotten);
+            }
+        }
+        let (recent, calls, has_forgotten) = self.forget_caches();
+        let _restore = Restore(self, recent, calls, has_forgotten);
+        work()
+    }
+
+    /// Leaves the thread no way to its caches, nor to a new one. Gives its entries, its count of calls, and whether it had
+    /// forgotten any.
+    fn forget_caches(&self) -> ([Entry; RECENT], u32, bool) {
+        let calls = self.calls.replace(BARRED);
         self.pinned.set(None);
         #[cfg(has_sampler)]
         self.watch.set_cache(None);
-        let owners = self.recent.each_ref().map(|entry| entry.replace(Entry::NONE).owner);
-        let has_forgotten = self.has_forgotten.replace(false);
+        (
+            self.recent.each_ref().map(|entry| entry.replace(Entry::NONE)),
+            calls,
+            self.has_forgotten.replace(false),
+        )
+    }
+
+    /// Gives up every cache for good. Later calls go to the backend.
+    pub(in crate::hosted) fn retire(&self) {
+        let (recent, _, has_forgotten) = self.forget_caches();
+        let owners = recent.map(|entry| entry.owner);
         if thread::others_were_killed() {
             return;
         }

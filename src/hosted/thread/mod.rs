@@ -6,4 +6,4 @@ mod storage;
 #[cfg(has_sampler)]
 mod watch;
 
-pub(super) use storage::with_local;
+pub(super) use storage::{Shortcut, with_local, with_local_and};

@@ -1,23 +1,92 @@
-//! Where each thread's [`Local`] lies.
+//! Where each thread's [`Local`] lies, and the two ways to it.
+//!
+//! A stackful coroutine may be suspended on one thread and resumed on another. The compiler does not know that, and
+//! within one function it keeps a thread-local's address for as long as it likes. So only functions that are never
+//! inlined name the variable. A hit that is inlined into the caller takes the [`Shortcut`] instead.
 
 use super::local::Local;
+use crate::hosted::cache::Cache;
+use crate::os::thread_pointer;
+use core::ptr;
+use core::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
-/// Runs `work` on this thread's. Here thread-local storage outlives a pthread key's destructor.
+/// The distance from the thread pointer to the `Local`'s first entry, once that is known to be the same in every
+/// thread, or else zero. Relaxed: every thread would store the same value.
+pub(in crate::hosted) struct Shortcut(AtomicIsize);
+
+impl Shortcut {
+    pub(in crate::hosted) const fn new() -> Self {
+        Shortcut(AtomicIsize::new(0))
+    }
+
+    /// As [`Local::cache_of`], for this thread. With no distance there is none.
+    #[inline(always)]
+    pub(in crate::hosted) fn cache_of(&self, owner: usize) -> Option<&'static Cache> {
+        debug_assert!(owner % 2 == 1);
+        // SAFETY: every id is odd, and the distance is zero or that of an entry. One that has this owner has the exposed
+        // address of a cache, which lasts until its thread retires it or its allocator is dropped.
+        unsafe {
+            let cache = thread_pointer::value_if_key_is(self.0.load(Relaxed), owner)?;
+            Some(ptr::with_exposed_provenance::<Cache>(cache).as_ref_unchecked())
+        }
+    }
+
+    /// Finds the distance, if there is one. `local` is this thread's.
+    #[inline(always)]
+    pub(in crate::hosted) fn learn(&self, local: &Local) {
+        // Whether this code is in a library, and need not ask again. Relaxed: it only saves work.
+        static HAS_NONE: AtomicBool = AtomicBool::new(false);
+        #[cold]
+        fn ask(shortcut: &Shortcut, local: &Local) {
+            match thread_pointer::fixed_distance_to(local.first_entry()) {
+                Some(distance) => shortcut.0.store(distance, Relaxed),
+                None => HAS_NONE.store(true, Relaxed),
+            }
+        }
+        if cfg!(has_thread_pointer) && self.0.load(Relaxed) == 0 && !HAS_NONE.load(Relaxed) {
+            ask(self, local);
+        }
+    }
+}
+
+/// Runs `work`, which must not switch stacks, on this thread's `Local`.
+#[inline(never)]
+pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
+    with_variable(work)
+}
+
+/// As [`with_local`], for a call that must be quick: its arguments go in registers, where a closure's captures would go
+/// through memory.
+#[inline(never)]
+pub(in crate::hosted) fn with_local_and<A, B, C, T>(
+    a: A,
+    b: B,
+    c: C,
+    work: impl FnOnce(&Local, A, B, C) -> T,
+) -> T {
+    with_variable(
+        #[inline(always)]
+        |local| work(local, a, b, c),
+    )
+}
+
+/// Here thread-local storage outlives a pthread key's destructor.
 #[cfg(target_os = "linux")]
 #[inline(always)]
-pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
+fn with_variable<T>(work: impl FnOnce(&Local) -> T) -> T {
     std::thread_local! {
         static LOCAL: Local = const { Local::new() };
     }
     // SAFETY: the value has no destructor, so it lasts as long as the thread. The closure stays this
     // small so that `with` is always inlined.
-    work(unsafe { &*LOCAL.with(core::ptr::from_ref) })
+    work(unsafe { &*LOCAL.with(ptr::from_ref) })
 }
 
 /// Elsewhere the storage may be freed first, so the standard library's destructor is used.
 #[cfg(not(target_os = "linux"))]
+#[allow(clippy::missing_const_for_thread_local, reason = "it is const, which clippy misses on Android")]
 #[inline(always)]
-pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
+fn with_variable<T>(work: impl FnOnce(&Local) -> T) -> T {
     struct Owned(Local);
 
     impl Drop for Owned {
@@ -29,7 +98,7 @@ pub(crate) fn with_local<T>(work: impl FnOnce(&Local) -> T) -> T {
     std::thread_local! {
         static LOCAL: Owned = const { Owned(Local::new()) };
     }
-    match LOCAL.try_with(|owned| core::ptr::from_ref(&owned.0)) {
+    match LOCAL.try_with(|owned| ptr::from_ref(&owned.0)) {
         // SAFETY: the value is dropped only between calls to the allocator.
         Ok(local) => work(unsafe { &*local }),
         Err(_) => work(&Local::ended()),

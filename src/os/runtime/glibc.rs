@@ -12,7 +12,7 @@ macro_rules! optional {
         cfg_select! {
             any(
                 target_arch = "x86", target_arch = "x86_64", target_arch = "arm", target_arch = "aarch64",
-                target_arch = "riscv64", target_arch = "loongarch64", target_arch = "s390x",
+                target_arch = "riscv32", target_arch = "riscv64", target_arch = "loongarch64", target_arch = "s390x",
             ) => {{
                 unsafe extern "C" {
                     static $name: u8;

@@ -3,6 +3,10 @@
 #[cfg(target_os = "linux")]
 pub(crate) mod descriptor;
 #[cfg(target_os = "linux")]
+pub(crate) mod futex;
+#[cfg(unix)]
+mod pthread;
+#[cfg(target_os = "linux")]
 pub(crate) mod residence;
 #[cfg(target_os = "linux")]
 pub(crate) mod tasks;
@@ -12,13 +16,13 @@ mod unix;
 mod windows;
 
 #[cfg(target_os = "linux")]
-pub use unix::with_no_signals;
-#[cfg(unix)]
-pub(crate) use unix::*;
+pub use pthread::with_no_signals;
 #[cfg(windows)]
 pub(crate) use windows::*;
+#[cfg(unix)]
+pub(crate) use {pthread::*, unix::*};
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// A call that the system may refuse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,11 +91,19 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
     keeping_errno(work)
 }
 
+/// The logarithm of the page's size, or zero until it has been asked for. Relaxed: every thread would store the same value.
+static PAGE_BITS: AtomicU32 = AtomicU32::new(0);
+
 pub(crate) fn page_size() -> usize {
-    // Relaxed: every thread would store the same value.
-    static SIZE: AtomicUsize = AtomicUsize::new(0);
-    if SIZE.load(Relaxed) == 0 {
-        SIZE.store(ask_page_size(), Relaxed);
+    if PAGE_BITS.load(Relaxed) == 0 {
+        PAGE_BITS.store(ask_page_size().ilog2(), Relaxed);
     }
-    SIZE.load(Relaxed)
+    known_page_size()
+}
+
+/// As [`page_size`], for code that works on a mapping, and so comes after a call of that. It has no branch, and the
+/// compiler divides by it with a shift.
+#[inline(always)]
+pub(crate) fn known_page_size() -> usize {
+    1 << (PAGE_BITS.load(Relaxed) % usize::BITS)
 }

@@ -84,85 +84,9 @@ pub(crate) fn sleep(micros: u32) {
 /// As [`sleep`]. On Linux it uses the call that glibc's malloc waits with, and can be woken once `word` has changed.
 pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
     #[cfg(target_os = "linux")]
-    // SAFETY: a `timespec` is plain numbers, and the call only reads it and the word.
-    keeping_errno(|| unsafe {
-        let mut time = core::mem::zeroed::<libc::timespec>();
-        time.tv_nsec = (micros * 1000) as _;
-        let operation = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
-        libc::syscall(libc::SYS_futex, _word.as_ptr(), operation, _value, &raw const time);
-    });
+    super::futex::sleep_while(_word, _value, micros, super::futex::Scope::THIS_PROCESS);
     #[cfg(not(target_os = "linux"))]
     std::thread::sleep(core::time::Duration::from_micros(micros.into()));
-}
-
-pub(crate) type ThreadResult = *mut c_void;
-pub(crate) type ThreadMain = extern "system" fn(*mut c_void) -> ThreadResult;
-
-/// Runs `work` with every signal blocked, as any thread that it starts will have them.
-pub fn with_no_signals<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the calls get places for plain values, and the first fills what the second reads.
-    let before = unsafe {
-        let (mut all, mut before) = core::mem::zeroed();
-        libc::sigfillset(&raw mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &raw const all, &raw mut before);
-        before
-    };
-    let result = work();
-    // SAFETY: the call only reads the mask.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &raw const before, ptr::null_mut()) };
-    result
-}
-
-/// Starts a thread with every signal blocked, and a small stack if the C library allows that. Gives its handle.
-pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
-    const STACK: usize = 128 << 10;
-    // SAFETY: each call gets places for plain values, which the calls before it have filled. On Unix the two calling
-    // conventions are one.
-    unsafe {
-        let main = core::mem::transmute::<ThreadMain, extern "C" fn(*mut c_void) -> *mut c_void>(main);
-        let (mut small, mut thread) = core::mem::zeroed();
-        libc::pthread_attr_init(&raw mut small);
-        libc::pthread_attr_setstacksize(&raw mut small, STACK);
-        let mut create =
-            |attributes| libc::pthread_create(&raw mut thread, attributes, main, ptr::null_mut());
-        let status = with_no_signals(|| if create(&raw const small) == 0 { 0 } else { create(ptr::null()) });
-        libc::pthread_attr_destroy(&raw mut small);
-        #[allow(clippy::unnecessary_cast, reason = "the handle's type differs between systems")]
-        if status == 0 { Ok(thread as usize) } else { Err(io::Error::from_raw_os_error(status)) }
-    }
-}
-
-/// Wakes whoever sleeps on `word`, and waits for `thread` to end. It gives up after some seconds, for an `exit` in a
-/// signal handler may have a lock that the thread waits for.
-///
-/// # Safety
-/// `thread` is from [`start_thread`], and is not used afterwards.
-#[cfg(target_os = "linux")]
-pub(crate) unsafe fn wake_and_join(word: &AtomicU32, thread: usize) {
-    unsafe extern "C" {
-        fn pthread_tryjoin_np(thread: libc::pthread_t, result: *mut *mut c_void) -> c_int;
-    }
-    // SAFETY: the caller's promise, and the word is only named.
-    keeping_errno(|| unsafe {
-        libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG, 1);
-        let is_running = |_: &u32| pthread_tryjoin_np(thread as _, ptr::null_mut()) == libc::EBUSY;
-        (0..20_000).take_while(is_running).for_each(|_| sleep(200));
-    });
-}
-
-/// Whether the main thread has ended by `pthread_exit`, and every other but this one too, and one more if it
-/// `has_companion`. Linux then still lists the main thread, but no longer knows the program's file. No descriptor is
-/// opened, which the program might notice.
-pub(crate) fn is_last_thread(has_companion: bool) -> bool {
-    // SAFETY: the paths end in zero, and each call writes only to its place.
-    IS_LINUX
-        && unsafe {
-            let (mut tasks, mut path) = (core::mem::zeroed::<libc::stat>(), [0]);
-            libc::readlink(c"/proc/self/exe".as_ptr(), path.as_mut_ptr(), 1) < 0
-                && io::Error::last_os_error().raw_os_error() == Some(libc::ENOENT)
-                && libc::stat(c"/proc/self/task".as_ptr(), &raw mut tasks) == 0
-                && (2 + 2..=2 + 2 + has_companion as libc::nlink_t).contains(&tasks.st_nlink)
-        }
 }
 
 /// False for a call that comes before the C library has set itself up, or after the program has cleared it.
@@ -228,6 +152,13 @@ unsafe fn mmap(hint: usize, len: usize, flags: c_int) -> Option<usize> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | flags);
     // SAFETY: without `MAP_FIXED` the hint replaces nothing.
     attempt(Syscall::Map, || mapped(unsafe { libc::mmap(pointer(hint), len, access, flags, -1, 0) }))
+}
+
+/// Whether the system would give `len` more bytes now, in pieces of any length. No page is touched.
+#[cfg(has_sampler)]
+pub(crate) fn can_map(len: usize) -> bool {
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
+    unsafe { mmap(0, len, libc::MAP_NORESERVE).map(|start| unmap(start..start + len)).is_some() }
 }
 
 /// `len` bytes of address space at a multiple of `align`. They read as zero once [`commit`]ted.

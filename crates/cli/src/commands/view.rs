@@ -38,7 +38,12 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     let (snapshot, remarks) = snapshot::read(input)?;
     remarks.tell();
     if let Some(path) = &options.html {
-        page::player::save_snapshot(&Film::of_snapshot(name, &snapshot), &snapshot, path)?;
+        page::player::save_snapshot(
+            &Film::of_snapshot(name, &snapshot),
+            &snapshot,
+            &remarks.warnings(),
+            path,
+        )?;
     }
     draw(&snapshot, options.all, &mut BufWriter::new(out)).map(|()| ExitCode::SUCCESS)
 }

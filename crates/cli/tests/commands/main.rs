@@ -173,6 +173,26 @@ fn a_snapshot_reads_the_same_in_any_form() {
 }
 
 #[test]
+fn damage_is_told_even_beside_a_fuller_snapshot() {
+    let (heap, mut capture) = (snugalloc::StaticHeap::<1024>::new(), String::new());
+    let blocks = [(); 5].map(|()| heap.c_malloc(60).unwrap());
+    heap.write_json(&mut capture).unwrap();
+    let whole = capture.len();
+    // SAFETY: the header is in the heap, which is only looked at afterwards.
+    unsafe { std::ptr::with_exposed_provenance_mut::<u32>(blocks[2].addr().get() - 4).write(0) };
+    heap.write_json(&mut capture).unwrap();
+    let warning = format!(
+        "warning: the heap is damaged, so blocks may be missing or wrong: {}",
+        heap.check().unwrap_err()
+    );
+    let prefixed: String = capture.lines().map(|line| format!("[12:00:01] {line}\n")).collect();
+    for (text, is_damaged) in [(&capture[..whole], false), (&capture[whole..], true), (&prefixed, true)] {
+        let viewed = snug(&["view", "-"], text.as_bytes());
+        assert!(viewed.status == 0 && viewed.err.contains(&warning) == is_damaged, "{}", viewed.err);
+    }
+}
+
+#[test]
 fn a_bad_snapshot_gets_its_line_and_its_cause() {
     let cases = [
         (BARE.replace("50", "49"), "2: the block at offset 49 overlaps"),

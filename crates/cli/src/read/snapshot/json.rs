@@ -1,6 +1,6 @@
 //! One snapshot's JSON.
 
-use crate::failure::Failure;
+use crate::failure::{Failure, printable};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use snugalloc::inspect::{ResidentCell, Snapshot, SnapshotError};
@@ -19,6 +19,7 @@ struct Document<'text> {
     heap_size: Option<&'text RawValue>,
     blocks: Option<&'text RawValue>,
     is_consistent: Option<&'text RawValue>,
+    damage: Option<&'text RawValue>,
     resident: Option<&'text RawValue>,
     resident_map: Option<&'text RawValue>,
     stats: Option<&'text RawValue>,
@@ -30,6 +31,23 @@ struct Totals {
     total_bytes: usize,
     used_blocks: usize,
     free_blocks: usize,
+}
+
+/// What the writer's check of the heap found.
+#[derive(Deserialize)]
+#[serde(expecting = "a fault and its place")]
+struct Damage {
+    fault: String,
+    offset: usize,
+    address: String,
+}
+
+/// Why a snapshot may not show all of its heap.
+pub struct Caveat {
+    /// The line that shows it.
+    pub line: usize,
+    pub text: String,
+    pub is_damage: bool,
 }
 
 #[derive(Deserialize)]
@@ -137,32 +155,41 @@ impl Source<'_> {
         if heap_size as u64 > MAX_HEAP_SIZE { Err(excess()) } else { Ok(heap_size) }
     }
 
-    /// Why some blocks may be missing, if they may, and the line that shows it.
+    /// Why some blocks may be missing, if they may.
     fn caveat(
         &self,
         document: &Document<'_>,
         totals: Option<Totals>,
         listed: usize,
-    ) -> Option<(usize, String)> {
+    ) -> Result<Option<Caveat>, Failure> {
         let counted = totals.map_or(0, |totals| totals.used_blocks.saturating_add(totals.free_blocks));
-        if let Some(flag) = document.is_consistent.filter(|flag| flag.get() == "false") {
-            Some((
+        let (line, text) = if let Some(damage) = document.damage.map(RawValue::get) {
+            let Damage { fault, offset, address } = self.parse(damage, "damage")?;
+            let [fault, address] = [fault, address].map(|text| printable(&text));
+            let text = format!(
+                "the heap is damaged, so blocks may be missing or wrong: {fault} at offset {offset} (address {address})"
+            );
+            (self.line_of(damage), text)
+        } else if let Some(flag) = document.is_consistent.filter(|flag| flag.get() == "false") {
+            (
                 self.line_of(flag.get()),
                 "the heap changed while it was written, so blocks may be missing".into(),
-            ))
+            )
         } else if listed < counted {
             let cause =
                 if self.starts_late { "the capture starts within the snapshot" } else { "lines were lost" };
-            let text =
-                format!("{cause}: it has {listed} of {counted} blocks, so its figures are a lower bound");
-            Some((self.first_line, text))
+            (
+                self.first_line,
+                format!("{cause}: it has {listed} of {counted} blocks, so its figures are a lower bound"),
+            )
         } else {
-            None
-        }
+            return Ok(None);
+        };
+        Ok(Some(Caveat { line, text, is_damage: document.damage.is_some() }))
     }
 
     /// The snapshot, and any caveat.
-    pub fn snapshot(&self) -> Result<(Snapshot, Option<(usize, String)>), Failure> {
+    pub fn snapshot(&self) -> Result<(Snapshot, Option<Caveat>), Failure> {
         self.expect_shallow()?;
         let document: Document<'_> = self.parse(self.text, "bad JSON")?;
         if let Some(text) = document.version.map(RawValue::get)
@@ -191,7 +218,7 @@ impl Source<'_> {
                 .map(|it: Entry| Block::new(it.offset, it.size, it.block_header_size, it.is_free))
         };
         let blocks = entries.iter().map(block).collect::<Result<Vec<Block>, Failure>>()?;
-        let caveat = self.caveat(&document, totals, blocks.len());
+        let caveat = self.caveat(&document, totals, blocks.len())?;
         let snapshot = Snapshot::from_blocks(heap_size, &blocks).map_err(|error| {
             let about = |index: usize, cause: String| {
                 self.failure(

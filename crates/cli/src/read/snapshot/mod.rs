@@ -55,7 +55,12 @@ fn in_one_piece<'file>(name: &'file str, text: &'file str, remarks: &mut Remarks
 fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snapshot, Failure>> {
     let (mut best, mut failures) = (None::<(usize, Snapshot, _)>, Vec::new());
     for (place, source) in sources.iter().enumerate() {
-        match source.snapshot() {
+        let mut read = source.snapshot();
+        // Damage is told of whichever snapshot is drawn, for a damaged heap seldom looks the fullest.
+        if let Some(damage) = read.as_mut().ok().and_then(|(_, caveat)| caveat.take_if(|it| it.is_damage)) {
+            remarks.warn(damage.line as u32, damage.text);
+        }
+        match read {
             Ok((new, _))
                 if best.as_ref().is_some_and(|it| it.1.stats().used_bytes > new.stats().used_bytes) => {}
             Ok((new, caveat)) => best = Some((place, new, caveat)),
@@ -76,7 +81,7 @@ fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snaps
         );
         remarks.insist(sources[place].first_line as u32, text);
     }
-    caveat.inspect(|(line, text)| remarks.insist(*line as u32, text));
+    caveat.inspect(|caveat| remarks.insist(caveat.line as u32, &caveat.text));
     Some(Ok(snapshot))
 }
 

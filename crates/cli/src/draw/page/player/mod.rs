@@ -75,8 +75,14 @@ fn save(data: &Value, path: &Path) -> Result<(), Failure> {
 }
 
 /// The `snapshot` that the film is of may tell of resident memory.
-pub fn save_snapshot(film: &Film, snapshot: &Snapshot, path: &Path) -> Result<(), Failure> {
+pub fn save_snapshot(
+    film: &Film,
+    snapshot: &Snapshot,
+    warnings: &[String],
+    path: &Path,
+) -> Result<(), Failure> {
     let mut data = data(film);
+    data["caveats"] = warnings.iter().map(|text| printable(text)).collect();
     data["resident"] = file::parts_of(snapshot.stats().resident());
     let cells = snapshot.resident_cells().iter();
     data["cells"] = cells.map(|cell| [&[cell.offset], &cell.parts.parts()[..]].concat()).collect();
