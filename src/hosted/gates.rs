@@ -9,6 +9,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// They change under the lock of the list of caches, and the profile under the sampler's too. Relaxed: a block is
 /// sampled under that lock, so whatever brings a thread such a block brings it the closed gates.
+///
+/// Invariants: while a profile is running, neither gate is the allocator's id. `free` is `allocate` or [`NO_ID`].
 pub(super) struct Gates {
     allocate: AtomicUsize,
     /// It is [`NO_ID`] while a layout may mislead.
@@ -47,6 +49,7 @@ impl Gates {
 
     /// Brings them in line with the profile and the allocator's two ids.
     pub(super) fn follow(&self, id: usize, sized_id: usize) {
+        debug_assert!(self.profile() != Some(id) && (sized_id == id || sized_id == NO_ID));
         let gate = self.profile().unwrap_or(id);
         self.allocate.store(gate, Relaxed);
         self.free.store(if sized_id == NO_ID { NO_ID } else { gate }, Relaxed);

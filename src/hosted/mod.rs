@@ -3,6 +3,9 @@
 //! This file has the value itself, a few words that lead to its instance. `life` and the layers above it work on
 //! that value; those below know only the instance or its parts.
 
+#[macro_use]
+mod invariant;
+
 mod api;
 mod arena;
 mod backend;

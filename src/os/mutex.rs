@@ -48,6 +48,12 @@ impl<T> Mutex<T> {
         unsafe { &*self.value.get() }
     }
 
+    /// Whether this thread has the lock in either way, for an assertion. A loom model is not to pay for the question
+    /// with more schedules: it sees for itself when a lock is missing.
+    pub(crate) fn is_ours(&self) -> bool {
+        cfg!(all(test, loom)) || self.is_taken_by(Taker::ThisThread)
+    }
+
     /// Whether this thread [`hold`](Hold::hold)s the lock.
     pub(crate) fn is_held_here(&self) -> bool {
         self.word.is_held_here()

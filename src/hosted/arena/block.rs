@@ -45,7 +45,10 @@ pub(crate) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
     one.start.max(other.start)..one.end.min(other.end)
 }
 
-/// Three flags, the span's length and a label. A free block has no label, and a slab no length.
+/// Three flags, the span's length and a label.
+///
+/// Invariants: the length is a multiple of [`GRAIN`] below [`CHUNK`], so it shares no bit with the rest. A free block has
+/// no label, and a slab no length.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Header(u32);
 
@@ -60,11 +63,13 @@ impl Header {
     #[inline(always)]
     pub(crate) fn used(len: usize, label: Label) -> Header {
         const { assert!(CHUNK.ilog2() + Label::BITS <= u32::BITS) };
+        debug_assert!(len.is_multiple_of(GRAIN) && (GRAIN..CHUNK).contains(&len));
         Header((len + label.index() * CHUNK) as u32)
     }
 
     #[inline(always)]
     pub(crate) fn free(len: usize) -> Header {
+        debug_assert!(len.is_multiple_of(GRAIN) && len < CHUNK);
         Header(len as u32 | Self::FREE)
     }
 

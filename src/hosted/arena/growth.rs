@@ -104,6 +104,9 @@ impl Arena {
     }
 
     fn advance_by_huge_page(&mut self, start: usize, budget: &Budget) -> Option<()> {
+        debug_assert!(
+            start.is_multiple_of(HUGE_PAGE) && self.growing().is_some_and(|it| it.frontier <= start)
+        );
         let (first, last) = (start + page(), start + HUGE_PAGE - page());
         // SAFETY: the place is aligned, and in the growing chunk past its frontier. Afterwards the pages between the
         // first and the last are clean inner ones.
@@ -123,6 +126,9 @@ impl Arena {
     /// Moves the frontier of the growing chunk to `to`, the start of a later page in its room.
     fn advance(&mut self, to: usize, budget: &Budget) -> Option<()> {
         let (tail, frontier) = self.growing().map(|state| (Self::tail(state), state.frontier))?;
+        debug_assert!(
+            to.is_multiple_of(page()) && self.growing().is_some_and(|it| frontier < to && to <= it.room.end)
+        );
         if tail + LINKS > frontier && to > frontier + page() {
             // The links need a page too.
             self.advance(frontier + page(), budget)?;
@@ -148,6 +154,7 @@ impl Arena {
             }
             self.list_chunk(self.growing, TO_PURGE);
         }
+        debug_assert!(self.adds_up());
         Some(())
     }
 

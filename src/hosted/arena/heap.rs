@@ -77,8 +77,13 @@ impl Shape {
     }
 }
 
-/// Two free blocks are never neighbours, and the pages that are not taken are just their inner ones.
 /// All zeros is an empty arena.
+///
+/// Invariants, whenever its lock is open:
+/// - In each chunk, spans follow one another with no gap up to the frontier, which has the end mark.
+/// - Two free blocks are never neighbours, and each header tells truly whether the block before it is free.
+/// - The pages that are not taken are just the inner ones of the free blocks.
+/// - So `clean <= index.bytes <= extent`.
 #[repr(C)]
 pub(crate) struct Arena {
     pub(crate) ledger: Ledger,
@@ -153,6 +158,26 @@ impl Arena {
         self.extent - self.clean
     }
 
+    /// Whether the totals are in the order that the invariants give.
+    pub(super) fn adds_up(&self) -> bool {
+        self.clean <= self.index.bytes && self.index.bytes <= self.extent
+    }
+
+    /// Whether `span` lies among its chunk's blocks, and the headers at both of its ends are in pages that are taken.
+    ///
+    /// # Safety
+    /// The span starts in a chunk of this arena.
+    unsafe fn has_its_edges(&self, span: &Range<usize>) -> bool {
+        // SAFETY: the caller guarantees that the chunk is this arena's.
+        let state = unsafe { self.state(span.start) };
+        let is_border =
+            |address: usize| address.is_multiple_of(GRAIN) && state.is(address - HEADER, |word| word.taken);
+        state.room.start < span.start
+            && span.end <= state.frontier
+            && is_border(span.start)
+            && is_border(span.end)
+    }
+
     /// Takes `span` out of the free block `hole`, if the limit and the system allow, and gives it `header`. Gives
     /// addresses that read as zero.
     ///
@@ -174,6 +199,10 @@ impl Arena {
         // SAFETY: the caller's promise. The pages of the new fields are taken before those are written.
         unsafe {
             hardened::expect_untouched(self.state(span.start), hole, &span);
+            debug_assert!(hole.header().is_free() && Block::at(hole.span().end).header().is_after_free());
+            debug_assert!(
+                hole.address() <= span.start && span.start < span.end && span.end <= hole.span().end
+            );
             let pages = overlap(inner_pages(hole.span()), pages_around(&span));
             let zero = if pages.is_empty() { 0..0 } else { self.occupy(pages, budget)? };
             let whole = self.index.unfile(hole);
@@ -186,6 +215,7 @@ impl Arena {
                 self.index.file(whole.start..span.start);
             }
             Block::at(span.start).set_header(header.after_free(whole.start < span.start));
+            debug_assert!(self.has_its_edges(&span) && self.adds_up());
             Some(zero)
         }
     }
@@ -231,6 +261,9 @@ impl Arena {
         // SAFETY: the caller's promise, and the flags tell which neighbours are free.
         unsafe {
             let (block, after) = (Block::at(span.start), Block::at(span.end));
+            debug_assert!(
+                self.has_its_edges(&span) && !block.header().is_free() && !after.header().is_after_free()
+            );
             if after.header().is_free() {
                 merged.end = self.index.unfile(after).end;
                 hardened::poison_front(span.end..merged.end);
@@ -244,6 +277,7 @@ impl Arena {
                 hardened::poison_joint(span.start);
             }
             self.index.file(merged.clone());
+            debug_assert!(!Block::at(merged.end).header().is_free() && self.adds_up());
             let pages = overlap(inner_pages(merged.clone()), pages_around(&span));
             if !pages.is_empty() {
                 self.vacate(pages, budget);

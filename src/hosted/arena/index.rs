@@ -2,7 +2,7 @@
 //!
 //! So a search finds the best fit to within a thirty-second, in a bounded time. The block freed last comes first.
 
-use super::block::{Block, Field, GRAIN};
+use super::block::{Block, Field, GRAIN, Header};
 use super::hardened;
 use crate::hosted::chunks::chunk::CHUNK;
 use core::ops::Range;
@@ -20,6 +20,10 @@ pub(crate) const fn list_of(len: usize) -> usize {
 }
 
 /// All zeros is an empty index.
+///
+/// Invariants: every free block but a sliver is in the list for its length, and in no other. Links are mutual, and a
+/// head has no previous block. A bit of `filled` is set just if its list has a head, and one of `summary` just if its
+/// word is not zero.
 #[repr(C)]
 pub(crate) struct Index {
     /// The free blocks and the bytes of their spans, slivers included.
@@ -49,6 +53,7 @@ impl Index {
             if len > GRAIN {
                 let list = list_of(len % CHUNK);
                 let next = core::mem::replace(&mut self.heads[list], span.start);
+                debug_assert!(next != span.start && (next != 0) == (self.first_filled(list) == Some(list)));
                 block.set(Field::Next, next);
                 block.set(Field::Previous, 0);
                 if next == 0 {
@@ -70,11 +75,13 @@ impl Index {
     pub(super) unsafe fn unfile(&mut self, block: Block) -> Range<usize> {
         hardened::expect_sealed(block);
         let len = block.header().len();
+        debug_assert!(block.header() == Header::free(len) && len <= self.bytes);
         (self.blocks, self.bytes) = (self.blocks - 1, self.bytes - len);
         if len > GRAIN {
             let (next, previous) = (block.get(Field::Next), block.get(Field::Previous));
             // SAFETY: a link leads to a free block.
             unsafe {
+                debug_assert!((previous == 0) == (self.heads[list_of(len)] == block.address()));
                 if next != 0 {
                     relink(Block::at(next), Field::Previous, previous);
                 }

@@ -44,6 +44,9 @@ struct Shard {
 }
 
 /// All zeros is a value with no chunks and no threads.
+///
+/// Invariants: only the shards up to `last` have threads or memory, so whoever holds their locks holds all that matter.
+/// `threads` counts the caches that are enrolled in each.
 #[repr(C)]
 pub(crate) struct Arenas {
     pub(crate) chunk_map: ChunkMap,
@@ -70,6 +73,7 @@ impl Arenas {
 
     #[inline(always)]
     pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena> {
+        debug_assert!(self.in_use().contains(&shard));
         &self.shards[shard % SHARDS].arena
     }
 
@@ -93,6 +97,7 @@ impl Arenas {
     }
 
     pub(crate) fn leave(&self, shard: usize) {
+        debug_assert!(self.threads_of(shard) > 0);
         self.threads[shard % SHARDS].fetch_sub(1, Relaxed);
     }
 

@@ -38,6 +38,7 @@ impl Arena {
             let which = if has_no_block && which == Purge::Long { Purge::Unrefused } else { which };
             let (mut purged, rest) = self.state_mut(start).purge(which, from, effort, budget);
             self.clean += purged;
+            debug_assert!(self.adds_up());
             effort.count_visits(8);
             let state = self.state(start);
             if has_no_block && state.count(|word| word.idle & !word.refused) == 0 {
@@ -58,6 +59,7 @@ impl Arena {
             let (state, chunk) = (self.state(start), Chunk::around(start));
             let (extent, clean) = (state.room.start..state.frontier, state.count(|word| word.clean()));
             let span = (!extent.is_empty()).then(|| self.index.unfile(Block::at(extent.start + GRAIN)));
+            debug_assert!(span.as_ref().is_none_or(|span| span.end == extent.end));
             self.chunks.remove(ChunkState::node(chunk));
             let Some(bytes) = ChunkState::unmap(chunk, chunk_map, budget) else {
                 self.chunks.insert(ChunkState::node(chunk), (TO_PURGE, start));

@@ -3,6 +3,7 @@
 use super::Cache;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
+use crate::hosted::common::size_class::Class;
 use crate::os::memory;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
@@ -12,6 +13,9 @@ const MAX_UNUSED: usize = 8;
 const UNUSED: usize = 0;
 
 /// A cache's key is the address of its thread's `Local`, or [`UNUSED`], and then its own address.
+///
+/// Invariants: the two counts are those of the caches under each kind of key. An unused cache has no block. Of the caches
+/// for one `Local`, all but at most one were left behind by a `fork`.
 pub(crate) struct CacheList {
     caches: NodeTree<()>,
     used_count: usize,
@@ -61,6 +65,7 @@ impl CacheList {
 
     /// A cache for the `Local` at `local`, which is all zeros or was emptied.
     pub(crate) fn add(&mut self, local: usize) -> Option<&'static Cache> {
+        debug_assert!(local != UNUSED && self.find(local).is_none());
         let unused = self.keys_from(UNUSED).next().filter(|key| key.0 == UNUSED).map(|key| key.1);
         let key = (local, unused.or_else(|| Some(memory::map_metadata(size_of::<Cache>())?.start))?);
         let cache = cache_at(key);
@@ -82,6 +87,7 @@ impl CacheList {
     /// It is in use in this list, is empty, and is not used afterwards.
     pub(crate) unsafe fn remove(&mut self, address: usize) {
         let unused = (UNUSED, address);
+        debug_assert!(Class::all().all(|class| cache_at(unused).filled(class).is_empty()));
         self.used_count -= 1;
         // SAFETY: the node is in the tree. Out of it, nobody can find the cache.
         unsafe {

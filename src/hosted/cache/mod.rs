@@ -32,6 +32,14 @@ use timer::Timer;
 const SLOTS: usize = (59 << 10) / size_of::<u64>();
 
 /// Only its thread uses the cells, until its allocator is dropped. Other threads use `node` under the list's lock.
+///
+/// Invariants:
+/// - Each stack has its own slots, from its floor up through its room, among the first `carved`. One with no room lies on
+///   the shared floor.
+/// - For each stack, height <= ceiling <= room. `allowed` is the sum of the ceilings, in bytes.
+/// - A block is in one slot under a top, suits that stack's class, and counts as used in its slab or arena.
+/// - Blocks move between slots, and a floor moves, only under `lock`. Slots under a top are marked only while
+///   `was_robbed` is set.
 #[repr(C)]
 pub(crate) struct Cache {
     /// The stacks, by label. Those of no class let nothing in.

@@ -247,6 +247,7 @@ impl Cache {
                 self.set_ceiling(class, shelf.ceiling() / 2);
             }
         }
+        debug_assert!(self.adds_up());
         backend.after_giving(0);
     }
 }

@@ -61,6 +61,7 @@ impl Cache {
     /// stack has as many as `work` says, which are the lowest. The lock is held.
     #[inline(always)]
     fn rearrange(&self, class: Class, work: impl FnOnce(&[Slot]) -> usize) -> &[Slot] {
+        debug_assert!(self.lock.is_ours());
         let (floor, slots) = (self.place(class).0, self.filled(class));
         // SAFETY: this is the owner, and the lowest slots hold the blocks.
         unsafe {
@@ -91,6 +92,7 @@ impl Cache {
     #[inline]
     pub(super) fn set_ceiling(&self, class: Class, ceiling: usize) {
         let ((floor, room), allowed) = (self.place(class), self.allowed(class));
+        debug_assert!(self.stack(class).height(floor) <= ceiling && ceiling <= room.len());
         let ceiling = ceiling.min(room.len());
         let old = usize::from(self.shelf(class).ceiling.replace(ceiling as u16));
         allowed.set(allowed.get() - old * class.size() + ceiling * class.size());
@@ -120,9 +122,18 @@ impl Cache {
         true
     }
 
+    /// Whether `allowed` is what the ceilings add up to, and the stacks fit the slots that are carved.
+    pub(super) fn adds_up(&self) -> bool {
+        let bytes: usize = Class::all().map(|class| self.shelf(class).ceiling() * class.size()).sum();
+        let rooms = Class::all().map(|class| self.place(class).1.len()).filter(|&room| room > 0);
+        bytes == self.allowed[0].get() + self.allowed[1].get()
+            && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
+    }
+
     /// Gives a stack the first slots after those that are carved, if there are enough. The lock is held. `room` is no
     /// less than the ceiling, and no other stack is there.
     fn move_to_end(&self, class: Class, room: usize) -> bool {
+        debug_assert!(self.lock.is_ours() && self.shelf(class).ceiling() <= room);
         let (first, blocks) = (if room == 0 { 0 } else { self.carved.get() + 1 }, self.filled(class));
         let Some((floor, new)) = self.slots.get(first..=first + room).and_then(<[Slot]>::split_first) else {
             return false;
@@ -152,6 +163,7 @@ impl Cache {
             passed = floor_of(&class);
             self.move_to_end(class, room_for(self.shelf(class).ceiling()));
         }
+        debug_assert!(self.adds_up());
     }
 
     /// Takes the oldest `count` blocks off a stack, and gives the slots above the top that they are then in.
@@ -167,6 +179,7 @@ impl Cache {
             }
             newer.len()
         });
+        debug_assert!(blocks.iter().all(|slot| block_in(slot) == Some(slot.load(Relaxed))));
         &blocks[blocks.len().saturating_sub(count)..]
     }
 

@@ -31,7 +31,8 @@ pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
     Some(slot.load(Relaxed) & !MARK).filter(|&block| block != 0)
 }
 
-/// Once it has been given a floor, the top is always at a slot from there to the ceiling.
+/// Invariants, once it has been given a floor: that slot is [`EMPTY`], and the top is at a slot from there to the last
+/// ceiling that the owner set. No slot under the top is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Stack<'a> {
     pub(crate) top: &'a StackWord,
@@ -63,6 +64,7 @@ impl Stack<'_> {
             self.top.store(top - STEP, Release);
             fence::light();
             if slot.load(Relaxed) == block && fits(block) {
+                debug_assert!(block != 0);
                 // SAFETY: no block is at null.
                 return Some(unsafe { NonZeroUsize::new_unchecked(block) });
             }
@@ -104,6 +106,7 @@ impl Stack<'_> {
     /// This is the owner. `floor` is [`EMPTY`], that many slots after it hold its blocks, and all outlive the stack.
     #[inline(always)]
     pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
+        debug_assert!(floor.load(Relaxed) == EMPTY);
         self.top.store(address_of(floor) + height * STEP, Release);
         // As in `set_ceiling`.
         compiler_fence(SeqCst);

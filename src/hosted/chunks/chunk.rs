@@ -35,6 +35,9 @@ pub(crate) fn page() -> usize {
 }
 
 /// What is in a slab's place, in one word: a label, a shard or a class, and the line of a record.
+///
+/// Invariants: a place's tag goes from none to whole, and then to none, directly or by way of split. It changes under
+/// the arena's lock, and while it is or becomes whole, under its bin's too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Tag(u32);
 
@@ -75,6 +78,14 @@ impl Tag {
     #[inline]
     pub(crate) fn split_class(self) -> Option<Class> {
         Label::in_word(self.0 >> 8).class().filter(|_| self.label() == Label::SPLIT)
+    }
+
+    fn may_follow(self, old: Tag) -> bool {
+        match self.label() {
+            Label::NONE => old != Tag::NONE,
+            Label::SPLIT => old.label().class() == self.split_class() && old.0 >> 16 == self.0 >> 16,
+            _ => old == Tag::NONE,
+        }
     }
 
     /// The address of the slab's record.
@@ -158,6 +169,7 @@ impl Chunk {
 
     #[inline]
     pub(crate) fn set_tag(self, address: usize, tag: Tag) {
+        debug_assert!(tag.may_follow(self.tag(address)));
         self.tag_word(address).store(tag.0, Relaxed);
     }
 }

@@ -36,6 +36,9 @@ impl LeafPointer {
 }
 
 /// All zeros is an empty map. It has a cache line to itself.
+///
+/// Invariants: a chunk has an entry from before its first block is given out until just before it is unmapped. A place
+/// has one chunk at a time. Leaves are only ever added.
 #[repr(align(64))]
 pub(crate) struct ChunkMap {
     first: LeafPointer,
@@ -65,6 +68,7 @@ impl ChunkMap {
     /// Enters a chunk, unless there is no memory for the entry.
     pub(super) fn insert(&self, start: usize, len: usize, shard: usize) -> Option<()> {
         let _writer = self.writer.lock();
+        debug_assert!(start.is_multiple_of(CHUNK) && self.find(start).is_none());
         if self.entry(start).is_none() {
             let address = memory::map_metadata(size_of::<Leaf>())?.start;
             // SAFETY: the mapping is new, and zeros are a valid leaf.
@@ -83,6 +87,7 @@ impl ChunkMap {
     /// It must come before the unmapping, after which the addresses may be another block's. The system
     /// orders this store before the call that maps them again.
     pub(super) fn remove(&self, start: usize) {
+        debug_assert!(self.find(start).is_some());
         self.entry(start).inspect(|entry| entry.store(GONE, Relaxed));
     }
 

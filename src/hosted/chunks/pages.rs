@@ -9,6 +9,8 @@ use core::ops::Range;
 const BITS: usize = u64::BITS as usize;
 
 /// A bit for each of 64 pages. All zeros is 64 clean pages.
+///
+/// Invariants: no page is both taken and idle, and only idle ones are stale or refused.
 #[derive(Clone, Copy)]
 pub(crate) struct PageWord {
     pub(crate) taken: u64,
@@ -23,6 +25,10 @@ const _: () = assert!(size_of::<PageWord>() == PAGE_WORD);
 impl PageWord {
     pub(crate) fn clean(&self) -> u64 {
         !(self.taken | self.idle)
+    }
+
+    pub(crate) fn is_sound(&self) -> bool {
+        self.taken & self.idle == 0 && (self.stale | self.refused) & !self.idle == 0
     }
 }
 

@@ -70,6 +70,7 @@ impl ChunkState {
 
     /// Gives back `run`, idle pages, and tells how many bytes that was.
     fn discard(&mut self, run: Range<usize>, budget: &Budget) -> Option<usize> {
+        debug_assert!(self.are_all(&run, |word| word.idle));
         // SAFETY: idle pages are nobody's, and are committed. In a hardened build they are full of poison.
         unsafe {
             let room = Room::over(run.clone());

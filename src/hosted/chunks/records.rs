@@ -3,7 +3,8 @@
 use super::chunk::{LINE, RECORD_LINES};
 use core::ptr;
 
-/// A record's room is only ever used for records of one length. While it is unused, its first word is a link.
+/// Invariants: a record's room starts at a line below `fresh`, and is only ever used for records of one length. While it
+/// is unused, its first word is a link.
 pub(crate) struct Records {
     /// No room from this address on was ever used.
     fresh: usize,
@@ -46,6 +47,9 @@ impl Records {
     /// # Safety
     /// `record` was taken for `len` bytes, and nobody uses its first word afterwards.
     pub(crate) unsafe fn give(&mut self, record: usize, len: usize) {
+        debug_assert!(
+            record.is_multiple_of(LINE) && record < self.fresh && record != self.unused[kind_of(len)]
+        );
         let next = core::mem::replace(&mut self.unused[kind_of(len)], record);
         // SAFETY: the caller's promise.
         unsafe { *ptr::with_exposed_provenance_mut(record) = next };

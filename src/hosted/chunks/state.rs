@@ -11,6 +11,9 @@ use core::ops::Range;
 use core::ptr::{self, NonNull};
 
 /// It lies in the chunk, under the lock of the chunk's arena.
+///
+/// Invariants: the frontier is the start of a page in the room, or the room's end. Every page before the room or past
+/// the frontier is clean in the table. Every record lies before the room.
 pub(crate) struct ChunkState {
     pub(crate) chunk: Chunk,
     /// The addresses that hold no metadata. They are whole pages of the system.
@@ -39,6 +42,7 @@ impl ChunkState {
     /// Maps a chunk for the arena of `shard`, with all its pages clean. `len` is a power of two, no more than
     /// [`CHUNK`] and more than its [`front`](Self::front).
     pub(crate) fn map(len: usize, shard: usize, chunk_map: &ChunkMap) -> Option<Chunk> {
+        debug_assert!(len.is_power_of_two() && Self::front(len) < len && len <= CHUNK);
         let start = memory::reserve(len, CHUNK)?;
         memory::forbid_huge_pages(start..start + len);
         let (room, offsets) = (start + Self::front(len)..start + len, Offsets::of(len));
@@ -136,6 +140,17 @@ impl ChunkState {
         self.pages().0.get(word).is_some_and(|word| choose(word) & mask != 0)
     }
 
+    /// Whether `pages` are whole pages of the room, at least one, and all of them chosen.
+    pub(super) fn are_all(&self, pages: &Range<usize>, choose: impl Fn(&PageWord) -> u64) -> bool {
+        let is_in_room =
+            self.room.start <= pages.start && pages.start < pages.end && pages.end <= self.room.end;
+        is_in_room
+            && (pages.start | pages.end).is_multiple_of(page())
+            && masks(pages.clone()).all(|(word, mask)| {
+                self.pages().0.get(word).is_some_and(|word| word.is_sound() && choose(word) & mask == mask)
+            })
+    }
+
     /// Takes `pages`, none of which is taken, if the limit and the system allow. Tells how many bytes were clean, and
     /// gives the longest run of those.
     #[inline(always)]
@@ -145,6 +160,7 @@ impl ChunkState {
         ledger: &mut Ledger,
         budget: &Budget,
     ) -> Option<(usize, Range<usize>)> {
+        debug_assert!(self.are_all(&pages, |word| !word.taken));
         if let Some((word, mask)) = only_mask(pages.clone())
             && let Some(word) =
                 self.words().get_mut(word).filter(|word| word.idle & !word.refused & mask == mask)
@@ -189,6 +205,7 @@ impl ChunkState {
     /// Makes `pages`, none of which is idle, idle. They are the caller's to count.
     #[inline(always)]
     pub(crate) fn make_idle(&mut self, pages: Range<usize>) {
+        debug_assert!(self.are_all(&pages, |word| !word.idle));
         let mut change = |(word, mask): (usize, u64)| {
             if let Some(word) = self.words().get_mut(word) {
                 (word.taken, word.idle) = (word.taken & !mask, word.idle | mask);

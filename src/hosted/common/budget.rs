@@ -22,6 +22,8 @@ pub(crate) enum Purge {
     Utmost,
 }
 
+/// Invariants: `used` and `idle` are the sums over all arenas and mappings, but for what each [`Ledger`] has pending.
+/// Nobody takes more from a counter than they have added to it, so none wraps.
 #[repr(align(64))]
 pub(crate) struct Budget {
     used: AtomicUsize,
@@ -129,7 +131,8 @@ impl Budget {
     }
 
     pub(crate) fn refund(&self, bytes: usize) {
-        self.used.fetch_sub(bytes, Relaxed);
+        let used = self.used.fetch_sub(bytes, Relaxed);
+        debug_assert!(used >= bytes);
         self.count_exempt(|exempt| exempt.saturating_sub(bytes));
     }
 
@@ -137,7 +140,8 @@ impl Budget {
     #[inline]
     pub(crate) fn change_idle(&self, before: usize, after: usize) {
         if before != after {
-            self.idle.fetch_add(after.wrapping_sub(before), Relaxed);
+            let idle = self.idle.fetch_add(after.wrapping_sub(before), Relaxed);
+            debug_assert!(idle >= before);
         }
     }
 
@@ -145,7 +149,8 @@ impl Budget {
     #[inline]
     pub(crate) fn change_refused(&self, before: usize, after: usize) {
         if before != after {
-            self.refused.fetch_add(after.wrapping_sub(before), Relaxed);
+            let refused = self.refused.fetch_add(after.wrapping_sub(before), Relaxed);
+            debug_assert!(refused >= before);
         }
     }
 

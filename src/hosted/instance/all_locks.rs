@@ -59,6 +59,7 @@ impl AllLocks {
         if has_locked {
             instance.hold();
         }
+        debug_assert!(cfg!(loom) || instance.inner_locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
         let Backend { arenas, budget, .. } = &instance.backend;
         arenas.in_use().for_each(|shard| arenas.arena(shard).lock().ledger.settle(budget));
         AllLocks { instance, has_locked }

@@ -12,6 +12,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 /// numbers were used up. No thread's `Local` ever has it, nor zero.
 pub(crate) const NO_ID: usize = 1;
 
+/// Invariants: an instance is in the tree from before its first call until it is dismantled, and gets visitors only
+/// while it is. Ids only rise.
 pub(crate) struct Registry {
     /// By id, and then by address.
     allocators: NodeTree<()>,
@@ -38,6 +40,7 @@ impl Registry {
     /// The allocator at `address` is new, and is dismantled only by [`dismantle`].
     pub(crate) unsafe fn enter(&mut self, address: usize) -> usize {
         let id = self.new_id().unwrap_or(NO_ID);
+        debug_assert!(id == NO_ID || self.first_from((id, 0)).is_none());
         // SAFETY: the caller's promise, and the registry's lock guards the node.
         unsafe {
             Instance::at(address).id.store(id, Relaxed);

@@ -11,6 +11,8 @@ pub(super) fn max_kept(budget: &Budget) -> usize {
     (budget.peak() / 4).max(40 << 20)
 }
 
+/// Invariants: `start`, `len` and `used` are whole pages, and `used <= len`. A live block starts within what is used, and
+/// a kept mapping has no lead.
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {
     pub(crate) start: usize,
@@ -26,6 +28,12 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
+    pub(super) fn is_sound(self) -> bool {
+        (self.start | self.len | self.used).is_multiple_of(memory::page_size())
+            && (self.used.max(1)..).contains(&self.len)
+            && self.lead < self.used.max(1)
+    }
+
     pub(super) fn may_keep_idle(self, budget: &Budget) -> bool {
         KEEPS_IDLE_MAPPINGS && self.len <= max_kept(budget)
     }

@@ -23,6 +23,8 @@ const MAX_CLEARED: usize = 8 << 20;
 
 type ExtentNode = NonNull<Node<Extent>>;
 
+/// Invariants: each mapping has one node, which is in `live` if any of it is used and else in `kept`. The three counts
+/// are sums over those trees. A block that is given out with a lead has no label there: see [`stagger`].
 pub(super) struct LargeBlocks {
     /// By their blocks' addresses.
     pub(super) live: NodeTree<Extent>,
@@ -81,6 +83,7 @@ impl LargeBlocks {
             let Some(extent) = extent else {
                 return self.nodes.deallocate(node.cast(), Layout::new::<Node<Extent>>());
             };
+            debug_assert!(extent.is_sound() && self.find(extent.block().start).is_none());
             node.write(Node::new(extent));
             budget.change_idle(0, extent.len - extent.used);
             if extent.used == 0 {
@@ -188,6 +191,7 @@ impl LargeBlocks {
                 memory::forbid_huge_pages(extent.bytes());
             }
             stagger::clear(extent.start, lead);
+            debug_assert!(lead == 0 || extent.start.is_multiple_of(stagger::ALIGN));
             self.change(node, budget, &mut |_| Some(extent));
             Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
         }

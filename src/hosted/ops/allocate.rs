@@ -91,6 +91,7 @@ impl SlowCall {
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
         let exact = Order::new(self.room_for(size)?, align);
         let grant = self.take(exact, zeroed).or_else(|| self.take_at_last(exact, zeroed))?;
+        debug_assert!(grant.bytes.start.is_multiple_of(align) && grant.bytes.len() >= exact.size);
         self.note_rounding(size, exact, &grant);
         Some(Self::hand_out(grant, size, zeroed))
     }

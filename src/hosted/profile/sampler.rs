@@ -56,6 +56,8 @@ impl Journal for Sites {
 }
 
 /// One profile, from its start on.
+///
+/// Invariants: the filter admits the address of every sample, and `live` is the sum of their weights.
 pub(crate) struct Profile {
     /// A number that no other profile and no allocator has.
     pub(crate) id: usize,
@@ -118,7 +120,10 @@ impl Profile {
     pub(crate) fn remove(&mut self, address: usize) -> Option<Sample> {
         let sample = self.samples.remove(address as u64)?;
         // SAFETY: the filter outlives every profile.
-        unsafe { self.filter.remove(address) };
+        unsafe {
+            debug_assert!(self.filter.may_have(address) && sample.weight.bytes <= self.live);
+            self.filter.remove(address);
+        }
         self.sites.sheet.count_live(sample.site, sample.weight, true);
         self.live -= sample.weight.bytes;
         Some(sample)

@@ -25,6 +25,8 @@ const TRICKLE: usize = 256;
 /// An arena whose holes have this many bytes, and a sixteenth of all it holds, fills them before it grows for a slab.
 const MANY_HOLES: usize = 128 << 10;
 
+/// Invariants, whenever its lock is open: the ring has just those of the bin's whole slabs that have both a free block
+/// and one that is not, and the bin's `free` is the sum of their free blocks.
 pub(crate) struct Ring {
     /// The slab to take from next. One that gains a free block goes last, and gathers more on its way.
     pub(crate) head: Option<Slab>,
@@ -47,6 +49,12 @@ pub(crate) struct Bin {
 }
 
 impl Bin {
+    /// Whether the count of free blocks could be that of `ring`, whose lock this thread has.
+    pub(super) fn agrees_with(&self, ring: &Ring, cut: Cut) -> bool {
+        let free = self.free.load(Relaxed);
+        self.ring.is_ours() && (free == 0) == ring.head.is_none() && free <= ring.slabs * cut.blocks()
+    }
+
     /// Fills `slots` from the end, and gives the slots left over.
     #[inline]
     fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
@@ -62,6 +70,7 @@ impl Bin {
         }
         let free = self.free.load(Relaxed) - (slots.len() - left);
         self.free.store(free, Relaxed);
+        debug_assert!(self.agrees_with(ring, cut));
         ring.fewest = ring.fewest.min(free);
         left
     }
@@ -194,6 +203,7 @@ impl Bins {
                 }
                 // SAFETY: the tag leads to a slab of the bin whose lock is held.
                 let slab = unsafe { Slab::of(Chunk::around(address), own) };
+                debug_assert!(slab.is_whole());
                 if slab.free_count() == 0 {
                     slab.link(&mut ring.head);
                 }
@@ -207,6 +217,7 @@ impl Bins {
                 }
             }
             bin.free.store(free, Relaxed);
+            debug_assert!(bin.agrees_with(&ring, cut));
         }
         (others, changes)
     }

@@ -17,6 +17,9 @@ use core::sync::atomic::Ordering::Relaxed;
 const BITS: usize = usize::BITS as usize;
 
 /// The bitmap follows it, with a bit set for each free block.
+///
+/// Invariants: `free` is the number of bits that are set, and no bit past the last block is. The tag at the slab's place
+/// leads to this record. While the slab is in a ring, its links are mutual.
 #[repr(C, align(8))]
 struct Record {
     /// The neighbours in a ring of slabs that have free blocks.
@@ -126,6 +129,7 @@ impl Slab {
         unsafe {
             let chunk = Chunk::around(start);
             let tag = Tag::whole(class, shard, arena.state_mut(start).records.take(cut.record_len()));
+            debug_assert!(start.is_multiple_of(SLAB) && arena.state(start).has_record_at(tag.record(chunk)));
             let (slab, offset) = (Slab::of(chunk, tag), (start % CHUNK) as u32);
             slab.0.write(Record { next: slab, previous: slab, offset, free: cut.blocks.into() });
             for word in 0..cut.words() {
@@ -142,6 +146,9 @@ impl Slab {
     /// # Safety
     /// The slab is the arena's, is in no ring and has no live block. The handle is not used afterwards.
     pub(super) unsafe fn dissolve(self, arena: &mut Arena, cut: Cut) {
+        debug_assert!(
+            self.is_tagged() && self.is_sound(cut, self.start()) && self.free_count() == cut.blocks()
+        );
         self.chunk().set_tag(self.start(), Tag::NONE);
         // SAFETY: the caller's promise.
         unsafe { arena.state_mut(self.address()).records.give(self.address(), cut.record_len()) };
@@ -208,6 +215,7 @@ impl Slab {
     #[inline]
     pub(super) fn unlink(self, head: &mut Option<Slab>) {
         let (next, previous) = (self.next(), self.previous());
+        debug_assert!(head.is_some() && next.previous() == self && previous.next() == self);
         next.with(|it| it.previous = previous);
         previous.with(|it| it.next = next);
         if *head == Some(self) {
@@ -218,6 +226,7 @@ impl Slab {
     /// Fills `slots` from the end, lowest address last, as far as the free blocks go. Gives the slots left over.
     #[inline]
     pub(super) fn take(self, cut: Cut, slots: &[Slot]) -> usize {
+        debug_assert!(self.is_whole() && self.is_sound(cut, self.start()));
         let count = self.free_count().min(slots.len());
         let (size, left) = (cut.size(), slots.len() - count);
         let (mut word, mut base) = (0, self.start());
@@ -244,6 +253,7 @@ impl Slab {
     #[inline(always)]
     pub(super) fn give(self, cut: Cut, first: usize, addresses: impl Iterator<Item = usize>) -> usize {
         let (start, len) = (first & !(SLAB - 1), cut.blocks() * cut.size());
+        debug_assert!(self.start() == start && self.is_tagged());
         let offsets = addresses.map(|address| address.wrapping_sub(start));
         let given = offsets.take_while(|&offset| offset < len).fold(0, |given, offset| {
             let block = cut.number_at(offset);
@@ -282,6 +292,16 @@ impl Slab {
             (bits != 0).then(|| word * BITS + bits.trailing_zeros() as usize)
         });
         found.filter(|&block| block < cut.blocks())
+    }
+
+    /// Whether the tag at the slab's place leads to this record.
+    fn is_tagged(self) -> bool {
+        self.chunk().tag(self.start()).record(self.chunk()) == self.address()
+    }
+
+    /// Whether it has neither been split nor dissolved.
+    pub(super) fn is_whole(self) -> bool {
+        self.is_tagged() && self.chunk().tag(self.start()).label().class().is_some()
     }
 
     /// Whether the record agrees with the bitmap, and is that of a slab at `start`.

@@ -62,6 +62,7 @@ pub(super) fn gaps(slab: Slab, cut: Cut) -> impl Iterator<Item = Range<usize>> {
 pub(super) unsafe fn split(slab: Slab, class: Class, arena: &mut Arena, budget: &Budget) {
     let (cut, start) = (Cut::of(class), slab.start());
     let survivors = cut.blocks() - slab.free_count();
+    debug_assert!(slab.is_whole() && slab.is_sound(cut, start) && survivors > 0);
     arena.used.add(survivors, survivors * cut.size());
     arena.census.count_survivors(class, survivors as i32);
     slab.chunk().set_tag(start, Tag::split(class, slab.address()));
@@ -72,6 +73,9 @@ pub(super) unsafe fn split(slab: Slab, class: Class, arena: &mut Arena, budget: 
 }
 
 /// A live block of a split slab.
+///
+/// Invariants: a split slab is in no ring, and belongs to its arena's lock. No survivor has a byte in a free block or in
+/// a header.
 #[derive(Clone, Copy)]
 pub(crate) struct Survivor {
     slab: Slab,
@@ -111,6 +115,7 @@ impl Survivor {
             (before.filter(|&end| end >= own.start), after.filter(|&start| start <= own.end));
         let freed = before.unwrap_or(own.start)..after.unwrap_or(own.end);
         let address = slab.block(cut, number).start;
+        debug_assert!(!slab.is_whole() && own.start <= freed.start && freed.end <= own.end);
         slab.give(cut, address, iter::once(address));
         arena.used.remove(cut.size());
         arena.census.count_survivors(self.class, -1);

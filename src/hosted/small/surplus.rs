@@ -60,6 +60,7 @@ impl Bin {
         slab.unlink(&mut ring.head);
         ring.slabs -= 1;
         self.free.store(self.free.load(Relaxed) - free, Relaxed);
+        debug_assert!(self.agrees_with(ring, cut));
         ring.reviewed = ring.reviewed.saturating_sub(free);
         // SAFETY: a slab in a ring is whole and has a live block, and the bin's lock is held.
         unsafe { split(slab, class, &mut source.arenas.arena(slab.chunk().shard()).lock(), source.budget) };

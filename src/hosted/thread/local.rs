@@ -35,6 +35,9 @@ impl Entry {
 }
 
 /// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
+///
+/// Invariants: an entry has a cache just if it has an owner, and no two have the same owner. A pinned cache is one of
+/// theirs. Each cache is in its allocator's list under this value's address.
 #[repr(C)]
 pub struct Local {
     /// The C library's cache, once it has pinned it. It has one allocator, which is never dropped.
@@ -113,6 +116,7 @@ impl Local {
 
     /// Puts `entry` first, and moves the others up to its old place, or off the end.
     fn remember(&self, entry: Entry) {
+        debug_assert!(entry.owner > NO_ID && entry.cache.is_some());
         let mut moving = entry;
         for place in &self.recent {
             moving = place.replace(moving);
