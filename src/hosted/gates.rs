@@ -5,27 +5,25 @@
 //! cache by way of the sampler's tests.
 
 use super::instance::registry::NO_ID;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use super::sized_id::SizedId;
+use crate::support::sync::SyncWord;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// They change under the lock of the list of caches, and the profile under the sampler's too. Relaxed: a block is
 /// sampled under that lock, so whatever brings a thread such a block brings it the closed gates.
 ///
-/// Invariants: while a profile is running, neither gate is the allocator's id. `free` is `allocate` or [`NO_ID`].
+/// Invariants: while a profile is running, neither gate is the allocator's id. `free` is `allocate`, or leads to no
+/// cache.
 pub(super) struct Gates {
-    allocate: AtomicUsize,
-    /// It is [`NO_ID`] while a layout may mislead.
-    free: AtomicUsize,
+    allocate: SyncWord,
+    free: SizedId,
     /// The id of the running profile, or zero.
-    profile: AtomicUsize,
+    profile: SyncWord,
 }
 
 impl Gates {
     pub(super) const fn new() -> Self {
-        Gates {
-            allocate: AtomicUsize::new(NO_ID),
-            free: AtomicUsize::new(NO_ID),
-            profile: AtomicUsize::new(0),
-        }
+        Gates { allocate: SyncWord::new(NO_ID), free: SizedId::new(), profile: SyncWord::new(0) }
     }
 
     #[inline(always)]
@@ -35,7 +33,7 @@ impl Gates {
 
     #[inline(always)]
     pub(super) fn free(&self) -> usize {
-        self.free.load(Relaxed)
+        self.free.get()
     }
 
     #[inline(always)]
@@ -49,14 +47,14 @@ impl Gates {
 
     /// Brings them in line with the profile and the allocator's two ids.
     pub(super) fn follow(&self, id: usize, sized_id: usize) {
-        debug_assert!(self.profile() != Some(id) && (sized_id == id || sized_id == NO_ID));
+        debug_assert!(self.profile() != Some(id));
         let gate = self.profile().unwrap_or(id);
         self.allocate.store(gate, Relaxed);
-        self.free.store(if sized_id == NO_ID { NO_ID } else { gate }, Relaxed);
+        self.free.set(if sized_id == id { gate } else { NO_ID });
     }
 
     /// Unlike the others, it needs no lock.
-    pub(super) fn distrust_layouts(&self) {
-        self.free.store(NO_ID, Relaxed);
+    pub(super) fn distrust_layouts_for_good(&self) {
+        self.free.distrust_for_good();
     }
 }

@@ -23,6 +23,7 @@ pub(crate) mod profile;
 #[cfg(has_sampler)]
 pub(crate) mod profiling;
 mod report;
+mod sized_id;
 mod small;
 #[cfg(test)]
 mod tests;
@@ -37,6 +38,7 @@ pub use thread::local::Local;
 use crate::support::sync::SyncWord;
 use core::sync::atomic::AtomicUsize;
 use instance::registry::NO_ID;
+use sized_id::SizedId;
 
 /// The allocator for a whole process: it grows as needed, caches blocks for each thread, and gives idle
 /// memory back to the system. It starts no thread unless asked, and takes no block from the system's malloc.
@@ -54,11 +56,10 @@ use instance::registry::NO_ID;
 /// }
 /// ```
 pub struct SnugAlloc {
-    /// The id by which a thread knows its cache. It and the next are relaxed: a thread that has a cache with that
-    /// id has acquired the allocator before.
+    /// The id by which a thread knows its cache. Relaxed: a thread that has a cache with that id has acquired the
+    /// allocator before.
     id: AtomicUsize,
-    /// The same for a free that goes by the block's layout, or [`NO_ID`] while a layout may mislead.
-    sized_id: AtomicUsize,
+    sized_id: SizedId,
     shortcut: thread::Shortcut,
     /// The address of the [`Instance`](instance::Instance), or zero.
     instance: SyncWord,
@@ -90,7 +91,7 @@ impl SnugAlloc {
     pub const fn with_limit(bytes: usize) -> Self {
         SnugAlloc {
             id: AtomicUsize::new(NO_ID),
-            sized_id: AtomicUsize::new(NO_ID),
+            sized_id: SizedId::new(),
             shortcut: thread::Shortcut::new(),
             instance: SyncWord::new(0),
             limit: bytes,

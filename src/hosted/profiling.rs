@@ -27,13 +27,10 @@ impl AllLocks {
 }
 
 impl SnugAlloc {
-    /// Every lock is held.
-    fn set_profile(&self, locks: &AllLocks, id: Option<usize>) {
+    /// Every lock is held, or this is the child of a `fork`, which has one thread.
+    pub(crate) fn set_profile(&self, id: Option<usize>) {
         self.gates.set_profile(id);
-        self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
-        if locks.instance.has_strays.load(Relaxed) {
-            self.gates.distrust_layouts();
-        }
+        self.gates.follow(self.id.load(Relaxed), self.sized_id.get());
     }
 
     pub(crate) fn start_sampling(&self, plan: Plan) -> Result<(), Refusal> {
@@ -45,7 +42,7 @@ impl SnugAlloc {
             return Err(Refusal::IsRunning);
         }
         sampler.start(id, plan).ok_or(Refusal::NoMemory)?;
-        self.set_profile(&locks, Some(id));
+        self.set_profile(Some(id));
         Ok(())
     }
 
@@ -53,14 +50,8 @@ impl SnugAlloc {
         if let Some(locks) = self.lock_all() {
             locks.measure_profile();
             locks.instance.sampler.lock().stop();
-            self.set_profile(&locks, None);
+            self.set_profile(None);
         }
-    }
-
-    /// For the child of a `fork`, which has one thread: calls no longer pass the sampler.
-    pub(crate) fn abandon_sampling(&self) {
-        self.gates.set_profile(None);
-        self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
     }
 
     /// The sheet of the running profile or of the last, if there has been one.

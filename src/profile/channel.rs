@@ -162,7 +162,7 @@ impl Channel {
 
     /// For the child of a `fork`, which takes no profile.
     pub fn leave(allocator: &SnugAlloc) {
-        allocator.abandon_sampling();
+        allocator.set_profile(None);
     }
 
     /// Has `report` answer each request, until the program has no thread left.

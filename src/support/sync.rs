@@ -5,7 +5,7 @@ pub(crate) mod model;
 #[cfg(all(test, loom))]
 pub(crate) use model::{StackWord, SyncWord, Watch};
 
-/// An atomic through which other memory is published. Mere counters use `core`'s atomics.
+/// An atomic through which other memory is published, or that steers other threads' calls. Mere counters use `core`'s.
 #[cfg(has_os)]
 #[cfg(not(all(test, loom)))]
 pub(crate) type SyncWord = core::sync::atomic::AtomicUsize;

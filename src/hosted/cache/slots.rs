@@ -183,6 +183,13 @@ impl Cache {
         &blocks[blocks.len().saturating_sub(count)..]
     }
 
+    /// Has loom see the top and the slots of one stack, which is not to move afterwards.
+    #[cfg(all(test, loom))]
+    pub(crate) fn show_to_loom(&self, class: Class) {
+        let (floor, room) = self.place(class);
+        [self.stack(class).top, floor].into_iter().chain(room).for_each(Slot::show_to_loom);
+    }
+
     /// Puts the stacks of a cache that is all zeros on the shared floor.
     pub(super) fn lay_floor(&self) {
         self.slots[0].store(EMPTY, Relaxed);

@@ -11,6 +11,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 /// The id of an allocator whose threads get no caches: one that has not been used, or that came after all other
 /// numbers were used up. No thread's `Local` ever has it, nor zero.
 pub(crate) const NO_ID: usize = 1;
+/// Another number that leads to no cache.
+pub(crate) const NEVER_ID: usize = 3;
 
 /// Invariants: an instance is in the tree from before its first call until it is dismantled, and gets visitors only
 /// while it is. Ids only rise.
@@ -21,7 +23,7 @@ pub(crate) struct Registry {
 }
 
 pub(crate) static REGISTRY: Mutex<Registry> =
-    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: NO_ID });
+    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: NEVER_ID });
 
 fn node_of(instance: &Instance) -> NonNull<Node<()>> {
     NonNull::from(&instance.node).cast()

@@ -61,7 +61,7 @@ impl SnugAlloc {
             // SAFETY: the allocator is new, and it is dismantled through the registry.
             let id = unsafe { registry.enter(address) };
             self.id.store(id, Relaxed);
-            self.sized_id.store(id, Relaxed);
+            self.sized_id.set(id);
             #[cfg(has_sampler)]
             self.gates.follow(id, id);
             // Release: see `address`.

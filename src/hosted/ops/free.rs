@@ -75,7 +75,7 @@ impl SnugAlloc {
     /// `address` is a live block, which nobody uses afterwards. `class` is its own or its layout's.
     #[inline(always)]
     pub(super) unsafe fn release(&self, local: &Local, address: usize, class: Class) {
-        let cache = local.cache_of(self.sized_id.load(Relaxed));
+        let cache = local.cache_of(self.sized_id.get());
         // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
         unsafe {
             if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), address)) {
@@ -91,7 +91,7 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
-        let dry = local.cache_of(self.sized_id.load(Relaxed)).filter(|cache| !cache.timer.has_fuel());
+        let dry = local.cache_of(self.sized_id.get()).filter(|cache| !cache.timer.has_fuel());
         // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
         unsafe {
             let keep = |(cache, instance): (&Cache, &Instance)| {

@@ -47,7 +47,7 @@ impl SnugAlloc {
     /// `block` is a live block that has this `layout`, and nobody uses it afterwards.
     #[inline(always)]
     pub(in crate::hosted) unsafe fn deallocate(&self, block: *mut u8, layout: Layout) {
-        let id = || cfg_select! { has_sampler => self.gates.free(), _ => self.sized_id.load(Relaxed) };
+        let id = || cfg_select! { has_sampler => self.gates.free(), _ => self.sized_id.get() };
         // SAFETY: the caller gives the block up, and each `Local` is this thread's. That id leads to a cache only while
         // every block suits the class of its layout.
         unsafe {

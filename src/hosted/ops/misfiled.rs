@@ -10,10 +10,9 @@ use crate::hosted::instance::registry::NO_ID;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl SnugAlloc {
-    /// Relaxed: whatever brings a thread a misfiled block brings it the store that was made for it, and that is
-    /// undone only after the block is freed.
+    /// It is true for whoever has a misfiled block, until that is freed.
     pub(in crate::hosted) fn may_have_misfiled(&self) -> bool {
-        self.sized_id.load(Relaxed) != self.id.load(Relaxed)
+        self.sized_id.get() != self.id.load(Relaxed)
     }
 
     /// Notes whether a block was misfiled, and whether it is now.
@@ -21,10 +20,9 @@ impl SnugAlloc {
         if was != is {
             let caches = &mut call.instance.caches.lock().list;
             caches.misfiled = if is { caches.misfiled + 1 } else { caches.misfiled.saturating_sub(1) };
-            let may_trust_layouts = caches.misfiled == 0 && !call.instance.has_strays.load(Relaxed);
-            self.sized_id.store(if may_trust_layouts { self.id.load(Relaxed) } else { NO_ID }, Relaxed);
+            self.sized_id.set(if caches.misfiled == 0 { self.id.load(Relaxed) } else { NO_ID });
             #[cfg(has_sampler)]
-            self.gates.follow(self.id.load(Relaxed), self.sized_id.load(Relaxed));
+            self.gates.follow(self.id.load(Relaxed), self.sized_id.get());
         }
     }
 }

@@ -20,7 +20,6 @@ use crate::hosted::common::size_class::{Class, MAX_CACHED};
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 use core::ptr;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// The most bytes that are copied in less time than an arena takes to resize a block.
 const CHEAP_COPY: usize = 2048;
@@ -108,7 +107,7 @@ impl SnugAlloc {
     ) -> *mut u8 {
         // SAFETY: the caller's promise. With a cache no block is misfiled, so one of a medium class has a header.
         unsafe {
-            if let Some(from) = from.filter(|_| local.cache_of(self.sized_id.load(Relaxed)).is_some()) {
+            if let Some(from) = from.filter(|_| local.cache_of(self.sized_id.get()).is_some()) {
                 let usable = Usable(Block::at(address).capacity());
                 let (held, is_small) = (old.unwrap_or(usable.0), Class::is_small_for(size, align));
                 if !is_small && usable.fit_snugly(held, size) {

@@ -5,7 +5,6 @@
 use crate::hosted::SnugAlloc;
 use crate::hosted::common::grant::Order;
 use crate::hosted::instance::Instance;
-use crate::hosted::instance::registry::NO_ID;
 use crate::os::{Hold, Taker, memory};
 use core::alloc::{GlobalAlloc, Layout};
 use core::sync::atomic::Ordering::Relaxed;
@@ -22,9 +21,9 @@ impl SnugAlloc {
             Some(instance) => instance.has_strays.store(true, Relaxed),
             None => self.is_closed().then_some(())?,
         }
-        self.sized_id.store(NO_ID, Relaxed);
+        self.sized_id.distrust_for_good();
         #[cfg(has_sampler)]
-        self.gates.distrust_layouts();
+        self.gates.distrust_layouts_for_good();
         from_system(size, align, self.is_closed())
     }
 }

@@ -80,6 +80,11 @@ impl Profile {
         self.odds.distance()
     }
 
+    #[cfg(all(test, loom))]
+    pub(crate) fn sample_count(&self) -> usize {
+        self.samples.iter().count()
+    }
+
     /// Whether it is another process's.
     #[inline]
     pub(crate) fn is_inherited(&self) -> bool {

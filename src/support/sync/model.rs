@@ -3,7 +3,7 @@
 //! Loom's own types cannot be made in a `const fn` or from zeroed pages. These can: each borrows one of
 //! loom's, by its address, from a pool that is made before the model's threads start.
 
-use core::cell::{Cell, RefCell};
+use core::cell::RefCell;
 use core::ptr;
 use core::sync::atomic::Ordering;
 use loom::cell::UnsafeCell;
@@ -15,8 +15,8 @@ use std::vec::Vec;
 type Pool<T> = RefCell<Vec<(usize, Rc<T>)>>;
 
 std::thread_local! {
-    /// Whether this model is one of a cache's stack.
-    pub(crate) static SEES_STACKS: Cell<bool> = const { Cell::new(false) };
+    /// The addresses of the stack words that loom sees in this run of the model.
+    static SHOWN: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
     static WORDS: Pool<AtomicUsize> = const { RefCell::new(Vec::new()) };
     static CELLS: Pool<UnsafeCell<()>> = const { RefCell::new(Vec::new()) };
 }
@@ -29,17 +29,18 @@ fn borrow<T>(pool: &Pool<T>, address: usize) -> Rc<T> {
     Rc::clone(&entry.1)
 }
 
-/// Runs `model` under every schedule with up to three preemptions.
-pub(crate) fn explore(model: impl Fn() + Send + Sync + 'static) {
+/// Runs `model` under every schedule with up to that many `preemptions`.
+pub(crate) fn explore(preemptions: usize, model: impl Fn() + Send + Sync + 'static) {
     const POOL: usize = 256;
     // The models share the crate's statics, but not the stand-ins for their locks.
     static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
     let _turn = TURN.lock();
     let mut builder = loom::model::Builder::new();
-    (builder.preemption_bound, builder.max_branches) = (Some(3), 100_000);
+    (builder.preemption_bound, builder.max_branches) = (Some(preemptions), 100_000);
     builder.check(move || {
         WORDS.set((0..POOL).map(|_| (0, Rc::new(AtomicUsize::new(0)))).collect());
         CELLS.set((0..POOL).map(|_| (0, Rc::new(UnsafeCell::new(())))).collect());
+        SHOWN.take();
         model();
     });
 }
@@ -64,6 +65,10 @@ impl SyncWord {
         self.atomic().store(value ^ self.0, order);
     }
 
+    pub(crate) fn swap(&self, value: usize, order: Ordering) -> usize {
+        self.atomic().swap(value ^ self.0, order) ^ self.0
+    }
+
     /// It and `fetch_sub` are for a word whose first value is zero.
     pub(crate) fn fetch_add(&self, value: usize, order: Ordering) -> usize {
         self.atomic().fetch_add(value, order)
@@ -85,14 +90,14 @@ impl SyncWord {
     }
 }
 
-/// A plain atomic, unless the model [sees stacks](SEES_STACKS). Then it is loom's, and starts as zero.
+/// A plain atomic, until it is [shown](Self::show_to_loom).
 #[repr(transparent)]
 pub(crate) struct StackWord(core::sync::atomic::AtomicUsize);
 
 macro_rules! stack_word_methods {
     ($($name:ident($($argument:ident: $kind:ty),*) -> $result:ty;)*) => {$(
         pub(crate) fn $name(&self, $($argument: $kind),*) -> $result {
-            if SEES_STACKS.get() {
+            if SHOWN.with_borrow(|shown| shown.contains(&ptr::from_ref(self).addr())) {
                 return WORDS.with(|pool| borrow(pool, ptr::from_ref(self).addr())).$name($($argument),*);
             }
             self.0.$name($($argument),*)
@@ -103,6 +108,13 @@ macro_rules! stack_word_methods {
 impl StackWord {
     pub(crate) const fn new(value: usize) -> Self {
         StackWord(core::sync::atomic::AtomicUsize::new(value))
+    }
+
+    /// Makes it one of loom's atomics. No other thread of the model may have started.
+    pub(crate) fn show_to_loom(&self) {
+        let value = self.load(Ordering::Relaxed);
+        SHOWN.with_borrow_mut(|shown| shown.push(ptr::from_ref(self).addr()));
+        self.store(value, Ordering::Relaxed);
     }
 
     /// Loom lets a plain store come between what another thread's read-modify-write reads and what it writes, which the
@@ -121,7 +133,7 @@ impl StackWord {
 
 /// What each of the pair of fences amounts to.
 pub(crate) fn stack_fence() {
-    if SEES_STACKS.get() {
+    if SHOWN.with_borrow(|shown| !shown.is_empty()) {
         loom::sync::atomic::fence(Ordering::SeqCst);
     }
 }
