@@ -266,6 +266,33 @@ fn while_allocators_are_first_used_and_dropped_and_threads_end() {
 }
 
 #[test]
+#[cfg(target_env = "gnu")]
+#[cfg_attr(emulated, ignore = "the emulator's own locks do not survive a fork")]
+fn a_new_thread_in_the_place_of_one_that_was_left_behind_has_a_cache_of_its_own() {
+    thread_local!(static PLACE: u8 = const { 0 });
+    alone(|| {
+        let (heap, (parked, place), (wake, sleep)) =
+            (&SnugAlloc::new(), std::sync::mpsc::channel(), std::sync::mpsc::channel::<()>());
+        let fill = || {
+            (0..40).for_each(|size| cycle(heap, 8 + size * 100));
+            PLACE.with(|place| std::ptr::from_ref(place).addr())
+        };
+        thread::scope(|scope| {
+            scope.spawn(move || (parked.send(fill()), sleep.recv()));
+            let place = place.recv().unwrap();
+            // glibc gives the child's first new thread the stack and the storage of the one that is gone.
+            let is_sound = holds_in_child(|| {
+                let is_in_its_place = thread::scope(|scope| scope.spawn(fill).join().unwrap()) == place;
+                heap.trim();
+                is_in_its_place && heap.check().is_ok() && heap.held_bytes() == 0
+            });
+            drop(wake);
+            assert!(is_sound);
+        });
+    });
+}
+
+#[test]
 #[cfg_attr(emulated, ignore = "the emulator's own locks do not survive a fork")]
 fn through_a_recorder_whatever_its_sink_waits_for() {
     static LINES: Mutex<usize> = Mutex::new(0);
