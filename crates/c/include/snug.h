@@ -2,7 +2,8 @@
  *
  * The library replaces malloc, free, calloc, realloc, reallocarray, posix_memalign, aligned_alloc,
  * memalign, valloc, pvalloc, malloc_usable_size, malloc_trim, mallinfo, mallinfo2, mallopt, malloc_stats
- * and malloc_info, which <stdlib.h> and <malloc.h> declare, and C++'s new and delete.
+ * and malloc_info, which <stdlib.h> and <malloc.h> declare, and C++'s new and delete; also cfree, and
+ * jemalloc's mallocx, rallocx, xallocx, sallocx, nallocx, dallocx and sdallocx.
  * This header adds C23's sized frees, and a fixed heap over a buffer of the caller's. */
 #ifndef SNUG_H
 #define SNUG_H
