@@ -1,6 +1,7 @@
 //! The public methods of `SnugAlloc`, and `GlobalAlloc`.
 
 use super::SnugAlloc;
+use super::instance::all_locks::AllLocks;
 use super::life::purger;
 use super::life::setup::link_hooks;
 use super::report::stats::Usage;
@@ -46,7 +47,9 @@ impl SnugAlloc {
     /// only if a freed mapping is kept.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.lock_all().map(|locks| locks.with_resident(locks.stats())).unwrap_or_default()
+        let of =
+            |locks: AllLocks| locks.stats_if_lost().unwrap_or_else(|| locks.with_resident(locks.stats()));
+        self.lock_all().map(of).unwrap_or_default()
     }
 
     /// The bytes of the pages that may be resident: in use, or idle and not yet given back. This is what

@@ -2,12 +2,13 @@
 
 use super::SnugAlloc;
 use super::common::exemption::threads::exempting_this;
+use super::instance::Instance;
 use super::instance::all_locks::AllLocks;
 use super::instance::registry::{self, REGISTRY};
 use super::profile::sampler::Plan;
 use super::thread::local::Local;
 use super::thread::with_local;
-use crate::os::{MapError, MappedVec};
+use crate::os::{Hold, MapError, MappedVec, Taker};
 use core::sync::atomic::Ordering::Relaxed;
 
 pub(crate) enum Refusal {
@@ -86,10 +87,22 @@ impl Local {
     }
 }
 
+/// Makes every limit whole again. A handler of `exit` may have interrupted a call, whose locks are not waited for.
+fn end_exemptions() {
+    let end = |instance: &Instance| {
+        instance.backend.budget.end_exemption();
+        if !instance.is_taken_by(Taker::ThisThread) {
+            instance.backend.shed_excess();
+        }
+    };
+    if !REGISTRY.is_taken_by(Taker::ThisThread) {
+        with_local(|local| local.slow_call(|_| registry::visit(0..=usize::MAX, &end)));
+    }
+}
+
 /// Runs `work`, which writes a profile and must not switch stacks. The blocks that it allocates are not sampled, and do
 /// not count against a limit unless they outlive it.
 pub(crate) fn unsampled_and_unlimited<T>(work: impl FnOnce() -> T) -> T {
-    let end = || registry::visit(0..=usize::MAX, &|instance| instance.backend.end_exemption());
     // With no cache, this thread itself gives back each page that it has taken, and so the exempt bytes stay right.
-    with_local(|local| local.without_caches(|| exempting_this(|| local.unsampled(work), end)))
+    with_local(|local| local.without_caches(|| exempting_this(|| local.unsampled(work), end_exemptions)))
 }

@@ -65,10 +65,18 @@ pub(crate) unsafe fn value_if_key_is(distance: isize, key: usize) -> Option<usiz
     }
     #[cfg(target_arch = "aarch64")]
     {
-        let words =
-            core::ptr::with_exposed_provenance::<[usize; 2]>(thread_pointer().wrapping_add_signed(distance));
-        // SAFETY: the caller guarantees that the words are there, in storage that the C library made.
-        let [found, value] = (distance != 0).then(|| unsafe { *words })?;
+        let (found, value): (usize, usize);
+        let words = (distance != 0).then(|| thread_pointer().wrapping_add_signed(distance))?;
+        // SAFETY: the caller guarantees that the words are there.
+        unsafe {
+            core::arch::asm!(
+                "ldp {found}, {value}, [{words}]",
+                words = in(reg) words,
+                found = lateout(reg) found,
+                value = lateout(reg) value,
+                options(readonly, nostack, preserves_flags),
+            );
+        }
         (found == key).then_some(value)
     }
 }

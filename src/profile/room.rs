@@ -3,15 +3,25 @@
 
 use crate::os::memory;
 
-/// The bytes that the steps so far may need, by generous estimates. Each step holds its memory to the end, and some take
-/// theirs late, so the room is always asked for the sum.
+/// The most that is asked for ahead of need, so that small steps seldom make a system call.
+const AHEAD: usize = 256 << 10;
+
+/// Each step holds its memory to the end, and some take theirs late, so the room is always asked for the sum.
 #[derive(Default)]
-pub(super) struct Room(usize);
+pub(super) struct Room {
+    /// The bytes that the steps so far may need, by generous estimates.
+    needed: usize,
+    /// The most that the system has had.
+    found: usize,
+}
 
 impl Room {
     /// Counts a step that may need `bytes`, if the system has them, and tells whether it has.
     pub(super) fn admits(&mut self, bytes: usize) -> bool {
-        let sum = self.0.saturating_add(bytes);
-        memory::can_map(sum).then(|| self.0 = sum).is_some()
+        let sum = self.needed.saturating_add(bytes);
+        if sum > self.found && memory::can_map(sum.saturating_add(AHEAD)) {
+            self.found = sum.saturating_add(AHEAD);
+        }
+        (sum <= self.found).then(|| self.needed = sum).is_some()
     }
 }

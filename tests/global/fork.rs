@@ -150,14 +150,24 @@ fn while_one_thread_allocates_inside_a_stream_and_another_flushes_them_all() {
     // SAFETY: the stream stays open, and each lock of it is undone.
     alone(|| unsafe {
         let stream = libc::tmpfile().expose_provenance();
-        let reader = || {
+        let read_after = |wait: &dyn Fn()| {
             flockfile(std::ptr::with_exposed_provenance_mut(stream));
+            wait();
             (0..20).for_each(|_| cycle(&GLOBAL, 200_000));
             funlockfile(std::ptr::with_exposed_provenance_mut(stream));
             pause();
         };
         let flusher = || (libc::fflush(std::ptr::null_mut()), pause()).1;
-        fork_among(&[&reader, &flusher], || allocates() && libc::fclose(libc::tmpfile()) == 0);
+        let child = || allocates() && libc::fclose(libc::tmpfile()) == 0;
+        // First in the worst order: the stream is locked, then the list of streams, then comes the `fork`.
+        let rest = |steps: u32| thread::sleep(steps * Duration::from_millis(100));
+        thread::scope(|scope| {
+            scope.spawn(|| read_after(&|| rest(3)));
+            scope.spawn(|| (rest(1), flusher()));
+            rest(2);
+            assert!(holds_in_child(child));
+        });
+        fork_among(&[&|| read_after(&|| ()), &flusher], child);
     });
 }
 

@@ -137,3 +137,18 @@ fn the_process_exits_while_threads_allocate_in_a_library() {
         assert_eq!(spawn("exit").status.code(), Some(7));
     }
 }
+
+#[test]
+#[cfg_attr(any(feature = "defmt", target_env = "musl"), ignore = "the library cannot be built")]
+fn a_library_may_be_lent_the_programs_allocator() {
+    alone(|| {
+        type Borrow = extern "C" fn(&snugalloc::SnugAlloc);
+        // SAFETY: that is the function's type, and the library is built with the same crate.
+        let borrow = unsafe {
+            std::mem::transmute::<extern "C" fn() -> usize, Borrow>(Plugin::load().function(c"borrow"))
+        };
+        // The second thread may come in the first one's place, and so find its cache.
+        (0..2).for_each(|_| thread::spawn(move || borrow(&crate::GLOBAL)).join().unwrap());
+        crate::GLOBAL.check().unwrap();
+    });
+}

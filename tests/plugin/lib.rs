@@ -2,6 +2,7 @@
 // The linker cannot put defmt's symbols in a shared library.
 #![cfg(not(feature = "defmt"))]
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::hint::black_box;
 
 #[global_allocator]
@@ -18,4 +19,13 @@ pub extern "C" fn work() -> usize {
 #[unsafe(no_mangle)]
 pub extern "C" fn leak() -> usize {
     Box::into_raw(Box::new(7_u8)).expose_provenance()
+}
+
+/// Uses the program's allocator, through this library's copy of the code.
+#[unsafe(no_mangle)]
+pub extern "C" fn borrow(lent: &snugalloc::SnugAlloc) {
+    for layout in (1..200).map(|step| Layout::array::<u8>(step * 1500).unwrap()) {
+        // SAFETY: the size is not zero, and the block is freed with its layout.
+        unsafe { lent.dealloc(lent.alloc_zeroed(layout), layout) };
+    }
 }

@@ -75,6 +75,34 @@ fn immediate_double_free_at_any_point_in_a_threads_life() {
     });
 }
 
+/// The process must end at that very call, and not only when the cache is emptied.
+#[test]
+fn immediate_double_free_in_an_allocator_that_goes_on() {
+    // SAFETY: none: the second free must end the process.
+    dies(&["snug with a cache"], &[1000, 2000], &["double free"], |heap, size| unsafe {
+        for _ in 0..100 {
+            three(heap, size).into_iter().for_each(|block| heap.dealloc(block, layout(size, 8)));
+        }
+        let [_, block, _] = three(heap, size);
+        (0..2).for_each(|_| heap.dealloc(block, layout(size, 8)));
+        std::process::exit(0);
+    });
+}
+
+#[test]
+fn a_later_double_free_of_a_slabs_block_when_the_cache_is_emptied() {
+    // SAFETY: none: the trim must end the process.
+    dies(&["snug"], &[64], &["double free"], |_, size| unsafe {
+        let heap = &SnugAlloc::new();
+        let [first, second, _] = (0..400).map(|_| three(heap, size)).last().unwrap();
+        [first, second, first]
+            .into_iter()
+            .for_each(|block| (heap as &dyn Subject).dealloc(block, layout(size, 8)));
+        heap.trim();
+        std::process::exit(0);
+    });
+}
+
 #[test]
 fn double_free_with_a_theft_of_the_cache_in_between() {
     // SAFETY: none: the second free must end the process.
@@ -104,7 +132,7 @@ fn a_block_that_was_freed_after_it_had_moved_is_not_given_out() {
 #[test]
 fn double_free_after_a_merge() {
     // SAFETY: none: the last free must end the process.
-    dies(FIXED, &[101, 121, 1021, 1201, 10121], &["double free"], |heap, order| unsafe {
+    dies(FIXED, &[101, 121, 122, 2011, 1021, 1201, 10121], &["double free"], |heap, order| unsafe {
         let blocks = three(heap, 100);
         let order = order.to_string().into_bytes();
         let mut seen = Vec::new();
@@ -114,6 +142,17 @@ fn double_free_after_a_merge() {
             }
             seen.push(*digit);
         }
+    });
+}
+
+#[test]
+fn a_free_of_the_place_that_a_block_has_slid_back_from() {
+    // SAFETY: none: the last free must end the process.
+    dies(FIXED, &[100], &["double free"], |heap, size| unsafe {
+        let [before, block, _] = [1000, size, size].map(|size| heap.alloc(layout(size, 8)));
+        heap.dealloc(before, layout(1000, 8));
+        assert_eq!(heap.realloc(block, layout(size, 8), 2 * size), before);
+        heap.dealloc(block, layout(size, 8));
     });
 }
 

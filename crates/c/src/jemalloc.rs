@@ -61,8 +61,9 @@ unsafe extern "C" fn usable_size(block: *mut c_void) -> usize {
 /// `block` is null, or is live and holds `from` bytes.
 unsafe fn zeroed_from(block: *mut c_void, from: usize, flags: Flags) -> *mut c_void {
     if flags.wants_zeros() && !block.is_null() {
-        // SAFETY: the bytes are within the block's usable size.
-        unsafe { block.byte_add(from).cast::<u8>().write_bytes(0, usable_size(block) - from) };
+        // SAFETY: the bytes are within the block's usable size. Where that cannot be told it is zero, and the block has
+        // come straight from the system.
+        unsafe { block.byte_add(from).cast::<u8>().write_bytes(0, usable_size(block).saturating_sub(from)) };
     }
     block
 }
@@ -95,7 +96,11 @@ unsafe extern "C" fn rallocx(block: *mut c_void, size: usize, flags: Flags) -> *
             return zeroed_from(bound!(realloc(block, size)), kept, flags);
         };
         if block.addr().is_multiple_of(align) && (old / 2..=old).contains(&size) {
-            return block;
+            return zeroed_from(block, kept, flags);
+        }
+        // The size cannot be told in a handler of `exit` that has interrupted a call.
+        if old == 0 {
+            return null_mut();
         }
         // `realloc` would lose the alignment. A block that grows by little gets an eighth more, so that all the
         // copying stays linear.

@@ -55,11 +55,19 @@ static void resize(size_t size, int align_bits, int zero) {
     sdallocx(block, steps[2], flags);
 }
 
+/* What a block gives up is zero when it comes back, even if the block never moved. */
+static void shrink_and_grow(int flags) {
+    char *block = rallocx(rallocx(memset(mallocx(1000, flags), 7, 1000), 600, flags), 1000, flags);
+    assert(is_all(block, 0, 600, 7) && is_all(block, 600, 1000, 0));
+    free(block);
+}
+
 int main(void) {
     size_t before = mallinfo2().uordblks;
     for (size_t size = 1; size < 3 << 20; size += 1 + size)
         for (int bits = 0; bits <= 12; bits += 6) resize(size, bits, 0), resize(size, bits, ZERO);
     for (size_t size = 1; size < 40000; size += 97) sdallocx(malloc(size), size, 0), free(mallocx(size, 0));
+    shrink_and_grow(ZERO), shrink_and_grow(ZERO | 6);
     dallocx(malloc(10), 0), cfree(calloc(1, 100)), cfree(NULL);
     assert(!mallocx(SIZE_MAX / 2, 0) && !mallocx(1, 63) && nallocx(SIZE_MAX, 0) == 0 && nallocx(1, 63) == 0);
     return mallinfo2().uordblks != before || mallinfo2().hblks != 0;

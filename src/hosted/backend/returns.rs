@@ -21,16 +21,15 @@ impl Backend {
     #[inline(always)]
     pub(super) fn after_taking(&self) {
         self.tide.watch_growth(&self.budget);
+        self.shed_excess();
+    }
+
+    /// Gives back the idle memory that is over the limit, or over what the peak allows.
+    #[inline(always)]
+    pub(crate) fn shed_excess(&self) {
         if let Some(excess) = self.headroom.excess(&self.budget) {
             self.shed(excess);
         }
-    }
-
-    /// Makes the limit whole again after a profile was written, and gives back the idle memory that is over it.
-    #[cfg(has_sampler)]
-    pub(crate) fn end_exemption(&self) {
-        self.budget.end_exemption();
-        self.after_taking();
     }
 
     #[cold]

@@ -197,3 +197,25 @@ impl Cache {
         Class::all().for_each(|class| unsafe { self.stack(class).set_top(&self.slots[0], 0) });
     }
 }
+
+#[cfg(all(test, not(loom), not(feature = "hardened")))]
+mod tests {
+    use super::*;
+    use crate::hosted::{SnugAlloc, thread::with_local};
+
+    #[test]
+    fn a_signal_handler_finds_no_block_while_they_move() {
+        let (allocator, class) = (SnugAlloc::new(), Class::of(64, 8).unwrap());
+        with_local(|local| {
+            // SAFETY: it is this thread's `Local`, and each block is freed once.
+            (0..50).for_each(|_| unsafe { allocator.free_on(local, allocator.allocate_on(local, 64, 8), 0) });
+            let cache = local.find(allocator.instance().unwrap()).unwrap();
+            let _guard = cache.lock_as_owner();
+            let moved = cache.rearrange(class, |slots| {
+                assert_eq!(cache.pop(class, 64, 8), None);
+                slots.len()
+            });
+            assert!(!moved.is_empty() && cache.filled(class).len() == moved.len());
+        });
+    }
+}

@@ -32,7 +32,7 @@ pub(crate) struct Budget {
     /// What was held just after the last huge page was taken.
     excused: AtomicUsize,
     limit: usize,
-    /// The used bytes that exempt threads have taken, which do not count against the limit.
+    /// What other threads may use beyond the limit: the bytes that exempt threads have taken, and a [margin](Self::margin).
     exempt: AtomicUsize,
     /// The idle bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
@@ -62,18 +62,35 @@ impl Budget {
         if is_limited { self.limit.saturating_add(self.exempt.load(Relaxed)) } else { usize::MAX }
     }
 
+    /// Exempt threads also fill holes in pages that are used already, and keep pages from being freed. No count of pages
+    /// shows that loss to other threads, so those get this much more meanwhile.
+    fn margin(&self) -> usize {
+        self.limit / 8
+    }
+
     /// Changes the exempt bytes, if this thread's count as such.
     #[inline]
     fn count_exempt(&self, change: impl Fn(usize) -> usize) {
         if self.limit != usize::MAX && is_exempt() {
-            _ = self.exempt.fetch_update(Relaxed, Relaxed, |bytes| Some(change(bytes)));
+            let changed =
+                |bytes: usize| change(bytes.saturating_sub(self.margin())).saturating_add(self.margin());
+            _ = self.exempt.fetch_update(Relaxed, Relaxed, |bytes| Some(changed(bytes)));
         }
     }
 
-    /// Counts whatever is left of the exempt bytes against the limit.
+    /// Whether a block of `bytes` could ever be served to this thread. If that is exempt, the margin holds from now on.
+    #[inline]
+    pub(crate) fn admits(&self, bytes: usize) -> bool {
+        self.count_exempt(|exempt| exempt);
+        bytes <= self.allowed()
+    }
+
+    /// Counts whatever is left of the exempt bytes against the limit, unless another thread has become exempt.
     #[cfg(has_sampler)]
     pub(crate) fn end_exemption(&self) {
-        self.exempt.store(0, Relaxed);
+        if !super::exemption::threads::are_any() {
+            self.exempt.store(0, Relaxed);
+        }
     }
 
     pub(crate) fn used(&self) -> usize {

@@ -1,7 +1,8 @@
 //! Exempting a thread from every allocator's limit while it writes a profile.
 //!
 //! A profile is most wanted when memory is nearly used up. Writing one allocates through libraries that abort if a
-//! request fails, so those requests must not fail. Nor may they take the room that other threads have left.
+//! request fails, so those requests must not fail. Nor may they take the room that other threads have left: see
+//! [`Budget`](super::budget::Budget).
 
 /// Whether this thread is exempt now.
 #[inline(always)]
@@ -25,9 +26,13 @@ pub(crate) mod threads {
         static IS_EXEMPT: Cell<bool> = const { Cell::new(false) };
     }
 
+    pub(crate) fn are_any() -> bool {
+        COUNT.load(Relaxed) > 0
+    }
+
     #[inline(never)]
     pub(super) fn includes_this() -> bool {
-        COUNT.load(Relaxed) > 0 && IS_EXEMPT.get()
+        are_any() && IS_EXEMPT.get()
     }
 
     /// Runs `work`, which must not switch stacks, with this thread exempt. Then, if no other thread is, it calls

@@ -105,7 +105,7 @@ impl Class {
         (1..COUNT).map(Class)
     }
 
-    pub(crate) fn all_small() -> impl Iterator<Item = Class> {
+    pub(crate) fn all_small() -> impl DoubleEndedIterator<Item = Class> {
         (1..SMALL_COUNT).map(Class)
     }
 

@@ -11,10 +11,16 @@ use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::large::LargeBlocks;
 use crate::os::{Hold, Taker};
+use core::iter;
 
 impl Instance {
-    /// Every lock but the list of caches', in order. The shards in use change only under that one.
-    fn inner_locks(&self) -> impl Iterator<Item = &dyn Hold> {
+    /// Every lock, in order.
+    fn locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
+        // The shards in use change only under the first lock, so they are not read before that is passed.
+        iter::once(&self.caches as &dyn Hold).chain(iter::once_with(|| self.inner_locks()).flatten())
+    }
+
+    fn inner_locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
         let Backend { bins, arenas, large, .. } = &self.backend;
         let rings = arenas
             .in_use()
@@ -29,40 +35,39 @@ impl Instance {
     }
 }
 
+/// The locks open in reverse, so those that a thread holds are at any moment the first few. A signal handler on that
+/// thread can then take any other.
 impl Hold for Instance {
     fn hold(&self) {
-        self.caches.hold();
-        self.inner_locks().for_each(Hold::hold);
+        self.locks().for_each(Hold::hold);
     }
 
     fn let_go(&self) {
-        self.inner_locks().for_each(Hold::let_go);
-        self.caches.let_go();
+        self.locks().rev().for_each(Hold::let_go);
     }
 
     /// Whether `whom` has any of the locks.
     fn is_taken_by(&self, whom: Taker) -> bool {
-        self.caches.is_taken_by(whom) || self.inner_locks().any(|lock| lock.is_taken_by(whom))
+        self.locks().any(|lock| lock.is_taken_by(whom))
     }
 }
 
 /// Holds every lock. Threads go on using their caches, and wait for anything else.
 pub(crate) struct AllLocks {
     pub(crate) instance: &'static Instance,
-    /// False in a fork handler, where this thread holds the locks already.
-    has_locked: bool,
+    /// How many it took itself. This thread held the others already: in a fork handler, or in a handler of `exit` that a
+    /// signal has brought into the middle of another such value's life.
+    taken: usize,
 }
 
 impl AllLocks {
     pub(crate) fn new(instance: &'static Instance) -> Self {
-        let has_locked = !instance.caches.is_held_here();
-        if has_locked {
-            instance.hold();
-        }
-        debug_assert!(cfg!(loom) || instance.inner_locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
+        let missing = instance.locks().skip_while(|lock| lock.is_taken_by(Taker::ThisThread));
+        let taken = missing.inspect(|lock| lock.hold()).count();
+        debug_assert!(cfg!(loom) || instance.locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
         let Backend { arenas, budget, .. } = &instance.backend;
         arenas.in_use().for_each(|shard| arenas.arena(shard).lock().ledger.settle(budget));
-        AllLocks { instance, has_locked }
+        AllLocks { instance, taken }
     }
 
     /// Each arena in use, in the order of the shards.
@@ -85,8 +90,6 @@ impl AllLocks {
 
 impl Drop for AllLocks {
     fn drop(&mut self) {
-        if self.has_locked {
-            self.instance.let_go();
-        }
+        self.instance.locks().rev().take(self.taken).for_each(Hold::let_go);
     }
 }

@@ -86,11 +86,16 @@ impl Instance {
         self.quota.share_among(roster.list.len(), &self.backend.budget);
     }
 
-    /// An empty cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
+    /// A cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
     pub(super) fn enrol(&self, local: usize) -> Option<&'static Cache> {
         fence::prepare();
         // In a fork handler, a new shard would have locks that are not held.
         let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
+        // A thread that was first heard of in its last destructors has left its cache in this place.
+        if let Some(cache) = caches.list.find(local) {
+            cache.thread.store(thread::id(), Relaxed);
+            return Some(cache);
+        }
         let cache = caches.list.add(local)?;
         cache.reset(&self.backend);
         cache.thread.store(thread::id(), Relaxed);

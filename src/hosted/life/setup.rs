@@ -7,7 +7,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::instance::registry::{self, REGISTRY};
-use crate::os::{Hold, Taker, fence, thread};
+use crate::os::{Hold, Taker, fence, memory, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Names the constructor and the destructors, or a C linker could leave them in their archive.
@@ -39,6 +39,8 @@ impl SnugAlloc {
     /// The reference is good while `self` is borrowed.
     #[inline]
     pub(in crate::hosted) fn instance(&self) -> Option<&'static Instance> {
+        // A library that is lent this value has its own copy of this code, which may not know the page's size yet.
+        memory::page_size();
         // SAFETY: the address is that of an `Instance`, which has not been dismantled unless it is closed.
         self.address()
             .and_then(|address| unsafe { (!unload::is_closed(Some(address))).then(|| Instance::at(address)) })

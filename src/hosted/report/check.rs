@@ -14,6 +14,7 @@ use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::bins::Ring;
 use crate::hosted::small::slab::{Cut, Slab};
 use crate::support::corruption::{Corruption, Fault, Finding};
+use crate::support::stats::Stats;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub(super) fn corruption((fault, address): Finding) -> Corruption {
@@ -28,6 +29,7 @@ impl AllLocks {
 
     fn examine(&self, cache: Option<&Cache>) -> Result<(), Finding> {
         let (budget, mut found) = (&self.instance.backend.budget, Sums::default());
+        self.examine_heads()?;
         self.arenas()
             .enumerate()
             .try_for_each(|(shard, arena)| self.examine_arena(shard, arena, &mut found))?;
@@ -53,7 +55,20 @@ impl AllLocks {
         verdict
     }
 
-    fn examine_arena(&self, shard: usize, arena: &Arena, sums: &mut Sums) -> Result<(), Finding> {
+    /// If the way from one chunk to the next is damaged, no report can walk them. Then this gives statistics that have no
+    /// figures, and tell of the damage.
+    pub(crate) fn stats_if_lost(&self) -> Option<Stats> {
+        self.examine_heads()
+            .err()
+            .map(|finding| Stats { damage: Some(corruption(finding)), ..Stats::default() })
+    }
+
+    fn examine_heads(&self) -> Result<(), Finding> {
+        self.arenas().enumerate().try_for_each(|(shard, arena)| self.examine_heads_of(shard, arena))
+    }
+
+    /// Verifies the arena's tree of chunks, whose nodes lie at the chunks' heads.
+    fn examine_heads_of(&self, shard: usize, arena: &Arena) -> Result<(), Finding> {
         let is_own = |start: usize| {
             start.is_multiple_of(CHUNK) && self.chunk_around(start).is_some_and(|it| it.1 == shard)
         };
@@ -64,7 +79,10 @@ impl AllLocks {
             damaged.is_none()
         });
         ensure(is_sound, if damaged.is_some() { Fault::Region } else { Fault::Tree }, damaged.unwrap_or(0))?;
-        ensure(arena.growing == 0 || is_own(arena.growing), Fault::Region, 0)?;
+        ensure(arena.growing == 0 || is_own(arena.growing), Fault::Region, 0)
+    }
+
+    fn examine_arena(&self, shard: usize, arena: &Arena, sums: &mut Sums) -> Result<(), Finding> {
         let mut found = ArenaSums::default();
         arena.chunks.iter().try_for_each(|node| examine_chunk(&node.value, &mut found, sums))?;
         let mut listed = 0;

@@ -83,6 +83,9 @@ impl PageMap {
     }
 
     fn of(locks: &AllLocks) -> Result<Self, MapError> {
+        if let Some(stats) = locks.stats_if_lost() {
+            return Ok(PageMap { stats, ..PageMap::default() });
+        }
         let (mut map, mut offset) = (PageMap::default(), 0);
         while let Some(part) = locks.part_from(map.regions.last().map_or(0, |last| last.address + 1)) {
             let bytes = part.bytes();

@@ -60,7 +60,7 @@ impl AllLocks {
     pub(crate) fn usage(&self) -> Usage {
         let (budget, large) = (&self.instance.backend.budget, self.large());
         Usage {
-            stats: self.stats(),
+            stats: self.stats_if_lost().unwrap_or_else(|| self.stats()),
             used_pages: budget.used(),
             idle_pages: budget.idle(),
             mapped_blocks: large.live_count,

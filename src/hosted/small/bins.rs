@@ -237,6 +237,7 @@ impl Bins {
         let (chunk, cut) = (unsafe { Chunk::around(address) }, Cut::of(class));
         // SAFETY: the tag leads to a slab of the bin whose lock is held.
         let slab = (chunk.tag(address) == tag).then(|| unsafe { Slab::of(chunk, tag) })?;
+        debug_assert!(slab.is_whole());
         Some(match cut.block_at(address) {
             None => Err(Misuse::foreign(address, claimed)),
             Some(block) if slab.is_free(cut, block) => Err(Misuse::double_free(address, claimed)),

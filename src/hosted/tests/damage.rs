@@ -38,6 +38,12 @@ fn check_names_each_damage() {
             [address_of(&arena.used.bytes), address_of(&arena.clean), address_of(&arena.index.blocks)];
         (counts, head, ptr::from_ref(state.pages()).expose_provenance(), state.frontier)
     };
+    let bounds = {
+        let arena = instance.backend.arenas.arena(0).lock();
+        // SAFETY: the block is in that arena.
+        let state = unsafe { arena.state(hole) };
+        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.frontier)]
+    };
     const LENGTH: u32 = CHUNK as u32 / 2;
     const ANY: u32 = 0x4040_4010;
     let mut places = std::vec![
@@ -53,6 +59,8 @@ fn check_names_each_damage() {
         ("page table", table, 1, Fault::Page),
         ("chunk's shard", chunk, 1, Fault::Region),
     ];
+    // An overrun of the mapping before a chunk reaches its head.
+    places.extend(bounds.map(|place| ("chunk's head", place, ANY, Fault::Region)));
     places.extend(counts.map(|count| ("arena's count", count, 16, Fault::Totals)));
     if !HARDENED {
         let class = Class::of(100, 8).unwrap();

@@ -4,13 +4,14 @@ use crate::SnugAlloc;
 use crate::hosted::arena::shards::SHARDS;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::thread::with_local;
+use crate::os::{Hold, Taker};
 use core::alloc::{GlobalAlloc, Layout};
 use std::sync::Barrier;
 use std::thread;
 use std::vec::Vec;
 
 /// Makes enough calls for this thread to get a cache, and tells from which shard's arena its next block comes.
-fn settle_in(allocator: &SnugAlloc) -> usize {
+pub(super) fn settle_in(allocator: &SnugAlloc) -> usize {
     let instance = allocator.instance_or_new().unwrap();
     while with_local(|local| local.enrol(instance)).is_none() {}
     let layout = Layout::new::<[u8; 3000]>();
@@ -49,4 +50,51 @@ fn threads_are_spread_over_the_shards_and_leave_them_to_later_ones() {
         (0..2 * SHARDS).map(|thread| thread / 2).collect::<Vec<_>>()
     );
     assert_eq!(shards_of(2, &allocator), [0, 1]);
+}
+
+#[test]
+#[cfg_attr(feature = "hardened", ignore = "it has no caches")]
+fn a_call_after_a_threads_end_does_not_use_the_cache_that_it_gave_up() {
+    let (allocator, layout) = (SnugAlloc::new(), Layout::new::<[u8; 3000]>());
+    let late_destructor = || {
+        settle_in(&allocator);
+        with_local(crate::Local::retire);
+        // SAFETY: each block is freed once, with its layout.
+        (0..50).for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout), layout) });
+    };
+    thread::scope(|scope| scope.spawn(late_destructor).join().unwrap());
+    allocator.trim();
+    assert_eq!((allocator.stats().used_blocks, allocator.held_bytes()), (0, 0));
+}
+
+#[test]
+#[cfg_attr(feature = "hardened", ignore = "it has no caches")]
+fn a_cache_that_was_never_given_up_goes_to_the_next_thread_in_its_place() {
+    const PLACE: usize = 4096;
+    let allocator = SnugAlloc::new();
+    let instance = allocator.instance_or_new().unwrap();
+    let caches = [(); 2].map(|()| core::ptr::from_ref(instance.enrol(PLACE).unwrap()));
+    assert_eq!((caches[0], instance.caches.lock().list.len()), (caches[1], 1));
+}
+
+/// A signal handler may call `exit` at any point of `stats()`, and a handler of that may want statistics too.
+#[test]
+fn a_thread_that_holds_the_first_locks_takes_the_rest_and_opens_only_those() {
+    let allocator = SnugAlloc::new();
+    let instance = allocator.instance_or_new().unwrap();
+    let large_is_ours = || instance.backend.large.is_taken_by(Taker::ThisThread);
+    instance.caches.hold();
+    let meanwhile = allocator.lock_all().map(|_locks| large_is_ours());
+    let afterwards = (large_is_ours(), instance.caches.is_held_here());
+    instance.caches.let_go();
+    assert_eq!((meanwhile, afterwards), (Some(true), (false, true)));
+}
+
+/// As in a fork handler. A new shard would have locks that are not held.
+#[test]
+fn a_thread_that_holds_every_lock_gets_no_cache() {
+    let allocator = SnugAlloc::new();
+    let instance = allocator.instance_or_new().unwrap();
+    let _locks = allocator.lock_all();
+    assert!(instance.enrol(4096).is_none());
 }

@@ -94,14 +94,19 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
 /// The logarithm of the page's size, or zero until it has been asked for. Relaxed: every thread would store the same value.
 static PAGE_BITS: AtomicU32 = AtomicU32::new(0);
 
+#[inline]
 pub(crate) fn page_size() -> usize {
-    if PAGE_BITS.load(Relaxed) == 0 {
+    #[cold]
+    fn learn() {
         PAGE_BITS.store(ask_page_size().ilog2(), Relaxed);
+    }
+    if PAGE_BITS.load(Relaxed) == 0 {
+        learn();
     }
     known_page_size()
 }
 
-/// As [`page_size`], for code that works on a mapping, and so comes after a call of that. It has no branch, and the
+/// As [`page_size`], for code that is sure to come after a call of that. It has no branch, and the
 /// compiler divides by it with a shift.
 #[inline(always)]
 pub(crate) fn known_page_size() -> usize {

@@ -157,8 +157,17 @@ unsafe fn mmap(hint: usize, len: usize, flags: c_int) -> Option<usize> {
 /// Whether the system would give `len` more bytes now, in pieces of any length. No page is touched.
 #[cfg(has_sampler)]
 pub(crate) fn can_map(len: usize) -> bool {
-    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
-    unsafe { mmap(0, len, libc::MAP_NORESERVE).map(|start| unmap(start..start + len)).is_some() }
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANON | libc::MAP_NORESERVE;
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is changed.
+    keeping_errno(|| unsafe {
+        // After `mlockall`, pages that are writable and locked would all be filled at once.
+        mapped(libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, -1, 0)).is_some_and(|start| {
+            libc::munlock(pointer(start), len);
+            let is_granted = libc::mprotect(pointer(start), len, libc::PROT_READ | libc::PROT_WRITE) == 0;
+            unmap(start..start + len);
+            is_granted
+        })
+    })
 }
 
 /// `len` bytes of address space at a multiple of `align`. They read as zero once [`commit`]ted.

@@ -10,13 +10,14 @@ use std::vec::Vec;
 /// Two sizes of one medium class.
 const MEDIUM: [usize; 2] = [2060, 2290];
 
-/// Robs every cache, and then takes a small block for itself if any was stolen, which is then one of those.
-fn steal(allocator: &'static SnugAlloc) -> Option<usize> {
+/// Robs every cache, and then takes three small blocks for itself. The stolen ones come first.
+fn steal(allocator: &'static SnugAlloc) -> Vec<usize> {
     // SAFETY: this thread has no cache.
     unsafe { allocator.instance().unwrap().empty_all_caches(None) };
-    let slot = [Slot::new(0)];
-    backend(allocator).bins.take_from(0, Class::of(SMALL, 8).unwrap(), &slot)?;
-    Some(slot[0].load(Relaxed)).inspect(|&block| User::touch(block))
+    let slots = [0; 3].map(Slot::new);
+    let left =
+        backend(allocator).bins.take_from(0, Class::of(SMALL, 8).unwrap(), &slots).unwrap_or(slots.len());
+    slots[left..].iter().map(|slot| slot.load(Relaxed)).inspect(|&block| User::touch(block)).collect()
 }
 
 /// Runs `work` beside a thief. It gives the blocks that it ends with, and no block may end up in two places.
@@ -38,11 +39,12 @@ fn beside_a_thief(owner: User, size: usize, work: impl FnOnce(&User) -> Vec<usiz
 /// The owner starts with two small blocks in its cache, and a third in hand.
 fn with_two_cached(work: fn(&User, usize) -> Vec<usize>) {
     model(move |allocator| {
-        let ([first, second, third], owner) = (slab_blocks(allocator), User::with_cache(allocator));
+        // The last stays live, and so does the slab.
+        let ([first, second, third, last], owner) = (slab_blocks(allocator), User::with_cache(allocator));
         // The ceiling rises until all three fit.
         [first, second, third].into_iter().for_each(|block| owner.free(block));
         assert_eq!(owner.allocate(SMALL), third);
-        beside_a_thief(owner, SMALL, |owner| work(owner, third));
+        beside_a_thief(owner, SMALL, |owner| [work(owner, third), [last].into()].concat());
     });
 }
 
