@@ -198,12 +198,13 @@ impl Cache {
     }
 }
 
-#[cfg(all(test, not(loom), not(feature = "hardened")))]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
     use crate::hosted::{SnugAlloc, thread::with_local};
 
     #[test]
+    #[cfg_attr(feature = "hardened", ignore = "it has no caches")]
     fn a_signal_handler_finds_no_block_while_they_move() {
         let (allocator, class) = (SnugAlloc::new(), Class::of(64, 8).unwrap());
         with_local(|local| {
