@@ -71,7 +71,7 @@ fn with_no_byte_left_there_is_a_profile_and_then_the_limit_holds_again() {
 }
 
 #[test]
-fn meanwhile_other_threads_have_the_room_that_they_had_and_little_more() {
+fn meanwhile_other_threads_have_the_room_that_they_had_and_still_a_limit() {
     alone(|| {
         let (mut blocks, mut room, is_written) =
             (Vec::with_capacity(40_000), vec![0; MIB], AtomicBool::new(false));
@@ -83,7 +83,7 @@ fn meanwhile_other_threads_have_the_room_that_they_had_and_little_more() {
                 // Each refusal takes every lock, so with no pause the writer would seldom get one.
                 let rounds = (0..).map(|_| thread::sleep(Duration::from_millis(2)));
                 let rounds = rounds.take_while(|()| !is_written.load(Relaxed));
-                let served = rounds.map(|()| [5 * MIB, 10 * MIB].map(|size| try_block(size).is_some()));
+                let served = rounds.map(|()| [5 * MIB, 500 * MIB].map(|size| try_block(size).is_some()));
                 served.filter(|&served| served != [true, false]).last()
             });
             let written = write_into(&mut room);
@@ -100,19 +100,28 @@ fn the_holes_that_other_threads_count_on_are_made_up_for() {
     alone(|| {
         let (mut blocks, mut room, step) = (Vec::with_capacity(40_000), vec![0; MIB], AtomicUsize::new(0));
         GLOBAL.start_profile(64 << 10).unwrap();
+        let started = std::sync::Barrier::new(3);
         let failures = thread::scope(|scope| {
             let other = scope.spawn(|| {
+                started.wait();
                 let steps = (0..).map(|_| (thread::sleep(Duration::from_millis(2)), step.load(Acquire)).1);
                 let rounds = steps.skip_while(|&step| step == 0).take_while(|&step| step == 1);
                 rounds.filter(|_| [(); 64].map(|()| try_block(2000)).contains(&None)).count()
             });
-            thread::sleep(Duration::from_millis(50));
+            let second = scope.spawn(|| {
+                started.wait();
+                while step.load(Acquire) == 0 {
+                    thread::sleep(Duration::from_millis(2));
+                }
+                (0..2).all(|_| GLOBAL.write_profile(std::io::sink()).is_ok())
+            });
+            started.wait();
             leak_into(&mut blocks, 2000);
             blocks.iter_mut().step_by(8).take(512).for_each(|block| *block = Vec::new());
             step.store(1, Release);
-            let written = write_into(&mut room);
+            let written = write_into(&mut room).is_ok() && second.join().unwrap();
             step.store(2, Release);
-            (other.join().unwrap(), written.is_ok())
+            (other.join().unwrap(), written)
         });
         drop(blocks);
         assert_eq!(failures, (0, true));

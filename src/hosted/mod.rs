@@ -79,7 +79,7 @@ impl SnugAlloc {
     /// memory is freed. Shrinking a block never fails.
     ///
     /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not counted.
-    /// While a profile is written, what that takes is not counted, and the limit is an eighth higher.
+    /// While a profile is written, the limit is higher by what that takes, and by an eighth.
     ///
     /// ```
     /// use std::alloc::{GlobalAlloc, Layout};

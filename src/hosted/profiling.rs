@@ -103,6 +103,6 @@ fn end_exemptions() {
 /// Runs `work`, which writes a profile and must not switch stacks. The blocks that it allocates are not sampled, and do
 /// not count against a limit unless they outlive it.
 pub(crate) fn unsampled_and_unlimited<T>(work: impl FnOnce() -> T) -> T {
-    // With no cache, this thread itself gives back each page that it has taken, and so the exempt bytes stay right.
+    // With no cache, each of this thread's blocks passes the backend, which counts it.
     with_local(|local| local.without_caches(|| exempting_this(|| local.unsampled(work), end_exemptions)))
 }

@@ -104,11 +104,30 @@ impl Backend {
         left
     }
 
+    /// Runs `work`, which gives a block about `size` bytes or fails. If this thread is exempt from the limit, they are
+    /// counted first, so that no other thread finds less room for a moment. `gain` tells of a block's bytes before and after.
+    #[inline(always)]
+    fn counting_exempt<T>(
+        &self,
+        size: usize,
+        work: impl FnOnce() -> Option<T>,
+        gain: impl Fn(&T) -> [usize; 2],
+    ) -> Option<T> {
+        let exempt = self.budget.exempt().inspect(|exempt| exempt.change(0, size));
+        let outcome = work();
+        if let Some(exempt) = exempt {
+            let [before, after] = outcome.as_ref().map_or([0; 2], gain);
+            exempt.change(size + before, after);
+        }
+        outcome
+    }
+
     /// One block from the free ones of the call's own arena.
     #[inline(never)]
     pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
         (order.size <= MAX_FITTED && order.align <= MAX_ALIGN).then_some(())?;
-        let grant = self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms))?;
+        let take = || self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms));
+        let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()])?;
         // Only clean pages add to what is held.
         if !grant.zero.is_empty() || POISONS_FREE_MEMORY {
             self.after_taking();
@@ -135,7 +154,7 @@ impl Backend {
         let mapping = || self.large.lock().take(order.size, order.align, zeroed, &self.budget);
         let suits_arena =
             fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
-        let grant = match (suits_arena, attempt, order.class) {
+        let take = || match (suits_arena, attempt, order.class) {
             (true, Attempt::Thrifty | Attempt::First, _) => fitted(),
             (false, Attempt::Thrifty, _) => None,
             (false, Attempt::First, _) => mapping(),
@@ -143,6 +162,7 @@ impl Backend {
             (true, Attempt::Last, None) => fitted().or_else(mapping),
             (false, Attempt::Last, _) => mapping().or_else(fitted),
         };
+        let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()]);
         self.after_taking();
         grant
     }
@@ -273,6 +293,7 @@ impl Backend {
                 }
             }
         }
+        self.budget.exempt().inspect(|exempt| exempt.change(kind.capacity(), 0));
     }
 
     /// # Safety
@@ -307,24 +328,22 @@ impl Backend {
         has_layout: bool,
     ) -> Option<(usize, BlockKind)> {
         // SAFETY: the caller's promise.
-        let resized = unsafe {
+        let resize = || unsafe {
             match kind {
-                BlockKind::Slab(_) => return None,
-                BlockKind::Fitted(_) => (
-                    address,
-                    BlockKind::Fitted(self.arenas.resize(home, Block::at(address), order, &self.budget)?),
-                ),
+                BlockKind::Slab(_) => None,
+                BlockKind::Fitted(_) => {
+                    let bytes = self.arenas.resize(home, Block::at(address), order, &self.budget)?;
+                    Some((address, BlockKind::Fitted(bytes)))
+                }
                 BlockKind::Mapping(_) => {
-                    let bytes = self.large.lock().resize(
-                        address,
-                        (order.size, order.align),
-                        has_layout,
-                        &self.budget,
-                    )?;
-                    (bytes.start, BlockKind::Mapping(bytes.len()))
+                    let wanted = (order.size, order.align);
+                    let bytes = self.large.lock().resize(address, wanted, has_layout, &self.budget)?;
+                    Some((bytes.start, BlockKind::Mapping(bytes.len())))
                 }
             }
         };
+        let growth = order.size.saturating_sub(kind.capacity());
+        let resized = self.counting_exempt(growth, resize, |(_, new)| [kind.capacity(), new.capacity()])?;
         match kind.capacity().checked_sub(resized.1.capacity()) {
             Some(freed) => self.after_giving(freed),
             None => self.after_taking(),

@@ -5,7 +5,7 @@
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
-use super::exemption::is_exempt;
+use super::exemption::{Exempt, is_exempt};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Which idle memory is to go back to the system.
@@ -32,8 +32,7 @@ pub(crate) struct Budget {
     /// What was held just after the last huge page was taken.
     excused: AtomicUsize,
     limit: usize,
-    /// What other threads may use beyond the limit: the bytes that exempt threads have taken, and a [margin](Self::margin).
-    exempt: AtomicUsize,
+    exempt: Exempt,
     /// The idle bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
 }
@@ -46,7 +45,7 @@ impl Budget {
             peak: AtomicUsize::new(0),
             excused: AtomicUsize::new(0),
             limit,
-            exempt: AtomicUsize::new(0),
+            exempt: Exempt::new(),
             refused: AtomicUsize::new(0),
         }
     }
@@ -59,38 +58,18 @@ impl Budget {
     #[inline]
     pub(crate) fn allowed(&self) -> usize {
         let is_limited = self.limit != usize::MAX && !is_exempt();
-        if is_limited { self.limit.saturating_add(self.exempt.load(Relaxed)) } else { usize::MAX }
+        if is_limited { self.limit.saturating_add(self.exempt.allowance(self.limit)) } else { usize::MAX }
     }
 
-    /// Exempt threads also fill holes in pages that are used already, and keep pages from being freed. No count of pages
-    /// shows that loss to other threads, so those get this much more meanwhile.
-    fn margin(&self) -> usize {
-        self.limit / 8
+    /// The count of exempt threads' blocks, if this thread's belong in it.
+    #[inline(always)]
+    pub(crate) fn exempt(&self) -> Option<&Exempt> {
+        (self.limit != usize::MAX && is_exempt()).then_some(&self.exempt)
     }
 
-    /// Changes the exempt bytes, if this thread's count as such.
-    #[inline]
-    fn count_exempt(&self, change: impl Fn(usize) -> usize) {
-        if self.limit != usize::MAX && is_exempt() {
-            let changed =
-                |bytes: usize| change(bytes.saturating_sub(self.margin())).saturating_add(self.margin());
-            _ = self.exempt.fetch_update(Relaxed, Relaxed, |bytes| Some(changed(bytes)));
-        }
-    }
-
-    /// Whether a block of `bytes` could ever be served to this thread. If that is exempt, the margin holds from now on.
-    #[inline]
-    pub(crate) fn admits(&self, bytes: usize) -> bool {
-        self.count_exempt(|exempt| exempt);
-        bytes <= self.allowed()
-    }
-
-    /// Counts whatever is left of the exempt bytes against the limit, unless another thread has become exempt.
     #[cfg(has_sampler)]
     pub(crate) fn end_exemption(&self) {
-        if !super::exemption::threads::are_any() {
-            self.exempt.store(0, Relaxed);
-        }
+        self.exempt.end();
     }
 
     pub(crate) fn used(&self) -> usize {
@@ -128,8 +107,6 @@ impl Budget {
     #[inline]
     pub(crate) fn spend<T>(&self, bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
         let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.allowed());
-        // First, so that no other thread finds less room for a moment.
-        self.count_exempt(|exempt| exempt.saturating_add(bytes));
         // Without a limit the count comes afterwards, so that a hopeless request never shows in the peak.
         let early = if self.limit == usize::MAX {
             None
@@ -150,7 +127,6 @@ impl Budget {
     pub(crate) fn refund(&self, bytes: usize) {
         let used = self.used.fetch_sub(bytes, Relaxed);
         debug_assert!(used >= bytes);
-        self.count_exempt(|exempt| exempt.saturating_sub(bytes));
     }
 
     /// Notes that something which had `before` idle bytes now has `after`.

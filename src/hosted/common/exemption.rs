@@ -1,8 +1,48 @@
 //! Exempting a thread from every allocator's limit while it writes a profile.
 //!
 //! A profile is most wanted when memory is nearly used up. Writing one allocates through libraries that abort if a
-//! request fails, so those requests must not fail. Nor may they take the room that other threads have left: see
-//! [`Budget`](super::budget::Budget).
+//! request fails, so those requests must not fail. Nor may they take the room that other threads have left.
+
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The blocks that exempt threads have of one allocator. It counts their bytes and not their pages, which they share with
+/// other threads. Relaxed: a request that is about to fail takes every lock, and so sees the count of each block.
+pub(crate) struct Exempt {
+    bytes: AtomicUsize,
+    /// The most that they have been. Pages stay taken for longer than most of their blocks do.
+    most: AtomicUsize,
+}
+
+impl Exempt {
+    pub(super) const fn new() -> Self {
+        Exempt { bytes: AtomicUsize::new(0), most: AtomicUsize::new(0) }
+    }
+
+    /// What other threads may use beyond `limit`. An eighth of that is for the holes which the exempt blocks spoil.
+    #[inline]
+    pub(super) fn allowance(&self, limit: usize) -> usize {
+        match self.most.load(Relaxed) {
+            0 => 0,
+            most => most.saturating_add(limit / 8),
+        }
+    }
+
+    /// Notes that a block had `before` bytes, and has `after`.
+    pub(crate) fn change(&self, before: usize, after: usize) {
+        let changed = |bytes: usize| bytes.saturating_sub(before).saturating_add(after);
+        let old = self.bytes.fetch_update(Relaxed, Relaxed, |bytes| Some(changed(bytes)));
+        self.most.fetch_max(old.map_or(0, changed), Relaxed);
+    }
+
+    /// Counts whatever is left against the limit, unless another thread has become exempt.
+    #[cfg(has_sampler)]
+    pub(super) fn end(&self) {
+        if !threads::are_any() {
+            self.bytes.store(0, Relaxed);
+            self.most.store(0, Relaxed);
+        }
+    }
+}
 
 /// Whether this thread is exempt now.
 #[inline(always)]
@@ -15,8 +55,8 @@ pub(crate) fn is_exempt() -> bool {
 
 #[cfg(has_sampler)]
 pub(crate) mod threads {
+    use super::{AtomicUsize, Relaxed};
     use core::cell::Cell;
-    use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
     /// The exempt threads. While there is none, nobody asks for the thread-local variable, which in a library may
     /// allocate. Relaxed: a thread needs to see only its own change.
@@ -26,7 +66,7 @@ pub(crate) mod threads {
         static IS_EXEMPT: Cell<bool> = const { Cell::new(false) };
     }
 
-    pub(crate) fn are_any() -> bool {
+    pub(super) fn are_any() -> bool {
         COUNT.load(Relaxed) > 0
     }
 

@@ -157,7 +157,7 @@ impl SlowCall {
     #[inline(always)]
     pub(super) fn room_for(self, size: usize) -> Option<usize> {
         let room = (size <= MAX_SIZE).then(|| size.max(1) + CANARY_ROOM)?;
-        self.instance.backend.budget.admits(room).then_some(room)
+        (room <= self.instance.backend.budget.allowed()).then_some(room)
     }
 
     /// Makes `grant` a block of `size` bytes.
