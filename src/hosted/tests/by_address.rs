@@ -2,6 +2,7 @@
 
 use crate::SnugAlloc;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, MIN_PAGE, SLAB};
+use crate::hosted::small::surplus::Need;
 use crate::hosted::thread::with_local;
 use crate::os::test_seam;
 use std::vec::Vec;
@@ -74,6 +75,9 @@ fn a_survivor_is_not_taken_for_a_block_with_a_header() {
             blocks.into_iter().partition(|block| block.addr() % SLAB / 128 == 5);
         freed.into_iter().for_each(|block| allocator.free_on(local, block, 0));
         allocator.trim_on(local);
+        // A trim splits only for whole pages, and a page may be larger than a slab.
+        let backend = &allocator.instance().unwrap().backend;
+        backend.bins.split_all(Need::Any, backend.source());
         pairs.retain(|block| Chunk::around(block.addr()).tag(block.addr()).split_class().is_some());
         assert!(pairs.len() > 10);
         // Where the second of a pair would have its header, the first has every label in turn.

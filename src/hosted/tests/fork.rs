@@ -37,7 +37,7 @@ fn holds_in_child(other: impl FnOnce(&dyn Fn()) + Send, claim: impl FnOnce() -> 
 #[test]
 fn every_lock_is_open() {
     let allocator = SnugAlloc::new();
-    let (instance, class) = (allocator.instance_or_new().unwrap(), Class::of(64, 8).unwrap());
+    let (instance, class) = (allocator.instance_or_new().unwrap(), Class::all_small().next().unwrap());
     let backend = &instance.backend;
     let locks: [&(dyn Hold + Sync); _] =
         [&instance.caches, &backend.bins.bin(0, class).ring, backend.arenas.arena(0), &backend.large];
