@@ -87,6 +87,12 @@ fn a_fiber_keeps_nothing_of_the_thread_that_it_left() {
             (vec![0_u8; STACK].leak().as_mut_ptr().cast(), STACK);
         libc::makecontext(context, fiber, 0);
     }
-    (0..THREADS).for_each(|_| resume_on_a_thread_that_then_vanishes());
+    for _thread in 0..THREADS {
+        #[cfg(has_sampler)]
+        if _thread == THREADS / 2 {
+            GLOBAL.start_profile(1 << 20).unwrap();
+        }
+        resume_on_a_thread_that_then_vanishes();
+    }
     assert_eq!((ROUNDS.load(Relaxed), GLOBAL.check()), (THREADS * ROUNDS_A_THREAD, Ok(())));
 }

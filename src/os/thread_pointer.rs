@@ -32,6 +32,13 @@ fn thread_pointer() -> usize {
     pointer
 }
 
+/// The address of what this thread has at `distance`.
+#[cfg(has_sampler)]
+#[inline(always)]
+pub(crate) fn address_at(distance: isize) -> usize {
+    thread_pointer().wrapping_add_signed(distance)
+}
+
 /// The second of this thread's two words at `distance`, if the first is `key`. At a distance of zero there is none.
 ///
 /// # Safety

@@ -5,6 +5,7 @@
 use super::allocate::pointer;
 use super::free::class_to_free;
 use crate::hosted::SnugAlloc;
+use crate::hosted::cache::Cache;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::thread::with_local_and;
 use core::alloc::Layout;
@@ -12,15 +13,42 @@ use core::alloc::Layout;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl SnugAlloc {
+    /// This thread's cache, unless a profile is to sample the request. A profile counts one that it lets pass.
+    #[inline(always)]
+    fn cache_to_allocate_from(&self, _size: usize) -> Option<&'static Cache> {
+        cfg_select! {
+            has_sampler => self.shortcut.cache_at(self.gates.allocate(), |watch| watch.lets_pass(_size)),
+            _ => self.shortcut.cache_of(self.id.load(Relaxed)),
+        }
+    }
+
+    /// This thread's cache, if layouts can be trusted and no profile may have sampled the block.
+    #[inline(always)]
+    fn cache_to_free_to(&self, _block: *mut u8) -> Option<&'static Cache> {
+        cfg_select! {
+            has_sampler => self.shortcut.cache_at(self.gates.free(), |watch| {
+                // SAFETY: the thread has joined this allocator's profile.
+                !unsafe { watch.filter().has_any_near(_block.addr()) }
+            }),
+            _ => self.shortcut.cache_of(self.sized_id.get()),
+        }
+    }
+
     #[inline(always)]
     pub(in crate::hosted) fn allocate(&self, layout: Layout) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
-        let pop = |class: Class| {
-            let id = cfg_select! { has_sampler => self.gates.allocate(), _ => self.id.load(Relaxed) };
-            self.shortcut.cache_of(id)?.pop(class, size, align)
-        };
-        if let Some(block) = Class::small(size, align).and_then(pop) {
-            return pointer(Some(block.get()));
+        if let Some(class) = Class::small(size, align)
+            && let Some(cache) = self.cache_to_allocate_from(size)
+        {
+            return match cache.pop(class, size, align) {
+                Some(block) => pointer(Some(block.get())),
+                None => {
+                    core::hint::cold_path();
+                    with_local_and(self, size, align, |local, this, size, align| {
+                        this.allocate_slowly(size, align, false, local)
+                    })
+                }
+            };
         }
         with_local_and(self, size, align, |local, this, size, align| {
             cfg_select! {
@@ -47,12 +75,11 @@ impl SnugAlloc {
     /// `block` is a live block that has this `layout`, and nobody uses it afterwards.
     #[inline(always)]
     pub(in crate::hosted) unsafe fn deallocate(&self, block: *mut u8, layout: Layout) {
-        let id = || cfg_select! { has_sampler => self.gates.free(), _ => self.sized_id.get() };
-        // SAFETY: the caller gives the block up, and each `Local` is this thread's. That id leads to a cache only while
-        // every block suits the class of its layout.
+        // SAFETY: the caller gives the block up, and each `Local` is this thread's. There is a cache only while every
+        // block suits the class of its layout.
         unsafe {
             if let Some(class) = class_to_free(block, layout.size(), layout.align())
-                && let Some(cache) = self.shortcut.cache_of(id())
+                && let Some(cache) = self.cache_to_free_to(block)
             {
                 if !cache.push(Label::of(Some(class)), block.addr()) {
                     core::hint::cold_path();

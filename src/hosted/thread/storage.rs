@@ -5,18 +5,28 @@
 //! inlined name the variable. A hit that is inlined into the caller takes the [`Shortcut`] instead.
 
 use super::local::Local;
+#[cfg(has_sampler)]
+use super::watch::Watch;
 use crate::hosted::cache::Cache;
 use crate::os::thread_pointer;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 
-/// The distance from the thread pointer to the `Local`'s first entry, once that is known to be the same in every
-/// thread, or else zero. Relaxed: every thread would store the same value.
-pub(in crate::hosted) struct Shortcut(AtomicIsize);
+/// The distances from the thread pointer to parts of the `Local`, once they are known to be the same in every thread,
+/// or else zero. Relaxed: every thread would store the same values.
+pub(in crate::hosted) struct Shortcut {
+    first_entry: AtomicIsize,
+    #[cfg(has_sampler)]
+    watch: AtomicIsize,
+}
 
 impl Shortcut {
     pub(in crate::hosted) const fn new() -> Self {
-        Shortcut(AtomicIsize::new(0))
+        Shortcut {
+            first_entry: AtomicIsize::new(0),
+            #[cfg(has_sampler)]
+            watch: AtomicIsize::new(0),
+        }
     }
 
     /// As [`Local::cache_of`], for this thread. With no distance there is none.
@@ -25,13 +35,30 @@ impl Shortcut {
         debug_assert!(owner % 2 == 1);
         // SAFETY: every id is odd, and the distance is zero or that of an entry. One that has this owner has the exposed
         // address of a cache, which lasts until its thread retires it or its allocator is dropped.
+        unsafe { Some(at_address(thread_pointer::value_if_key_is(self.first_entry.load(Relaxed), owner)?)) }
+    }
+
+    /// As [`cache_of`](Self::cache_of), or else as [`Watch::cache_at`] if the call `passes`, which must not switch stacks.
+    #[cfg(has_sampler)]
+    #[inline(always)]
+    pub(in crate::hosted) fn cache_at(
+        &self,
+        gate: usize,
+        passes: impl FnOnce(&Watch) -> bool,
+    ) -> Option<&'static Cache> {
+        if let Some(cache) = self.cache_of(gate) {
+            return Some(cache);
+        }
+        let distance = self.watch.load(Relaxed);
+        // SAFETY: every id is odd, and the distance is zero or that of a `Watch`, which starts with a key and a cache. One
+        // that has a key is exposed, and so is its cache, which lasts as in `cache_of`.
         unsafe {
-            let cache = thread_pointer::value_if_key_is(self.0.load(Relaxed), owner)?;
-            Some(ptr::with_exposed_provenance::<Cache>(cache).as_ref_unchecked())
+            let cache = at_address(thread_pointer::value_if_key_is(distance, gate)?);
+            passes(at_address(thread_pointer::address_at(distance))).then_some(cache)
         }
     }
 
-    /// Finds the distance, if there is one. `local` is this thread's.
+    /// Finds the distances, if there are any. `local` is this thread's.
     #[inline(always)]
     pub(in crate::hosted) fn learn(&self, local: &Local) {
         // Whether this code is in a library, and need not ask again. Relaxed: it only saves work.
@@ -39,13 +66,28 @@ impl Shortcut {
         #[cold]
         fn ask(shortcut: &Shortcut, local: &Local) {
             match thread_pointer::fixed_distance_to(local.first_entry()) {
-                Some(distance) => shortcut.0.store(distance, Relaxed),
+                Some(distance) => shortcut.first_entry.store(distance, Relaxed),
                 None => HAS_NONE.store(true, Relaxed),
             }
+            #[cfg(has_sampler)]
+            shortcut
+                .watch
+                .store(thread_pointer::fixed_distance_to(local.watch.expose()).unwrap_or(0), Relaxed);
         }
-        if cfg!(has_thread_pointer) && self.0.load(Relaxed) == 0 && !HAS_NONE.load(Relaxed) {
+        if cfg!(has_thread_pointer) && self.first_entry.load(Relaxed) == 0 && !HAS_NONE.load(Relaxed) {
             ask(self, local);
         }
+    }
+}
+
+/// # Safety
+/// A `T` that lasts for `'a` has exposed this address.
+#[inline(always)]
+unsafe fn at_address<'a, T>(address: usize) -> &'a T {
+    // SAFETY: the caller guarantees that the value is there. Without the hint, an `Option` of it is tested again.
+    unsafe {
+        core::hint::assert_unchecked(address != 0);
+        &*ptr::with_exposed_provenance(address)
     }
 }
 

@@ -6,7 +6,7 @@ use core::cell::Cell;
 use core::ptr::NonNull;
 
 /// All zeros has taken part in none. As with a cache, what an id leads to is followed only by someone who has the
-/// allocator whose profile it is.
+/// allocator whose profile it is. A [`Shortcut`](super::Shortcut) reads its first two words.
 #[repr(C)]
 pub(in crate::hosted) struct Watch {
     /// The profile's id if the thread has a cache in that allocator, or else zero.
@@ -34,11 +34,17 @@ impl Watch {
         }
     }
 
+    /// Its address, from which a shortcut may then go back to it.
+    pub(super) fn expose(&self) -> usize {
+        core::ptr::from_ref(self).expose_provenance()
+    }
+
     pub(in crate::hosted) fn has_joined(&self, profile: usize) -> bool {
         self.profile.get() == profile
     }
 
     pub(in crate::hosted) fn join(&self, profile: usize, filter: Filter, distance: usize) {
+        self.expose();
         self.set_cache(None);
         self.filter.set(filter);
         self.set_distance(distance);
