@@ -142,13 +142,18 @@ fn the_process_exits_while_threads_allocate_in_a_library() {
 #[cfg_attr(any(feature = "defmt", target_env = "musl"), ignore = "the library cannot be built")]
 fn a_library_may_be_lent_the_programs_allocator() {
     alone(|| {
-        type Borrow = extern "C" fn(&snugalloc::SnugAlloc);
+        type Borrow = extern "C" fn(&snugalloc::SnugAlloc) -> bool;
         // SAFETY: that is the function's type, and the library is built with the same crate.
         let borrow = unsafe {
             std::mem::transmute::<extern "C" fn() -> usize, Borrow>(Plugin::load().function(c"borrow"))
         };
+        let lend = move || {
+            // The thread gets a cache through the program's copy of the code too.
+            drop(std::hint::black_box((0..100).map(Box::new).collect::<Vec<_>>()));
+            (borrow(&crate::GLOBAL), crate::GLOBAL.check())
+        };
         // The second thread may come in the first one's place, and so find its cache.
-        (0..2).for_each(|_| thread::spawn(move || borrow(&crate::GLOBAL)).join().unwrap());
+        (0..2).for_each(|_| assert_eq!(thread::spawn(lend).join().unwrap(), (true, Ok(()))));
         crate::GLOBAL.check().unwrap();
     });
 }

@@ -21,11 +21,15 @@ pub extern "C" fn leak() -> usize {
     Box::into_raw(Box::new(7_u8)).expose_provenance()
 }
 
-/// Uses the program's allocator, through this library's copy of the code.
+/// Uses the program's allocator, through this library's copy of the code, in turns with its own. Tells whether its own
+/// is sound afterwards.
 #[unsafe(no_mangle)]
-pub extern "C" fn borrow(lent: &snugalloc::SnugAlloc) {
-    for layout in (1..200).map(|step| Layout::array::<u8>(step * 1500).unwrap()) {
+pub extern "C" fn borrow(lent: &snugalloc::SnugAlloc) -> bool {
+    for size in (1..200).flat_map(|step| [step * 5, step * 1500]) {
+        let layout = Layout::array::<u8>(size).unwrap();
+        drop(black_box(vec![1_u8; size]));
         // SAFETY: the size is not zero, and the block is freed with its layout.
-        unsafe { lent.dealloc(lent.alloc_zeroed(layout), layout) };
+        unsafe { lent.dealloc(black_box(lent.alloc_zeroed(layout)), layout) };
     }
+    ALLOCATOR.check().is_ok()
 }

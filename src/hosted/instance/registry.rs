@@ -4,6 +4,7 @@
 use super::Instance;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::os::{Hold, Mutex, wait};
+use crate::support::checksum::digest;
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -19,11 +20,19 @@ pub(crate) const NEVER_ID: usize = 3;
 pub(crate) struct Registry {
     /// By id, and then by address.
     allocators: NodeTree<()>,
-    last_id: usize,
+    last_id: Option<usize>,
 }
 
 pub(crate) static REGISTRY: Mutex<Registry> =
-    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: NEVER_ID });
+    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: None });
+
+/// The number after which ids start. A library may have its own copy of this code, and be lent an allocator of the
+/// program's, whose id must differ from those of its own. So each copy starts at a hash of its registry's address, in
+/// the lower half of all numbers.
+fn first_id() -> usize {
+    let hash = digest([(&raw const REGISTRY).addr()]) as usize;
+    (hash << (usize::BITS - u32::BITS) >> 1) | NEVER_ID
+}
 
 fn node_of(instance: &Instance) -> NonNull<Node<()>> {
     NonNull::from(&instance.node).cast()
@@ -33,7 +42,7 @@ impl Registry {
     /// A number for an allocator or a profile, which no other ever has. It is odd, as [`NO_ID`] is, so that it never
     /// equals an aligned address.
     pub(crate) fn new_id(&mut self) -> Option<usize> {
-        self.last_id.checked_add(2).inspect(|&id| self.last_id = id)
+        self.last_id.unwrap_or_else(first_id).checked_add(2).inspect(|&id| self.last_id = Some(id))
     }
 
     /// Enters an allocator, and gives its id.
