@@ -16,6 +16,9 @@ pub(crate) fn mix_widely(hash: u64, value: u64) -> u64 {
 /// Adds `value` to a [`digest`].
 #[inline(always)]
 pub(crate) fn mix(sum: u32, value: usize) -> u32 {
-    let folded = value as u32 ^ (value as u64 >> 32) as u32;
-    (sum ^ folded).wrapping_mul(0x9e37_79b1).rotate_left(15)
+    /// It is odd, so a product loses no bit, and has no pattern: it is 2^32 over the golden ratio.
+    const SCRAMBLE: u32 = 0x9e37_79b1;
+    // An overrun often writes the same bytes to both halves of a word, which must not cancel out.
+    let folded = value as u32 ^ ((value as u64 >> 32) as u32).wrapping_mul(SCRAMBLE);
+    (sum ^ folded).wrapping_mul(SCRAMBLE).rotate_left(15)
 }

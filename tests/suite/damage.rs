@@ -112,3 +112,36 @@ fn every_view_of_a_damaged_heap_says_so_and_where() {
     assert!(files.iter().all(|file| file["is_consistent"] == false && file["damage"] == member), "{files:?}");
     assert!(texts.iter().all(|text| text.starts_with(&format!("DAMAGED   {damage}\n"))), "{texts:?}");
 }
+
+#[test]
+fn a_walk_of_a_changing_heap_stops_at_a_damaged_record() {
+    let (heap, mut memory) = (snugalloc::LockedHeap::<snugalloc::lock::Spin>::new(), [[0_u64; 128]; 3]);
+    let starts = memory.each_mut().map(|region| region.as_mut_ptr().cast::<u8>());
+    // SAFETY: the regions are apart, and outlive every use of the heap.
+    starts.into_iter().for_each(|start| unsafe { heap.add_region(start, 1000) }.unwrap());
+    let mut walk = heap.blocks();
+    assert!(walk.next().is_some() && heap.allocate(layout(8, 8)).is_ok());
+    for start in &starts[1..] {
+        // SAFETY: the region's record is there, and the heap is only looked at afterwards.
+        unsafe { std::ptr::with_exposed_provenance_mut::<[u8; 24]>(start.addr()).write([b'A'; 24]) };
+    }
+    assert_eq!((walk.count(), heap.stats().damage().map(|damage| damage.fault)), (0, Some(Fault::Region)));
+}
+
+#[test]
+fn an_overrun_of_any_length_and_byte_into_a_record_is_seen() {
+    let mut bare = Bare::new(&[1024]);
+    for (len, byte) in (1..=24).flat_map(|len| (0..=u8::MAX).map(move |byte| (len, byte))) {
+        let record = bare.regions[0].at(0).cast::<[u8; 24]>();
+        // SAFETY: the record is in the region, and the heap is only checked until it is mended.
+        let (is_changed, found) = unsafe {
+            let sound = record.cast::<std::mem::MaybeUninit<[u8; 24]>>().read();
+            let is_changed = record.cast::<[u8; 8]>().read()[..len.min(8)].iter().any(|&old| old != byte);
+            record.cast::<u8>().write_bytes(byte, len);
+            let found = bare.get().check().map_err(|damage| damage.fault);
+            record.cast::<std::mem::MaybeUninit<[u8; 24]>>().write(sound);
+            (is_changed, found)
+        };
+        assert!(found == Err(Fault::Region) || !is_changed, "{len} of {byte:#x}: {found:?}");
+    }
+}

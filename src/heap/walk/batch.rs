@@ -60,7 +60,8 @@ impl Batch {
 
     /// Whether the last copy reached the end of the heap.
     pub(crate) fn ends(&self, heap: &Heap) -> bool {
-        heap.segment_before(usize::MAX).is_none_or(|last| last.blocks().end == self.end)
+        let segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
+        segments.last().is_none_or(|last| last.blocks().end == self.end)
     }
 }
 
