@@ -68,7 +68,7 @@ impl Stats {
 
     /// The damage that was found while counting. The figures are then not to be trusted.
     ///
-    /// `stats()` notices what spoils its figures. `check()` looks further, and so does a snapshot.
+    /// `stats()` verifies the headers and links that it reads. `check()` looks further, and so does a snapshot.
     ///
     /// ```
     /// let heap = snugalloc::StaticHeap::<1024>::new();

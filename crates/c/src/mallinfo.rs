@@ -4,6 +4,7 @@ use crate::errno::set_errno;
 use crate::process::ALLOCATOR;
 use core::ffi::c_int;
 use core::fmt;
+use snugalloc::Corruption;
 use std::io::{Cursor, Write};
 
 weak_functions!("mall[io]*":
@@ -15,10 +16,14 @@ weak_functions!("mall[io]*":
 );
 
 extern "C" fn mallinfo2() -> libc::mallinfo2 {
+    figures_and_damage().0
+}
+
+fn figures_and_damage() -> (libc::mallinfo2, Option<Corruption>) {
     let usage = ALLOCATOR.usage();
     let arena = usage.used_pages + usage.idle_pages - usage.mapped_bytes;
     let used = usage.stats.used_bytes.saturating_sub(usage.mapped_bytes);
-    libc::mallinfo2 {
+    let figures = libc::mallinfo2 {
         arena,
         ordblks: usage.stats.free_blocks,
         smblks: 0,
@@ -29,7 +34,8 @@ extern "C" fn mallinfo2() -> libc::mallinfo2 {
         uordblks: used,
         fordblks: arena - used,
         keepcost: usage.idle_pages,
-    }
+    };
+    (figures, usage.stats.damage())
 }
 
 /// A figure that does not fit is the largest that does.
@@ -70,7 +76,7 @@ extern "C" fn malloc_stats() {
     unsafe extern "C" {
         static mut stderr: *mut libc::FILE;
     }
-    let libc::mallinfo2 { arena, uordblks, hblks, hblkhd, .. } = mallinfo2();
+    let (libc::mallinfo2 { arena, uordblks, hblks, hblkhd, .. }, damage) = figures_and_damage();
     let (all, all_used) = (arena + hblkhd, uordblks + hblkhd);
     let text = format_args!(
         "Arena 0:\nsystem bytes     = {arena:10}\nin use bytes     = {uordblks:10}\n\
@@ -78,7 +84,10 @@ extern "C" fn malloc_stats() {
          mmap regions     = {hblks:10}\nmmap bytes       = {hblkhd:10}\n"
     );
     // SAFETY: standard error is a stream, even when its descriptor is closed.
-    unsafe { print(stderr, text) };
+    unsafe {
+        damage.inspect(|damage| _ = print(stderr, format_args!("DAMAGED   {damage}\n")));
+        print(stderr, text);
+    }
 }
 
 /// # Safety
@@ -88,7 +97,7 @@ unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_i
         set_errno(libc::EINVAL);
         return -1;
     }
-    let libc::mallinfo2 { arena, ordblks, fordblks, hblks, hblkhd, .. } = mallinfo2();
+    let (libc::mallinfo2 { arena, ordblks, fordblks, hblks, hblkhd, .. }, damage) = figures_and_damage();
     let free = format_args!(
         "<total type=\"fast\" count=\"0\" size=\"0\"/>\n<total type=\"rest\" count=\"{ordblks}\" size=\"{fordblks}\"/>\n"
     );
@@ -97,6 +106,10 @@ unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_i
         "<malloc version=\"1\">\n<heap nr=\"0\">\n<sizes>\n</sizes>\n{free}{system}</heap>\n\
          {free}<total type=\"mmap\" count=\"{hblks}\" size=\"{hblkhd}\"/>\n{system}</malloc>\n"
     );
-    // SAFETY: the caller's promise.
-    if unsafe { print(stream, text) } { 0 } else { -1 }
+    // SAFETY: the caller guarantees that the stream is open.
+    let is_written = unsafe {
+        damage.is_none_or(|damage| print(stream, format_args!("<!-- DAMAGED {damage} -->\n")))
+            && print(stream, text)
+    };
+    if is_written { 0 } else { -1 }
 }

@@ -177,6 +177,26 @@ static void reports(void) {
     assert(mallinfo2().arena < after.arena);
 }
 
+/* A block that has just been freed waits in the thread's cache, and the reports read its header. */
+static void reports_of_damage(void) {
+    FILE *info = tmpfile(), *stats = tmpfile();
+    assert(setvbuf(info, NULL, _IONBF, 0) == 0);
+    void *blocks[9];
+    for (int i = 0; i < 9; i++) blocks[i] = malloc(3000);
+    free(blocks[4]);
+    volatile uint32_t *header = (uint32_t *)blocks[4] - 1, sound = *header;
+    int saved = dup(2);
+    dup2(fileno(stats), 2);
+    *header = 0;
+    malloc_stats();
+    int status = malloc_info(0, info);
+    *header = sound;
+    dup2(saved, 2);
+    assert(says(stats, "DAMAGED   a block's header is damaged", 0) && says(stats, "(address %#zx)\n", (size_t)header));
+    assert(status == 0 && says(info, "(address %#zx) -->\n<malloc", (size_t)header));
+    for (int i = 0; i < 9; i++) if (i != 4) free(blocks[i]);
+}
+
 int main(void) {
     sizes_and_alignments();
     reallocation();
@@ -185,6 +205,7 @@ int main(void) {
     equal_large_blocks();
     fixed_heap();
     reports();
+    reports_of_damage();
     assert(glibc_malloc_is_unused());
     return 0;
 }

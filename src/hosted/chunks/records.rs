@@ -29,6 +29,12 @@ impl Records {
         self.fresh
     }
 
+    /// The exposed address of what [`end`](Self::end) gives.
+    #[cfg(all(test, not(loom)))]
+    pub(crate) fn place_of_end(&self) -> usize {
+        ptr::from_ref(&self.fresh).expose_provenance()
+    }
+
     /// Room for `len` bytes, from 1 to [`MAX_RECORD`].
     ///
     /// # Safety

@@ -75,7 +75,9 @@ impl ChunkState {
 
     /// Whether the fields still describe `chunk`, of `len` bytes.
     pub(crate) fn is_of(&self, chunk: Chunk, len: usize) -> bool {
+        let records = Offsets::of(len).records;
         self.chunk == chunk
+            && (records.start..=records.end).contains(&self.records.end().wrapping_sub(chunk.start()))
             && self.room == (chunk.start() + Self::front(len)..chunk.start() + len)
             && (self.room.start..=self.room.end).contains(&self.frontier)
             && ptr::eq(self.table.as_ptr(), Self::table_place(chunk, len))

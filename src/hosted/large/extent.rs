@@ -2,6 +2,7 @@
 
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::hardened::KEEPS_IDLE_MAPPINGS;
+use crate::hosted::common::node_tree::Key;
 use crate::os::memory;
 use core::ops::Range;
 use core::ptr;
@@ -28,10 +29,16 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
-    pub(super) fn is_sound(self) -> bool {
+    pub(crate) fn is_sound(self) -> bool {
         (self.start | self.len | self.used).is_multiple_of(memory::page_size())
+            && self.start.checked_add(self.len).is_some()
             && (self.used.max(1)..).contains(&self.len)
             && self.lead < self.used.max(1)
+    }
+
+    /// What it is filed under: a kept mapping's length, or a live block's address.
+    pub(crate) fn key(self) -> Key {
+        if self.used == 0 { (self.len, self.start) } else { (self.block().start, 0) }
     }
 
     pub(super) fn may_keep_idle(self, budget: &Budget) -> bool {

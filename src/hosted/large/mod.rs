@@ -31,9 +31,9 @@ pub(super) struct LargeBlocks {
     /// By length.
     pub(super) kept: NodeTree<Extent>,
     pub(super) live_count: usize,
-    kept_bytes: usize,
+    pub(super) kept_bytes: usize,
     /// The bytes of live mappings that are idle.
-    slack: usize,
+    pub(super) slack: usize,
     pub(super) nodes: Heap,
     /// The newest of the mappings that `nodes` lie in. Each starts with the one before it, or an empty range.
     newest_nodes: Range<usize>,
@@ -88,10 +88,10 @@ impl LargeBlocks {
             budget.change_idle(0, extent.len - extent.used);
             if extent.used == 0 {
                 self.kept_bytes += extent.len;
-                self.kept.insert(node, (extent.len, extent.start));
+                self.kept.insert(node, extent.key());
             } else {
                 (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.len - extent.used);
-                self.live.insert(node, (extent.block().start, 0));
+                self.live.insert(node, extent.key());
             }
         }
     }

@@ -1,6 +1,7 @@
 //! Verifying an allocator's metadata. A link is followed only after it is shown to lead to a free block or a slab.
 
 use super::check_chunk::{ArenaSums, Sums, examine_chunk};
+use super::check_large::examine_large;
 use super::spans::{ensure, slab_at};
 use crate::hosted::arena::block::{Block, Field, GRAIN, LINKS};
 use crate::hosted::arena::hardened::has_header_room;
@@ -33,7 +34,6 @@ impl AllLocks {
         self.arenas()
             .enumerate()
             .try_for_each(|(shard, arena)| self.examine_arena(shard, arena, &mut found))?;
-        self.large().nodes.check().map_err(|damage| (damage.fault, damage.address))?;
         for extent in self.extents() {
             (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
         }
@@ -55,7 +55,7 @@ impl AllLocks {
         verdict
     }
 
-    /// If the way from one chunk to the next is damaged, no report can walk them. Then this gives statistics that have no
+    /// If the way from one chunk or mapping to the next is damaged, no report can walk them. Then this gives statistics that have no
     /// figures, and tell of the damage.
     pub(crate) fn stats_if_lost(&self) -> Option<Stats> {
         self.examine_heads()
@@ -64,7 +64,8 @@ impl AllLocks {
     }
 
     fn examine_heads(&self) -> Result<(), Finding> {
-        self.arenas().enumerate().try_for_each(|(shard, arena)| self.examine_heads_of(shard, arena))
+        self.arenas().enumerate().try_for_each(|(shard, arena)| self.examine_heads_of(shard, arena))?;
+        examine_large(self.large())
     }
 
     /// Verifies the arena's tree of chunks, whose nodes lie at the chunks' heads.

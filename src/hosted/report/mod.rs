@@ -2,6 +2,7 @@
 
 mod check;
 mod check_chunk;
+mod check_large;
 pub(super) mod page_map;
 pub(super) mod page_runs;
 mod parts;

@@ -59,8 +59,11 @@ fn room_at_end(state: &ChunkState) -> Result<usize, Finding> {
 impl AllLocks {
     pub(crate) fn usage(&self) -> Usage {
         let (budget, large) = (&self.instance.backend.budget, self.large());
+        if let Some(stats) = self.stats_if_lost() {
+            return Usage { stats, ..Usage::default() };
+        }
         Usage {
-            stats: self.stats_if_lost().unwrap_or_else(|| self.stats()),
+            stats: self.stats(),
             used_pages: budget.used(),
             idle_pages: budget.idle(),
             mapped_blocks: large.live_count,

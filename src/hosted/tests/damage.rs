@@ -2,7 +2,9 @@
 
 use crate::Fault;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, TAGS};
+use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::Class;
+use crate::hosted::large::extent::Extent;
 use crate::hosted::{SnugAlloc, thread};
 use crate::support::config::HARDENED;
 use core::alloc::{GlobalAlloc, Layout};
@@ -42,7 +44,8 @@ fn check_names_each_damage() {
         let arena = instance.backend.arenas.arena(0).lock();
         // SAFETY: the block is in that arena.
         let state = unsafe { arena.state(hole) };
-        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.frontier)]
+        let records = state.records.place_of_end();
+        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.frontier), records]
     };
     const LENGTH: u32 = CHUNK as u32 / 2;
     const ANY: u32 = 0x4040_4010;
@@ -123,4 +126,37 @@ fn an_overrun_or_a_late_write_spoils_no_figure_unseen() {
         seen_by_stats += usize::from(stats.damage().is_some());
     }
     assert!(seen_by_stats > 0);
+}
+
+/// The system often maps the nodes just behind a large block, where an overrun of it reaches them.
+#[test]
+fn no_damage_to_the_nodes_of_large_blocks_is_followed_or_goes_unseen() {
+    crate::os::test_seam::stop_clock(0);
+    let allocator = SnugAlloc::new();
+    let layout = Layout::from_size_align(5 << 20, 8).unwrap();
+    // SAFETY: the size is not zero, and one block is freed once.
+    unsafe { allocator.dealloc([(); 4].map(|()| allocator.alloc(layout))[1], layout) };
+    let (sound, mut seen) = (allocator.stats(), 0);
+    let (front, nodes) = {
+        let large = allocator.instance().unwrap().backend.large.lock();
+        let nodes: Vec<_> = large.live.iter().chain(large.kept.iter()).map(address_of).collect();
+        (large.nodes.regions().next().unwrap().address, nodes)
+    };
+    let end = nodes.iter().max().unwrap() + size_of::<Node<Extent>>();
+    let overruns = (front..end).step_by(8).map(|end| front..end + 8);
+    let late_writes = (front..end).step_by(4).map(|start| start..start + 4);
+    for place in overruns.chain(late_writes) {
+        let bytes =
+            ptr::slice_from_raw_parts_mut(ptr::with_exposed_provenance_mut::<u8>(place.start), place.len());
+        // SAFETY: the bytes are in the nodes' mapping, and are mended before the allocator is used again.
+        let flip = || unsafe { (*bytes).iter_mut().for_each(|byte| *byte ^= 0x40) };
+        flip();
+        let (found, stats, snapshot) = (allocator.check().err(), allocator.stats(), allocator.snapshot());
+        let usage = allocator.usage();
+        flip();
+        assert_eq!([stats.damage(), snapshot.unwrap().stats().damage(), usage.stats.damage()], [found; 3]);
+        assert!(found.map_or(stats == sound, |it| (front..end).contains(&it.address)), "{place:x?}: {stats}");
+        seen += usize::from(found.is_some());
+    }
+    assert!(seen > (end - front) / 4, "{seen}");
 }
