@@ -96,6 +96,14 @@ impl Image {
         sizes.fold(0, |sum, range| (range.uncompressed_size as usize).saturating_add(sum))
     }
 
+    /// An estimate of the memory that its lines take. The loader maps the file again, and any package of split debug
+    /// information beside it. Of that it parses only a few units, for which the package's size is ample.
+    fn bytes_to_load(&self) -> usize {
+        let package = self.path.with_added_extension("dwp").metadata().map_or(0, |file| file.len() as usize);
+        let parsed = self.bytes_of(&["debug_"]).saturating_mul(GROWTH).saturating_add(package);
+        parsed.saturating_add(self.bytes.len()).saturating_add(package)
+    }
+
     fn functions(&self) -> Vec<(Range<u64>, String)> {
         let Some(file) = self.parsed() else { return Vec::new() };
         let symbols = file.symbols().chain(file.dynamic_symbols());
@@ -136,10 +144,9 @@ impl Symbols {
         functions.sort_by_key(|(addresses, name)| (addresses.start, core::cmp::Reverse(name.len())));
         let load = |image: &Image| {
             let supplement = image.supplement();
-            // The loader maps each file again.
             let need =
-                |it: &Image| it.bytes_of(&["debug_"]).saturating_mul(GROWTH).saturating_add(it.bytes.len());
-            room.admits(need(image).saturating_add(supplement.as_ref().map_or(0, need))).then_some(())?;
+                image.bytes_to_load().saturating_add(supplement.as_ref().map_or(0, Image::bytes_to_load));
+            room.admits(need).then_some(())?;
             Loader::new_with_sup(&image.path, supplement.map(|it| it.path)).ok()
         };
         Symbols { functions, lines: images().find(|image| image.has_lines()).and_then(load) }
@@ -176,5 +183,24 @@ impl Symbols {
         }
         calls.retain(|call| !call.symbol.is_empty());
         calls
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_package_of_split_debug_information_needs_room_too() {
+        let path = std::env::temp_dir().join(format!("snugalloc-{}.so", std::process::id()));
+        let package = path.with_extension("so.dwp");
+        // SAFETY: nobody changes this program's file.
+        let bytes = unsafe { Mmap::map(&File::open(std::env::current_exe().unwrap()).unwrap()) }.unwrap();
+        let image = Image { path, bytes };
+        let alone = image.bytes_to_load();
+        File::create(&package).unwrap().set_len(1 << 20).unwrap();
+        let with_package = image.bytes_to_load();
+        std::fs::remove_file(package).unwrap();
+        assert_eq!(with_package - alone, 2 << 20);
     }
 }
