@@ -56,6 +56,8 @@ use sized_id::SizedId;
 /// }
 /// ```
 pub struct SnugAlloc {
+    // Invariants: `id` is `NO_ID` until there is an instance, and from then on is the instance's. `sized_id` is `id`, or
+    // leads to no cache.
     /// The id by which a thread knows its cache. Relaxed: a thread that has a cache with that id has acquired the
     /// allocator before.
     id: AtomicUsize,

@@ -3,12 +3,14 @@
 use core::cell::Cell;
 
 /// One class's place and history. All zeros is a stack on the shared floor, with no room.
+///
+/// Invariants: the ceiling is no more than the room. Those that span the shelves are the [`Cache`](super::Cache)'s.
 pub(super) struct Shelf {
     /// The number of its floor's slot, and of the slots above that. They change only under the cache's lock, and are
     /// all that another thread reads.
     pub(super) floor: Cell<u16>,
     pub(super) room: Cell<u16>,
-    /// It is no more than the room.
+    /// The most blocks that the stack may hold now.
     pub(super) ceiling: Cell<u16>,
     /// The overflows since the last refill.
     pub(super) overflows: Cell<u8>,
@@ -25,6 +27,7 @@ pub(super) struct Shelf {
 impl Shelf {
     #[inline(always)]
     pub(super) fn ceiling(&self) -> usize {
+        debug_assert!(self.ceiling.get() <= self.room.get());
         self.ceiling.get().into()
     }
 }

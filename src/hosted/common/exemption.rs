@@ -7,6 +7,9 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The blocks that exempt threads have of one allocator. It counts their bytes and not their pages, which they share with
 /// other threads. Relaxed: a request that is about to fail takes every lock, and so sees the count of each block.
+///
+/// Invariants: only exempt threads add to the counts, and both return to zero once the last of those is done. In the child
+/// of a `fork` another thread's writing is never done, so its blocks stay, and with them the allowance.
 pub(crate) struct Exempt {
     bytes: AtomicUsize,
     /// The most that they have been. Pages stay taken for longer than most of their blocks do.
@@ -29,6 +32,7 @@ impl Exempt {
 
     /// Notes that a block had `before` bytes, and has `after`.
     pub(crate) fn change(&self, before: usize, after: usize) {
+        debug_assert!(is_exempt());
         let changed = |bytes: usize| bytes.saturating_sub(before).saturating_add(after);
         let old = self.bytes.fetch_update(Relaxed, Relaxed, |bytes| Some(changed(bytes)));
         self.most.fetch_max(old.map_or(0, changed), Relaxed);

@@ -19,6 +19,8 @@ use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use roster::Roster;
 
+/// Invariants: its id is its key in the registry. Each cache in use counts as one thread of its shard, and holds only
+/// blocks of this backend. It has no visitors when it is dismantled.
 #[repr(C)]
 pub(crate) struct Instance {
     pub(super) quota: Quota,
@@ -63,6 +65,7 @@ impl Instance {
         unsafe {
             let instance = Instance::at(address);
             instance.watch.write();
+            debug_assert!(instance.visitors.load(Relaxed) == 0);
             instance.caches.lock().list.dismantle(&instance.backend);
             instance.backend.dismantle();
             #[cfg(has_sampler)]

@@ -16,6 +16,8 @@ pub(super) enum Stage {
     Pages(Cursor),
 }
 
+/// Invariants: none beyond the list's. A pass keeps its place as a key or a number, and never as a reference, because
+/// caches and slabs may go between two of its steps.
 pub(crate) struct Roster {
     pub(crate) list: CacheList,
     pub(super) stage: Stage,

@@ -48,7 +48,9 @@ impl SnugAlloc {
 
     #[inline]
     pub(in crate::hosted) fn instance_or_new(&self) -> Option<&'static Instance> {
-        self.instance().or_else(|| self.set_up())
+        let instance = self.instance().or_else(|| self.set_up())?;
+        debug_assert!(instance.id.load(Relaxed) == self.id.load(Relaxed));
+        Some(instance)
     }
 
     #[cold]

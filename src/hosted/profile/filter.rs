@@ -21,6 +21,8 @@ fn lone(address: usize) -> u8 {
 
 /// The address of the bytes, which change under the sampler's lock. They are relaxed: whatever brings a thread a
 /// sampled block brings it the byte that was written for it.
+///
+/// Invariants: a byte tells of at least as many samples as its KiB has, unless it stays at [`MANY`].
 #[derive(Clone, Copy)]
 pub(crate) struct Filter(usize);
 
@@ -40,6 +42,7 @@ impl Filter {
     /// The filter is from [`map`](Self::map), and its [`mapping`](Self::mapping) is still there.
     #[inline(always)]
     unsafe fn byte(&self, address: usize) -> &AtomicU8 {
+        debug_assert!(self.0 != Self::NONE.0);
         // SAFETY: the caller's promise, and the index is below the length.
         unsafe { &*ptr::with_exposed_provenance(self.0 + (address as u32 >> GRAIN_BITS) as usize) }
     }
@@ -83,6 +86,7 @@ impl Filter {
     pub(super) unsafe fn remove(self, address: usize) {
         // SAFETY: the caller's promise.
         let byte = unsafe { self.byte(address) };
+        debug_assert!(byte.load(Relaxed) != 0);
         let new = match byte.load(Relaxed) {
             0 | LONE.. => 0,
             MANY => MANY,

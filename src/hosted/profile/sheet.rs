@@ -53,6 +53,8 @@ pub(crate) const KIND_BITS: u32 = 8;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Site(u32);
 
+/// Invariants: the first `len` words are mapped, and are the head and whole records. A record never moves among them, so
+/// a [`Site`] stays good.
 pub(crate) struct Sheet {
     words: Words,
     /// The head's words are only written: another process may have the mapping too.
@@ -147,6 +149,7 @@ impl Sheet {
     /// A site keeps what it had at the last peak only when it first changes after that, so a peak costs no copy.
     #[inline]
     pub(super) fn count_live(&self, Site(start): Site, weight: Weight, is_freed: bool) {
+        debug_assert!((head::END..=self.len - site::FRAMES).contains(&(start as usize)));
         let (start, signed) = (start as usize, |part: u64| if is_freed { part.wrapping_neg() } else { part });
         if self.get(start + site::PEAK) != self.peaks {
             (0..2)

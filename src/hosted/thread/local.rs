@@ -98,6 +98,7 @@ impl Local {
     /// `cache` is this thread's, in an allocator that is never dropped.
     #[inline(always)]
     pub(in crate::hosted) unsafe fn pin(&self, cache: Option<&'static Cache>) {
+        debug_assert!(cache.is_none() || cache.map(NonNull::from) == self.recent[0].get().cache);
         self.pinned.set(cache.map(NonNull::from));
     }
 
@@ -117,6 +118,7 @@ impl Local {
     /// Puts `entry` first, and moves the others up to its old place, or off the end.
     fn remember(&self, entry: Entry) {
         debug_assert!(entry.owner > NO_ID && entry.cache.is_some());
+        debug_assert!(self.recent.iter().filter(|place| place.get().owner == entry.owner).count() <= 1);
         let mut moving = entry;
         for place in &self.recent {
             moving = place.replace(moving);

@@ -7,6 +7,8 @@ use core::ptr::NonNull;
 
 /// All zeros has taken part in none. As with a cache, what an id leads to is followed only by someone who has the
 /// allocator whose profile it is. A [`Shortcut`](super::Shortcut) reads its first two words.
+///
+/// Invariants: the key is zero, or else is `profile`, and then there is a cache. The filter is that profile's.
 #[repr(C)]
 pub(in crate::hosted) struct Watch {
     /// The profile's id if the thread has a cache in that allocator, or else zero.
@@ -32,6 +34,10 @@ impl Watch {
             profile: Cell::new(0),
             is_exempt: Cell::new(false),
         }
+    }
+
+    fn is_sound(&self) -> bool {
+        self.key.get() == 0 || (self.key.get() == self.profile.get() && self.cache.get().is_some())
     }
 
     /// Its address, from which a shortcut may then go back to it.
@@ -101,6 +107,7 @@ impl Watch {
     /// That is of an allocator which is never dropped.
     #[inline(always)]
     pub(in crate::hosted) unsafe fn cache(&self) -> Option<&'static Cache> {
+        debug_assert!(self.is_sound());
         // SAFETY: the caller's promise, and a cache lasts until its thread retires it.
         (self.key.get() != 0).then(|| unsafe { self.cache.get().unwrap_unchecked().as_ref() })
     }
@@ -108,6 +115,7 @@ impl Watch {
     /// The thread's cache, if `gate`, which is an id from an allocator that the caller has borrowed, is its profile's.
     #[inline(always)]
     pub(in crate::hosted) fn cache_at(&self, gate: usize) -> Option<&'static Cache> {
+        debug_assert!(gate != 0 && self.is_sound());
         // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
         (self.key.get() == gate).then(|| unsafe { self.cache.get().unwrap_unchecked().as_ref() })
     }
