@@ -55,8 +55,8 @@ impl AllLocks {
         verdict
     }
 
-    /// If the way from one chunk or mapping to the next is damaged, no report can walk them. Then this gives statistics that have no
-    /// figures, and tell of the damage.
+    /// If the way from one chunk or mapping to the next is damaged, no report can walk them. Then this gives statistics
+    /// that have no figures, and tell of the damage.
     pub(crate) fn stats_if_lost(&self) -> Option<Stats> {
         self.examine_heads()
             .err()
