@@ -129,6 +129,12 @@ impl Segment {
         iter::successors(first, |segment| segment.next())
     }
 
+    /// As [`chain`](Self::chain), up to the first damaged record, whose link is not followed.
+    #[inline]
+    pub(super) fn sealed_chain(first: Option<Segment>) -> impl Iterator<Item = Segment> {
+        Self::chain(first).take_while(|segment| segment.is_sealed())
+    }
+
     /// Every byte of the segment.
     #[inline]
     pub(crate) fn bytes(self) -> Range<usize> {

@@ -96,8 +96,8 @@ impl Image {
         sizes.fold(0, |sum, range| (range.uncompressed_size as usize).saturating_add(sum))
     }
 
-    /// An estimate of the memory that its lines take. The loader maps the file again, and any package of split debug
-    /// information beside it. Of that it parses only a few units, for which the package's size is ample.
+    /// An estimate of the memory that reading its lines takes. The loader maps the file again, and also any `.dwp` file of
+    /// split debug information beside it. It parses little of the latter, so that counts once more, and not `GROWTH` times.
     fn bytes_to_load(&self) -> usize {
         let package = self.path.with_added_extension("dwp").metadata().map_or(0, |file| file.len() as usize);
         let parsed = self.bytes_of(&["debug_"]).saturating_mul(GROWTH).saturating_add(package);

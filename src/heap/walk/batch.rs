@@ -32,8 +32,7 @@ impl Batch {
     /// gives wrong blocks. If the heap has changed and the walk has no bookmark, it costs O(blocks).
     pub(crate) fn advance(&mut self, heap: &Heap, bookmarks: &mut Bookmarks, unchanged: bool) -> bool {
         let (from, ticket) = (self.end, self.ticket);
-        let mut segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
-        let found = segments.find_map(|segment| {
+        let found = Segment::sealed_chain(heap.first).find_map(|segment| {
             let blocks = Some(segment.blocks()).filter(|blocks| from < blocks.end)?;
             let search = || segment.walk().map(|(start, _)| start).find(|&start| start >= from);
             let start = match unchanged {
@@ -60,8 +59,7 @@ impl Batch {
 
     /// Whether the last copy reached the end of the heap.
     pub(crate) fn ends(&self, heap: &Heap) -> bool {
-        let segments = Segment::chain(heap.first).take_while(|segment| segment.is_sealed());
-        segments.last().is_none_or(|last| last.blocks().end == self.end)
+        Segment::sealed_chain(heap.first).last().is_none_or(|last| last.blocks().end == self.end)
     }
 }
 

@@ -87,7 +87,7 @@ impl Heap {
 
     /// The heap's regions in address order.
     pub fn regions(&self) -> impl Iterator<Item = Region> {
-        Segment::chain(self.first).take_while(|segment| segment.is_sealed()).scan(0, |passed, segment| {
+        Segment::sealed_chain(self.first).scan(0, |passed, segment| {
             let region =
                 Region { offset: *passed, address: segment.bytes().start, size: segment.bytes().len() };
             *passed += region.size;

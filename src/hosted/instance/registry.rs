@@ -29,7 +29,7 @@ pub(crate) static REGISTRY: Mutex<Registry> =
 /// The number after which ids start. A library may have its own copy of this code, and be lent an allocator of the
 /// program's, whose id must differ from those of its own. So each copy starts at a hash of its registry's address, in
 /// the lower half of all numbers.
-fn first_id() -> usize {
+fn id_before_the_first() -> usize {
     let hash = digest([(&raw const REGISTRY).addr()]) as usize;
     (hash << (usize::BITS - u32::BITS) >> 1) | NEVER_ID
 }
@@ -42,7 +42,7 @@ impl Registry {
     /// A number for an allocator or a profile, which no other ever has. It is odd, as [`NO_ID`] is, so that it never
     /// equals an aligned address.
     pub(crate) fn new_id(&mut self) -> Option<usize> {
-        self.last_id.unwrap_or_else(first_id).checked_add(2).inspect(|&id| self.last_id = Some(id))
+        self.last_id.unwrap_or_else(id_before_the_first).checked_add(2).inspect(|&id| self.last_id = Some(id))
     }
 
     /// Enters an allocator, and gives its id.
