@@ -124,6 +124,18 @@ fn rounding_is_told_from_what_was_asked_for() {
 }
 
 #[test]
+#[cfg_attr(feature = "hardened", ignore = "it has no classes")]
+fn a_few_late_requests_do_not_stand_for_a_whole_class() {
+    with_heap(|heap, look| {
+        let many = Chain::new(heap, 17, 8 * MIB, true);
+        // These are of the same class, and are not rounded. Each misses the cache, which a trim empties.
+        let _few = [24; 200].map(|size| (heap.trim(), Chain::new(heap, size, 1, true)));
+        let parts = look();
+        assert!(is_near(parts.live_bytes, many.bytes), "{parts}");
+    });
+}
+
+#[test]
 #[cfg_attr(feature = "hardened", ignore = "it has no caches")]
 fn sleeping_threads_have_cached_blocks() {
     with_heap(|heap, look| {

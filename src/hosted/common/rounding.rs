@@ -1,11 +1,13 @@
 //! What the estimate of rounding is made from. No block records the size that was asked for, and a hit in a cache
-//! counts nothing. So each class has a number of blocks, and a mean of what its last misses were rounded up by.
+//! counts nothing. So each class has a number of blocks, and a moving average of what its misses were rounded up by.
 
 use super::size_class::{Class, Label, SMALL_COUNT};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// A request has this part of a say in its class's mean, and the mean is kept in such parts of a byte.
-const SAY: u32 = 32;
+/// The moving average of a class is over at least this many requests.
+const LEAST_WINDOW: u32 = 32;
+/// It is kept in such parts of a byte, so that one request in a long window still moves it.
+const SCALE: u32 = 1 << 16;
 
 /// The blocks of an arena that are in no whole slab. All zeros is none. The counts wrap.
 pub(crate) struct Census {
@@ -39,19 +41,20 @@ impl Census {
 pub(crate) struct Slack([AtomicU32; Label::COUNT]);
 
 impl Slack {
+    /// Counts a request that was rounded up by `bytes`, as one of the `window` that brought the live blocks of its class.
     #[inline(always)]
-    pub(crate) fn note(&self, label: Label, bytes: usize) {
-        let (mean, bytes) = (&self.0[label.index()], bytes as u32);
+    pub(crate) fn note(&self, label: Label, bytes: usize, window: u32) {
+        let (mean, sample) = (&self.0[label.index()], bytes.min(u16::MAX.into()) as u32 * SCALE);
         let new = match mean.load(Relaxed).checked_sub(1) {
-            Some(old) => (old - (old + SAY / 2) / SAY).wrapping_add(bytes),
-            None => bytes.wrapping_mul(SAY),
+            Some(old) => old - old / window.max(LEAST_WINDOW) + sample / window.max(LEAST_WINDOW),
+            None => sample,
         };
-        mean.store(new.wrapping_add(1) % (1 << 30), Relaxed);
+        mean.store(new.wrapping_add(1), Relaxed);
     }
 
     /// What that many `blocks` were rounded up by, if there has been a request.
     pub(crate) fn of(&self, label: Label, blocks: usize) -> Option<usize> {
-        let mean = (self.0[label.index()].load(Relaxed).checked_sub(1)? + SAY / 2) / SAY;
+        let mean = self.0[label.index()].load(Relaxed).checked_sub(1)?.saturating_add(SCALE / 2) / SCALE;
         Some(blocks.saturating_mul(mean as usize))
     }
 }

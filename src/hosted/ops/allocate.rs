@@ -99,15 +99,17 @@ impl SlowCall {
     /// The requests that miss the cache stand for all of their class.
     #[inline(always)]
     fn note_rounding(self, size: usize, order: Order, grant: &Grant) {
-        let room = match order.class {
-            Some(class) if class.is_small() => order.size,
+        let (backend, shard) = (&self.instance.backend, self.home().shard());
+        let (room, window) = match order.class {
+            Some(class) if class.is_small() => {
+                (order.size, backend.bins.bin(shard, class).refills.load(Relaxed))
+            }
             // SAFETY: the block is ours, and one of a medium class has a header.
-            Some(_) => unsafe { Block::at(grant.bytes.start) }.capacity(),
-            None if size <= MAX_FITTED => grant.bytes.len(),
+            Some(_) => (unsafe { Block::at(grant.bytes.start) }.capacity(), 0),
+            None if size <= MAX_FITTED => (grant.bytes.len(), 0),
             None => return,
         };
-        let slack = self.instance.backend.arenas.slack(self.home().shard());
-        slack.note(Label::of(order.class), room.saturating_sub(size));
+        backend.arenas.slack(shard).note(Label::of(order.class), room.saturating_sub(size), window);
     }
 
     /// The first attempt, and the upkeep around it.

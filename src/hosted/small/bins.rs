@@ -12,7 +12,7 @@ use crate::hosted::common::grant::{Attempt, Order, Slot};
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::os::Mutex;
 use crate::support::misuse::Misuse;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 /// The free bytes of one class that a shard with threads keeps for them.
 const RESERVE: usize = 64 << 10;
@@ -46,9 +46,19 @@ pub(crate) struct Bin {
     pub(crate) ring: Mutex<Ring>,
     /// The ring's free blocks. Relaxed: it is written under the lock, and is a hint without it.
     pub(crate) free: AtomicUsize,
+    /// How many refills as large as the last one would bring all the blocks that the slabs have given out. Relaxed: it
+    /// only weighs a request in the estimate of rounding.
+    pub(crate) refills: AtomicU32,
 }
 
 impl Bin {
+    /// Notes that a refill has taken `count` blocks, from the slabs or from an arena.
+    #[inline(never)]
+    fn count_refill(&self, ring: &Ring, cut: Cut, count: usize) {
+        let given_out = ring.slabs * cut.blocks() - self.free.load(Relaxed);
+        self.refills.store((given_out / count.max(1)) as u32, Relaxed);
+    }
+
     /// Whether the count of free blocks could be that of `ring`, whose lock this thread has.
     pub(super) fn agrees_with(&self, ring: &Ring, cut: Cut) -> bool {
         let free = self.free.load(Relaxed);
@@ -72,6 +82,7 @@ impl Bin {
         self.free.store(free, Relaxed);
         debug_assert!(self.agrees_with(ring, cut));
         ring.fewest = ring.fewest.min(free);
+        self.count_refill(ring, cut, slots.len() - left);
         left
     }
 }
@@ -158,6 +169,7 @@ impl Bins {
         }
         let Some(slab) = slab else {
             ring.demand = ring.demand.saturating_add(slots.len() - left).min(2 * BUSY);
+            bin.count_refill(&ring, cut, slots.len() - left);
             return left;
         };
         slab.link(&mut ring.head);
