@@ -37,7 +37,7 @@ pub(crate) struct Ring {
     /// The free blocks at the last review, and the fewest since.
     pub(super) reviewed: usize,
     pub(super) fewest: usize,
-    /// The free blocks when a pass last looked at every slab, or the fewest since.
+    /// The free blocks that a pass has judged and left in their slabs, or the fewest since.
     pub(super) scanned: usize,
 }
 

@@ -62,6 +62,7 @@ impl Bin {
         self.free.store(self.free.load(Relaxed) - free, Relaxed);
         debug_assert!(self.agrees_with(ring, cut));
         ring.reviewed = ring.reviewed.saturating_sub(free);
+        ring.scanned = ring.scanned.saturating_sub(free);
         // SAFETY: a slab in a ring is whole and has a live block, and the bin's lock is held.
         unsafe { split(slab, class, &mut source.arenas.arena(slab.chunk().shard()).lock(), source.budget) };
         Some(free)
@@ -114,10 +115,12 @@ impl Bins {
         let (bin, cut) = (self.bin(shard, class), Cut::of(class));
         let mut ring = bin.ring.lock();
         ring.demand /= 2;
-        let (surplus, free) = (bin.review(&mut ring, cut), bin.free.load(Relaxed));
-        let blocks = if free > ring.scanned + ring.scanned / 16 { surplus } else { 0 };
+        // A review judges only the blocks that were free all the time since the one before.
+        let judged = ring.fewest.min(bin.free.load(Relaxed));
+        let surplus = bin.review(&mut ring, cut);
+        let blocks = if judged > ring.scanned + ring.scanned / 16 { surplus } else { 0 };
         if blocks > 0 {
-            ring.scanned = free;
+            ring.scanned = judged;
         }
         Job { need: Need::Pages, slabs: ring.slabs, blocks }
     }

@@ -92,6 +92,27 @@ fn no_call_of_a_busy_thread_gives_back_much() {
 }
 
 #[test]
+fn sparse_slabs_are_split_whenever_an_epoch_falls_among_the_frees() {
+    let (layout, count) = (Layout::from_size_align(200, 8).unwrap(), 16 * MIB / 200);
+    // A survivor keeps a page or two, which is an eighth of the memory at most.
+    let period = 16 * crate::os::memory::page_size() / 200;
+    for epoch_at in [1, 2, 3].map(|quarter| quarter * count / 4) {
+        test_seam::stop_clock(0);
+        let allocator = SnugAlloc::new();
+        // SAFETY: each block is freed at most once, with its layout.
+        unsafe {
+            let blocks: Vec<_> = (0..count).map(|_| allocator.alloc(layout)).collect();
+            for (number, block) in blocks.into_iter().enumerate().filter(|(number, _)| number % period != 0) {
+                test_seam::stop_clock(if number < epoch_at { 0 } else { 500 });
+                allocator.dealloc(block, layout);
+            }
+        }
+        (10..100).for_each(|step| _ = tick(&allocator, step * 100));
+        assert!(allocator.held_bytes() < 3 * MIB, "{epoch_at}: {}", allocator.held_bytes());
+    }
+}
+
+#[test]
 fn a_mapping_that_the_system_will_not_take_back_holds_up_nothing_else() {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
