@@ -298,6 +298,7 @@ impl Backend {
 
     /// # Safety
     /// As for [`give_many`](Self::give_many), of one block.
+    #[inline(never)]
     pub(crate) unsafe fn give_one(&self, class: Class, address: usize) {
         // SAFETY: the caller's promise.
         unsafe { self.give_many(class, &[Slot::new(address)]) };
