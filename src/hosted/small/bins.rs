@@ -32,8 +32,6 @@ pub(crate) struct Ring {
     pub(crate) head: Option<Slab>,
     /// The bin's slabs, full ones too.
     pub(crate) slabs: usize,
-    /// The blocks taken from no slab, halved at each pass.
-    pub(super) demand: usize,
     /// The free blocks at the last review, and the fewest since.
     pub(super) reviewed: usize,
     pub(super) fewest: usize,
@@ -49,7 +47,13 @@ pub(crate) struct Bin {
     /// How many refills as large as the last one would bring all the blocks that the slabs have given out. Relaxed: it
     /// only weighs a request in the estimate of rounding.
     pub(crate) refills: AtomicU32,
+    /// The blocks taken from no slab, halved at each pass. Relaxed: it is used only under the lock. It lies outside the
+    /// ring so that a bin fits in one cache line.
+    pub(super) demand: AtomicU32,
 }
+
+#[cfg(not(loom))]
+const _: () = assert!(size_of::<Bin>() == 64);
 
 impl Bin {
     /// Notes that a refill has taken `count` blocks, from the slabs or from an arena.
@@ -145,15 +149,13 @@ impl Bins {
         let (bin, cut) = (self.bin(home.shard(), class), Cut::of(class));
         let mut ring = bin.ring.lock();
         let busy = if budget.used() > LARGE_HEAP * arenas.in_use().len() { BUSY / 8 } else { BUSY };
-        let is_busy = (ring.slabs > 0 || ring.demand >= busy) && cut.is_snug();
+        let demand = bin.demand.load(Relaxed) as usize;
+        let is_busy = (ring.slabs > 0 || demand >= busy) && cut.is_snug();
         let (order, mut slab, mut left) =
             (Order { size: cut.size(), align, class: Some(class) }, None, slots.len());
         // Those that a class which is not busy leaves alone.
-        let unwanted = if is_busy {
-            0
-        } else {
-            slots.len().saturating_sub((TRICKLE / cut.size()).max(1 + ring.demand / 16))
-        };
+        let unwanted =
+            if is_busy { 0 } else { slots.len().saturating_sub((TRICKLE / cut.size()).max(1 + demand / 16)) };
         let mut work = |arena: &mut Arena, terms: Terms| {
             if is_busy && let Some(start) = arena.take_slab(terms) {
                 // SAFETY: the span is new, and the bin's lock is held.
@@ -168,7 +170,7 @@ impl Bins {
             arenas.try_further((home, Attempt::First, budget), &shape, &mut work);
         }
         let Some(slab) = slab else {
-            ring.demand = ring.demand.saturating_add(slots.len() - left).min(2 * BUSY);
+            bin.demand.store((demand + slots.len() - left).min(2 * BUSY) as u32, Relaxed);
             bin.count_refill(&ring, cut, slots.len() - left);
             return left;
         };

@@ -114,7 +114,7 @@ impl Bins {
     pub(crate) fn age(&self, shard: usize, class: Class) -> Job {
         let (bin, cut) = (self.bin(shard, class), Cut::of(class));
         let mut ring = bin.ring.lock();
-        ring.demand /= 2;
+        bin.demand.store(bin.demand.load(Relaxed) / 2, Relaxed);
         // A review judges only the blocks that were free all the time since the one before.
         let judged = ring.fewest.min(bin.free.load(Relaxed));
         let surplus = bin.review(&mut ring, cut);
