@@ -4,9 +4,9 @@
 use super::size_class::{Class, Label, SMALL_COUNT};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The moving average of a class is over at least this many requests.
+/// The fewest requests that a moving average covers, so that one unusual size moves it little.
 const LEAST_WINDOW: u32 = 32;
-/// It is kept in such parts of a byte, so that one request in a long window still moves it.
+/// The average is a fixed-point number with 16 bits of fraction, so that one request in a long window still moves it.
 const SCALE: u32 = 1 << 16;
 
 /// The blocks of an arena that are in no whole slab. All zeros is none. The counts wrap.
@@ -41,7 +41,8 @@ impl Census {
 pub(crate) struct Slack([AtomicU32; Label::COUNT]);
 
 impl Slack {
-    /// Counts a request that was rounded up by `bytes`, as one of the `window` that brought the live blocks of its class.
+    /// Adds a request that was rounded up by `bytes` to the average of its class, with a weight of one in `window`.
+    /// A caller that does not know how many requests the live blocks stand for passes zero.
     #[inline(always)]
     pub(crate) fn note(&self, label: Label, bytes: usize, window: u32) {
         let (mean, sample) = (&self.0[label.index()], bytes.min(u16::MAX.into()) as u32 * SCALE);

@@ -44,8 +44,8 @@ pub(crate) struct Bin {
     pub(crate) ring: Mutex<Ring>,
     /// The ring's free blocks. Relaxed: it is written under the lock, and is a hint without it.
     pub(crate) free: AtomicUsize,
-    /// How many refills as large as the last one would bring all the blocks that the slabs have given out. Relaxed: it
-    /// only weighs a request in the estimate of rounding.
+    /// The blocks that the slabs have given out, divided by the blocks of the last refill. It is the window of the
+    /// moving average behind the estimate of rounding. Relaxed: a stale value only makes that estimate less exact.
     pub(crate) refills: AtomicU32,
     /// The blocks taken from no slab, halved at each pass. Relaxed: it is used only under the lock. It lies outside the
     /// ring so that a bin fits in one cache line.
