@@ -55,15 +55,15 @@ impl SnugAlloc {
         }
     }
 
-    /// The sheet of the running profile or of the last, if there has been one.
-    pub(crate) fn copy_sheet(&self) -> Option<Result<MappedVec<u64>, MapError>> {
+    /// The buffer of the running profile or of the last, if there has been one.
+    pub(crate) fn copy_buffer(&self) -> Option<Result<MappedVec<u64>, MapError>> {
         let locks = self.lock_all()?;
         locks.measure_profile();
         locks.instance.sampler.lock().copy()
     }
 
-    /// Brings the sheet of the running profile up to date, and shows a peak if this is one.
-    pub(crate) fn measure_sheet(&self) {
+    /// Brings the buffer of the running profile up to date, and shows a peak if this is one.
+    pub(crate) fn measure_buffer(&self) {
         let show_peak = self.lock_all().and_then(|locks| {
             locks.measure_profile();
             locks.instance.sampler.lock().running()?.claim_peak()
@@ -79,10 +79,10 @@ impl Local {
         struct Restore<'local>(&'local Local, bool);
         impl Drop for Restore<'_> {
             fn drop(&mut self) {
-                self.0.watch.is_exempt.set(self.1);
+                self.0.sampling.is_exempt.set(self.1);
             }
         }
-        let _restore = Restore(self, self.watch.is_exempt.replace(true));
+        let _restore = Restore(self, self.sampling.is_exempt.replace(true));
         work()
     }
 }

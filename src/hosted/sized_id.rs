@@ -1,13 +1,13 @@
 //! The id that a free compares when it goes by the block's layout, and not by its address.
 //!
-//! While every layout tells the truth it leads to the thread's cache. While a block is misfiled it is [`NO_ID`]. Once a
-//! stray block has been given out it leads nowhere for good, because no cache may ever take that.
+//! While every layout tells the truth it leads to the thread's cache. While a block is mismatched it is [`NO_ID`]. Once a
+//! emergency block has been given out it leads nowhere for good, because no cache may ever take that.
 
 use super::instance::registry::{NEVER_ID, NO_ID};
 use crate::support::sync::SyncWord;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Relaxed: whatever brings a thread a misfiled or a stray block brings it the store that was made for that block.
+/// Relaxed: whatever brings a thread a mismatched or an emergency block brings it the store that was made for that block.
 ///
 /// Invariants: it never changes from [`NEVER_ID`].
 pub(super) struct SizedId(SyncWord);

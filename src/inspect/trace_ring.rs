@@ -3,7 +3,7 @@
 //! The program is left with no descriptor of ours, so it may close or reuse any. What it wrote outlives a crash.
 
 use super::recorder::TraceSink;
-use crate::os::birthmark::Birthmark;
+use crate::os::fork_detector::ForkDetector;
 use crate::os::wait;
 use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -36,7 +36,7 @@ struct Contents {
 pub struct TraceRing {
     memory: MmapRaw,
     /// Only the writing end has them: its mark, and its process's id.
-    writer: Option<(Birthmark, u32)>,
+    writer: Option<(ForkDetector, u32)>,
 }
 
 impl TraceRing {
@@ -74,7 +74,7 @@ impl TraceRing {
     /// # Errors
     /// The file is no ring, or cannot be mapped.
     pub fn attach(file: &File) -> io::Result<Self> {
-        let writer = Some((Birthmark::new().ok_or(io::ErrorKind::OutOfMemory)?, std::process::id()));
+        let writer = Some((ForkDetector::new().ok_or(io::ErrorKind::OutOfMemory)?, std::process::id()));
         let ring = TraceRing { writer, ..Self::map(file)? };
         // What came before an `exec` must be gone before the reader hears of a new program.
         ring.wait_for_room(LEN);

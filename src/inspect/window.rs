@@ -1,6 +1,6 @@
 //! Writing a trace through a mapping of its file's end, so that a line takes no system call.
 
-use crate::os::{self, birthmark::Birthmark};
+use crate::os::{self, fork_detector::ForkDetector};
 use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 use memmap2::{MmapOptions, MmapRaw};
@@ -17,7 +17,7 @@ const LONGEST_STEP: u64 = 1 << 20;
 #[derive(Debug)]
 pub(super) struct Window {
     /// A child shares the mapping, and must leave it alone.
-    birthmark: Birthmark,
+    fork_detector: ForkDetector,
     place: Mutex<Place>,
 }
 
@@ -65,12 +65,12 @@ impl Window {
         }
         file.set_len(0)?;
         let can_map = MmapOptions::new().len(1).map_raw(&file).is_ok();
-        let birthmark = can_map.then(Birthmark::new).flatten();
-        Ok((file, birthmark.map(|birthmark| Window { birthmark, place: Mutex::default() })))
+        let fork_detector = can_map.then(ForkDetector::new).flatten();
+        Ok((file, fork_detector.map(|fork_detector| Window { fork_detector, place: Mutex::default() })))
     }
 
     pub(super) fn is_in_child(&self) -> bool {
-        self.birthmark.is_in_child()
+        self.fork_detector.is_in_child()
     }
 
     /// It asks for the `file` only when that must grow.

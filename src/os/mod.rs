@@ -2,13 +2,13 @@
 //! changes `errno`. It touches `support`, and the core's errors.
 
 pub(crate) mod background;
-#[cfg(target_os = "linux")]
-pub(crate) mod birthmark;
 mod clock;
 mod fatal;
 pub(crate) mod fence;
 #[cfg_attr(windows, path = "no_fork.rs")]
 pub(crate) mod fork;
+#[cfg(target_os = "linux")]
+pub(crate) mod fork_detector;
 #[cfg(has_sampler)]
 pub(crate) mod loaded;
 #[cfg(has_sampler)]

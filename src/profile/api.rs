@@ -97,8 +97,8 @@ mod system {
         unsampled_and_unlimited(|| {
             let never =
                 || io::Error::new(ErrorKind::NotFound, "no profile was started: call start_profile first");
-            let sheet = allocator.copy_sheet().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
-            let file = Encoder::default().encode(&sheet, moment)?;
+            let buffer = allocator.copy_buffer().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
+            let file = Encoder::default().encode(&buffer, moment)?;
             MappedVec::collect(file).map_err(|_| ErrorKind::OutOfMemory.into())
         })
     }

@@ -1,13 +1,13 @@
-//! The memory that `snug run` shares with a program: what it wishes, its requests for a report, and the profile's sheet.
+//! The memory that `snug run` shares with a program: what it wishes, its requests for a report, and the profile's buffer.
 //!
 //! The program is left with no descriptor, and what it wrote outlives it.
 
 use super::encode::Encoder;
 use super::notes::Moment;
 use crate::hosted::SnugAlloc;
+use crate::hosted::profile::buffer::ProfileBuffer;
 use crate::hosted::profile::sampler::Plan;
-use crate::hosted::profile::sheet::Sheet;
-use crate::os::birthmark::Birthmark;
+use crate::os::fork_detector::ForkDetector;
 use crate::os::words::{FIRST_LEN, Words};
 use crate::os::{background, loaded, shared};
 use core::ffi::CStr;
@@ -35,7 +35,7 @@ pub struct Wishes {
     pub signal: i32,
 }
 
-/// The sheet follows, at [`FIRST_LEN`].
+/// The buffer follows, at [`FIRST_LEN`].
 #[repr(C)]
 struct Contents {
     /// The wishes. Relaxed: they are written before the program starts.
@@ -56,7 +56,7 @@ struct Contents {
 pub struct Channel(MmapRaw);
 
 impl Channel {
-    /// The variable that names the file. A library that has this text knows this layout, and the sheet's.
+    /// The variable that names the file. A library that has this text knows this layout, and the buffer's.
     pub const VARIABLE: &CStr = c"SNUG_CHANNEL_1";
     /// The least length of the file.
     pub const LEAST_LEN: u64 = 2 * FIRST_LEN as u64;
@@ -118,11 +118,11 @@ impl Channel {
     /// The profile in the channel's `file`, if one was begun.
     ///
     /// # Errors
-    /// There is no memory, or the program has written over the sheet.
+    /// There is no memory, or the program has written over the buffer.
     pub fn profile(file: &File, encoder: &mut Encoder, moment: Moment) -> io::Result<Option<Vec<u8>>> {
         let mut words = Words::shared(file, FIRST_LEN).ok_or(ErrorKind::OutOfMemory)?;
-        let sheet = Sheet::copy_of(&mut words).map_err(|_| ErrorKind::OutOfMemory)?;
-        (!sheet.is_empty()).then(|| encoder.encode(&sheet, moment)).transpose()
+        let buffer = ProfileBuffer::copy_of(&mut words).map_err(|_| ErrorKind::OutOfMemory)?;
+        (!buffer.is_empty()).then(|| encoder.encode(&buffer, moment)).transpose()
     }
 }
 
@@ -148,16 +148,16 @@ impl Channel {
         let path = loaded::path_of_program(scratch).iter().chain(&[0]);
         self.contents().program.iter().zip(path).for_each(|(place, &byte)| place.store(byte, Relaxed));
         let start = || {
-            let (words, library) = (Words::shared(file, FIRST_LEN)?, Some(Birthmark::new()?));
+            let (words, library) = (Words::shared(file, FIRST_LEN)?, Some(ForkDetector::new()?));
             let on_peak = wishes.is_at_peak.then_some(on_peak);
             allocator.start_sampling(Plan { interval: wishes.interval, words, library, on_peak }).ok()
         };
         wishes.interval == 0 || start().is_some()
     }
 
-    /// Brings the sheet up to date for a report, and shows the peak if this is one.
+    /// Brings the buffer up to date for a report, and shows the peak if this is one.
     pub fn measure(allocator: &SnugAlloc) {
-        allocator.measure_sheet();
+        allocator.measure_buffer();
     }
 
     /// For the child of a `fork`, which takes no profile.

@@ -1,4 +1,4 @@
-//! A sheet as a gzipped pprof file, with its frames named and the allocator's own left out.
+//! A buffer as a gzipped pprof file, with its frames named and the allocator's own left out.
 
 use super::notes::{Moment, Notes};
 use super::pprof::{Function, Line, Location, Mapping, Profile, SAMPLE_TYPES, Sample, ValueType};
@@ -18,7 +18,7 @@ use std::vec::Vec;
 
 /// Estimates for [`Room`]. The compressor takes some 400 KiB, and the allocator may have to map a chunk for that.
 const LEAST_BYTES: usize = 2 << 20;
-/// A frame has 8 bytes in the sheet. It may become a location, and an entry in three tables that grow by doubling.
+/// A frame has 8 bytes in the buffer. It may become a location, and an entry in three tables that grow by doubling.
 const BYTES_PER_BYTE_OF_SHEET: usize = 64;
 /// Two lists of calls, the strings with their table, both again demangled, and the file.
 const COPIES_OF_A_NAME: usize = 8;
@@ -58,7 +58,7 @@ struct Named {
 /// An object's path and build id.
 type Identity = (PathBuf, Vec<u8>);
 
-/// Turns sheets into files. It keeps the names that it has found, for the next, but no file: that may be written over
+/// Turns buffers into files. It keeps the names that it has found, for the next, but no file: that may be written over
 /// once its library is unloaded.
 #[derive(Default)]
 pub struct Encoder {
@@ -73,16 +73,16 @@ impl fmt::Debug for Encoder {
 }
 
 impl Encoder {
-    pub(super) fn encode(&mut self, sheet: &[u64], moment: Moment) -> io::Result<Vec<u8>> {
+    pub(super) fn encode(&mut self, buffer: &[u64], moment: Moment) -> io::Result<Vec<u8>> {
         let overwritten =
             || io::Error::new(ErrorKind::InvalidData, "the program wrote over the profile's memory");
         let mut room = Room::default();
         if !room
-            .admits(size_of_val(sheet).saturating_mul(BYTES_PER_BYTE_OF_SHEET).saturating_add(LEAST_BYTES))
+            .admits(size_of_val(buffer).saturating_mul(BYTES_PER_BYTE_OF_SHEET).saturating_add(LEAST_BYTES))
         {
             return Err(ErrorKind::OutOfMemory.into());
         }
-        let samples = Samples::read(sheet, moment).ok_or_else(overwritten)?;
+        let samples = Samples::read(buffer, moment).ok_or_else(overwritten)?;
         let (mut named, mut symbols) = (HashMap::<u64, Named>::new(), HashMap::new());
         for &frame in samples.sites.iter().flat_map(|site| &site.frames) {
             named.entry(frame.0).or_insert_with(|| self.name(frame, &samples.code, &mut symbols, &mut room));
@@ -94,7 +94,7 @@ impl Encoder {
         file.finish()
     }
 
-    /// `symbols` has those that were read for this sheet, by the code's number.
+    /// `symbols` has those that were read for this buffer, by the code's number.
     fn name(
         &mut self,
         frame: Frame,

@@ -1,7 +1,7 @@
-//! Reading a copy of a sheet. A program may have written over it, so nothing in it is trusted.
+//! Reading a copy of a buffer. A program may have written over it, so nothing in it is trusted.
 
 use super::notes::Moment;
-use crate::hosted::profile::sheet::{CODE_KIND, KIND_BITS, ONE_BLOCK, head, site};
+use crate::hosted::profile::buffer::{CODE_KIND, KIND_BITS, ONE_BLOCK, head, site};
 use crate::support::resident::Resident;
 use crate::unwind::Frame;
 use core::ops::Range;
@@ -69,8 +69,8 @@ fn site_in(record: &[u64], moment: Moment, peaks: u64) -> Option<Site> {
 }
 
 impl Samples {
-    pub(super) fn read(sheet: &[u64], moment: Moment) -> Option<Self> {
-        let (head, mut records) = sheet.split_at_checked(head::END)?;
+    pub(super) fn read(buffer: &[u64], moment: Moment) -> Option<Self> {
+        let (head, mut records) = buffer.split_at_checked(head::END)?;
         let parts = core::array::from_fn(|part| head[head::RESIDENT + part] as usize);
         let mut samples = Samples {
             interval: head[head::INTERVAL],

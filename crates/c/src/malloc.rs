@@ -67,12 +67,12 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
     unsafe {
         #[cfg(feature = "profile")]
         if ALLOCATOR.is_profiling() {
-            let sampled = || or_no_memory(ALLOCATOR.allocate_watched(size, ALIGN, false, local()));
+            let sampled = || or_no_memory(ALLOCATOR.allocate_profiled(size, ALIGN, false, local()));
             return ALLOCATOR
                 .take_unsampled(local(), size, ALIGN)
                 .map_or_else(sampled, |it| it.as_ptr().cast());
         }
-        ALLOCATOR.pin_on(local());
+        ALLOCATOR.bind_on(local());
         or_no_memory(ALLOCATOR.allocate_on(local(), size, ALIGN))
     }
 }
@@ -80,7 +80,7 @@ extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
 /// The fast path of a thread that is being profiled.
 #[inline(always)]
 #[cfg_attr(not(feature = "profile"), expect(unused_variables))]
-fn malloc_unpinned(local: &Local, size: usize) -> *mut c_void {
+fn malloc_unbound(local: &Local, size: usize) -> *mut c_void {
     #[cfg(feature = "profile")]
     if !may_be_tracing()
         // SAFETY: it is this thread's `Local`, which serves the C library alone.
@@ -99,11 +99,11 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 #[inline(always)]
 extern "C" fn own_malloc(size: usize) -> *mut c_void {
     let local = local();
-    match local.take_pinned(size) {
+    match local.take_bound(size) {
         Some(block) => block.as_ptr().cast(),
         None => {
             cold_path();
-            malloc_unpinned(local, size)
+            malloc_unbound(local, size)
         }
     }
 }
@@ -144,17 +144,17 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
         }
         #[cfg(feature = "profile")]
         if ALLOCATOR.is_profiling() {
-            return ALLOCATOR.free_watched(local(), block.cast(), size);
+            return ALLOCATOR.free_profiled(local(), block.cast(), size);
         }
-        ALLOCATOR.pin_on(local());
+        ALLOCATOR.bind_on(local());
         ALLOCATOR.free_on(local(), block.cast(), size);
     }
 }
 
-/// As [`malloc_unpinned`].
+/// As [`malloc_unbound`].
 #[inline(always)]
 #[cfg_attr(not(feature = "profile"), expect(unused_variables))]
-unsafe fn free_unpinned(local: &Local, block: *mut c_void, size: usize) {
+unsafe fn free_unbound(local: &Local, block: *mut c_void, size: usize) {
     // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
     unsafe {
         #[cfg(feature = "profile")]
@@ -170,9 +170,9 @@ unsafe fn release(block: *mut c_void, size: usize) {
     // SAFETY: the caller's promise.
     unsafe {
         let local = local();
-        if !local.keep_pinned(block.cast()) {
+        if !local.keep_bound(block.cast()) {
             cold_path();
-            free_unpinned(local, block, size);
+            free_unbound(local, block, size);
         }
     }
 }

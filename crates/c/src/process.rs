@@ -18,7 +18,7 @@ unsafe impl GlobalAlloc for ByAddress {
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
-                return ALLOCATOR.allocate_watched(layout.size(), layout.align(), false, local());
+                return ALLOCATOR.allocate_profiled(layout.size(), layout.align(), false, local());
             }
             ALLOCATOR.allocate_on(local(), layout.size(), layout.align())
         }
@@ -30,7 +30,7 @@ unsafe impl GlobalAlloc for ByAddress {
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
-                return ALLOCATOR.allocate_watched(layout.size(), layout.align(), true, local());
+                return ALLOCATOR.allocate_profiled(layout.size(), layout.align(), true, local());
             }
             ALLOCATOR.allocate_zeroed_on(local(), layout.size(), layout.align())
         }
@@ -42,7 +42,7 @@ unsafe impl GlobalAlloc for ByAddress {
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
-                return ALLOCATOR.free_watched(local(), ptr, layout.size());
+                return ALLOCATOR.free_profiled(local(), ptr, layout.size());
             }
             ALLOCATOR.free_on(local(), ptr, layout.size());
         }
@@ -54,7 +54,7 @@ unsafe impl GlobalAlloc for ByAddress {
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() && !ALLOCATOR.lets_reallocate(local(), ptr, new_size) {
-                return ALLOCATOR.reallocate_watched(local(), ptr, None, new_size, layout.align());
+                return ALLOCATOR.reallocate_profiled(local(), ptr, None, new_size, layout.align());
             }
             ALLOCATOR.reallocate_on(local(), ptr, None, new_size, layout.align())
         }

@@ -57,7 +57,7 @@ impl Header {
     const AFTER_FREE: u32 = 2;
     /// That of a slab, or of a piece of one that has been split.
     pub(crate) const SLAB: Header = Header(4);
-    /// The mark at a chunk's frontier.
+    /// The mark at a chunk's top.
     pub(crate) const END: Header = Header(8);
 
     #[inline(always)]

@@ -1,6 +1,6 @@
-//! How an arena grows: by moving the frontier of its newest chunk, or else by mapping a longer one.
+//! How an arena grows: by moving the top of its newest chunk, or else by mapping a longer one.
 //!
-//! What lies past the frontier is in no list, so memory that has been used once is always preferred to it.
+//! What lies past the top is in no list, so memory that has been used once is always preferred to it.
 
 use super::block::{Block, GRAIN, Header, LINKS, inner_pages};
 use super::hardened;
@@ -14,7 +14,7 @@ use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 
 const MIN_CHUNK: usize = 128 << 10;
-/// Between these bounds, the frontier moves by a sixty-fourth of the arena.
+/// Between these bounds, the top moves by a sixty-fourth of the arena.
 const STEP: [usize; 2] = [64 << 10, 256 << 10];
 /// The longest span whose headers leave few pages untouched.
 const MAX_DENSE: usize = 8 << 10;
@@ -27,7 +27,7 @@ pub(crate) fn longest_in_chunk(len: usize, align: usize) -> usize {
 }
 
 impl Arena {
-    /// Makes the free block at the frontier hold `shape`, if the limit and the system allow.
+    /// Makes the free block at the top hold `shape`, if the limit and the system allow.
     #[cold]
     pub(super) fn grow(
         &mut self,
@@ -48,23 +48,23 @@ impl Arena {
         self.reach(self.growing().and_then(span_in)?, is_slab || shape.len <= MAX_DENSE, budget)
     }
 
-    /// Moves the frontier so that `block` can grow to `len` bytes, if nothing but free memory lies between them.
+    /// Moves the top so that `block` can grow to `len` bytes, if nothing but free memory lies between them.
     pub(super) fn grow_behind(&mut self, block: Block, len: usize, budget: &Budget) -> Option<()> {
         let (state, end) = (self.growing()?, block.address().checked_add(len)?);
         (Self::tail(state) == block.span().end && end <= state.room.end).then_some(())?;
         self.reach(block.span().end..end, false, budget)
     }
 
-    /// Moves the frontier of the growing chunk past `span`, which is in its room and about to be taken. A span is dense
+    /// Moves the top of the growing chunk past `span`, which is in its room and about to be taken. A span is dense
     /// if its blocks will leave few of its pages untouched.
     fn reach(&mut self, span: Range<usize>, is_dense: bool, budget: &Budget) -> Option<()> {
         let (state, end) = (self.growing()?, span.end.next_multiple_of(page()));
-        let (frontier, boundary) = (state.frontier, state.frontier.next_multiple_of(HUGE_PAGE));
+        let (top, boundary) = (state.top, state.top.next_multiple_of(HUGE_PAGE));
         // The pages of any padding stay clean, but for one at each end.
-        let taken = frontier.min(Self::tail(state).next_multiple_of(page()));
+        let taken = top.min(Self::tail(state).next_multiple_of(page()));
         let cost = |to: usize| to.saturating_sub(taken.max((span.start / page()).saturating_sub(2) * page()));
-        if end <= frontier || cost(end) > budget.room() {
-            return (end <= frontier).then_some(());
+        if end <= top || cost(end) > budget.room() {
+            return (end <= top).then_some(());
         }
         // A long block gets no step, for the end mark would touch a page of the next one, which may never be written.
         let step = (self.extent / 64).clamp(STEP[0], STEP[1]).next_multiple_of(page());
@@ -75,15 +75,14 @@ impl Arena {
             (boundary + 1..boundary + HUGE_PAGE / 4).contains(&end) && boundary + HUGE_PAGE <= state.room.end;
         let is_huge = enters_huge_page && self.wants_huge_page(state, budget);
         // A step stops short of a place for a huge page, which must be untouched when it is asked for.
-        let ample =
-            frontier.saturating_add(step).min(end.next_multiple_of(HUGE_PAGE)).clamp(end, state.room.end);
+        let ample = top.saturating_add(step).min(end.next_multiple_of(HUGE_PAGE)).clamp(end, state.room.end);
         let to = if cost(ample) <= budget.room() { ample } else { end };
         self.is_relieved &= !enters_huge_page;
         if is_huge {
             self.sparse = (self.sparse + 8 * sparse).saturating_sub(HUGE_PAGE / 4);
             return self.advance_by_huge_page(boundary, budget);
         }
-        self.sparse = (self.sparse + 2 * sparse).saturating_sub(to - frontier).min(HUGE_PAGE);
+        self.sparse = (self.sparse + 2 * sparse).saturating_sub(to - top).min(HUGE_PAGE);
         self.advance(to, budget)
     }
 
@@ -91,8 +90,7 @@ impl Arena {
     /// 512.
     fn wants_huge_page(&self, state: &ChunkState, budget: &Budget) -> bool {
         let is_welcome = !POISONS_FREE_MEMORY && budget.limit() == usize::MAX && self.held() >= HUGE_FROM;
-        let places =
-            (state.frontier.saturating_sub(HUGE_PAGE).max(state.room.start)..state.frontier).step_by(SLAB);
+        let places = (state.top.saturating_sub(HUGE_PAGE).max(state.room.start)..state.top).step_by(SLAB);
         let follows_slabs = || {
             2 * places.clone().filter(|&place| state.chunk.tag(place).label().class().is_some()).count()
                 > places.len()
@@ -104,34 +102,32 @@ impl Arena {
     }
 
     fn advance_by_huge_page(&mut self, start: usize, budget: &Budget) -> Option<()> {
-        debug_assert!(
-            start.is_multiple_of(HUGE_PAGE) && self.growing().is_some_and(|it| it.frontier <= start)
-        );
+        debug_assert!(start.is_multiple_of(HUGE_PAGE) && self.growing().is_some_and(|it| it.top <= start));
         let (first, last) = (start + page(), start + HUGE_PAGE - page());
-        // SAFETY: the place is aligned, and in the growing chunk past its frontier. Afterwards the pages between the
+        // SAFETY: the place is aligned, and in the growing chunk past its top. Afterwards the pages between the
         // first and the last are clean inner ones.
         unsafe {
             memory::touch_huge_page(start);
             self.advance(start + HUGE_PAGE, budget)?;
             let state = self.state_mut(start);
             let pages = if state.is(start, |word| word.taken) { first } else { start }..last;
-            state.make_idle(pages.clone());
-            budget.change_idle(0, pages.len());
+            state.make_dirty(pages.clone());
+            budget.change_dirty(0, pages.len());
             self.clean -= pages.len();
             budget.excuse_held();
         }
         Some(())
     }
 
-    /// Moves the frontier of the growing chunk to `to`, the start of a later page in its room.
+    /// Moves the top of the growing chunk to `to`, the start of a later page in its room.
     fn advance(&mut self, to: usize, budget: &Budget) -> Option<()> {
-        let (tail, frontier) = self.growing().map(|state| (Self::tail(state), state.frontier))?;
+        let (tail, top) = self.growing().map(|state| (Self::tail(state), state.top))?;
         debug_assert!(
-            to.is_multiple_of(page()) && self.growing().is_some_and(|it| frontier < to && to <= it.room.end)
+            to.is_multiple_of(page()) && self.growing().is_some_and(|it| top < to && to <= it.room.end)
         );
-        if tail + LINKS > frontier && to > frontier + page() {
+        if tail + LINKS > top && to > top + page() {
             // The links need a page too.
-            self.advance(frontier + page(), budget)?;
+            self.advance(top + page(), budget)?;
             return self.advance(to, budget);
         }
         // SAFETY: the addresses are in the growing chunk. The page of the new fields is taken before those are
@@ -140,17 +136,16 @@ impl Arena {
             let (state, ledger) = self.books(self.growing);
             state.occupy(to - page()..to, ledger, budget)?;
             hardened::poison(to - page()..to);
-            (self.extent, self.clean) =
-                (self.extent + (to - frontier), self.clean + (to - frontier - page()));
-            if tail < frontier {
+            (self.extent, self.clean) = (self.extent + (to - top), self.clean + (to - top - page()));
+            if tail < top {
                 self.index.unfile(Block::at(tail));
-                hardened::poison_joint(frontier);
+                hardened::poison_joint(top);
             }
             self.index.file(tail..to);
             Block::at(to).set_header(Header::END.after_free(true));
-            self.state_mut(self.growing).frontier = to;
-            if inner_pages(tail..to).contains(&(frontier - page())) {
-                self.vacate(frontier - page()..frontier, budget);
+            self.state_mut(self.growing).top = to;
+            if inner_pages(tail..to).contains(&(top - page())) {
+                self.vacate(top - page()..top, budget);
             }
             self.list_chunk(self.growing, TO_PURGE);
         }
@@ -170,7 +165,7 @@ impl Arena {
         let mut lengths = lengths.skip_while(|&len| len > longest);
         let chunk = lengths.find_map(|len| ChunkState::map(len, shard, chunk_map))?;
         // What is left of the old one can serve shorter spans, unless the limit has no page to spare for its end mark.
-        if let Some(end) = self.growing().filter(|old| old.frontier < old.room.end).map(|old| old.room.end)
+        if let Some(end) = self.growing().filter(|old| old.top < old.room.end).map(|old| old.room.end)
             && budget.room() >= shape.len + 4 * page()
         {
             self.advance(end, budget);

@@ -59,7 +59,7 @@ pub(super) unsafe fn block_before(state: &ChunkState, block: Block) -> Block {
 /// Whether `address`, which may be anything, could be that of a block, so that a header can be read there.
 pub(crate) fn has_header_room(state: &ChunkState, address: usize) -> bool {
     address.is_multiple_of(GRAIN)
-        && (state.room.start + GRAIN..state.frontier).contains(&address)
+        && (state.room.start + GRAIN..state.top).contains(&address)
         && !state.is(address - HEADER, PageWord::clean)
 }
 
@@ -163,11 +163,11 @@ pub(super) unsafe fn expect_untouched(state: &ChunkState, hole: Block, span: &Ra
 /// Checks that a used block starts at `address`, which is in the chunk of `state`. An ordinary build takes the word
 /// of any header. A hardened one takes that of an intact canary, and else walks the chunk, which has no slabs.
 pub(crate) fn expect_block(state: &ChunkState, address: usize, claimed: Option<usize>) -> Result<(), Misuse> {
-    // SAFETY: each header that is read has room, and each canary lies before the frontier, in a page that is taken.
+    // SAFETY: each header that is read has room, and each canary lies before the top, in a page that is taken.
     unsafe {
         let is_armed = |block: Block| {
             block.header().is_used()
-                && block.span().end <= state.frontier
+                && block.span().end <= state.top
                 && state.is(block.span().end - TAIL, |word| word.taken)
                 && Room::over(address..address + block.capacity()).armed_size(None).is_ok()
         };
@@ -178,7 +178,7 @@ pub(crate) fn expect_block(state: &ChunkState, address: usize, claimed: Option<u
         while start <= address && has_header_room(state, start) {
             let block = Block::at(start);
             match block.span().end {
-                end if end == start || end > state.frontier => return Err(Misuse::damaged_link(start)),
+                end if end == start || end > state.top => return Err(Misuse::damaged_link(start)),
                 end if end <= address => start = end,
                 _ if block.header().is_free() => return Err(Misuse::double_free(address, claimed)),
                 _ if start == address => return Ok(()),

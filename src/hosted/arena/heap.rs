@@ -14,7 +14,7 @@ use crate::support::misuse::Misuse;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The first part of the key of a chunk that may have idle pages, or no block. That of any other is zero.
+/// The first part of the key of a chunk that may have dirty pages, or no block. That of any other is zero.
 pub(crate) const TO_PURGE: usize = 1;
 
 /// Blocks that callers or caches have, and the bytes that they hold.
@@ -43,12 +43,12 @@ pub(crate) struct Terms<'a> {
     /// The least alignment and the unit of length: a whole line where other threads cut blocks too.
     pub(crate) grain: usize,
     pub(crate) probes: usize,
-    /// Whether the frontier has just moved for it.
+    /// Whether the top has just moved for it.
     pub(crate) has_grown: bool,
 }
 
 /// Spans are kept away from the multiples of this.
-const STAGGERED: usize = 32 << 10;
+const COLOURED: usize = 32 << 10;
 
 /// The length and the alignment of a span.
 #[derive(Clone, Copy)]
@@ -65,14 +65,14 @@ impl Shape {
         let len = order.size + HEADER;
         // Equal blocks that lie a multiple of a large power of two apart would fight over few sets of the processor's
         // cache and its TLB.
-        let staggered = len / STAGGERED * STAGGERED + Self::most_stagger(len);
-        let len = if len < STAGGERED { len } else { len.max(staggered) };
+        let coloured = len / COLOURED * COLOURED + Self::most_colouring(len);
+        let len = if len < COLOURED { len } else { len.max(coloured) };
         Shape { len: (len + grain - 1) & !(grain - 1), align: order.align.max(grain) }
     }
 
     /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.
     #[inline(always)]
-    pub(crate) fn most_stagger(len: usize) -> usize {
+    pub(crate) fn most_colouring(len: usize) -> usize {
         (((len / 256).min(MIN_PAGE) / LINE) | 1) * LINE
     }
 }
@@ -80,7 +80,7 @@ impl Shape {
 /// All zeros is an empty arena.
 ///
 /// Invariants, whenever its lock is open:
-/// - In each chunk, spans follow one another with no gap up to the frontier, which has the end mark.
+/// - In each chunk, spans follow one another with no gap up to the top, which has the end mark.
 /// - Two free blocks are never neighbours, and each header tells truly whether the block before it is free.
 /// - The pages that are not taken are just the inner ones of the free blocks.
 /// - So `clean <= index.bytes <= extent`.
@@ -91,11 +91,11 @@ pub(crate) struct Arena {
     pub(crate) used: Tally,
     /// The bytes of the clean pages in free blocks.
     pub(crate) clean: usize,
-    /// The bytes from the start of each chunk's room to its frontier.
+    /// The bytes from the start of each chunk's room to its top.
     pub(crate) extent: usize,
-    /// The start of the chunk whose frontier moves, or zero.
+    /// The start of the chunk whose top moves, or zero.
     pub(crate) growing: usize,
-    /// How much further the frontier has lately moved for blocks that may leave pages untouched than for others.
+    /// How much further the top has lately moved for blocks that may leave pages untouched than for others.
     pub(super) sparse: usize,
     /// Whether slabs have been split for its sake since it last came to a place for a huge page.
     pub(super) is_relieved: bool,
@@ -172,10 +172,7 @@ impl Arena {
         let state = unsafe { self.state(span.start) };
         let is_border =
             |address: usize| address.is_multiple_of(GRAIN) && state.is(address - HEADER, |word| word.taken);
-        state.room.start < span.start
-            && span.end <= state.frontier
-            && is_border(span.start)
-            && is_border(span.end)
+        state.room.start < span.start && span.end <= state.top && is_border(span.start) && is_border(span.end)
     }
 
     /// Takes `span` out of the free block `hole`, if the limit and the system allow, and gives it `header`. Gives
@@ -241,7 +238,7 @@ impl Arena {
         // SAFETY: the caller's promise.
         unsafe {
             self.list_chunk(pages.start, TO_PURGE);
-            self.state_mut(pages.start).make_idle(pages);
+            self.state_mut(pages.start).make_dirty(pages);
         }
     }
 
@@ -288,15 +285,15 @@ impl Arena {
         }
     }
 
-    /// Where the free memory at the frontier of `state` starts.
+    /// Where the free memory at the top of `state` starts.
     #[inline(never)]
     pub(crate) fn tail(state: &ChunkState) -> usize {
-        if state.frontier == state.room.start {
-            return state.frontier + GRAIN;
+        if state.top == state.room.start {
+            return state.top + GRAIN;
         }
         // SAFETY: the end mark is there, and it tells whether a free block is before it.
         unsafe {
-            let end = Block::at(state.frontier);
+            let end = Block::at(state.top);
             if end.header().is_after_free() { hardened::block_before(state, end) } else { end }.address()
         }
     }
@@ -311,16 +308,16 @@ impl Arena {
     fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
         self.index
             .find(shape.len, shape.align, terms.probes)
-            .or_else(|| terms.has_grown.then(|| self.find_at_frontier(shape))?)
+            .or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)
     }
 
     /// A search for an aligned span may pass over the block that was made for it.
     #[cold]
-    fn find_at_frontier(&self, shape: Shape) -> Option<(Block, usize)> {
-        let (tail, frontier) = self.growing().map(|state| (Self::tail(state), state.frontier))?;
+    fn find_at_top(&self, shape: Shape) -> Option<(Block, usize)> {
+        let (tail, top) = self.growing().map(|state| (Self::tail(state), state.top))?;
         let start = tail.next_multiple_of(shape.align);
-        // SAFETY: a tail that starts before the frontier is a free block.
-        (start + shape.len <= frontier).then(|| (unsafe { Block::at(tail) }, start))
+        // SAFETY: a tail that starts before the top is a free block.
+        (start + shape.len <= top).then(|| (unsafe { Block::at(tail) }, start))
     }
 
     /// A block from the free ones.

@@ -17,7 +17,7 @@ impl Arena {
     }
 
     /// As [`ChunkState::purge`], for the chunk of the address `from`. It gives the address to go on from, and unmaps the
-    /// chunk if that has no block, and no idle page but those that the system keeps for as long as they are mapped.
+    /// chunk if that has no block, and no dirty page but those that the system keeps for as long as they are mapped.
     ///
     /// # Safety
     /// The chunk is this arena's.
@@ -41,10 +41,10 @@ impl Arena {
             debug_assert!(self.adds_up());
             effort.count_visits(8);
             let state = self.state(start);
-            if has_no_block && state.count(|word| word.idle & !word.refused) == 0 {
+            if has_no_block && state.count(|word| word.dirty & !word.refused) == 0 {
                 effort.count_call(0);
                 purged += self.unmap(start, chunk_map, budget).unwrap_or(0);
-            } else if state.count(|word| word.idle) == 0 {
+            } else if state.count(|word| word.dirty) == 0 {
                 self.list_chunk(start, 0);
             }
             (purged, rest.unwrap_or(start.saturating_add(CHUNK)))
@@ -57,7 +57,7 @@ impl Arena {
         // SAFETY: the caller's promise. The chunk leaves the lists before it goes, and comes back if it cannot.
         unsafe {
             let (state, chunk) = (self.state(start), Chunk::around(start));
-            let (extent, clean) = (state.room.start..state.frontier, state.count(|word| word.clean()));
+            let (extent, clean) = (state.room.start..state.top, state.count(|word| word.clean()));
             let span = (!extent.is_empty()).then(|| self.index.unfile(Block::at(extent.start + GRAIN)));
             debug_assert!(span.as_ref().is_none_or(|span| span.end == extent.end));
             self.chunks.remove(ChunkState::node(chunk));

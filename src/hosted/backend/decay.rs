@@ -1,7 +1,7 @@
-//! When idle memory goes back to the system.
+//! When dirty memory goes back to the system.
 //!
 //! - By age: after one or two [`Epochs`].
-//! - As the program frees it, if most of a large heap is idle, unless the program has shown that it soon wants it
+//! - As the program frees it, if most of a large heap is dirty, unless the program has shown that it soon wants it
 //!   again: see [`Tide`].
 //! - At once, if it is in excess of what the program has ever needed: see [`Headroom`].
 //!
@@ -12,13 +12,13 @@ use crate::os;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 pub(crate) const EPOCH_MS: u32 = 400;
-/// The least by which used and idle memory together may pass the peak of used memory.
+/// The least by which used and dirty memory together may pass the peak of used memory.
 const HEADROOM: usize = 1 << 20;
-/// With this much idle, threads look at the clock more often.
-pub(crate) const MUCH_IDLE: usize = 16 << 20;
-/// The tide turns when this much is idle, and more than is used. A smaller heap goes back by age alone.
+/// With this much dirty, threads look at the clock more often.
+pub(crate) const MUCH_DIRTY: usize = 16 << 20;
+/// The tide turns when this much is dirty, and more than is used. A smaller heap goes back by age alone.
 const HIGH_WATER: usize = 48 << 20;
-/// It leaves this much idle, or an eighth of what is used.
+/// It leaves this much dirty, or an eighth of what is used.
 const LOW_WATER: usize = 2 << 20;
 /// Less than this is not worth a system call.
 const LEAST_RETURN: usize = 256 << 10;
@@ -26,7 +26,7 @@ const LEAST_RETURN: usize = 256 << 10;
 const SOON_MS: u32 = 2000;
 
 fn returnable(budget: &Budget) -> usize {
-    budget.idle().saturating_sub(budget.refused())
+    budget.dirty().saturating_sub(budget.refused())
 }
 
 /// How far what is held may pass the peak of what is used: by a thirty-second, or by up to an eighth in a program
@@ -37,13 +37,13 @@ pub(crate) struct Headroom {
 }
 
 impl Headroom {
-    /// The idle bytes to give back now, so that memory of the wrong shape does not raise the peak.
+    /// The dirty bytes to give back now, so that memory of the wrong shape does not raise the peak.
     #[inline]
     pub(super) fn excess(&self, budget: &Budget) -> Option<usize> {
         let peak = budget.peak();
         let headroom = (self.shed.load(Relaxed) / 4).min(peak / 8).max(peak / 32).max(HEADROOM);
-        let ceiling = peak.saturating_add(headroom).max(budget.excused()).min(budget.allowed());
-        let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(ceiling);
+        let capacity = peak.saturating_add(headroom).max(budget.excused()).min(budget.allowed());
+        let excess = budget.used().saturating_add(returnable(budget)).saturating_sub(capacity);
         // A little more than needed, so that the next request finds room.
         (excess > 0).then(|| excess + (budget.limit() / 32).min(LEAST_RETURN))
     }
@@ -61,21 +61,21 @@ impl Headroom {
 /// relaxed: they are hints, and a lost update only gives back a little more or less.
 pub(crate) struct Tide {
     is_ebbing: AtomicBool,
-    /// The idle bytes that the program is known to want again.
+    /// The dirty bytes that the program is known to want again.
     hold: AtomicUsize,
     /// The bytes that went back with the last ebb, when that was, and what was held afterwards.
     returned: AtomicUsize,
     returned_at: AtomicU32,
     trough: AtomicUsize,
-    /// The idle bytes at which it is worth looking for long runs again, after there were few.
+    /// The dirty bytes at which it is worth looking for long runs again, after there were few.
     next_look: AtomicUsize,
 }
 
 impl Tide {
-    /// The idle bytes to give back, now that the program has freed some.
+    /// The dirty bytes to give back, now that the program has freed some.
     #[inline]
     pub(super) fn surplus(&self, budget: &Budget) -> Option<usize> {
-        (budget.idle() >= self.next_look.load(Relaxed)).then(|| self.unwanted(budget))?
+        (budget.dirty() >= self.next_look.load(Relaxed)).then(|| self.unwanted(budget))?
     }
 
     #[inline]
@@ -91,7 +91,7 @@ impl Tide {
     }
 
     pub(super) fn count_returned(&self, bytes: usize, were_few: bool, budget: &Budget) {
-        let next_look = budget.idle() + (budget.idle() / 32).max(LEAST_RETURN);
+        let next_look = budget.dirty() + (budget.dirty() / 32).max(LEAST_RETURN);
         self.next_look.store(if were_few { next_look } else { 0 }, Relaxed);
         self.returned.store(self.returned.load(Relaxed).saturating_add(bytes), Relaxed);
         self.returned_at.store(os::now_ms(), Relaxed);
@@ -158,7 +158,7 @@ impl Epochs {
             age if age < 2 * EPOCH_MS => Some(Purge::Stale),
             // A thread that read the clock just before another began the epoch gets a small negative age.
             age if age >= u32::MAX - 60_000 => None,
-            // After a whole epoch with no call, everything idle is old.
+            // After a whole epoch with no call, everything dirty is old.
             _ => Some(Purge::All),
         }
     }

@@ -1,4 +1,4 @@
-//! Giving idle memory back to the system: after a call, in a pass, or all at once.
+//! Giving dirty memory back to the system: after a call, in a pass, or all at once.
 
 use super::router::Backend;
 use crate::hosted::arena::shards;
@@ -24,7 +24,7 @@ impl Backend {
         self.shed_excess();
     }
 
-    /// Gives back the idle memory that is over the limit, or over what the peak allows.
+    /// Gives back the dirty memory that is over the limit, or over what the peak allows.
     #[inline(always)]
     pub(crate) fn shed_excess(&self) {
         if let Some(excess) = self.headroom.excess(&self.budget) {
@@ -48,7 +48,7 @@ impl Backend {
         }
     }
 
-    /// Whether much of what is idle is not expected to be wanted again.
+    /// Whether much of what is dirty is not expected to be wanted again.
     pub(crate) fn is_ebbing(&self) -> bool {
         self.tide.unwanted(&self.budget).is_some()
     }
@@ -59,7 +59,7 @@ impl Backend {
         self.tide.count_returned(returned, returned < bytes / 2, &self.budget);
     }
 
-    /// Gives idle memory back from `cursor` on for as long as the `effort` lasts, and tells how many bytes. If some of
+    /// Gives dirty memory back from `cursor` on for as long as the `effort` lasts, and tells how many bytes. If some of
     /// it is left, the purge is complete.
     #[cold]
     fn purge(&self, which: Purge, cursor: &mut Cursor, effort: &mut Effort) -> usize {
@@ -76,7 +76,7 @@ impl Backend {
         purged
     }
 
-    /// Splits the slabs that meet the `need`, and gives back all that is then idle. Tells how many bytes.
+    /// Splits the slabs that meet the `need`, and gives back all that is then dirty. Tells how many bytes.
     pub(crate) fn trim(&self, need: Need) -> usize {
         self.bins.split_all(need, self.source());
         self.purge_unwanted(Purge::Utmost, &mut Cursor::default(), &mut Effort::unbounded())

@@ -261,9 +261,7 @@ impl Backend {
             }
             let state = arena.state(address);
             expect_block(state, address, claimed)?;
-            if !address.is_multiple_of(GRAIN)
-                || !(state.room.start + GRAIN..state.frontier).contains(&address)
-            {
+            if !address.is_multiple_of(GRAIN) || !(state.room.start + GRAIN..state.top).contains(&address) {
                 return Err(foreign);
             }
             if !state.is(address - HEADER, |word: &PageWord| word.taken) {

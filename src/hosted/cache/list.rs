@@ -21,7 +21,7 @@ pub(crate) struct CacheList {
     used_count: usize,
     unused_count: usize,
     /// The live blocks whose layouts name a size class that they are not in, which no cache may take.
-    pub(crate) misfiled: usize,
+    pub(crate) mismatched: usize,
 }
 
 fn cache_at((_, address): Key) -> &'static Cache {
@@ -36,7 +36,7 @@ fn node_of(cache: &Cache) -> NonNull<Node<()>> {
 
 impl CacheList {
     pub(crate) const EMPTY: Self =
-        CacheList { caches: NodeTree::EMPTY, used_count: 0, unused_count: 0, misfiled: 0 };
+        CacheList { caches: NodeTree::EMPTY, used_count: 0, unused_count: 0, mismatched: 0 };
 
     /// The caches in use.
     pub(crate) fn len(&self) -> usize {

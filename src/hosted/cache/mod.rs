@@ -4,13 +4,13 @@
 //! A push or a pop takes no lock. Moving blocks within the slots takes the cache's own, which keeps thieves out. The
 //! owner never has that while it waits for another.
 
+mod class_state;
 pub(super) mod list;
 mod policy;
 pub(super) mod quota;
-mod shelf;
+pub(super) mod remote_flush;
 mod slots;
 pub(super) mod stack;
-pub(super) mod theft;
 pub(super) mod timer;
 
 use crate::hosted::arena::block::{Block, HEADER};
@@ -21,10 +21,10 @@ use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::{COUNT, Class, Label};
 use crate::os::{self, Mutex};
 use crate::support::sync::StackWord;
+use class_state::ClassState;
 use core::cell::{Cell, UnsafeCell};
 use core::num::NonZeroUsize;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
-use shelf::Shelf;
 use stack::Stack;
 use timer::Timer;
 
@@ -36,15 +36,15 @@ const SLOTS: usize = (59 << 10) / size_of::<u64>();
 /// Invariants:
 /// - Each stack has its own slots, from its floor up through its room, among the first `carved`. One with no room lies on
 ///   the shared floor.
-/// - For each stack, height <= ceiling <= room. `allowed` is the sum of the ceilings, in bytes.
+/// - For each stack, height <= capacity <= room. `allowed` is the sum of the capacities, in bytes.
 /// - A block is in one slot under a top, suits that stack's class, and counts as used in its slab or arena.
 /// - Blocks move between slots, and a floor moves, only under `lock`. Slots under a top are marked only while
-///   `was_robbed` is set.
+///   `was_flushed` is set.
 #[repr(C)]
 pub(crate) struct Cache {
     /// The stacks, by label. Those of no class let nothing in.
     tops: [StackWord; Label::COUNT],
-    ceilings: [AtomicUsize; Label::COUNT],
+    capacities: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
     /// The epoch in which the owner last emptied it. It and the next are relaxed: they are hints.
     epoch: AtomicU32,
@@ -56,17 +56,17 @@ pub(crate) struct Cache {
     node: UnsafeCell<Node<()>>,
     lock: Mutex<()>,
     /// Whether a thief may have left marks. Relaxed: it changes under the lock, and is a hint without it.
-    was_robbed: AtomicBool,
+    was_flushed: AtomicBool,
     /// The slots that have been given out, the shared floor aside.
     carved: Cell<usize>,
-    /// The bytes that the ceilings add up to, for the medium classes and for the small ones.
+    /// The bytes that the capacities add up to, for the medium classes and for the small ones.
     allowed: [Cell<usize>; 2],
-    shelves: [Shelf; COUNT],
+    classes: [ClassState; COUNT],
     slots: [Slot; SLOTS],
 }
 
 impl Cache {
-    /// Readies a cache that is all zeros, or was emptied, for a new thread. What is left of the last one's ceilings is a
+    /// Readies a cache that is all zeros, or was emptied, for a new thread. What is left of the last one's capacities is a
     /// better start than nothing.
     pub(super) fn reset(&self, backend: &Backend) {
         if self.carved.get() == 0 {
@@ -83,8 +83,8 @@ impl Cache {
 
     /// Whether blocks may have gone to the backend without the owner's knowing.
     #[inline(always)]
-    pub(crate) fn was_robbed(&self) -> bool {
-        self.was_robbed.load(Relaxed)
+    pub(crate) fn was_flushed(&self) -> bool {
+        self.was_flushed.load(Relaxed)
     }
 
     /// Whether the owner has yet to empty it in this epoch.
@@ -95,7 +95,7 @@ impl Cache {
 
     #[inline(always)]
     fn labelled(&self, label: Label) -> Stack<'_> {
-        Stack { top: &self.tops[label.index()], ceiling: &self.ceilings[label.index()] }
+        Stack { top: &self.tops[label.index()], capacity: &self.capacities[label.index()] }
     }
 
     #[inline(always)]

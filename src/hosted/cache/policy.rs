@@ -1,6 +1,6 @@
-//! What the owner does after a miss: how much it takes or gives back, and how its ceilings move.
+//! What the owner does after a miss: how much it takes or gives back, and how its capacities move.
 //!
-//! A ceiling starts at nothing, and is halved each epoch. A small class's doubles with each miss. A medium class earns
+//! A capacity starts at nothing, and is halved each epoch. A small class's doubles with each miss. A medium class earns
 //! bytes with each, so the more often it misses and the smaller its blocks are, the more of them it holds.
 
 use super::Cache;
@@ -34,29 +34,29 @@ const ONLY_FREEING: u8 = 6;
 const MAX_PINNED: usize = 64 << 10;
 
 impl Cache {
-    /// Doubles a small class's ceiling, within the bounds and the `quota`. There is always room for one row.
+    /// Doubles a small class's capacity, within the bounds and the `quota`. There is always room for one row.
     #[inline]
     fn grow_small(&self, class: Class, [bytes, blocks]: [usize; 2], quota: &Quota) -> bool {
-        let (old, size) = (self.shelf(class).ceiling(), class.size());
+        let (old, size) = (self.state(class).capacity(), class.size());
         let new = (2 * old).max(Cut::of(class).row());
         let is_allowed = || self.allowed(class).get() + (new - old) * size <= quota.small();
-        (old == 0 || new <= blocks && new * size <= bytes && is_allowed()) && self.raise_ceiling(class, new)
+        (old == 0 || new <= blocks && new * size <= bytes && is_allowed()) && self.raise_capacity(class, new)
     }
 
-    /// Counts a medium class's miss, and raises its ceiling if it has earned that and the `quota` allows.
+    /// Counts a medium class's miss, and raises its capacity if it has earned that and the `quota` allows.
     #[inline(always)]
     fn grow_medium(&self, class: Class, backend: &Backend, quota: &Quota) -> bool {
         self.timer.count_miss();
-        let (shelf, size, is_costly) = (self.shelf(class), class.size(), self.timer.are_misses_costly());
+        let (state, size, is_costly) = (self.state(class), class.size(), self.timer.are_misses_costly());
         let room = quota.medium(&backend.budget, is_costly).saturating_sub(self.allowed(class).get());
-        if room < size || shelf.ceiling() == MEDIUM_BLOCKS {
+        if room < size || state.capacity() == MEDIUM_BLOCKS {
             return false;
         }
-        let credit = shelf.credit.get() as usize + if is_costly { 8 * CREDIT } else { CREDIT };
+        let credit = state.credit.get() as usize + if is_costly { 8 * CREDIT } else { CREDIT };
         // One at a time, so that the classes share the quota by how often they miss, and not by which came first.
-        let has_earned = credit >= size || shelf.ceiling() == 0;
-        shelf.credit.set(if has_earned { 0 } else { credit as u32 });
-        has_earned && self.raise_ceiling(class, shelf.ceiling() + 1)
+        let has_earned = credit >= size || state.capacity() == 0;
+        state.credit.set(if has_earned { 0 } else { credit as u32 });
+        has_earned && self.raise_capacity(class, state.capacity() + 1)
     }
 
     /// Answers a miss of `order`, which is of `class`. Gives a block if the stack could be filled. Otherwise the order
@@ -69,30 +69,30 @@ impl Cache {
         backend: &Backend,
         quota: &Quota,
     ) -> Option<NonZeroUsize> {
-        let (shelf, Order { size, align, .. }) = (self.shelf(class), *order);
+        let (state, Order { size, align, .. }) = (self.state(class), *order);
         if !self.filled(class).is_empty()
             && let Some(block) = self.clear_top(class, *order, backend)
         {
             return Some(block);
         }
         let count = if class.is_small() {
-            // A higher ceiling is no use if the backend gave less than there was room for.
-            match (shelf.overflows.replace(0), shelf.was_short.get() && shelf.ceiling() > 0) {
+            // A higher capacity is no use if the backend gave less than there was room for.
+            match (state.overflows.replace(0), state.was_short.get() && state.capacity() > 0) {
                 (1.., _) => _ = self.grow_small(class, SMALL_IN_CYCLE, quota),
                 (0, false) => _ = self.grow_small(class, SMALL, quota),
                 (0, true) => {}
             }
-            shelf.ceiling().div_ceil(2).min(SMALL[1] / 2).next_multiple_of(Cut::of(class).row())
+            state.capacity().div_ceil(2).min(SMALL[1] / 2).next_multiple_of(Cut::of(class).row())
         } else {
             self.grow_medium(class, backend, quota);
             // A block is cut to measure, unless the class's sizes have lately varied: then it is cut to serve them all.
-            let is_repeated = shelf.last_size.replace(size as u32) == size as u32;
-            let is_varied = shelf.varied.replace(shelf.varied.get().saturating_sub(1)) > 0;
+            let is_repeated = state.last_size.replace(size as u32) == size as u32;
+            let is_varied = state.varied.replace(state.varied.get().saturating_sub(1)) > 0;
             order.size = if is_varied && !is_repeated { class.size() } else { size };
             if 2 * order.size > BATCH || !(is_repeated || is_varied) {
                 return None;
             }
-            (shelf.ceiling() / 2).min(BATCH / order.size)
+            (state.capacity() / 2).min(BATCH / order.size)
         };
         self.fill(class, *order, count, backend).then(|| self.pop(class, size, align))?
     }
@@ -100,13 +100,13 @@ impl Cache {
     /// Deals with a top that could not be popped: it was marked, or too small, or not aligned.
     #[cold]
     fn clear_top(&self, class: Class, order: Order, backend: &Backend) -> Option<NonZeroUsize> {
-        if self.was_robbed.load(Relaxed) {
+        if self.was_flushed.load(Relaxed) {
             drop(self.lock_as_owner());
         }
         self.pop(class, order.size, order.align).or_else(|| {
             let misfit = self.stack(class).pop(1, |_| true)?.get();
             if misfit.is_multiple_of(order.align) {
-                self.shelf(class).varied.set(VARIED);
+                self.state(class).varied.set(VARIED);
             }
             // SAFETY: a cached block is the backend's, suits its class, and is unused.
             unsafe { backend.give_one(class, misfit) };
@@ -118,12 +118,12 @@ impl Cache {
     #[inline(never)]
     fn fill(&self, class: Class, order: Order, count: usize, backend: &Backend) -> bool {
         let (floor, room) = self.place(class);
-        let slots = room.get(..count.min(self.shelf(class).ceiling())).unwrap_or_default();
+        let slots = room.get(..count.min(self.state(class).capacity())).unwrap_or_default();
         if slots.is_empty() || self.stack(class).height(floor) != 0 {
             return false;
         }
         let taken = slots.get(backend.take_many(self.home(), order, slots)..).unwrap_or_default();
-        self.shelf(class).was_short.set(2 * taken.len() <= slots.len());
+        self.state(class).was_short.set(2 * taken.len() <= slots.len());
         if taken.len() < slots.len() {
             slots.iter().zip(taken).for_each(|(low, high)| low.store(high.load(Relaxed), Relaxed));
         }
@@ -154,7 +154,7 @@ impl Cache {
     /// As for [`push`](Self::push); `backend` is the owner's.
     #[inline(always)]
     pub(crate) unsafe fn push_slowly(&self, class: Class, block: usize, backend: &Backend, quota: &Quota) {
-        if self.was_robbed.load(Relaxed) {
+        if self.was_flushed.load(Relaxed) {
             drop(self.lock_as_owner());
         }
         // SAFETY: the caller's promise.
@@ -165,33 +165,33 @@ impl Cache {
             if class.is_small() {
                 self.make_room(class, backend, quota);
             } else if !self.grow_medium(class, backend, quota) {
-                if 2 * class.size() > BATCH || self.shelf(class).ceiling() < 4 {
+                if 2 * class.size() > BATCH || self.state(class).capacity() < 4 {
                     return backend.give_fitted(block, class.size());
                 }
-                self.give_back(class, (self.shelf(class).ceiling() / 2).min(BATCH / class.size()), backend);
+                self.give_back(class, (self.state(class).capacity() / 2).min(BATCH / class.size()), backend);
             }
             if !self.push_uncounted(class, block) {
                 backend.give_one(class, block);
             }
-            backend.after_giving(self.shelf(class).ceiling() * class.size());
+            backend.after_giving(self.state(class).capacity() * class.size());
         }
     }
 
     /// Makes room on a small class's full stack.
     #[inline(never)]
     fn make_room(&self, class: Class, backend: &Backend, quota: &Quota) {
-        let shelf = self.shelf(class);
-        let (overflows, ceiling) = (shelf.overflows.get(), shelf.ceiling());
-        shelf.overflows.set(overflows.saturating_add(1));
-        if overflows < ONLY_FREEING || ceiling == 0 {
+        let state = self.state(class);
+        let (overflows, capacity) = (state.overflows.get(), state.capacity());
+        state.overflows.set(overflows.saturating_add(1));
+        if overflows < ONLY_FREEING || capacity == 0 {
             _ = self.grow_small(class, SMALL, quota)
-                || self.give_back(class, ceiling.div_ceil(2), backend) > 0;
+                || self.give_back(class, capacity.div_ceil(2), backend) > 0;
             return;
         }
         // A heap that is freed in no order is to go back to the system all the same.
-        let pinned = self.give_back(class, ceiling, backend) * SLAB;
+        let pinned = self.give_back(class, capacity, backend) * SLAB;
         if pinned > MAX_PINNED {
-            self.set_ceiling(class, ceiling.div_ceil(2));
+            self.set_capacity(class, capacity.div_ceil(2));
         } else if pinned <= MAX_PINNED / 2 {
             self.grow_small(class, SMALL, quota);
         }
@@ -220,7 +220,7 @@ impl Cache {
         cached.any(|class| self.give_back(class, usize::MAX, backend) > 0 && has_room())
     }
 
-    /// Gives every block to the backend, and halves the ceilings.
+    /// Gives every block to the backend, and halves the capacities.
     ///
     /// # Safety
     /// This is the owner, or nobody uses the cache any more. `backend` is its allocator's.
@@ -239,12 +239,12 @@ impl Cache {
     fn empty_some(&self, spares_medium: bool, backend: &Backend) {
         self.epoch.store(backend.epochs.current(), Relaxed);
         for class in Class::all().take_while(|class| class.is_small() || !spares_medium) {
-            let shelf = self.shelf(class);
+            let state = self.state(class);
             if !self.filled(class).is_empty() {
                 self.give_back(class, usize::MAX, backend);
             }
-            if shelf.ceiling() > 0 {
-                self.set_ceiling(class, shelf.ceiling() / 2);
+            if state.capacity() > 0 {
+                self.set_capacity(class, state.capacity() / 2);
             }
         }
         debug_assert!(self.adds_up());

@@ -16,7 +16,7 @@ const HURRIED: usize = 48 << 20;
 /// The most of either kind where a sleeping thread's cache cannot be taken.
 const OUT_OF_REACH: usize = 32 << 10;
 
-/// The bytes that the ceilings of each cache of one allocator may add up to. All zeros is nothing. The fields are
+/// The bytes that the capacities of each cache of one allocator may add up to. All zeros is nothing. The fields are
 /// relaxed: they are hints.
 pub(crate) struct Quota {
     small: AtomicUsize,

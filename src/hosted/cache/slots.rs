@@ -4,7 +4,7 @@
 //! of its cache as it uses. Only the owner calls the methods that change anything.
 
 use super::Cache;
-use super::shelf::Shelf;
+use super::class_state::ClassState;
 use super::stack::{EMPTY, block_in};
 use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::common::grant::Slot;
@@ -15,18 +15,18 @@ use core::sync::atomic::Ordering::Relaxed;
 
 const SLOTS_A_PAGE: usize = MIN_PAGE / size_of::<Slot>();
 
-/// The slots that a stack with this ceiling gets.
-fn room_for(ceiling: usize) -> usize {
-    if ceiling == 0 { 0 } else { ceiling.next_power_of_two().max(4) }
+/// The slots that a stack with this capacity gets.
+fn room_for(capacity: usize) -> usize {
+    if capacity == 0 { 0 } else { capacity.next_power_of_two().max(4) }
 }
 
 impl Cache {
     #[inline(always)]
-    pub(super) fn shelf(&self, class: Class) -> &Shelf {
-        &self.shelves[class.index()]
+    pub(super) fn state(&self, class: Class) -> &ClassState {
+        &self.classes[class.index()]
     }
 
-    /// The bytes that the ceilings of this kind of class add up to.
+    /// The bytes that the capacities of this kind of class add up to.
     #[inline(always)]
     pub(super) fn allowed(&self, class: Class) -> &Cell<usize> {
         &self.allowed[usize::from(class.is_small())]
@@ -36,7 +36,7 @@ impl Cache {
     #[inline(always)]
     pub(super) fn place(&self, class: Class) -> (&Slot, &[Slot]) {
         let (floor, room) =
-            (usize::from(self.shelf(class).floor.get()), usize::from(self.shelf(class).room.get()));
+            (usize::from(self.state(class).floor.get()), usize::from(self.state(class).room.get()));
         self.slots.get(floor..=floor + room).and_then(<[Slot]>::split_first).unwrap_or((&self.slots[0], &[]))
     }
 
@@ -51,7 +51,7 @@ impl Cache {
     #[inline(always)]
     pub(super) fn lock_as_owner(&self) -> Guard<'_, ()> {
         let guard = self.lock.lock();
-        if self.was_robbed.load(Relaxed) {
+        if self.was_flushed.load(Relaxed) {
             self.mend();
         }
         guard
@@ -83,85 +83,85 @@ impl Cache {
                     .map(|(block, slot)| slot.store(block, Relaxed))
                     .count()
             });
-            self.set_ceiling(class, self.shelf(class).ceiling());
+            self.set_capacity(class, self.state(class).capacity());
         }
-        self.was_robbed.store(false, Relaxed);
+        self.was_flushed.store(false, Relaxed);
     }
 
-    /// `ceiling` is from the number of cached blocks to the room.
+    /// `capacity` is from the number of cached blocks to the room.
     #[inline]
-    pub(super) fn set_ceiling(&self, class: Class, ceiling: usize) {
+    pub(super) fn set_capacity(&self, class: Class, capacity: usize) {
         let ((floor, room), allowed) = (self.place(class), self.allowed(class));
-        debug_assert!(self.stack(class).height(floor) <= ceiling && ceiling <= room.len());
-        let ceiling = ceiling.min(room.len());
-        let old = usize::from(self.shelf(class).ceiling.replace(ceiling as u16));
-        allowed.set(allowed.get() - old * class.size() + ceiling * class.size());
+        debug_assert!(self.stack(class).height(floor) <= capacity && capacity <= room.len());
+        let capacity = capacity.min(room.len());
+        let old = usize::from(self.state(class).capacity.replace(capacity as u16));
+        allowed.set(allowed.get() - old * class.size() + capacity * class.size());
         // SAFETY: it is within the room.
-        unsafe { self.stack(class).set_ceiling(floor, ceiling) };
+        unsafe { self.stack(class).set_capacity(floor, capacity) };
     }
 
-    /// Raises a ceiling, and moves the stack if its room is too small. It fails if the cache has no slots left.
+    /// Raises a capacity, and moves the stack if its room is too small. It fails if the cache has no slots left.
     #[inline(never)]
-    pub(super) fn raise_ceiling(&self, class: Class, ceiling: usize) -> bool {
-        if ceiling > self.place(class).1.len() {
+    pub(super) fn raise_capacity(&self, class: Class, capacity: usize) -> bool {
+        if capacity > self.place(class).1.len() {
             let _guard = self.lock_as_owner();
             // Slots that stacks have left are used again before another page is touched.
-            let needs = |class: Class| Some(room_for(self.shelf(class).ceiling())).filter(|&room| room > 0);
+            let needs = |class: Class| Some(room_for(self.state(class).capacity())).filter(|&room| room > 0);
             let vacant = || {
                 self.carved.get().saturating_sub(Class::all().filter_map(needs).map(|room| room + 1).sum())
             };
             let next_page = (self.carved.get() + 1).next_multiple_of(SLOTS_A_PAGE).min(self.slots.len());
-            if self.carved.get() + 1 + room_for(ceiling) >= next_page && vacant() >= SLOTS_A_PAGE {
+            if self.carved.get() + 1 + room_for(capacity) >= next_page && vacant() >= SLOTS_A_PAGE {
                 self.pack();
             }
-            if !self.move_to_end(class, room_for(ceiling)) {
+            if !self.move_to_end(class, room_for(capacity)) {
                 return false;
             }
         }
-        self.set_ceiling(class, ceiling);
+        self.set_capacity(class, capacity);
         true
     }
 
-    /// Whether `allowed` is what the ceilings add up to, and the stacks fit the slots that are carved.
+    /// Whether `allowed` is what the capacities add up to, and the stacks fit the slots that are carved.
     pub(super) fn adds_up(&self) -> bool {
-        let bytes: usize = Class::all().map(|class| self.shelf(class).ceiling() * class.size()).sum();
+        let bytes: usize = Class::all().map(|class| self.state(class).capacity() * class.size()).sum();
         let rooms = Class::all().map(|class| self.place(class).1.len()).filter(|&room| room > 0);
         bytes == self.allowed[0].get() + self.allowed[1].get()
             && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
     }
 
     /// Gives a stack the first slots after those that are carved, if there are enough. The lock is held. `room` is no
-    /// less than the ceiling, and no other stack is there.
+    /// less than the capacity, and no other stack is there.
     fn move_to_end(&self, class: Class, room: usize) -> bool {
-        debug_assert!(self.lock.is_ours() && self.shelf(class).ceiling() <= room);
+        debug_assert!(self.lock.is_ours() && self.state(class).capacity() <= room);
         let (first, blocks) = (if room == 0 { 0 } else { self.carved.get() + 1 }, self.filled(class));
         let Some((floor, new)) = self.slots.get(first..=first + room).and_then(<[Slot]>::split_first) else {
             return false;
         };
         // SAFETY: the new slots hold the blocks. Nothing can be pushed or popped while they move.
         unsafe {
-            self.stack(class).set_ceiling(floor, 0);
+            self.stack(class).set_capacity(floor, 0);
             self.stack(class).set_top(&self.slots[0], 0);
             floor.store(EMPTY, Relaxed);
             new.iter().zip(blocks).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
-            self.shelf(class).floor.set(first as u16);
-            self.shelf(class).room.set(room as u16);
+            self.state(class).floor.set(first as u16);
+            self.state(class).room.set(room as u16);
             self.stack(class).set_top(floor, blocks.len());
         }
         self.carved.set(self.carved.get().max(first + room));
-        self.set_ceiling(class, self.shelf(class).ceiling());
+        self.set_capacity(class, self.state(class).capacity());
         true
     }
 
     /// Slides every stack down, lowest first, and leaves it no more room than it needs. The lock is held.
     #[cold]
     fn pack(&self) {
-        let floor_of = |class: &Class| self.shelf(*class).floor.get();
+        let floor_of = |class: &Class| self.state(*class).floor.get();
         let mut passed = 0;
         self.carved.set(0);
         while let Some(class) = Class::all().filter(|class| floor_of(class) > passed).min_by_key(floor_of) {
             passed = floor_of(&class);
-            self.move_to_end(class, room_for(self.shelf(class).ceiling()));
+            self.move_to_end(class, room_for(self.state(class).capacity()));
         }
         debug_assert!(self.adds_up());
     }

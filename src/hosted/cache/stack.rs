@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! slots:  [ empty | block | block | block |   |   ]
-//!           ^ floor                 ^ top       ^ ceiling
+//!           ^ floor                 ^ top       ^ capacity
 //! ```
 //!
 //! The owner lowers the top and then reads the slot again. A thief marks the slots and then reads the top. With a
@@ -32,12 +32,12 @@ pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
 }
 
 /// Invariants, once it has been given a floor: that slot is [`EMPTY`], and the top is at a slot from there to the last
-/// ceiling that the owner set. No slot under the top is zero.
+/// capacity that the owner set. No slot under the top is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Stack<'a> {
     pub(crate) top: &'a StackWord,
     /// Zero lets nothing in, and is all that another thread may store. Relaxed: the owner reads its own last store, or a zero.
-    pub(crate) ceiling: &'a AtomicUsize,
+    pub(crate) capacity: &'a AtomicUsize,
 }
 
 fn address_of(slot: &Slot) -> usize {
@@ -78,9 +78,9 @@ impl Stack<'_> {
     #[inline(always)]
     pub(crate) fn push(&self, block: usize, may: impl FnOnce() -> bool) -> bool {
         let top = self.top.load(Relaxed);
-        // SAFETY: if there is a ceiling, the top is at a slot, and so is the next if it is below the ceiling.
+        // SAFETY: if there is a capacity, the top is at a slot, and so is the next if it is below the capacity.
         unsafe {
-            if top >= self.ceiling.load(Relaxed) || self.slot(top).load(Relaxed) == block || !may() {
+            if top >= self.capacity.load(Relaxed) || self.slot(top).load(Relaxed) == block || !may() {
                 return false;
             }
             self.slot(top + STEP).store(block, Relaxed);
@@ -108,15 +108,15 @@ impl Stack<'_> {
     pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
         debug_assert!(floor.load(Relaxed) == EMPTY);
         self.top.store(address_of(floor) + height * STEP, Release);
-        // As in `set_ceiling`.
+        // As in `set_capacity`.
         compiler_fence(SeqCst);
     }
 
     /// # Safety
     /// This is the owner, and the stack has that many slots above its `floor`.
     #[inline(always)]
-    pub(crate) unsafe fn set_ceiling(&self, floor: &Slot, height: usize) {
-        self.ceiling.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);
+    pub(crate) unsafe fn set_capacity(&self, floor: &Slot, height: usize) {
+        self.capacity.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);
         // A signal handler on this thread sees it before whatever comes next.
         compiler_fence(SeqCst);
     }

@@ -113,7 +113,7 @@ impl Timer {
         self.pace.get() >= COSTLY || self.misses.get() >= COSTLY * WINDOW_MS
     }
 
-    /// Whether they would, if the ceilings were halved a few times.
+    /// Whether they would, if the capacities were halved a few times.
     pub(super) fn are_misses_frequent(&self) -> bool {
         self.pace.get() >= COSTLY / 16
     }

@@ -1,6 +1,6 @@
 //! The page table of one chunk.
 //!
-//! A page is *taken* if a block or a free block's fields have a byte in it. Any other is *idle* if it may still be
+//! A page is *taken* if a block or a free block's fields have a byte in it. Any other is *dirty* if it may still be
 //! resident, and otherwise *clean*: it reads as zero, once it is committed.
 
 use super::chunk::{CHUNK, PAGE_WORD, page};
@@ -10,25 +10,25 @@ const BITS: usize = u64::BITS as usize;
 
 /// A bit for each of 64 pages. All zeros is 64 clean pages.
 ///
-/// Invariants: no page is both taken and idle, and only idle ones are stale or refused.
+/// Invariants: no page is both taken and dirty, and only dirty ones are stale or refused.
 #[derive(Clone, Copy)]
 pub(crate) struct PageWord {
     pub(crate) taken: u64,
-    pub(crate) idle: u64,
-    /// The idle pages that were already so at the last pass.
+    pub(crate) dirty: u64,
+    /// The dirty pages that were already so at the last pass.
     pub(super) stale: u64,
-    /// The idle pages that the system would not take back.
+    /// The dirty pages that the system would not take back.
     pub(crate) refused: u64,
 }
 const _: () = assert!(size_of::<PageWord>() == PAGE_WORD);
 
 impl PageWord {
     pub(crate) fn clean(&self) -> u64 {
-        !(self.taken | self.idle)
+        !(self.taken | self.dirty)
     }
 
     pub(crate) fn is_sound(&self) -> bool {
-        self.taken & self.idle == 0 && (self.stale | self.refused) & !self.idle == 0
+        self.taken & self.dirty == 0 && (self.stale | self.refused) & !self.dirty == 0
     }
 }
 
@@ -108,16 +108,16 @@ mod tests {
     fn runs_and_counts_cross_words() {
         assert_eq!(crate::os::memory::page_size(), page());
         let pages = |pages: Range<usize>| 3 * CHUNK + pages.start * page()..3 * CHUNK + pages.end * page();
-        let mut words = [PageWord { taken: 0, idle: 0, stale: 0, refused: 0 }; 128];
+        let mut words = [PageWord { taken: 0, dirty: 0, stale: 0, refused: 0 }; 128];
         for run in [61..128, 129..200, 511..512] {
-            masks(pages(run)).for_each(|(word, mask)| words[word].idle |= mask);
+            masks(pages(run)).for_each(|(word, mask)| words[word].dirty |= mask);
         }
         // SAFETY: the type is a transparent wrapper.
         let table = unsafe { &*(&raw const words[..] as *const PageTable) };
         let counts =
-            [0..512, 64..64, 100..100].map(|range| table.count(pages(range), &|word| word.idle) / page());
+            [0..512, 64..64, 100..100].map(|range| table.count(pages(range), &|word| word.dirty) / page());
         assert_eq!(counts, [139, 0, 0]);
-        let runs: Vec<_> = table.runs(pages(62..512), |word| word.idle).collect();
+        let runs: Vec<_> = table.runs(pages(62..512), |word| word.dirty).collect();
         assert_eq!(runs, [62..128, 129..200, 511..512].map(pages));
     }
 }

@@ -1,4 +1,4 @@
-//! How a chunk's idle pages go back to the system, and what is done when it refuses some.
+//! How a chunk's dirty pages go back to the system, and what is done when it refuses some.
 
 use super::chunk::page;
 use super::pages::{PageWord, masks};
@@ -13,7 +13,7 @@ use core::ops::Range;
 const LONG: usize = 128 << 10;
 
 impl ChunkState {
-    /// Gives back idle pages from the address `from` on, for as long as the `effort` lasts. Tells how many bytes, and
+    /// Gives back dirty pages from the address `from` on, for as long as the `effort` lasts. Tells how many bytes, and
     /// where to go on unless it has come to the end.
     pub(crate) fn purge(
         &mut self,
@@ -24,8 +24,8 @@ impl ChunkState {
     ) -> (usize, Option<usize>) {
         let due = |word: &PageWord| match which {
             Purge::Stale => word.stale & !word.refused,
-            Purge::All | Purge::Long | Purge::Unrefused => word.idle & !word.refused,
-            Purge::Utmost => word.idle,
+            Purge::All | Purge::Long | Purge::Unrefused => word.dirty & !word.refused,
+            Purge::Utmost => word.dirty,
         };
         let had_refusals = self.count(|word| word.refused) > 0;
         let (mut from, mut purged) = (from.max(self.room.start), 0);
@@ -51,7 +51,7 @@ impl ChunkState {
             purged += self.offer_again(budget);
         }
         if which == Purge::Stale {
-            self.words().iter_mut().filter(|word| word.idle != 0).for_each(|word| word.stale = word.idle);
+            self.words().iter_mut().filter(|word| word.dirty != 0).for_each(|word| word.stale = word.dirty);
         }
         (purged, None)
     }
@@ -68,10 +68,10 @@ impl ChunkState {
         purged
     }
 
-    /// Gives back `run`, idle pages, and tells how many bytes that was.
+    /// Gives back `run`, dirty pages, and tells how many bytes that was.
     fn discard(&mut self, run: Range<usize>, budget: &Budget) -> Option<usize> {
-        debug_assert!(self.are_all(&run, |word| word.idle));
-        // SAFETY: idle pages are nobody's, and are committed. In a hardened build they are full of poison.
+        debug_assert!(self.are_all(&run, |word| word.dirty));
+        // SAFETY: dirty pages are nobody's, and are committed. In a hardened build they are full of poison.
         unsafe {
             let room = Room::over(run.clone());
             or_abort(room.expect_poison());
@@ -82,8 +82,8 @@ impl ChunkState {
             }
         }
         let bytes = run.len();
-        budget.change_idle(bytes, 0);
-        self.forget_idle(run, 0, budget);
+        budget.change_dirty(bytes, 0);
+        self.forget_dirty(run, 0, budget);
         Some(bytes)
     }
 
@@ -101,10 +101,10 @@ impl ChunkState {
             return first
                 + if has_time { self.discard_around_refusals(middle..run.end, effort, budget) } else { 0 };
         }
-        budget.change_refused(0, self.pages().count(run.clone(), &|word| word.idle & !word.refused));
+        budget.change_refused(0, self.pages().count(run.clone(), &|word| word.dirty & !word.refused));
         for (word, mask) in masks(run) {
             let word = &mut self.words()[word];
-            word.refused |= word.idle & mask;
+            word.refused |= word.dirty & mask;
         }
         0
     }

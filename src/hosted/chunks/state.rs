@@ -12,14 +12,14 @@ use core::ptr::{self, NonNull};
 
 /// It lies in the chunk, under the lock of the chunk's arena.
 ///
-/// Invariants: the frontier is the start of a page in the room, or the room's end. Every page before the room or past
-/// the frontier is clean in the table. Every record lies before the room.
+/// Invariants: the top is the start of a page in the room, or the room's end. Every page before the room or past
+/// the top is clean in the table. Every record lies before the room.
 pub(crate) struct ChunkState {
     pub(crate) chunk: Chunk,
     /// The addresses that hold no metadata. They are whole pages of the system.
     pub(crate) room: Range<usize>,
     /// Where the blocks end. No page past it was ever taken.
-    pub(crate) frontier: usize,
+    pub(crate) top: usize,
     pub(crate) records: Records,
     table: NonNull<PageTable>,
 }
@@ -56,13 +56,7 @@ impl ChunkState {
                 (Chunk::around(start), Records::starting_at(start + offsets.records.start));
             chunk.set_shard(shard);
             let table = NonNull::new_unchecked(Self::table_place(chunk, len));
-            Self::node(chunk).write(Node::new(ChunkState {
-                chunk,
-                frontier: room.start,
-                room,
-                records,
-                table,
-            }));
+            Self::node(chunk).write(Node::new(ChunkState { chunk, top: room.start, room, records, table }));
             Some(chunk)
         }
     }
@@ -79,7 +73,7 @@ impl ChunkState {
         self.chunk == chunk
             && (records.start..=records.end).contains(&self.records.end().wrapping_sub(chunk.start()))
             && self.room == (chunk.start() + Self::front(len)..chunk.start() + len)
-            && (self.room.start..=self.room.end).contains(&self.frontier)
+            && (self.room.start..=self.room.end).contains(&self.top)
             && ptr::eq(self.table.as_ptr(), Self::table_place(chunk, len))
     }
 
@@ -99,8 +93,8 @@ impl ChunkState {
         unsafe {
             let (state, shard) = (&Self::node(chunk).as_ref().value, chunk.shard());
             let choices: [fn(&PageWord) -> u64; 3] =
-                [|word| word.taken, |word| word.idle, |word| word.refused];
-            let [taken, idle, refused] = choices.map(|choose| state.count(choose));
+                [|word| word.taken, |word| word.dirty, |word| word.refused];
+            let [taken, dirty, refused] = choices.map(|choose| state.count(choose));
             let bytes = state.bytes();
             chunk_map.remove(bytes.start);
             if !memory::unmap(bytes.clone()) {
@@ -108,9 +102,9 @@ impl ChunkState {
                 return None;
             }
             budget.refund(taken);
-            budget.change_idle(idle, 0);
+            budget.change_dirty(dirty, 0);
             budget.change_refused(refused, 0);
-            Some(taken + idle)
+            Some(taken + dirty)
         }
     }
 
@@ -131,9 +125,9 @@ impl ChunkState {
         unsafe { &mut self.table.as_mut().0 }
     }
 
-    /// The bytes of the chosen pages, up to the frontier.
+    /// The bytes of the chosen pages, up to the top.
     pub(crate) fn count(&self, choose: impl Fn(&PageWord) -> u64) -> usize {
-        self.pages().count(self.room.start..self.frontier.next_multiple_of(page()), &choose)
+        self.pages().count(self.room.start..self.top.next_multiple_of(page()), &choose)
     }
 
     /// Whether the page of `address`, which is in the room, is one of the chosen.
@@ -165,10 +159,11 @@ impl ChunkState {
         debug_assert!(self.are_all(&pages, |word| !word.taken));
         if let Some((word, mask)) = only_mask(pages.clone())
             && let Some(word) =
-                self.words().get_mut(word).filter(|word| word.idle & !word.refused & mask == mask)
+                self.words().get_mut(word).filter(|word| word.dirty & !word.refused & mask == mask)
         {
             ledger.reuse(pages.len(), budget)?;
-            (word.taken, word.idle, word.stale) = (word.taken | mask, word.idle & !mask, word.stale & !mask);
+            (word.taken, word.dirty, word.stale) =
+                (word.taken | mask, word.dirty & !mask, word.stale & !mask);
             return Some((0, 0..0));
         }
         ledger.settle(budget);
@@ -177,40 +172,40 @@ impl ChunkState {
 
     #[inline(never)]
     fn occupy_any(&mut self, pages: Range<usize>, budget: &Budget) -> Option<(usize, Range<usize>)> {
-        let clean = self.pages().count(pages.clone(), &|word| !word.idle);
+        let clean = self.pages().count(pages.clone(), &|word| !word.dirty);
         // SAFETY: the pages are in the chunk.
         let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
         budget.spend(pages.len(), || commit().then_some(()))?;
-        budget.change_idle(pages.len() - clean, 0);
+        budget.change_dirty(pages.len() - clean, 0);
         let zero = match clean {
             0 => 0..0,
             _ if clean == pages.len() => pages.clone(),
             _ => self.pages().runs(pages.clone(), PageWord::clean).max_by_key(Range::len).unwrap_or(0..0),
         };
-        self.forget_idle(pages, u64::MAX, budget);
+        self.forget_dirty(pages, u64::MAX, budget);
         Some((clean, zero))
     }
 
     /// Makes `pages` taken or clean, as the bits of `taken` say.
     #[inline(never)]
-    pub(super) fn forget_idle(&mut self, pages: Range<usize>, taken: u64, budget: &Budget) {
+    pub(super) fn forget_dirty(&mut self, pages: Range<usize>, taken: u64, budget: &Budget) {
         for (word, mask) in masks(pages) {
             let word = &mut self.words()[word];
             budget.change_refused(bytes_of(word.refused & mask), 0);
             word.taken |= taken & mask;
-            word.idle &= !mask;
+            word.dirty &= !mask;
             word.stale &= !mask;
             word.refused &= !mask;
         }
     }
 
-    /// Makes `pages`, none of which is idle, idle. They are the caller's to count.
+    /// Makes `pages`, none of which is dirty, dirty. They are the caller's to count.
     #[inline(always)]
-    pub(crate) fn make_idle(&mut self, pages: Range<usize>) {
-        debug_assert!(self.are_all(&pages, |word| !word.idle));
+    pub(crate) fn make_dirty(&mut self, pages: Range<usize>) {
+        debug_assert!(self.are_all(&pages, |word| !word.dirty));
         let mut change = |(word, mask): (usize, u64)| {
             if let Some(word) = self.words().get_mut(word) {
-                (word.taken, word.idle) = (word.taken & !mask, word.idle | mask);
+                (word.taken, word.dirty) = (word.taken & !mask, word.dirty | mask);
             }
         };
         match only_mask(pages.clone()) {

@@ -1,6 +1,6 @@
 //! How much memory the allocator holds, and how much it may.
 //!
-//! A page is *used* for as long as a slab or a block has a byte in it. It is then *idle*, perhaps resident and ready
+//! A page is *used* for as long as a slab or a block has a byte in it. It is then *dirty*, perhaps resident and ready
 //! for reuse, until it goes back to the system.
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
@@ -8,10 +8,10 @@
 use super::exemption::{Exempt, is_exempt};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// Which idle memory is to go back to the system.
+/// Which dirty memory is to go back to the system.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purge {
-    /// What was idle at the last such pass already. The rest will be stale at the next.
+    /// What was dirty at the last such pass already. The rest will be stale at the next.
     Stale,
     All,
     /// Long runs alone, which take few system calls and are least likely to be wanted again.
@@ -22,18 +22,18 @@ pub(crate) enum Purge {
     Utmost,
 }
 
-/// Invariants: `used` and `idle` are the sums over all arenas and mappings, but for what each [`Ledger`] has pending.
+/// Invariants: `used` and `dirty` are the sums over all arenas and mappings, but for what each [`Ledger`] has pending.
 /// Nobody takes more from a counter than they have added to it, so none wraps.
 #[repr(align(64))]
 pub(crate) struct Budget {
     used: AtomicUsize,
-    idle: AtomicUsize,
+    dirty: AtomicUsize,
     peak: AtomicUsize,
     /// What was held just after the last huge page was taken.
     excused: AtomicUsize,
     limit: usize,
     exempt: Exempt,
-    /// The idle bytes that the system refused to take back, as it does locked ones.
+    /// The dirty bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
 }
 
@@ -41,7 +41,7 @@ impl Budget {
     pub(crate) const fn new(limit: usize) -> Self {
         Budget {
             used: AtomicUsize::new(0),
-            idle: AtomicUsize::new(0),
+            dirty: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
             excused: AtomicUsize::new(0),
             limit,
@@ -76,8 +76,8 @@ impl Budget {
         self.used.load(Relaxed)
     }
 
-    pub(crate) fn idle(&self) -> usize {
-        self.idle.load(Relaxed)
+    pub(crate) fn dirty(&self) -> usize {
+        self.dirty.load(Relaxed)
     }
 
     pub(crate) fn peak(&self) -> usize {
@@ -86,10 +86,10 @@ impl Budget {
 
     /// The bytes that may be resident.
     pub(crate) fn held(&self) -> usize {
-        self.used().saturating_add(self.idle())
+        self.used().saturating_add(self.dirty())
     }
 
-    /// Notes that what is idle now is about to be used, and is no reason to give anything back.
+    /// Notes that what is dirty now is about to be used, and is no reason to give anything back.
     pub(crate) fn excuse_held(&self) {
         self.excused.store(self.held(), Relaxed);
     }
@@ -129,16 +129,16 @@ impl Budget {
         debug_assert!(used >= bytes);
     }
 
-    /// Notes that something which had `before` idle bytes now has `after`.
+    /// Notes that something which had `before` dirty bytes now has `after`.
     #[inline]
-    pub(crate) fn change_idle(&self, before: usize, after: usize) {
+    pub(crate) fn change_dirty(&self, before: usize, after: usize) {
         if before != after {
-            let idle = self.idle.fetch_add(after.wrapping_sub(before), Relaxed);
-            debug_assert!(idle >= before);
+            let dirty = self.dirty.fetch_add(after.wrapping_sub(before), Relaxed);
+            debug_assert!(dirty >= before);
         }
     }
 
-    /// As [`change_idle`](Self::change_idle), for those of the idle bytes that were refused.
+    /// As [`change_dirty`](Self::change_dirty), for those of the dirty bytes that were refused.
     #[inline]
     pub(crate) fn change_refused(&self, before: usize, after: usize) {
         if before != after {
@@ -152,27 +152,27 @@ impl Budget {
     }
 }
 
-/// The budget as one arena sees it. With no limit, pages that only go from idle to used or back are reported in
+/// The budget as one arena sees it. With no limit, pages that only go from dirty to used or back are reported in
 /// bulk, so that threads seldom write to the budget's line. All zeros is a new one.
 pub(crate) struct Ledger {
-    /// The bytes that are used and that the budget takes for idle, or less than zero for the opposite.
+    /// The bytes that are used and that the budget takes for dirty, or less than zero for the opposite.
     pending: isize,
 }
 
 impl Ledger {
     const MOST_PENDING: usize = 128 << 10;
 
-    /// Counts idle `bytes` as used, if the limit allows them.
+    /// Counts dirty `bytes` as used, if the limit allows them.
     #[inline(always)]
     pub(crate) fn reuse(&mut self, bytes: usize, budget: &Budget) -> Option<()> {
         if budget.limit != usize::MAX {
-            return budget.spend(bytes, || Some(())).map(|()| budget.change_idle(bytes, 0));
+            return budget.spend(bytes, || Some(())).map(|()| budget.change_dirty(bytes, 0));
         }
         self.add(bytes.cast_signed(), budget);
         Some(())
     }
 
-    /// Counts used `bytes` as idle.
+    /// Counts used `bytes` as dirty.
     #[inline(always)]
     pub(crate) fn vacate(&mut self, bytes: usize, budget: &Budget) {
         self.add(-bytes.cast_signed(), budget);
@@ -193,11 +193,11 @@ impl Ledger {
             0 => {}
             bytes @ 1.. => {
                 budget.spend(bytes.cast_unsigned(), || Some(()));
-                budget.change_idle(bytes.cast_unsigned(), 0);
+                budget.change_dirty(bytes.cast_unsigned(), 0);
             }
             bytes => {
                 budget.refund(bytes.unsigned_abs());
-                budget.change_idle(0, bytes.unsigned_abs());
+                budget.change_dirty(0, bytes.unsigned_abs());
             }
         }
     }

@@ -30,7 +30,7 @@ pub(crate) enum Attempt {
     /// No arena grows.
     Thrifty,
     First,
-    /// After the first has failed, and all cached and idle memory has gone back.
+    /// After the first has failed, and all cached and dirty memory has gone back.
     Last,
 }
 

@@ -11,7 +11,7 @@ pub(crate) const USES_CACHES: bool = !HARDENED;
 /// A block that moves leaves poison behind, which shows up a pointer that was kept.
 pub(crate) const RESIZES_IN_PLACE: bool = !HARDENED;
 /// With none kept, a late write to a large block faults.
-pub(crate) const KEEPS_IDLE_MAPPINGS: bool = !HARDENED;
+pub(crate) const KEEPS_DIRTY_MAPPINGS: bool = !HARDENED;
 /// Whether all of a free block is poison, but for its fields and its clean pages.
 pub(crate) const POISONS_FREE_MEMORY: bool = HARDENED;
 /// The most bytes that a block keeps beyond its size. A canary's trailer can tell of less than 4 GiB.

@@ -3,7 +3,7 @@
 
 pub(super) mod all_locks;
 pub(super) mod registry;
-mod roster;
+mod thread_list;
 mod upkeep;
 
 use crate::hosted::backend::router::Backend;
@@ -17,7 +17,7 @@ use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use roster::Roster;
+use thread_list::ThreadList;
 
 /// Invariants: its id is its key in the registry. Each cache in use counts as one thread of its shard, and holds only
 /// blocks of this backend. It has no visitors when it is dismantled.
@@ -30,12 +30,12 @@ pub(crate) struct Instance {
     pub(crate) id: AtomicUsize,
     /// Whether a block was ever served straight from the system. Relaxed: whatever brings a thread such a block
     /// brings it this too.
-    pub(super) has_strays: AtomicBool,
+    pub(super) has_emergency_blocks: AtomicBool,
     /// These two are the registry's.
     pub(crate) node: UnsafeCell<Node<()>>,
     pub(super) visitors: SyncWord,
     pub(crate) watch: Watch,
-    pub(super) caches: Mutex<Roster>,
+    pub(super) caches: Mutex<ThreadList>,
     pub(super) backend: Backend,
     #[cfg(has_sampler)]
     pub(super) sampler: Mutex<Sampler>,
@@ -49,7 +49,7 @@ impl Instance {
         // SAFETY: the mapping is new and zeroed, which is right for the other fields.
         unsafe {
             (&raw mut (*place).node).write(UnsafeCell::new(Node::new(())));
-            (&raw mut (*place).caches).write(Mutex::new(Roster::EMPTY));
+            (&raw mut (*place).caches).write(Mutex::new(ThreadList::EMPTY));
             Backend::create(&raw mut (*place).backend, limit);
             (*place).watch.write();
         }
@@ -85,8 +85,8 @@ impl Instance {
         instance
     }
 
-    fn share_out(&self, roster: &Roster) {
-        self.quota.share_among(roster.list.len(), &self.backend.budget);
+    fn share_out(&self, threads: &ThreadList) {
+        self.quota.share_among(threads.list.len(), &self.backend.budget);
     }
 
     /// A cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.

@@ -4,9 +4,9 @@
 //! is stale. And each time that an arena grows, some of the first two is done at once.
 
 use super::Instance;
-use super::roster::{Roster, Stage};
+use super::thread_list::{Stage, ThreadList};
 use crate::hosted::arena::shards::Home;
-use crate::hosted::backend::decay::MUCH_IDLE;
+use crate::hosted::backend::decay::MUCH_DIRTY;
 use crate::hosted::backend::returns::Cursor;
 use crate::hosted::cache::Cache;
 use crate::hosted::cache::timer::FUEL;
@@ -32,7 +32,7 @@ impl Instance {
     /// The more there is to give back, the sooner a thread must notice that it has paused.
     #[inline(always)]
     fn fuel(&self) -> u32 {
-        match self.backend.budget.idle() / MUCH_IDLE {
+        match self.backend.budget.dirty() / MUCH_DIRTY {
             0 => FUEL,
             1..8 => FUEL / 4,
             8.. => FUEL / 8,
@@ -72,39 +72,39 @@ impl Instance {
     /// As for [`look_around`](Self::look_around).
     #[cold]
     pub(crate) unsafe fn keep_up(&self, now: u32, cache: Option<&Cache>, mut effort: Effort) -> bool {
-        let (backend, mut roster) = (&self.backend, self.caches.try_lock());
-        if let Some(roster) = roster.as_mut().filter(|roster| matches!(roster.stage, Stage::Done))
+        let (backend, mut threads) = (&self.backend, self.caches.try_lock());
+        if let Some(threads) = threads.as_mut().filter(|threads| matches!(threads.stage, Stage::Done))
             && let Some(which) = backend.epochs.due(now)
         {
             backend.epochs.begin(now);
             backend.headroom.age();
             // The system may have refused a fence since.
-            self.share_out(roster);
-            (roster.stage, roster.which) = (Stage::Caches((0, 0)), which);
+            self.share_out(threads);
+            (threads.stage, threads.which) = (Stage::Caches((0, 0)), which);
         }
         if let Some(cache) = cache.filter(|cache| cache.is_due(backend)) {
             // SAFETY: the caller's promise.
             unsafe { cache.age(backend) };
         }
-        let Some(mut roster) = roster else { return false };
-        while !effort.is_spent() && !matches!(roster.stage, Stage::Done) {
-            roster.stage = self.step(&roster, &mut effort);
+        let Some(mut threads) = threads else { return false };
+        while !effort.is_spent() && !matches!(threads.stage, Stage::Done) {
+            threads.stage = self.step(&threads, &mut effort);
         }
-        let is_done = matches!(roster.stage, Stage::Done);
+        let is_done = matches!(threads.stage, Stage::Done);
         self.is_in_pass.store(!is_done, Relaxed);
         is_done
     }
 
-    fn step(&self, roster: &Roster, effort: &mut Effort) -> Stage {
+    fn step(&self, threads: &ThreadList, effort: &mut Effort) -> Stage {
         let backend = &self.backend;
-        match roster.stage {
+        match threads.stage {
             Stage::Done => Stage::Done,
             Stage::Caches(from) => {
-                let Some((cache, next)) = roster.list.first_from(from) else { return Stage::Bins(0, None) };
+                let Some((cache, next)) = threads.list.first_from(from) else { return Stage::Bins(0, None) };
                 effort.count_visits(1);
-                if cache.is_asleep(backend) || (roster.which == Purge::All && cache.is_due(backend)) {
+                if cache.is_asleep(backend) || (threads.which == Purge::All && cache.is_due(backend)) {
                     // SAFETY: the cache is in the list, whose lock is held.
-                    effort.count_visits(16 + unsafe { cache.rob(backend, 0, false) });
+                    effort.count_visits(16 + unsafe { cache.flush_remotely(backend, 0, false) });
                 }
                 Stage::Caches(next)
             }
@@ -122,7 +122,7 @@ impl Instance {
             }
             Stage::Pages(mut cursor) => {
                 // What the tide has left, because it lay in short runs or in caches, need not grow stale first.
-                let which = if backend.is_ebbing() { Purge::All } else { roster.which };
+                let which = if backend.is_ebbing() { Purge::All } else { threads.which };
                 backend.purge_unwanted(which, &mut cursor, effort);
                 if effort.is_spent() { Stage::Pages(cursor) } else { Stage::Done }
             }
@@ -140,25 +140,26 @@ impl Instance {
 
     #[cold]
     fn relieve(&self, home: Home, own: Option<&Cache>, len: usize) {
-        let (backend, Some(mut roster)) = (&self.backend, self.caches.try_lock()) else { return };
-        for _ in 0..VISITS.min(roster.list.len()) {
-            let list = &roster.list;
-            let Some((cache, next)) = list.first_from(roster.visited.0).or_else(|| list.first_from((0, 0)))
+        let (backend, Some(mut threads)) = (&self.backend, self.caches.try_lock()) else { return };
+        for _ in 0..VISITS.min(threads.list.len()) {
+            let list = &threads.list;
+            let Some((cache, next)) = list.first_from(threads.visited.0).or_else(|| list.first_from((0, 0)))
             else {
                 break;
             };
             let is_other = own.is_none_or(|own| !ptr::eq(own, cache));
             // SAFETY: the cache is in the list, whose lock is held.
-            let is_robbed =
-                is_other && cache.has_been_still() && unsafe { cache.rob(backend, WORTH_ROBBING, false) } > 0;
-            roster.visited.0 = next;
+            let is_robbed = is_other
+                && cache.has_been_still()
+                && unsafe { cache.flush_remotely(backend, WORTH_ROBBING, false) } > 0;
+            threads.visited.0 = next;
             if is_robbed {
                 break;
             }
         }
-        roster.visited.1 = (roster.visited.1 + 1) % backend.arenas.in_use().end;
-        let other = Some(roster.visited.1).filter(|&other| other != home.shard());
-        drop(roster);
+        threads.visited.1 = (threads.visited.1 + 1) % backend.arenas.in_use().end;
+        let other = Some(threads.visited.1).filter(|&other| other != home.shard());
+        drop(threads);
         // A slab's gaps are no use for a longer span. One that is wanted for a slab stands for any small block.
         if len <= SLAB {
             let (len, mut effort) = (if len == SLAB { 0 } else { len }, Effort::bounded(4 * SHARE));
@@ -179,7 +180,11 @@ impl Instance {
         // SAFETY: the caller's promise, and the other caches are in the list, whose lock is held.
         unsafe {
             own.inspect(|own| own.empty(&self.backend));
-            self.caches.lock().list.in_use().for_each(|cache| _ = cache.rob(&self.backend, 0, true));
+            self.caches
+                .lock()
+                .list
+                .in_use()
+                .for_each(|cache| _ = cache.flush_remotely(&self.backend, 0, true));
         }
     }
 }

@@ -1,13 +1,13 @@
-//! One large block's mapping: lengthening it, and unmapping its idle end.
+//! One large block's mapping: lengthening it, and unmapping its dirty end.
 
 use crate::hosted::common::budget::Budget;
-use crate::hosted::common::hardened::KEEPS_IDLE_MAPPINGS;
+use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::node_tree::Key;
 use crate::os::memory;
 use core::ops::Range;
 use core::ptr;
 
-/// The longest mapping that keeps idle bytes. A large heap has large buffers, so it grows with the peak.
+/// The longest mapping that keeps dirty bytes. A large heap has large buffers, so it grows with the peak.
 pub(super) fn max_kept(budget: &Budget) -> usize {
     (budget.peak() / 4).max(40 << 20)
 }
@@ -18,9 +18,9 @@ pub(super) fn max_kept(budget: &Budget) -> usize {
 pub(crate) struct Extent {
     pub(crate) start: usize,
     pub(crate) len: usize,
-    /// The bytes up to the block's end, or zero for a freed mapping that is kept. The rest is idle.
+    /// The bytes up to the block's end, or zero for a freed mapping that is kept. The rest is dirty.
     pub(crate) used: usize,
-    /// The bytes before the block: see [`Stagger`](super::stagger::Stagger).
+    /// The bytes before the block: see [`Colouring`](super::colouring::Colouring).
     pub(super) lead: usize,
     /// Whether huge pages have been asked for.
     pub(super) is_huge: bool,
@@ -41,8 +41,8 @@ impl Extent {
         if self.used == 0 { (self.len, self.start) } else { (self.block().start, 0) }
     }
 
-    pub(super) fn may_keep_idle(self, budget: &Budget) -> bool {
-        KEEPS_IDLE_MAPPINGS && self.len <= max_kept(budget)
+    pub(super) fn may_keep_dirty(self, budget: &Budget) -> bool {
+        KEEPS_DIRTY_MAPPINGS && self.len <= max_kept(budget)
     }
 
     /// The bytes that a live block holds.
@@ -86,11 +86,11 @@ pub(super) unsafe fn lengthened(
     Some(Extent { start, len: extent.len.max(used), used, lead, stale: false, ..extent })
 }
 
-/// What is left of `extent` after unmapping about `most` of its idle bytes. If the system refuses, they stay idle, and
+/// What is left of `extent` after unmapping about `most` of its dirty bytes. If the system refuses, they stay dirty, and
 /// a later pass tries again.
 ///
 /// # Safety
-/// Nobody uses the idle bytes.
+/// Nobody uses the dirty bytes.
 pub(super) unsafe fn shortened(extent: Extent, most: usize) -> Option<Extent> {
     let len = (extent.len.saturating_sub(most) / memory::page_size() * memory::page_size()).max(extent.used);
     // SAFETY: the caller's promise.

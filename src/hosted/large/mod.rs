@@ -3,8 +3,8 @@
 //!
 //! The tree's nodes lie elsewhere, so a block is never touched on the allocator's account.
 
+mod colouring;
 pub(super) mod extent;
-mod stagger;
 
 use crate::heap::Heap;
 use crate::hosted::common::budget::{Budget, Purge};
@@ -12,11 +12,11 @@ use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::Grant;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::os::memory;
+use colouring::Colouring;
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use extent::{Extent, lengthened, max_kept, shortened};
-use stagger::Stagger;
 
 /// Above this, fresh pages are a cheaper source of zeros than clearing a kept mapping.
 const MAX_CLEARED: usize = 8 << 20;
@@ -24,7 +24,7 @@ const MAX_CLEARED: usize = 8 << 20;
 type ExtentNode = NonNull<Node<Extent>>;
 
 /// Invariants: each mapping has one node, which is in `live` if any of it is used and else in `kept`. The three counts
-/// are sums over those trees. A block that is given out with a lead has no label there: see [`stagger`].
+/// are sums over those trees. A block that is given out with a lead has no label there: see [`colouring`].
 pub(super) struct LargeBlocks {
     /// By their blocks' addresses.
     pub(super) live: NodeTree<Extent>,
@@ -32,14 +32,14 @@ pub(super) struct LargeBlocks {
     pub(super) kept: NodeTree<Extent>,
     pub(super) live_count: usize,
     pub(super) kept_bytes: usize,
-    /// The bytes of live mappings that are idle.
+    /// The bytes of live mappings that are dirty.
     pub(super) slack: usize,
     pub(super) nodes: Heap,
     /// The newest of the mappings that `nodes` lie in. Each starts with the one before it, or an empty range.
     newest_nodes: Range<usize>,
     /// The blocks freed last, to tell a double free from a foreign pointer.
     freed: [usize; 32],
-    stagger: Stagger,
+    colouring: Colouring,
 }
 
 impl LargeBlocks {
@@ -54,7 +54,7 @@ impl LargeBlocks {
             nodes: Heap::new(),
             newest_nodes: 0..0,
             freed: [0; 32],
-            stagger: Stagger::NEW,
+            colouring: Colouring::NEW,
         }
     }
 
@@ -85,7 +85,7 @@ impl LargeBlocks {
             };
             debug_assert!(extent.is_sound() && self.find(extent.block().start).is_none());
             node.write(Node::new(extent));
-            budget.change_idle(0, extent.len - extent.used);
+            budget.change_dirty(0, extent.len - extent.used);
             if extent.used == 0 {
                 self.kept_bytes += extent.len;
                 self.kept.insert(node, extent.key());
@@ -110,7 +110,7 @@ impl LargeBlocks {
         // SAFETY: the caller's promise.
         unsafe {
             let extent = node.as_ref().value;
-            budget.change_idle(extent.len - extent.used, 0);
+            budget.change_dirty(extent.len - extent.used, 0);
             if extent.used == 0 {
                 self.kept_bytes -= extent.len;
                 self.kept.remove(node);
@@ -146,11 +146,12 @@ impl LargeBlocks {
 
     /// `size` is not zero, and can be rounded up to a page.
     pub(crate) fn take(&mut self, size: usize, align: usize, zeroed: bool, budget: &Budget) -> Option<Grant> {
-        let lead = self.stagger.lead_for(size, align, self.live_count > 0);
+        let lead = self.colouring.lead_for(size, align, self.live_count > 0);
         let may_reuse = !zeroed || size <= MAX_CLEARED;
         let reused = may_reuse.then(|| self.reuse(size, align, lead, budget)).flatten();
-        let staggered = |this: &mut Self| (lead > 0).then(|| this.map(size, stagger::ALIGN, lead, budget))?;
-        reused.or_else(|| staggered(self)).or_else(|| self.map(size, align, 0, budget))
+        let coloured =
+            |this: &mut Self| (lead > 0).then(|| this.map(size, colouring::ALIGN, lead, budget))?;
+        reused.or_else(|| coloured(self)).or_else(|| self.map(size, align, 0, budget))
     }
 
     fn map(&mut self, size: usize, align: usize, lead: usize, budget: &Budget) -> Option<Grant> {
@@ -179,8 +180,8 @@ impl LargeBlocks {
         unsafe {
             let kept = Some(node.as_ref().value).filter(|kept| kept.start.is_multiple_of(align))?;
             let room =
-                if kept.start.is_multiple_of(stagger::ALIGN) { kept.len.saturating_sub(size) } else { 0 };
-            let lead = lead.min(room / stagger::STEP * stagger::STEP);
+                if kept.start.is_multiple_of(colouring::ALIGN) { kept.len.saturating_sub(size) } else { 0 };
+            let lead = lead.min(room / colouring::STEP * colouring::STEP);
             let used = (lead + size).next_multiple_of(memory::page_size());
             let extent = Extent {
                 lead,
@@ -190,8 +191,8 @@ impl LargeBlocks {
             if kept.is_huge {
                 memory::forbid_huge_pages(extent.bytes());
             }
-            stagger::clear(extent.start, lead);
-            debug_assert!(lead == 0 || extent.start.is_multiple_of(stagger::ALIGN));
+            colouring::clear(extent.start, lead);
+            debug_assert!(lead == 0 || extent.start.is_multiple_of(colouring::ALIGN));
             self.change(node, budget, &mut |_| Some(extent));
             Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
         }
@@ -206,7 +207,7 @@ impl LargeBlocks {
         self.freed.copy_within(1.., 0);
         self.freed[self.freed.len() - 1] = start;
         budget.refund(extent.used);
-        let is_kept = extent.may_keep_idle(budget) && self.kept_bytes + extent.len <= 2 * max_kept(budget);
+        let is_kept = extent.may_keep_dirty(budget) && self.kept_bytes + extent.len <= 2 * max_kept(budget);
         let kept = Extent { used: 0, lead: 0, stale: false, ..extent };
         // SAFETY: the node is in a tree, and the caller gives the block up.
         unsafe {
@@ -234,7 +235,7 @@ impl LargeBlocks {
                 budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align, keeps_lead))?;
             budget.refund(old.used.saturating_sub(used));
             self.change(node, budget, &mut |_| {
-                if new.may_keep_idle(budget) { Some(new) } else { shortened(new, usize::MAX) }
+                if new.may_keep_dirty(budget) { Some(new) } else { shortened(new, usize::MAX) }
             });
             Some(new.block())
         }
@@ -251,7 +252,7 @@ impl LargeBlocks {
         }
     }
 
-    /// Gives idle bytes back to the system for as long as the `effort` lasts, and tells how many. `from` is how far it
+    /// Gives dirty bytes back to the system for as long as the `effort` lasts, and tells how many. `from` is how far it
     /// has come among the kept mappings, and among the live ones.
     pub(super) fn purge(
         &mut self,
@@ -268,11 +269,11 @@ impl LargeBlocks {
                 };
                 // SAFETY: the node is in a tree.
                 let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
-                let (idle, before) = (extent.len - extent.used, self.kept_bytes + self.slack);
+                let (dirty, before) = (extent.len - extent.used, self.kept_bytes + self.slack);
                 let due = if extent.stale || which != Purge::Stale { effort.left() } else { 0 };
-                if idle > 0 {
+                if dirty > 0 {
                     let aged = Extent { stale: true, ..extent };
-                    // SAFETY: the node is in a tree, and nobody uses idle bytes.
+                    // SAFETY: the node is in a tree, and nobody uses dirty bytes.
                     unsafe {
                         self.change(node, budget, &mut |_| {
                             if due > 0 { shortened(aged, due) } else { Some(aged) }
@@ -280,13 +281,13 @@ impl LargeBlocks {
                     };
                 }
                 let gone = before - (self.kept_bytes + self.slack);
-                if idle.min(due) > 0 {
+                if dirty.min(due) > 0 {
                     effort.count_call(gone)
                 } else {
                     effort.count_visits(1)
                 }
                 // One that the system refuses is passed over. A kept mapping's key is its length.
-                *from = match (1..idle).contains(&gone) {
+                *from = match (1..dirty).contains(&gone) {
                     true if are_kept => (key.0 - gone, key.1),
                     true => key,
                     false => (key.0, key.1 + 1),

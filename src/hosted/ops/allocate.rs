@@ -55,7 +55,7 @@ impl SnugAlloc {
         self.cache(local)?.pop(class, size, align).map(NonNull::with_exposed_provenance)
     }
 
-    /// Serves a request, with a stray block if the allocator is closed or busy on this very thread.
+    /// Serves a request, with an emergency block if the allocator is closed or busy on this very thread.
     #[cold]
     #[inline(never)]
     pub(super) extern "C" fn allocate_slowly(
@@ -71,7 +71,7 @@ impl SnugAlloc {
         self.shortcut.learn(local);
         let work = |call: SlowCall| call.allocate(size, align, zeroed);
         let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, work));
-        pointer(served.unwrap_or_else(|| self.allocate_stray(size, align)))
+        pointer(served.unwrap_or_else(|| self.allocate_in_emergency(size, align)))
     }
 
     #[inline]

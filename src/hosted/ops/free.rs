@@ -3,7 +3,7 @@
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::{Block, HEADER};
-use crate::hosted::backend::decay::MUCH_IDLE;
+use crate::hosted::backend::decay::MUCH_DIRTY;
 use crate::hosted::backend::router::BlockKind;
 use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE};
@@ -76,7 +76,7 @@ impl SnugAlloc {
     #[inline(always)]
     pub(super) unsafe fn release(&self, local: &Local, address: usize, class: Class) {
         let cache = local.cache_of(self.sized_id.get());
-        // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
+        // SAFETY: the caller's promise, and while any block is mismatched there is no cache.
         unsafe {
             if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), address)) {
                 self.release_slowly(address, class, local);
@@ -92,7 +92,7 @@ impl SnugAlloc {
     #[inline(never)]
     pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
         let dry = local.cache_of(self.sized_id.get()).filter(|cache| !cache.timer.has_fuel());
-        // SAFETY: the caller's promise, and while any block is misfiled there is no cache.
+        // SAFETY: the caller's promise, and while any block is mismatched there is no cache.
         unsafe {
             let keep = |(cache, instance): (&Cache, &Instance)| {
                 instance.glance(cache) && cache.push_uncounted(class, address)
@@ -110,9 +110,9 @@ impl SnugAlloc {
         // SAFETY: the caller's promise.
         self.with_block(local, address, None, |call| unsafe {
             let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
-            if self.may_have_misfiled() && !suits() {
+            if self.may_have_mismatch() && !suits() {
                 call.free(address, None);
-                return self.count_misfiled(call, true, false);
+                return self.count_mismatch(call, true, false);
             }
             call.release(address, class);
         });
@@ -210,7 +210,7 @@ impl SlowCall {
         // SAFETY: the caller's promise.
         unsafe {
             let Some(cache) = self.cache else { return self.free(address, None) };
-            if self.is_new || cache.was_robbed() {
+            if self.is_new || cache.was_flushed() {
                 // An earlier free may have gone to the backend, so only the backend can tell that this is a second.
                 or_abort(backend.identify(address, None));
             }
@@ -220,7 +220,7 @@ impl SlowCall {
             if !(was_dry && cache.push_uncounted(class, address)) {
                 cache.push_slowly(class, address, backend, &self.instance.quota);
                 if !class.is_small() {
-                    self.watch_idle();
+                    self.watch_dirty();
                 }
             }
         }
@@ -228,20 +228,21 @@ impl SlowCall {
 
     /// A program that has just freed much may pause now, so its very next call is to look at the clock.
     #[inline(always)]
-    fn watch_idle(self) {
-        if let Some(cache) = self.cache.filter(|_| self.instance.backend.budget.idle() >= MUCH_IDLE) {
+    fn watch_dirty(self) {
+        if let Some(cache) = self.cache.filter(|_| self.instance.backend.budget.dirty() >= MUCH_DIRTY) {
             cache.timer.run_dry();
         }
     }
 
-    /// Gives a block to the backend. A stray one is let go.
+    /// Gives a block to the backend. An emergency one is let go.
     ///
     /// # Safety
     /// Nobody uses the block at `address` afterwards.
     pub(super) unsafe fn free(self, address: usize, claimed: Option<usize>) {
         let backend = &self.instance.backend;
-        let is_stray = self.instance.has_strays.load(Relaxed) && backend.identify(address, claimed).is_err();
-        if is_stray {
+        let is_emergency =
+            self.instance.has_emergency_blocks.load(Relaxed) && backend.identify(address, claimed).is_err();
+        if is_emergency {
             return;
         }
         let block = self.identify(address, claimed);
@@ -253,6 +254,6 @@ impl SlowCall {
             }
             backend.give(address, block.kind);
         }
-        self.watch_idle();
+        self.watch_dirty();
     }
 }

@@ -17,7 +17,7 @@ impl SnugAlloc {
     #[inline(always)]
     fn cache_to_allocate_from(&self, _size: usize) -> Option<&'static Cache> {
         cfg_select! {
-            has_sampler => self.shortcut.cache_at(self.gates.allocate(), |watch| watch.lets_pass(_size)),
+            has_sampler => self.shortcut.cache_at(self.gates.allocate(), |sampling| sampling.lets_pass(_size)),
             _ => self.shortcut.cache_of(self.id.load(Relaxed)),
         }
     }
@@ -26,9 +26,9 @@ impl SnugAlloc {
     #[inline(always)]
     fn cache_to_free_to(&self, _block: *mut u8) -> Option<&'static Cache> {
         cfg_select! {
-            has_sampler => self.shortcut.cache_at(self.gates.free(), |watch| {
+            has_sampler => self.shortcut.cache_at(self.gates.free(), |sampling| {
                 // SAFETY: the thread has joined this allocator's profile.
-                !unsafe { watch.filter().has_any_near(_block.addr()) }
+                !unsafe { sampling.filter().has_any_near(_block.addr()) }
             }),
             _ => self.shortcut.cache_of(self.sized_id.get()),
         }
@@ -65,7 +65,7 @@ impl SnugAlloc {
         with_local_and(self, layout.size(), layout.align(), |local, this, size, align| unsafe {
             #[cfg(has_sampler)]
             if this.is_profiling() {
-                return this.allocate_watched(size, align, true, local);
+                return this.allocate_profiled(size, align, true, local);
             }
             this.allocate_zeroed_on(local, size, align)
         })
@@ -111,7 +111,7 @@ impl SnugAlloc {
         with_local_and(self, (block, size), layout, |local, this, (block, size), layout| unsafe {
             #[cfg(has_sampler)]
             if this.is_profiling() && !this.lets_reallocate(local, block, size) {
-                return this.reallocate_watched(local, block, Some(layout.size()), size, layout.align());
+                return this.reallocate_profiled(local, block, Some(layout.size()), size, layout.align());
             }
             this.reallocate_on(local, block, Some(layout.size()), size, layout.align())
         })

@@ -7,13 +7,13 @@
 //! needs.
 
 mod allocate;
+mod bound;
+mod emergency;
 mod free;
 mod global;
-mod misfiled;
-mod pinned;
+mod mismatch;
+#[cfg(has_sampler)]
+mod profiled;
 mod realloc;
 mod slow_call;
-mod stray;
 mod trim;
-#[cfg(has_sampler)]
-mod watched;

@@ -105,7 +105,7 @@ impl SnugAlloc {
         align: usize,
         (from, local): (Option<Class>, &Local),
     ) -> *mut u8 {
-        // SAFETY: the caller's promise. With a cache no block is misfiled, so one of a medium class has a header.
+        // SAFETY: the caller's promise. With a cache no block is mismatched, so one of a medium class has a header.
         unsafe {
             if let Some(from) = from.filter(|_| local.cache_of(self.sized_id.get()).is_some()) {
                 let usable = Usable(Block::at(address).capacity());
@@ -146,7 +146,7 @@ impl SnugAlloc {
             match self.with_block(local, address, old, |call| self.reallocate_slowly(call, address, request))
             {
                 Some(outcome) => pointer(outcome),
-                None => pointer(self.move_to_stray(address, request)),
+                None => pointer(self.move_in_emergency(address, request)),
             }
         }
     }
@@ -157,7 +157,7 @@ impl SnugAlloc {
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
     unsafe fn reallocate_slowly(&self, call: SlowCall, address: usize, request: Request) -> Option<usize> {
         let (block, Request { old, size, align }) = (call.identify(address, request.old), request);
-        let (class, was_misfiled) = (Class::of(size, align), block.is_misfiled_as(old, align));
+        let (class, was_mismatched) = (Class::of(size, align), block.is_mismatched_as(old, align));
         // SAFETY: the caller's promise.
         unsafe {
             let may_stay = class.is_none_or(|class| {
@@ -168,7 +168,7 @@ impl SnugAlloc {
             } else {
                 call.resize_or_move(block, request, may_stay)
             };
-            let counted = reallocated.inspect(|_| self.count_misfiled(call, was_misfiled, false));
+            let counted = reallocated.inspect(|_| self.count_mismatch(call, was_mismatched, false));
             counted.or_else(|| self.shrink_anyway(call, block, request))
         }
     }
@@ -194,7 +194,7 @@ impl SnugAlloc {
         pointer(self.with_block(local, address, old, shrink).flatten())
     }
 
-    /// Step 7. The block gives up the bytes that it no longer needs, and may be left misfiled.
+    /// Step 7. The block gives up the bytes that it no longer needs, and may be left mismatched.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
@@ -205,7 +205,7 @@ impl SnugAlloc {
         }
         let order = Order::new(size + CANARY_ROOM, align);
         // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
-        let (address, is_misfiled) = unsafe {
+        let (address, is_mismatched) = unsafe {
             let may_resize = order.size <= block.kind.capacity();
             let resized = may_resize.then(|| {
                 call.instance.backend.resize(call.home(), block.address, block.kind, order, old.is_some())
@@ -213,15 +213,15 @@ impl SnugAlloc {
             let shrunk =
                 LiveBlock { kind: resized.flatten().map_or(block.kind, |(_, kind)| kind), size, ..block };
             shrunk.keep_for(size);
-            let is_misfiled = shrunk.is_misfiled_as(old.map(|_| size), align);
+            let is_mismatched = shrunk.is_mismatched_as(old.map(|_| size), align);
             // The pages that it just gave up may be all that was missing.
-            let may_move = is_misfiled && shrunk.kind.capacity() < block.kind.capacity();
+            let may_move = is_mismatched && shrunk.kind.capacity() < block.kind.capacity();
             match may_move.then(|| call.allocate(size, align, false)).flatten() {
                 Some(moved) => (call.finish_move(shrunk, moved, size), false),
-                None => (block.address, is_misfiled),
+                None => (block.address, is_mismatched),
             }
         };
-        self.count_misfiled(call, block.is_misfiled_as(old, align), is_misfiled);
+        self.count_mismatch(call, block.is_mismatched_as(old, align), is_mismatched);
         Some(address)
     }
 
@@ -229,9 +229,9 @@ impl SnugAlloc {
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached).
-    unsafe fn move_to_stray(&self, address: usize, request: Request) -> Option<usize> {
+    unsafe fn move_in_emergency(&self, address: usize, request: Request) -> Option<usize> {
         let len = request.old?.min(request.size);
-        let moved = self.allocate_stray(request.size, request.align)?;
+        let moved = self.allocate_in_emergency(request.size, request.align)?;
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe { copy(address, moved, len) };
         Some(moved)
@@ -314,7 +314,7 @@ impl LiveBlock {
     }
 
     /// Whether a layout of `size` bytes at `align` names a class that the block does not suit.
-    fn is_misfiled_as(self, size: Option<usize>, align: usize) -> bool {
+    fn is_mismatched_as(self, size: Option<usize>, align: usize) -> bool {
         size.and_then(|size| Class::of(size, align)).is_some_and(|class| !self.kind.suits(class))
     }
 

@@ -1,7 +1,7 @@
 //! What every slow path shares: finding the thread's cache, checking the block that it was given, and what is tried
 //! before a request fails.
 
-use super::stray::would_deadlock;
+use super::emergency::would_deadlock;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::BlockKind;
@@ -88,7 +88,7 @@ impl SlowCall {
         }
     }
 
-    /// Gives back what is idle or cached, which may be just what a request is missing. The last attempt is made under
+    /// Gives back what is dirty or cached, which may be just what a request is missing. The last attempt is made under
     /// the locks that this takes, so that it cannot fail for what another thread's call has taken only for a moment.
     #[cold]
     pub(super) fn prepare_last_attempt(self) -> AllLocks {

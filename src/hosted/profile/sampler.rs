@@ -1,9 +1,9 @@
-//! What the sampler's lock guards: the live samples, and the sheet that they are summed in.
+//! What the sampler's lock guards: the live samples, and the buffer that they are summed in.
 
+use super::buffer::{ProfileBuffer, Site};
 use super::filter::Filter;
 use super::odds::{Odds, Weight};
-use super::sheet::{Sheet, Site};
-use crate::os::birthmark::Birthmark;
+use crate::os::fork_detector::ForkDetector;
 use crate::os::words::Words;
 use crate::os::{self, MapError, MappedTable, MappedVec, memory};
 use crate::support::checksum::mix_widely;
@@ -20,7 +20,7 @@ pub(crate) struct Plan {
     pub(crate) interval: usize,
     pub(crate) words: Words,
     /// For the C library: all frames in it are the allocator's, and the child of a `fork` must not touch the words.
-    pub(crate) library: Option<Birthmark>,
+    pub(crate) library: Option<ForkDetector>,
     /// It is called with no lock, as the live bytes are about to fall from a peak.
     pub(crate) on_peak: Option<fn()>,
 }
@@ -32,9 +32,9 @@ pub(crate) struct Sample {
     weight: Weight,
 }
 
-/// The sheet, and the way to each stack's place in it.
+/// The buffer, and the way to each stack's place in it.
 struct Sites {
-    sheet: Sheet,
+    buffer: ProfileBuffer,
     /// By a hash of the frames.
     places: MappedTable<Site>,
 }
@@ -43,14 +43,14 @@ impl Journal for Sites {
     type Entry = Site;
 
     fn list(&mut self, code: Listing<'_>) -> Option<()> {
-        self.sheet.add_code(code)
+        self.buffer.add_code(code)
     }
 
     fn enter(&mut self, frames: &[Frame]) -> Option<Site> {
         let key = frames.iter().fold(0, |hash, frame| mix_widely(hash, frame.0)) | 1;
         self.places.get(key).copied().or_else(|| {
             self.places.reserve()?;
-            self.sheet.add_site(frames).inspect(|&site| _ = self.places.insert(key, site))
+            self.buffer.add_site(frames).inspect(|&site| _ = self.places.insert(key, site))
         })
     }
 }
@@ -70,7 +70,7 @@ pub(crate) struct Profile {
     live: u64,
     peak: u64,
     shown: u64,
-    library: Option<Birthmark>,
+    library: Option<ForkDetector>,
     on_peak: Option<fn()>,
     unwinder: Unwinder<Sites>,
 }
@@ -88,7 +88,7 @@ impl Profile {
     /// Whether it is another process's.
     #[inline]
     pub(crate) fn is_inherited(&self) -> bool {
-        self.library.as_ref().is_some_and(Birthmark::is_in_child)
+        self.library.as_ref().is_some_and(ForkDetector::is_in_child)
     }
 
     /// Samples the new block of `size` bytes at `address`.
@@ -98,10 +98,10 @@ impl Profile {
     pub(crate) unsafe fn add(&mut self, address: usize, size: usize, registers: &Registers) {
         // SAFETY: the caller's promise.
         let Some(site) = (unsafe { self.unwinder.entry(registers, &mut self.sites) }) else {
-            return self.sites.sheet.count_lost();
+            return self.sites.buffer.count_lost();
         };
         let weight = self.odds.weight(size);
-        self.sites.sheet.count_allocated(site, weight);
+        self.sites.buffer.count_allocated(site, weight);
         self.insert(address, Sample { site, weight });
     }
 
@@ -109,15 +109,15 @@ impl Profile {
         // One is still there if a signal handler freed its block in the middle of a sample.
         self.remove(address);
         if self.samples.insert(address as u64, sample).is_none() {
-            return self.sites.sheet.count_lost();
+            return self.sites.buffer.count_lost();
         }
         // SAFETY: the filter outlives every profile.
         unsafe { self.filter.add(address) };
-        self.sites.sheet.count_live(sample.site, sample.weight, false);
+        self.sites.buffer.count_live(sample.site, sample.weight, false);
         self.live += sample.weight.bytes;
         if self.live > self.peak {
             self.peak = self.live;
-            self.sites.sheet.count_peak();
+            self.sites.buffer.count_peak();
         }
     }
 
@@ -129,7 +129,7 @@ impl Profile {
             debug_assert!(self.filter.may_have(address) && sample.weight.bytes <= self.live);
             self.filter.remove(address);
         }
-        self.sites.sheet.count_live(sample.site, sample.weight, true);
+        self.sites.buffer.count_live(sample.site, sample.weight, true);
         self.live -= sample.weight.bytes;
         Some(sample)
     }
@@ -144,11 +144,11 @@ impl Profile {
 
     /// Notes the parts of resident memory, and the free bytes that each site pins, from those of each live block.
     pub(crate) fn measure(&self, resident: Resident, pinned_by: impl Fn(usize) -> usize) {
-        self.sites.places.iter().for_each(|(_, site)| self.sites.sheet.clear_pinned(site));
+        self.sites.places.iter().for_each(|(_, site)| self.sites.buffer.clear_pinned(site));
         for (address, Sample { site, weight }) in self.samples.iter() {
-            self.sites.sheet.count_pinned(site, weight, pinned_by(address as usize));
+            self.sites.buffer.count_pinned(site, weight, pinned_by(address as usize));
         }
-        self.sites.sheet.set_resident(resident);
+        self.sites.buffer.set_resident(resident);
     }
 }
 
@@ -157,8 +157,8 @@ impl Profile {
 pub(crate) struct Sampler {
     /// It stays from the first profile on, because a thread may still be looking at it when one is stopped.
     filter: Filter,
-    /// The sheet of the last profile, once that has stopped.
-    stopped: Slot<Sheet>,
+    /// The buffer of the last profile, once that has stopped.
+    stopped: Slot<ProfileBuffer>,
     running: Slot<Profile>,
 }
 
@@ -191,7 +191,7 @@ impl Sampler {
             filter: self.filter,
             odds: Odds::new(interval, seed.into_iter().fold(0, |seed, part| mix_widely(seed, part as u64))),
             samples: MappedTable::default(),
-            sites: Sites { sheet: Sheet::new(words, interval), places: MappedTable::default() },
+            sites: Sites { buffer: ProfileBuffer::new(words, interval), places: MappedTable::default() },
             live: 0,
             peak: 0,
             shown: 0,
@@ -202,20 +202,20 @@ impl Sampler {
         Some(())
     }
 
-    /// Ends the running profile, and keeps its sheet alone.
+    /// Ends the running profile, and keeps its buffer alone.
     pub(crate) fn stop(&mut self) {
         if let Slot::Full(profile) = core::mem::replace(&mut self.running, Slot::Empty) {
             // SAFETY: the filter outlives every profile.
             profile.samples.iter().for_each(|(address, _)| unsafe { self.filter.remove(address as usize) });
-            self.stopped = Slot::Full(profile.sites.sheet);
+            self.stopped = Slot::Full(profile.sites.buffer);
         }
     }
 
     /// The words of the running profile, or else of the last.
     pub(crate) fn copy(&mut self) -> Option<Result<MappedVec<u64>, MapError>> {
         match (&mut self.running, &mut self.stopped) {
-            (Slot::Full(Profile { sites: Sites { sheet, .. }, .. }), _) | (_, Slot::Full(sheet)) => {
-                Some(sheet.copy())
+            (Slot::Full(Profile { sites: Sites { buffer, .. }, .. }), _) | (_, Slot::Full(buffer)) => {
+                Some(buffer.copy())
             }
             _ => None,
         }
@@ -228,11 +228,11 @@ impl Sampler {
         }
         match (&self.running, &self.stopped) {
             (Slot::Full(Profile { samples, sites, unwinder, .. }), _) => {
-                [samples.mapping(), sites.places.mapping(), sites.sheet.mapping(), unwinder.mapping()]
+                [samples.mapping(), sites.places.mapping(), sites.buffer.mapping(), unwinder.mapping()]
                     .into_iter()
                     .for_each(visit);
             }
-            (_, Slot::Full(sheet)) => visit(sheet.mapping()),
+            (_, Slot::Full(buffer)) => visit(buffer.mapping()),
             _ => {}
         }
     }

@@ -35,10 +35,10 @@ impl AllLocks {
             .enumerate()
             .try_for_each(|(shard, arena)| self.examine_arena(shard, arena, &mut found))?;
         for extent in self.extents() {
-            (found.used, found.idle) = (found.used + extent.used, found.idle + extent.len - extent.used);
+            (found.used, found.dirty) = (found.used + extent.used, found.dirty + extent.len - extent.used);
         }
         let mut counted =
-            Sums { used: budget.used(), idle: budget.idle(), refused: budget.refused(), ..Sums::default() };
+            Sums { used: budget.used(), dirty: budget.dirty(), refused: budget.refused(), ..Sums::default() };
         for (shard, class, bin, ring) in self.bins() {
             let free = self.examine_ring(ring, (shard, class), found.slabs)?;
             ensure(free == bin.free.load(Relaxed), Fault::Totals, 0)?;
@@ -115,7 +115,7 @@ impl AllLocks {
             let has_room = |(state, own): (&ChunkState, usize)| {
                 own == shard
                     && has_header_room(state, next)
-                    && next + LINKS < state.frontier
+                    && next + LINKS < state.top
                     && state.is(next + LINKS - 1, |word| word.taken)
             };
             ensure(self.chunk_around(next).is_some_and(has_room), Fault::List, previous)?;

@@ -27,7 +27,7 @@ pub(super) struct ArenaSums {
 #[derive(Default, PartialEq)]
 pub(super) struct Sums {
     pub(super) used: usize,
-    pub(super) idle: usize,
+    pub(super) dirty: usize,
     pub(super) refused: usize,
     /// The whole slabs, and their free blocks.
     pub(super) slabs: usize,
@@ -83,15 +83,15 @@ pub(super) fn examine_chunk(
     for place in state.bytes().step_by(SLAB) {
         tags += usize::from(slab_at(state, place)?.is_some());
     }
-    let (extent, pages) = (state.frontier - state.room.start, state.pages());
+    let (extent, pages) = (state.top - state.room.start, state.pages());
     let count = |choose: &dyn Fn(&PageWord) -> u64| pages.count(state.bytes(), choose);
-    let (taken, idle) = (count(&|word| word.taken), count(&|word| word.idle));
-    let is_consistent = state.frontier.is_multiple_of(page())
-        && (taken, idle) == (state.count(|word| word.taken), state.count(|word| word.idle))
-        && count(&|word| word.idle & word.taken | word.refused & !word.idle) == 0;
+    let (taken, dirty) = (count(&|word| word.taken), count(&|word| word.dirty));
+    let is_consistent = state.top.is_multiple_of(page())
+        && (taken, dirty) == (state.count(|word| word.taken), state.count(|word| word.dirty))
+        && count(&|word| word.dirty & word.taken | word.refused & !word.dirty) == 0;
     ensure(tags == slabs && is_consistent && taken + not_taken == extent, Fault::Page, state.chunk.start())?;
-    (arena.extent, arena.clean) = (arena.extent + extent, arena.clean + not_taken - idle);
-    (sums.used, sums.idle) = (sums.used + taken, sums.idle + idle);
+    (arena.extent, arena.clean) = (arena.extent + extent, arena.clean + not_taken - dirty);
+    (sums.used, sums.dirty) = (sums.used + taken, sums.dirty + dirty);
     sums.refused += count(&|word| word.refused);
     Ok(())
 }

@@ -13,7 +13,7 @@ use core::ptr::{self, NonNull};
 pub(super) fn examine_large(large: &LargeBlocks) -> Result<(), Finding> {
     large.nodes.check().map_err(|damage| (damage.fault, damage.address))?;
     let first = large.nodes.regions().next().map_or(0, |region| region.address);
-    let (mut live, mut idle) = (0, [0; 2]);
+    let (mut live, mut dirty) = (0, [0; 2]);
     for (is_kept, tree) in [(false, &large.live), (true, &large.kept)] {
         let mut last_read = first;
         let is_sound = tree.is_sound(|node| {
@@ -28,10 +28,10 @@ pub(super) fn examine_large(large: &LargeBlocks) -> Result<(), Finding> {
                 extent.is_sound() && is_kept == (extent.used == 0) && node.key() == extent.key();
             ensure(is_in_place, Fault::Region, ptr::from_ref(node).addr())?;
             live += usize::from(!is_kept);
-            idle[usize::from(is_kept)] += extent.len - extent.used;
+            dirty[usize::from(is_kept)] += extent.len - extent.used;
         }
     }
-    ensure(live == large.live_count && idle == [large.slack, large.kept_bytes], Fault::Totals, first)
+    ensure(live == large.live_count && dirty == [large.slack, large.kept_bytes], Fault::Totals, first)
 }
 
 fn holds(region: Region, node: NonNull<Node<Extent>>) -> bool {

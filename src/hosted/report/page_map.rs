@@ -123,7 +123,7 @@ impl PageMap {
 
     /// What lies behind a damaged header shows as metadata.
     fn add_chunk(&mut self, state: &ChunkState) -> Result<(), MapError> {
-        let mut end = state.frontier.min(state.room.start + GRAIN);
+        let mut end = state.top.min(state.room.start + GRAIN);
         self.add(state.chunk.start()..end, RangeKind::Metadata)?;
         for (mut span, used_for) in spans(state).map_while(Result::ok) {
             let (size, first) = (span.len() - HEADER, self.states.len());
@@ -144,8 +144,8 @@ impl PageMap {
             end = span.end;
             self.add(span, kind)?;
         }
-        self.add(end..state.frontier, RangeKind::Metadata)?;
-        self.add(state.frontier..state.room.end, RangeKind::Unused)
+        self.add(end..state.top, RangeKind::Metadata)?;
+        self.add(state.top..state.room.end, RangeKind::Unused)
     }
 
     fn add_mapping(&mut self, extent: Extent) -> Result<(), MapError> {

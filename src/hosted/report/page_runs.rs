@@ -33,12 +33,12 @@ impl Part<'_> {
                 let records = state.chunk.start()..state.records.end().next_multiple_of(page());
                 if_resident(records, PageUse::Records, None);
                 // A clean page may pass for resident when it has only been read, and then takes no memory.
-                memory::each_run(state.room.start..state.frontier, &mut |mut rest, is_resident| {
+                memory::each_run(state.room.start..state.top, &mut |mut rest, is_resident| {
                     while let Some(held) = state.pages().first_run(rest.clone(), &|word| !word.clean()) {
                         let is_taken = state.is(held.start, |word| word.taken);
                         let alike = state
                             .pages()
-                            .first_run(held.clone(), &|it| if is_taken { it.taken } else { it.idle });
+                            .first_run(held.clone(), &|it| if is_taken { it.taken } else { it.dirty });
                         let run = alike.unwrap_or(held);
                         rest.start = run.end;
                         match (is_taken, is_resident) {

@@ -111,7 +111,7 @@ impl AllLocks {
         }
         // SAFETY: there is room for a header.
         let block = has_header_room(state, address).then(|| unsafe { Block::at(address) });
-        let block = block.filter(|block| block.header().is_used() && block.span().end <= state.frontier);
+        let block = block.filter(|block| block.header().is_used() && block.span().end <= state.top);
         block.map(Block::capacity).ok_or((Fault::Header, address - HEADER))
     }
 }

@@ -60,7 +60,7 @@ fn span_at(
     // SAFETY: the header lies in a page that is taken.
     let block = unsafe { Block::at(address) };
     let header = block.header();
-    if address == state.frontier {
+    if address == state.top {
         return ensure(header == Header::END.after_free(is_after_free), Fault::Bounds, place).map(|()| None);
     }
     let (span, used_for) = match header.after_free(false) {
@@ -69,7 +69,7 @@ fn span_at(
         plain if plain == Header::free(header.len()) && header.len() > 0 => (block.span(), Use::Free),
         _ => return Err((Fault::Header, place)),
     };
-    ensure(span.end <= state.frontier, Fault::Bounds, place)?;
+    ensure(span.end <= state.top, Fault::Bounds, place)?;
     ensure(
         header.is_after_free() == is_after_free && !(is_after_free && header.is_free()),
         Fault::Neighbour,
@@ -80,7 +80,7 @@ fn span_at(
 
 /// Each span of a chunk in address order, up to the first damage. Every lock is held.
 pub(super) fn spans(state: &ChunkState) -> impl Iterator<Item = Result<(Range<usize>, Use), Finding>> {
-    let mut next = Some((state.room.start + GRAIN, false)).filter(|_| state.frontier > state.room.start);
+    let mut next = Some((state.room.start + GRAIN, false)).filter(|_| state.top > state.room.start);
     iter::from_fn(move || {
         let (address, is_after_free) = next.take()?;
         let found = span_at(state, address, is_after_free).transpose()?;

@@ -26,7 +26,7 @@ pub struct Usage {
     pub stats: Stats,
     /// The bytes of pages that are in use.
     pub used_pages: usize,
-    /// The bytes of pages that are idle.
+    /// The bytes of pages that are dirty.
     pub idle_pages: usize,
     /// The live blocks that have mappings of their own.
     pub mapped_blocks: usize,
@@ -34,22 +34,22 @@ pub struct Usage {
     pub mapped_bytes: usize,
 }
 
-/// The bytes from the last used block of a chunk to its end. The free block at the frontier is verified first.
+/// The bytes from the last used block of a chunk to its end. The free block at the top is verified first.
 fn room_at_end(state: &ChunkState) -> Result<usize, Finding> {
-    if state.frontier > state.room.start {
+    if state.top > state.room.start {
         // SAFETY: the end mark is there, and a header is read only where it has room.
         unsafe {
-            let end = Block::at(state.frontier);
-            ensure(end.header().after_free(false) == Header::END, Fault::Bounds, state.frontier - HEADER)?;
+            let end = Block::at(state.top);
+            ensure(end.header().after_free(false) == Header::END, Fault::Bounds, state.top - HEADER)?;
             let ends_free_block = || {
-                let start = state.frontier.wrapping_sub(end.footer_before());
+                let start = state.top.wrapping_sub(end.footer_before());
                 has_header_room(state, start)
                     && Block::at(start).header() == Header::free(end.footer_before())
             };
             ensure(
                 !end.header().is_after_free() || ends_free_block(),
                 Fault::Footer,
-                state.frontier - 2 * HEADER,
+                state.top - 2 * HEADER,
             )?;
         }
     }
@@ -65,7 +65,7 @@ impl AllLocks {
         Usage {
             stats: self.stats(),
             used_pages: budget.used(),
-            idle_pages: budget.idle(),
+            idle_pages: budget.dirty(),
             mapped_blocks: large.live_count,
             mapped_bytes: large.live.iter().map(|node| node.value.capacity()).sum(),
         }
@@ -90,10 +90,10 @@ impl AllLocks {
         if mapping > MAX_FITTED && self.large().live_count < MANY_MAPPINGS {
             return mapping;
         }
-        // The block may be staggered and padded, and the fields of the free block after it may take a page.
+        // The block may be coloured and padded, and the fields of the free block after it may take a page.
         let fitted = longest
             .min(room.saturating_sub(page()) / page() * page())
-            .saturating_sub(2 * LINE + Shape::most_stagger(longest))
+            .saturating_sub(2 * LINE + Shape::most_colouring(longest))
             .min(MAX_FITTED);
         // One that has a class may be rounded up to it.
         let rounded = Class::all().map(Class::size).rfind(|&size| size <= fitted).unwrap_or(0);
@@ -123,7 +123,7 @@ impl AllLocks {
             largest_in_slab = largest_in_slab.max(unused.min(1) * class.size());
         }
         self.extents().filter(|extent| extent.used > 0).for_each(|extent| used.add(1, extent.capacity()));
-        let unused_ends = self.chunk_states().map(|state| state.room.end - state.frontier);
+        let unused_ends = self.chunk_states().map(|state| state.room.end - state.top);
         let unused_ends = unused_ends.chain(self.extents().map(|extent| extent.len - extent.used));
         unused_ends.filter(|&bytes| bytes > 0).for_each(|bytes| free.add(1, bytes));
         let total_bytes: usize = self.regions().map(|bytes| bytes.len()).sum();

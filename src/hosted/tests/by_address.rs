@@ -10,7 +10,7 @@ use std::vec::Vec;
 const SIZE: usize = 5 << 20;
 
 #[test]
-#[cfg_attr(any(target_pointer_width = "32", feature = "hardened"), ignore = "no kept mapping is staggered")]
+#[cfg_attr(any(target_pointer_width = "32", feature = "hardened"), ignore = "no kept mapping is coloured")]
 fn what_a_kept_mapping_held_is_not_taken_for_the_next_blocks_class() {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
@@ -21,13 +21,13 @@ fn what_a_kept_mapping_held_is_not_taken_for_the_next_blocks_class() {
         allocator.free_on(local, allocate(8), 0);
         // Every byte is tried, so that the lead holds every label in turn, as a tag and as a header.
         for byte in 0..=u8::MAX {
-            let unstaggered = allocate(MIN_PAGE);
-            unstaggered.write_bytes(byte, 300 << 10);
-            allocator.free_on(local, unstaggered, 0);
-            let staggered = allocate(8);
-            assert!((1..300 << 10).contains(&staggered.addr().wrapping_sub(unstaggered.addr())));
-            assert!(allocator.usable_size_on(local, staggered) >= SIZE, "after {byte:#x}");
-            allocator.free_on(local, staggered, 0);
+            let uncoloured = allocate(MIN_PAGE);
+            uncoloured.write_bytes(byte, 300 << 10);
+            allocator.free_on(local, uncoloured, 0);
+            let coloured = allocate(8);
+            assert!((1..300 << 10).contains(&coloured.addr().wrapping_sub(uncoloured.addr())));
+            assert!(allocator.usable_size_on(local, coloured) >= SIZE, "after {byte:#x}");
+            allocator.free_on(local, coloured, 0);
         }
         others.into_iter().for_each(|block| allocator.free_on(local, block, 0));
     });
@@ -35,7 +35,7 @@ fn what_a_kept_mapping_held_is_not_taken_for_the_next_blocks_class() {
 }
 
 #[test]
-#[cfg_attr(any(target_pointer_width = "32", feature = "hardened"), ignore = "no kept mapping is staggered")]
+#[cfg_attr(any(target_pointer_width = "32", feature = "hardened"), ignore = "no kept mapping is coloured")]
 fn a_block_starts_within_a_page_only_in_a_mapping_that_is_aligned_as_a_chunk() {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();

@@ -31,21 +31,21 @@ fn check_names_each_damage() {
     let instance = allocator.instance().unwrap();
     let (chunk, tag) =
         (hole / CHUNK * CHUNK, |block: usize| block / CHUNK * CHUNK + TAGS + block % CHUNK / SLAB * 4);
-    let (counts, head, table, frontier) = {
+    let (counts, head, table, top) = {
         let arena = instance.backend.arenas.arena(0).lock();
         // SAFETY: the block is in that arena.
         let state = unsafe { arena.state(hole) };
         let head = arena.index.heads.iter().find(|&&head| head == 0).map(address_of).unwrap();
         let counts =
             [address_of(&arena.used.bytes), address_of(&arena.clean), address_of(&arena.index.blocks)];
-        (counts, head, ptr::from_ref(state.pages()).expose_provenance(), state.frontier)
+        (counts, head, ptr::from_ref(state.pages()).expose_provenance(), state.top)
     };
     let bounds = {
         let arena = instance.backend.arenas.arena(0).lock();
         // SAFETY: the block is in that arena.
         let state = unsafe { arena.state(hole) };
         let records = state.records.place_of_end();
-        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.frontier), records]
+        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.top), records]
     };
     const LENGTH: u32 = CHUNK as u32 / 2;
     const ANY: u32 = 0x4040_4010;
@@ -56,7 +56,7 @@ fn check_names_each_damage() {
         ("footer", after - 8, ANY, Fault::Footer),
         ("next link", hole, ANY, Fault::List),
         ("previous link", hole + 8, ANY, Fault::List),
-        ("end mark", frontier - 4, ANY, Fault::Bounds),
+        ("end mark", top - 4, ANY, Fault::Bounds),
         ("list's head", head, ANY, Fault::Index),
         ("free block's tag", tag(hole + 100_000), ANY, Fault::Page),
         ("page table", table, 1, Fault::Page),

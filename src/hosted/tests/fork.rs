@@ -83,7 +83,7 @@ fn a_profile_is_refused_and_not_waited_for_under_a_lock() {
     // SAFETY: the block is freed with its layout.
     unsafe { allocator.dealloc(allocator.alloc(layout), layout) };
     let backend = &allocator.instance().unwrap().backend;
-    // The idle pages are now more than the limit allows.
+    // The dirty pages are now more than the limit allows.
     backend.budget.spend(7 << 20, || Some(())).unwrap();
     let arena = backend.arenas.arena(0).lock();
     assert!(allocator.write_profile(std::io::sink()).is_err());

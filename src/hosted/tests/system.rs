@@ -164,7 +164,7 @@ fn an_impossible_size_maps_nothing() {
 }
 
 #[test]
-fn idle_memory_goes_back_after_two_epochs_and_not_before() {
+fn dirty_memory_goes_back_after_two_epochs_and_not_before() {
     test_seam::stop_clock(u32::MAX - 500);
     let allocator = SnugAlloc::new();
     // SAFETY: each block is freed once, with its layout.
@@ -274,7 +274,7 @@ fn a_block_shrinks_when_the_system_refuses_everything() {
         });
     }
     allocator.check().unwrap();
-    assert!(!allocator.may_have_misfiled());
+    assert!(!allocator.may_have_mismatch());
 }
 
 #[test]

@@ -29,7 +29,7 @@ fn tick(allocator: &SnugAlloc, now: u32) -> usize {
     before.saturating_sub(allocator.held_bytes())
 }
 
-/// An allocator that has learnt to keep `total` bytes idle.
+/// An allocator that has learnt to keep `total` bytes dirty.
 fn taught(size: usize, total: usize) -> SnugAlloc {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();

@@ -1,7 +1,7 @@
 //! When a thread gets a cache, how it finds it again, and giving it up when the thread ends.
 
 #[cfg(has_sampler)]
-use super::watch::Watch;
+use super::sampling::Sampling;
 use crate::hosted::cache::Cache;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::{self, NO_ID};
@@ -36,14 +36,14 @@ impl Entry {
 
 /// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
 ///
-/// Invariants: an entry has a cache just if it has an owner, and no two have the same owner. A pinned cache is one of
+/// Invariants: an entry has a cache just if it has an owner, and no two have the same owner. A bound cache is one of
 /// theirs. Each cache is in its allocator's list under this value's address.
 #[repr(C)]
 pub struct Local {
-    /// The C library's cache, once it has pinned it. It has one allocator, which is never dropped.
-    pinned: Cell<Option<NonNull<Cache>>>,
+    /// The C library's cache, once it has bound it. It has one allocator, which is never dropped.
+    bound: Cell<Option<NonNull<Cache>>>,
     #[cfg(has_sampler)]
-    pub(in crate::hosted) watch: Watch,
+    pub(in crate::hosted) sampling: Sampling,
     /// The one used last comes first.
     recent: [Cell<Entry>; RECENT],
     calls: Cell<u32>,
@@ -55,9 +55,9 @@ pub struct Local {
 impl Local {
     pub(in crate::hosted) const fn new() -> Self {
         Local {
-            pinned: Cell::new(None),
+            bound: Cell::new(None),
             #[cfg(has_sampler)]
-            watch: Watch::new(),
+            sampling: Sampling::new(),
             recent: [const { Cell::new(Entry::NONE) }; RECENT],
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
@@ -89,17 +89,17 @@ impl Local {
     }
 
     #[inline(always)]
-    pub(in crate::hosted) fn pinned(&self) -> Option<&'static Cache> {
-        // SAFETY: see `pin`.
-        self.pinned.get().map(|cache| unsafe { cache.as_ref() })
+    pub(in crate::hosted) fn bound(&self) -> Option<&'static Cache> {
+        // SAFETY: see `bind`.
+        self.bound.get().map(|cache| unsafe { cache.as_ref() })
     }
 
     /// # Safety
     /// `cache` is this thread's, in an allocator that is never dropped.
     #[inline(always)]
-    pub(in crate::hosted) unsafe fn pin(&self, cache: Option<&'static Cache>) {
+    pub(in crate::hosted) unsafe fn bind(&self, cache: Option<&'static Cache>) {
         debug_assert!(cache.is_none() || cache.map(NonNull::from) == self.recent[0].get().cache);
-        self.pinned.set(cache.map(NonNull::from));
+        self.bound.set(cache.map(NonNull::from));
     }
 
     /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
@@ -182,9 +182,9 @@ impl Local {
     /// forgotten any.
     fn forget_caches(&self) -> ([Entry; RECENT], u32, bool) {
         let calls = self.calls.replace(BARRED);
-        self.pinned.set(None);
+        self.bound.set(None);
         #[cfg(has_sampler)]
-        self.watch.set_cache(None);
+        self.sampling.set_cache(None);
         (
             self.recent.each_ref().map(|entry| entry.replace(Entry::NONE)),
             calls,

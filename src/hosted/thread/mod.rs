@@ -2,8 +2,8 @@
 //! storage, and touches `instance` and `cache`.
 
 pub(super) mod local;
-mod storage;
 #[cfg(has_sampler)]
-mod watch;
+mod sampling;
+mod storage;
 
 pub(super) use storage::{Shortcut, with_local, with_local_and};

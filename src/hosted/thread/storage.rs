@@ -6,7 +6,7 @@
 
 use super::local::Local;
 #[cfg(has_sampler)]
-use super::watch::Watch;
+use super::sampling::Sampling;
 use crate::hosted::cache::Cache;
 use crate::os::thread_pointer;
 use core::ptr;
@@ -17,7 +17,7 @@ use core::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
 pub(in crate::hosted) struct Shortcut {
     first_entry: AtomicIsize,
     #[cfg(has_sampler)]
-    watch: AtomicIsize,
+    sampling: AtomicIsize,
 }
 
 impl Shortcut {
@@ -25,7 +25,7 @@ impl Shortcut {
         Shortcut {
             first_entry: AtomicIsize::new(0),
             #[cfg(has_sampler)]
-            watch: AtomicIsize::new(0),
+            sampling: AtomicIsize::new(0),
         }
     }
 
@@ -38,19 +38,19 @@ impl Shortcut {
         unsafe { Some(at_address(thread_pointer::value_if_key_is(self.first_entry.load(Relaxed), owner)?)) }
     }
 
-    /// As [`cache_of`](Self::cache_of), or else as [`Watch::cache_at`] if the call `passes`, which must not switch stacks.
+    /// As [`cache_of`](Self::cache_of), or else as [`Sampling::cache_at`] if the call `passes`, which must not switch stacks.
     #[cfg(has_sampler)]
     #[inline(always)]
     pub(in crate::hosted) fn cache_at(
         &self,
         gate: usize,
-        passes: impl FnOnce(&Watch) -> bool,
+        passes: impl FnOnce(&Sampling) -> bool,
     ) -> Option<&'static Cache> {
         if let Some(cache) = self.cache_of(gate) {
             return Some(cache);
         }
-        let distance = self.watch.load(Relaxed);
-        // SAFETY: every id is odd, and the distance is zero or that of a `Watch`, which starts with a key and a cache. One
+        let distance = self.sampling.load(Relaxed);
+        // SAFETY: every id is odd, and the distance is zero or that of a `Sampling`, which starts with a key and a cache. One
         // that has a key is exposed, and so is its cache, which lasts as in `cache_of`.
         unsafe {
             let cache = at_address(thread_pointer::value_if_key_is(distance, gate)?);
@@ -71,8 +71,8 @@ impl Shortcut {
             }
             #[cfg(has_sampler)]
             shortcut
-                .watch
-                .store(thread_pointer::fixed_distance_to(local.watch.expose()).unwrap_or(0), Relaxed);
+                .sampling
+                .store(thread_pointer::fixed_distance_to(local.sampling.expose()).unwrap_or(0), Relaxed);
         }
         if cfg!(has_thread_pointer) && self.first_entry.load(Relaxed) == 0 && !HAS_NONE.load(Relaxed) {
             ask(self, local);

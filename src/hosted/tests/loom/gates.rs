@@ -86,13 +86,13 @@ fn a_thread_that_knows_the_last_profile_meets_the_next() {
 }
 
 /// A block whose layout names a small class, but which had no memory to move to.
-fn misfiled(user: &User) -> usize {
+fn mismatched(user: &User) -> usize {
     const LARGE: usize = 5 << 20;
     let block = ptr::with_exposed_provenance_mut(user.allocate(LARGE));
     // SAFETY: the block is live, and has that layout.
     let shrink = || unsafe { user.0.reallocate_on(&user.1, block, Some(LARGE), SMALL, 8) };
     let block = test_seam::refusing(0..usize::MAX, Some(Syscall::Map), shrink).0.addr();
-    assert!(user.0.may_have_misfiled());
+    assert!(user.0.may_have_mismatch());
     block
 }
 
@@ -100,7 +100,7 @@ fn misfiled(user: &User) -> usize {
 fn a_profile_starts_as_layouts_are_trusted_again() {
     profiled(2, |allocator| {
         let user = User::with_cache(allocator);
-        let block = misfiled(&user);
+        let block = mismatched(&user);
         let starter = spawn(move || allocator.start_profile(1).unwrap());
         user.free_gated(block);
         starter.join().unwrap();
@@ -110,18 +110,18 @@ fn a_profile_starts_as_layouts_are_trusted_again() {
 }
 
 #[test]
-fn a_stray_block_is_made_as_layouts_are_trusted_again() {
+fn a_emergency_block_is_made_as_layouts_are_trusted_again() {
     profiled(2, |allocator| {
         let user = User::with_cache(allocator);
-        let block = misfiled(&user);
+        let block = mismatched(&user);
         let handler = spawn(move || {
             // This is what a signal handler finds when it has interrupted a call under a lock.
             let (other, _arena) = (User::new(allocator), backend(allocator).arenas.arena(0).lock());
             other.1.slow_call(|_| other.allocate(SMALL))
         });
         user.free_gated(block);
-        let stray = handler.join().unwrap();
-        user.free_gated(stray);
-        user.cache().each_block(&mut |_, block| assert_ne!(block, stray));
+        let emergency = handler.join().unwrap();
+        user.free_gated(emergency);
+        user.cache().each_block(&mut |_, block| assert_ne!(block, emergency));
     });
 }

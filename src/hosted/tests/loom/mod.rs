@@ -4,8 +4,8 @@ mod fixed;
 #[cfg(has_sampler)]
 mod gates;
 mod life;
+mod remote_flush;
 mod split;
-mod theft;
 
 use crate::hosted::arena::shards::Home;
 use crate::hosted::backend::router::Backend;

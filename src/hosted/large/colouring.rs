@@ -1,7 +1,7 @@
-//! Staggering large blocks of equal size. If all began at a page's start, a program that walks them side by side would
+//! Colouring large blocks of equal size. If all began at a page's start, a program that walks them side by side would
 //! use one set of the processor's cache, and few of its TLB.
 //!
-//! A free that has only an address takes a block that starts within a page for one of a chunk's. So a staggered block's
+//! A free that has only an address takes a block that starts within a page for one of a chunk's. So a coloured block's
 //! mapping is aligned as a chunk is, and its *lead* has a tag and a header that name no class.
 
 use crate::hosted::chunks::chunk::{CHUNK, LINE, MIN_PAGE};
@@ -14,14 +14,14 @@ pub(super) const STEP: usize = MIN_PAGE + LINE;
 /// The alignment of a mapping that has a lead.
 pub(super) const ALIGN: usize = CHUNK;
 
-pub(super) struct Stagger {
+pub(super) struct Colouring {
     /// The last few different sizes that were asked for.
     sizes: [usize; 4],
     count: usize,
 }
 
-impl Stagger {
-    pub(super) const NEW: Self = Stagger { sizes: [0; 4], count: 0 };
+impl Colouring {
+    pub(super) const NEW: Self = Colouring { sizes: [0; 4], count: 0 };
 
     /// The lead for a new block: none for the first of its size, which may well be a buffer that will grow.
     pub(super) fn lead_for(&mut self, size: usize, align: usize, has_others: bool) -> usize {

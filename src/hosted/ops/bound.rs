@@ -1,5 +1,5 @@
-//! The C library's fastest paths. Its one allocator lasts as long as the process, so a thread can *pin* its cache and
-//! reach it with no test of whose it is. A thread that is being traced or profiled pins none.
+//! The C library's fastest paths. Its one allocator lasts as long as the process, so a thread can *bind* its cache and
+//! reach it with no test of whose it is. A thread that is being traced or profiled binds none.
 
 use super::free::label_at;
 use crate::hosted::SnugAlloc;
@@ -19,59 +19,61 @@ impl SnugAlloc {
     /// Pins the thread's cache, if it has one by now. `local` serves no other allocator, and no request at an
     /// alignment under 16.
     #[inline(always)]
-    pub unsafe fn pin_on(&'static self, local: &Local) {
+    pub unsafe fn bind_on(&'static self, local: &Local) {
         // SAFETY: the cache is this thread's, and the allocator is borrowed for good.
-        unsafe { local.pin(local.cache_of(self.id.load(Relaxed))) };
+        unsafe { local.bind(local.cache_of(self.id.load(Relaxed))) };
     }
 }
 
 #[doc(hidden)]
 impl Local {
-    /// A small block from the pinned cache.
+    /// A small block from the bound cache.
     #[inline(always)]
-    pub fn take_pinned(&self, size: usize) -> Option<NonNull<u8>> {
+    pub fn take_bound(&self, size: usize) -> Option<NonNull<u8>> {
         let class = Class::small(size, ALIGN)?;
         // Every block there is aligned.
-        self.pinned()?.pop(class, size, 1).map(NonNull::with_exposed_provenance)
+        self.bound()?.pop(class, size, 1).map(NonNull::with_exposed_provenance)
     }
 
-    /// Keeps a block in the pinned cache, and tells whether it could.
+    /// Keeps a block in the bound cache, and tells whether it could.
     ///
     /// # Safety
     /// `block` is null, or a live block of that cache's allocator which nobody uses afterwards.
     #[inline(always)]
-    pub unsafe fn keep_pinned(&self, block: *mut u8) -> bool {
+    pub unsafe fn keep_bound(&self, block: *mut u8) -> bool {
         let address = block.addr();
         // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
         let keep = |cache: &Cache| unsafe { cache.push(label_at(address), address) };
-        USES_CACHES && !address.is_multiple_of(MIN_PAGE) && self.pinned().is_some_and(keep)
+        USES_CACHES && !address.is_multiple_of(MIN_PAGE) && self.bound().is_some_and(keep)
     }
 }
 
 /// The same for a thread that is being profiled, as long as the sampler has no interest. Each needs what
-/// [`pin_on`](SnugAlloc::pin_on) does, of an allocator that is never dropped.
+/// [`bind_on`](SnugAlloc::bind_on) does, of an allocator that is never dropped.
 #[cfg(has_sampler)]
 #[doc(hidden)]
 impl Local {
     #[inline(always)]
     pub unsafe fn take_counted(&self, size: usize) -> Option<NonNull<u8>> {
         // SAFETY: the caller's promise.
-        let (cache, class) = (unsafe { self.watch.cache() }?, Class::small(size, ALIGN)?);
-        let passing = self.watch.passing(size)?;
+        let (cache, class) = (unsafe { self.sampling.cache() }?, Class::small(size, ALIGN)?);
+        let passing = self.sampling.passing(size)?;
         let block = cache.pop(class, size, 1)?;
-        self.watch.count(passing);
+        self.sampling.count(passing);
         Some(NonNull::with_exposed_provenance(block))
     }
 
-    /// It also needs what [`keep_pinned`](Self::keep_pinned) does.
+    /// It also needs what [`keep_bound`](Self::keep_bound) does.
     #[inline(always)]
     pub unsafe fn keep_counted(&self, block: *mut u8) -> bool {
         let address = block.addr();
         // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
         unsafe {
-            let Some(cache) = self.watch.cache() else { return false };
+            let Some(cache) = self.sampling.cache() else { return false };
             let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);
-            has_label && !self.watch.filter().has_any_near(address) && cache.push(label_at(address), address)
+            has_label
+                && !self.sampling.filter().has_any_near(address)
+                && cache.push(label_at(address), address)
         }
     }
 }

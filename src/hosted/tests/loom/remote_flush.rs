@@ -21,7 +21,7 @@ fn steal(allocator: &'static SnugAlloc) -> Vec<usize> {
 }
 
 /// Runs `work` beside a thief. It gives the blocks that it ends with, and no block may end up in two places.
-fn beside_a_thief(owner: User, size: usize, work: impl FnOnce(&User) -> Vec<usize>) {
+fn beside_a_remote_flush(owner: User, size: usize, work: impl FnOnce(&User) -> Vec<usize>) {
     let allocator = owner.0;
     owner.cache().show_to_loom(Class::of(size, 8).unwrap());
     let thief = spawn(move || steal(allocator));
@@ -41,10 +41,10 @@ fn with_two_cached(work: fn(&User, usize) -> Vec<usize>) {
     model(move |allocator| {
         // The last stays live, and so does the slab.
         let ([first, second, third, last], owner) = (slab_blocks(allocator), User::with_cache(allocator));
-        // The ceiling rises until all three fit.
+        // The capacity rises until all three fit.
         [first, second, third].into_iter().for_each(|block| owner.free(block));
         assert_eq!(owner.allocate(SMALL), third);
-        beside_a_thief(owner, SMALL, |owner| [work(owner, third), [last].into()].concat());
+        beside_a_remote_flush(owner, SMALL, |owner| [work(owner, third), [last].into()].concat());
     });
 }
 
@@ -93,6 +93,6 @@ fn against_a_block_that_does_not_fit() {
         let owner = User::with_cache(allocator);
         owner.free(owner.allocate(MEDIUM[0]));
         assert_eq!(owner.cache().filled(Class::of(MEDIUM[1], 8).unwrap()).len(), 1);
-        beside_a_thief(owner, MEDIUM[0], |owner| [owner.allocate(MEDIUM[1])].into());
+        beside_a_remote_flush(owner, MEDIUM[0], |owner| [owner.allocate(MEDIUM[1])].into());
     });
 }

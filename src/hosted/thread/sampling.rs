@@ -10,7 +10,7 @@ use core::ptr::NonNull;
 ///
 /// Invariants: the key is zero, or else is `profile`, and then there is a cache. The filter is that profile's.
 #[repr(C)]
-pub(in crate::hosted) struct Watch {
+pub(in crate::hosted) struct Sampling {
     /// The profile's id if the thread has a cache in that allocator, or else zero.
     key: Cell<usize>,
     cache: Cell<Option<NonNull<Cache>>>,
@@ -24,9 +24,9 @@ pub(in crate::hosted) struct Watch {
 
 pub(in crate::hosted) struct Passing(usize);
 
-impl Watch {
+impl Sampling {
     pub(super) const fn new() -> Self {
-        Watch {
+        Sampling {
             key: Cell::new(0),
             cache: Cell::new(None),
             distance: Cell::new(0),

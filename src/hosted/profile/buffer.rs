@@ -1,12 +1,12 @@
 //! A profile as plain words, which `snug run` can read while the program runs, and after it was killed.
 //!
 //! ```text
-//! sheet:  [ head | record | record | ... ]
+//! buffer:  [ head | record | record | ... ]
 //! code:   [ kind, length | start | end | bias | offset | is the program | two lengths | build id | path ]
 //! site:   [ kind, length | counts | frame | frame | ... ]
 //! ```
 //!
-//! One writer adds records and changes counts. It releases the sheet's length, and a reader acquires that. The counts
+//! One writer adds records and changes counts. It releases the buffer's length, and a reader acquires that. The counts
 //! are relaxed: a reader in another process may see a sample in some and not yet in others.
 
 pub(crate) use super::odds::ONE_BLOCK;
@@ -55,23 +55,23 @@ pub(super) struct Site(u32);
 
 /// Invariants: the first `len` words are mapped, and are the head and whole records. A record never moves among them, so
 /// a [`Site`] stays good.
-pub(crate) struct Sheet {
+pub(crate) struct ProfileBuffer {
     words: Words,
     /// The head's words are only written: another process may have the mapping too.
     len: usize,
     peaks: u64,
 }
 
-impl Sheet {
+impl ProfileBuffer {
     pub(super) fn new(words: Words, interval: usize) -> Self {
-        let sheet = Sheet { words, len: head::END, peaks: 0 };
-        (0..head::END).for_each(|place| sheet.set(place, 0));
-        sheet.set(head::INTERVAL, interval as u64);
-        sheet.words[head::LEN].store(sheet.len as u64, Release);
-        sheet
+        let buffer = ProfileBuffer { words, len: head::END, peaks: 0 };
+        (0..head::END).for_each(|place| buffer.set(place, 0));
+        buffer.set(head::INTERVAL, interval as u64);
+        buffer.words[head::LEN].store(buffer.len as u64, Release);
+        buffer
     }
 
-    /// The sheet in `words`, as it is now. It is empty if nobody has begun one.
+    /// The buffer in `words`, as it is now. It is empty if nobody has begun one.
     pub(crate) fn copy_of(words: &mut Words) -> Result<MappedVec<u64>, MapError> {
         let len = words[head::LEN].load(Acquire) as usize;
         words.reach(len).ok_or_else(|| MapError::no_memory(len))?;

@@ -18,7 +18,7 @@ pub(super) enum Stage {
 
 /// Invariants: none beyond the list's. A pass keeps its place as a key or a number, and never as a reference, because
 /// caches and slabs may go between two of its steps.
-pub(crate) struct Roster {
+pub(crate) struct ThreadList {
     pub(crate) list: CacheList,
     pub(super) stage: Stage,
     pub(super) which: Purge,
@@ -26,7 +26,7 @@ pub(crate) struct Roster {
     pub(super) visited: (Key, usize),
 }
 
-impl Roster {
+impl ThreadList {
     pub(super) const EMPTY: Self =
-        Roster { list: CacheList::EMPTY, stage: Stage::Done, which: Purge::Stale, visited: ((0, 0), 0) };
+        ThreadList { list: CacheList::EMPTY, stage: Stage::Done, which: Purge::Stale, visited: ((0, 0), 0) };
 }

@@ -37,7 +37,7 @@ impl Cache {
     ///
     /// # Safety
     /// `backend` is the cache's allocator's, and the lock of its list of caches is held.
-    pub(crate) unsafe fn rob(&self, backend: &Backend, least: usize, is_patient: bool) -> usize {
+    pub(crate) unsafe fn flush_remotely(&self, backend: &Backend, least: usize, is_patient: bool) -> usize {
         let Some(guard) = self.lock_as_guest(is_patient) else { return 0 };
         // What an earlier thief has emptied is at the bottom, but for a slot that was filled again as it came.
         let is_seen = |slot: &&Slot| is_patient || block_in(slot).is_some();
@@ -48,10 +48,10 @@ impl Cache {
         if found <= least || !fence::has_heavy() {
             return 0;
         }
-        self.was_robbed.store(true, Relaxed);
+        self.was_flushed.store(true, Relaxed);
         for class in Class::all() {
             // The owner's next free then takes the slow path, which sees if it is a second one.
-            self.stack(class).ceiling.store(0, Relaxed);
+            self.stack(class).capacity.store(0, Relaxed);
             stack::mark(self.filled(class));
         }
         if !fence::heavy() {

@@ -25,11 +25,11 @@ impl SnugAlloc {
         align: usize,
     ) -> *mut u8 {
         let gate = self.gates.allocate();
-        let unsampled = || local.watch.cache_at(gate).filter(|_| local.watch.lets_pass(size));
+        let unsampled = || local.sampling.cache_at(gate).filter(|_| local.sampling.lets_pass(size));
         let Some(cache) = local.cache_of(gate).or_else(unsampled) else {
             core::hint::cold_path();
             // SAFETY: the caller guarantees that it is this thread's `Local`.
-            return unsafe { self.allocate_watched(size, align, false, local) };
+            return unsafe { self.allocate_profiled(size, align, false, local) };
         };
         match Class::of(size, align).and_then(|class| cache.pop(class, size, align)) {
             Some(block) => pointer(Some(block.get())),
@@ -45,7 +45,7 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) {
-        // SAFETY: the caller's promise. A gate leads to a cache only while no block is misfiled.
+        // SAFETY: the caller's promise. A gate leads to a cache only while no block is mismatched.
         unsafe {
             if let Some(class) = class_to_free(block, size, align) {
                 let keep = |cache: &Cache| {
@@ -57,19 +57,25 @@ impl SnugAlloc {
                 if let Some(cache) = local.cache_of(gate) {
                     return keep(cache);
                 }
-                if let Some(cache) = local.watch.cache_at(gate)
-                    && !local.watch.filter().has_any_near(block.addr())
+                if let Some(cache) = local.sampling.cache_at(gate)
+                    && !local.sampling.filter().has_any_near(block.addr())
                 {
                     return keep(cache);
                 }
             }
-            self.deallocate_watched(block, size, align, local);
+            self.deallocate_profiled(block, size, align, local);
         }
     }
 
     #[cold]
     #[inline(never)]
-    unsafe extern "C" fn deallocate_watched(&self, block: *mut u8, size: usize, align: usize, local: &Local) {
+    unsafe extern "C" fn deallocate_profiled(
+        &self,
+        block: *mut u8,
+        size: usize,
+        align: usize,
+        local: &Local,
+    ) {
         self.forget(local, block.addr());
         // SAFETY: the caller's promise.
         unsafe { self.deallocate_on(local, block, size, align) };
@@ -88,12 +94,14 @@ impl SnugAlloc {
     #[inline(always)]
     fn joined(&self, local: &Local) -> Option<usize> {
         let id = self.gates.profile().filter(|_| !self.is_closed())?;
-        if !local.watch.has_joined(id) {
+        if !local.sampling.has_joined(id) {
             core::hint::cold_path();
-            self.with_profile(local, id, |profile| local.watch.join(id, profile.filter, profile.distance()))?;
+            self.with_profile(local, id, |profile| {
+                local.sampling.join(id, profile.filter, profile.distance())
+            })?;
         }
-        if local.watch.cache_at(id).is_none() {
-            local.watch.set_cache(local.cache_of(self.id.load(Relaxed)));
+        if local.sampling.cache_at(id).is_none() {
+            local.sampling.set_cache(local.cache_of(self.id.load(Relaxed)));
         }
         Some(id)
     }
@@ -102,7 +110,7 @@ impl SnugAlloc {
     #[inline(always)]
     fn count(&self, local: &Local, block: *mut u8, size: usize) {
         if let Some(id) = self.joined(local)
-            && local.watch.is_due(size)
+            && local.sampling.is_due(size)
         {
             // SAFETY: the registers are those of the function that this is in.
             unsafe { self.sample(local, id, block, size, &Registers::here()) };
@@ -114,20 +122,20 @@ impl SnugAlloc {
     #[inline(never)]
     unsafe fn sample(&self, local: &Local, id: usize, block: *mut u8, size: usize, registers: &Registers) {
         let distance = self.with_profile(local, id, |profile| {
-            if !block.is_null() && !local.watch.is_exempt.get() {
+            if !block.is_null() && !local.sampling.is_exempt.get() {
                 // SAFETY: the caller's promise.
                 unsafe { profile.add(block.addr(), size, registers) };
             }
             profile.distance()
         });
-        local.watch.set_distance(distance.unwrap_or(UNTIL_NEXT_TRY));
+        local.sampling.set_distance(distance.unwrap_or(UNTIL_NEXT_TRY));
     }
 
     /// Takes the sample of a block that is about to be freed, if it has one, and tells which profile's that is.
     #[inline(always)]
     fn forget(&self, local: &Local, address: usize) -> Option<(usize, Sample)> {
         // SAFETY: the thread has joined this allocator's profile.
-        let id = self.joined(local).filter(|_| unsafe { local.watch.filter().may_have(address) })?;
+        let id = self.joined(local).filter(|_| unsafe { local.sampling.filter().may_have(address) })?;
         self.remove_sample(local, id, address).map(|sample| (id, sample))
     }
 
@@ -150,7 +158,7 @@ impl SnugAlloc {
     }
 
     #[inline(never)]
-    pub unsafe extern "C" fn allocate_watched(
+    pub unsafe extern "C" fn allocate_profiled(
         &self,
         size: usize,
         align: usize,
@@ -170,7 +178,7 @@ impl SnugAlloc {
     }
 
     #[inline(never)]
-    pub unsafe fn reallocate_watched(
+    pub unsafe fn reallocate_profiled(
         &self,
         local: &Local,
         block: *mut u8,
@@ -191,7 +199,7 @@ impl SnugAlloc {
 
     /// Frees a block by its address alone. Null is ignored: no sample has that address.
     #[inline(never)]
-    pub unsafe fn free_watched(&self, local: &Local, block: *mut u8, size: usize) {
+    pub unsafe fn free_profiled(&self, local: &Local, block: *mut u8, size: usize) {
         self.forget(local, block.addr());
         // SAFETY: the caller's promise.
         unsafe { self.free_on(local, block, size) };
@@ -200,10 +208,10 @@ impl SnugAlloc {
     /// A block from the thread's cache, if a profile is running and lets the request pass.
     #[inline(always)]
     pub fn take_unsampled(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let (class, cache) = (Class::of(size, align)?, local.watch.cache_at(self.gates.allocate())?);
-        let passing = local.watch.passing(size)?;
+        let (class, cache) = (Class::of(size, align)?, local.sampling.cache_at(self.gates.allocate())?);
+        let passing = local.sampling.passing(size)?;
         let block = cache.pop(class, size, align)?;
-        local.watch.count(passing);
+        local.sampling.count(passing);
         Some(NonNull::with_exposed_provenance(block))
     }
 
@@ -211,9 +219,9 @@ impl SnugAlloc {
     #[inline(always)]
     #[must_use]
     pub fn lets_reallocate(&self, local: &Local, block: *mut u8, size: usize) -> bool {
-        local.watch.cache_at(self.gates.allocate()).is_some()
+        local.sampling.cache_at(self.gates.allocate()).is_some()
             // SAFETY: the thread has joined this allocator's profile.
-            && !unsafe { local.watch.filter().has_any_near(block.addr()) }
-            && local.watch.passing(size).map(|passing| local.watch.count(passing)).is_some()
+            && !unsafe { local.sampling.filter().has_any_near(block.addr()) }
+            && local.sampling.passing(size).map(|passing| local.sampling.count(passing)).is_some()
     }
 }

@@ -1,5 +1,5 @@
 //! A request that the allocator cannot serve without a deadlock: it is closed, or a signal handler has
-//! interrupted a call that has a lock. The request gets a *stray* block, straight from the system, which is in none
+//! interrupted a call that has a lock. The request gets an *emergency* block, straight from the system, which is in none
 //! of the allocator's metadata and is never freed.
 
 use crate::hosted::SnugAlloc;
@@ -16,9 +16,9 @@ pub(super) fn would_deadlock(instance: &Instance) -> bool {
 
 impl SnugAlloc {
     #[cold]
-    pub(super) fn allocate_stray(&self, size: usize, align: usize) -> Option<usize> {
+    pub(super) fn allocate_in_emergency(&self, size: usize, align: usize) -> Option<usize> {
         match self.instance() {
-            Some(instance) => instance.has_strays.store(true, Relaxed),
+            Some(instance) => instance.has_emergency_blocks.store(true, Relaxed),
             None => self.is_closed().then_some(())?,
         }
         self.sized_id.distrust_for_good();

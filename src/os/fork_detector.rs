@@ -8,14 +8,14 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// It tells even those children that run no fork handlers.
 #[derive(Debug)]
-pub(crate) struct Birthmark {
+pub(crate) struct ForkDetector {
     /// The system zeroes it in a child.
     page: Range<usize>,
     /// The process's id, where the system does not.
     process: Option<u32>,
 }
 
-impl Birthmark {
+impl ForkDetector {
     pub(crate) fn new() -> Option<Self> {
         let page = memory::map_metadata(1)?;
         let start = ptr::with_exposed_provenance_mut(page.start);
@@ -23,7 +23,7 @@ impl Birthmark {
         let advise = |advice: i32| keeping_errno(|| unsafe { libc::madvise(start, page.len(), advice) }) == 0;
         // An emulator may accept any advice, and follow none.
         let is_wiped = advise(libc::MADV_WIPEONFORK) && !advise(-1);
-        let mark = Birthmark { page, process: (!is_wiped).then(std::process::id) };
+        let mark = ForkDetector { page, process: (!is_wiped).then(std::process::id) };
         mark.flag().store(true, Relaxed);
         Some(mark)
     }
@@ -41,7 +41,7 @@ impl Birthmark {
     }
 }
 
-impl Drop for Birthmark {
+impl Drop for ForkDetector {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and nothing borrows it.
         unsafe { memory::unmap(self.page.clone()) };
