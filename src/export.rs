@@ -40,7 +40,7 @@ macro_rules! knows_sizes {
         // SAFETY: a fixed heap takes any size that rounds to the block's, and needs the alignment only for a new place.
         unsafe impl<$($generics)*> KnowsSizes for $heap {
             unsafe fn size_of(&self, block: NonNull<u8>) -> usize {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that `block` is a live block of this heap.
                 unsafe { self.usable_size(block) }
             }
 
@@ -59,7 +59,7 @@ knows_sizes!([] crate::fixed::WasmHeap);
 // SAFETY: a recorder passes each call on as it came.
 unsafe impl<A: KnowsSizes, S: TraceSink, L: Lock> KnowsSizes for Recorder<A, S, L> {
     unsafe fn size_of(&self, block: NonNull<u8>) -> usize {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live, and a recorder's blocks are its inner allocator's.
         unsafe { self.inner().size_of(block) }
     }
 
@@ -96,7 +96,7 @@ pub unsafe fn allocate_to(heap: &impl KnowsSizes, place: *mut Pointer, align: us
         return EINVAL;
     }
     let Some(block) = NonNull::new(allocate(heap, align, size)) else { return ENOMEM };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `place` is valid for a write.
     unsafe { place.write(block.as_ptr()) };
     0
 }
@@ -107,7 +107,7 @@ pub unsafe fn allocate_to(heap: &impl KnowsSizes, place: *mut Pointer, align: us
 /// `block` is null, or a live block of `heap`.
 #[inline(never)]
 pub unsafe fn usable_size(heap: &impl KnowsSizes, block: Pointer) -> usize {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that a `block` that is not null is a live block of `heap`.
     NonNull::new(block).map_or(0, |block| unsafe { heap.size_of(block.cast()) })
 }
 
@@ -144,7 +144,7 @@ pub unsafe fn resize(heap: &impl KnowsSizes, block: Pointer, size: usize) -> Poi
 /// `thread` is null or newlib's `struct _reent`, whose first field is `errno`.
 pub unsafe fn with_errno(thread: Pointer, block: Pointer) -> Pointer {
     if block.is_null() && !thread.is_null() {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `thread` is newlib's `struct _reent`, whose first field is `errno`.
         unsafe { thread.cast::<c_int>().write(ENOMEM) };
     }
     block

@@ -23,7 +23,8 @@ pub trait Arena: Sized {
     /// # Safety
     /// As for `give`; `new` has the same alignment, and a size that is not zero.
     unsafe fn resize(&mut self, block: NonNull<u8>, layout: Layout, new: Layout) -> Block {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live with `layout`, and that the new size is not zero. The two
+        // blocks are distinct, and each holds the bytes that are copied.
         unsafe {
             let moved = self.take(new)?;
             moved.copy_from_nonoverlapping(block, new.size().min(layout.size()));
@@ -73,22 +74,23 @@ macro_rules! arena {
         #[allow(unused_unsafe, reason = "some of the peers' calls are safe")]
         impl<$($generics)*> Arena for $type {
             unsafe fn over($block: NonNull<u8>, $len: usize) -> Option<Box<Self>> {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the region is the arena's alone while it lives.
                 unsafe { $over }
             }
 
             unsafe fn take(&mut $this, $layout: Layout) -> Block {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the size is not zero.
                 unsafe { $take }
             }
 
             unsafe fn give(&mut $this, $block: NonNull<u8>, $layout: Layout) {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the block is live and has this layout.
                 unsafe { $give }
             }
 
             $(unsafe fn resize(&mut $this, $block: NonNull<u8>, $layout: Layout, $new: Layout) -> Block {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the block is live and has this layout, and that the new layout has
+                // the same alignment and a size that is not zero.
                 unsafe { $resize }
             })?
         }

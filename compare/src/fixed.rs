@@ -62,7 +62,7 @@ impl Region {
     fn latencies<A: Arena>(&mut self, trace: &Trace) -> Vec<f64> {
         let mut least = vec![f64::INFINITY; trace.ops.len()];
         for _ in 0..5 {
-            // SAFETY: as in `replay`.
+            // SAFETY: the region is this arena's alone until the round ends, and the operations come in order.
             unsafe {
                 let (mut arena, mut slots) =
                     (A::over(self.start(), REGION).expect("a large region"), slots_for(trace));

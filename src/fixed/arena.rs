@@ -27,7 +27,7 @@ fn whole(block: *mut u8, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
 /// `block` is from [`allocate`] or [`resize`] on `heap`, with this layout.
 unsafe fn deallocate(heap: &impl GlobalAlloc, block: NonNull<u8>, layout: Layout) {
     if layout.size() != 0 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout. It has bytes, so it is from `heap`.
         unsafe { heap.dealloc(block.as_ptr(), layout) };
     }
 }
@@ -40,8 +40,8 @@ unsafe fn resize(
     old: Layout,
     new: Layout,
 ) -> Result<NonNull<[u8]>, AllocError> {
-    // SAFETY: the caller's promise. A fixed heap takes the alignment given to `realloc` as the one to
-    // keep, and needs only that the block has it already.
+    // SAFETY: the caller guarantees that `block` is live, from `heap`, and has the layout `old`. A fixed heap takes the
+    // alignment given to `realloc` as the one to keep, and needs only that the block has it already.
     unsafe {
         if old.size() != 0
             && new.size() != 0
@@ -74,17 +74,18 @@ macro_rules! arena {
                 }
 
                 unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
-                    // SAFETY: the caller's promise.
+                    // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
                     unsafe { deallocate(*self, ptr, layout) }
                 }
 
                 unsafe fn grow(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
-                    // SAFETY: the caller's promise.
+                    // SAFETY: the caller guarantees that `ptr` is a live block of this heap with the layout `old`.
                     unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
                 }
 
                 unsafe fn grow_zeroed(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
-                    // SAFETY: the caller's promise. The new bytes lie in the grown block.
+                    // SAFETY: the caller guarantees that `ptr` is a live block of this heap with the layout `old`, and
+                    // that `new` is no smaller. The new bytes lie in the grown block.
                     unsafe {
                         let grown = Allocator::grow(self, ptr, old, new)?;
                         grown.cast::<u8>().add(old.size()).write_bytes(0, new.size() - old.size());
@@ -93,7 +94,7 @@ macro_rules! arena {
                 }
 
                 unsafe fn shrink(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
-                    // SAFETY: the caller's promise.
+                    // SAFETY: the caller guarantees that `ptr` is a live block of this heap with the layout `old`.
                     unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
                 }
             }

@@ -42,7 +42,7 @@ impl<L: Lock> LockedHeap<L> {
     /// The bytes are valid for reads and writes, and nothing else uses them, for as long as the heap or
     /// any of its blocks is in use.
     pub unsafe fn add_region(&self, start: *mut u8, len: usize) -> Result<(), RegionError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes are valid, and ours alone while the heap or a block is in use.
         self.serve(None, |heap| unsafe { heap.try_add_region(start, len) })
     }
 
@@ -55,7 +55,8 @@ impl<L: Lock> LockedHeap<L> {
     /// As for [`add_region`](Self::add_region), of the `additional` bytes at `end`. They belong to the same
     /// object or mapping as the region.
     pub unsafe fn extend_region(&self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the new bytes are valid, belong to the region's object or mapping, and are
+        // ours alone while the heap or its blocks are in use.
         self.serve(None, |heap| unsafe { heap.try_extend_region(end, additional) })
     }
 

@@ -108,7 +108,7 @@ macro_rules! locked_heap {
 
                 #[inline]
                 unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-                    // SAFETY: as in `dealloc`.
+                    // SAFETY: the caller gives a live block, which is not null, and its layout.
                     let moved = unsafe { self.reallocate(NonNull::new_unchecked(ptr), layout, new_size) };
                     moved.map_or(null_mut(), NonNull::as_ptr)
                 }

@@ -33,7 +33,7 @@ impl State {
     pub(super) unsafe fn change(&mut self, block: Option<NonNull<u8>>) -> &mut Heap {
         if let Some(listener) = self.listener {
             core::hint::cold_path();
-            // SAFETY: the caller's promise.
+            // SAFETY: the listener is `note`, and the caller guarantees that `block`, if given, is a block of the heap.
             unsafe { listener(self, block) };
         }
         &mut self.heap
@@ -43,7 +43,7 @@ impl State {
     /// As for [`change`](Self::change).
     unsafe fn note(&mut self, block: Option<NonNull<u8>>) {
         self.version = self.version.wrapping_add(1);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is a block of the heap.
         block.inspect(|&block| unsafe { self.bookmarks.move_off(block, &self.heap) });
         if !self.bookmarks.rest_on_blocks() {
             self.listener = None;

@@ -48,7 +48,7 @@ macro_rules! allocation_methods {
         /// ends the program.
         #[inline]
         pub unsafe fn deallocate(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) {
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
             self.serve(Some(ptr), #[inline(always)] |heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
         }
 
@@ -71,7 +71,8 @@ macro_rules! allocation_methods {
             new_size: usize,
         ) -> Result<NonNull<u8>, AllocError> {
             let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout. A layout's
+            // alignment is a power of two.
             self.place(Some(ptr), new, #[inline(always)] |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
         }
 
@@ -90,7 +91,8 @@ macro_rules! allocation_methods {
             fit: Fit,
         ) -> Result<NonNull<u8>, AllocError> {
             let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout. A layout's
+            // alignment is a power of two.
             self.place(Some(ptr), new, |heap| unsafe { heap.try_resize(ptr, claimed, new, fit) })
         }
 
@@ -104,7 +106,7 @@ macro_rules! allocation_methods {
         /// As for [`deallocate`](Self::deallocate). Only the returned pointer may be used afterwards.
         #[must_use = "the old pointer is no longer valid"]
         pub unsafe fn slide(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) -> NonNull<u8> {
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
             self.serve(Some(ptr), |heap| unsafe { heap.try_slide(ptr, layout) })
         }
 
@@ -134,7 +136,7 @@ macro_rules! allocation_methods {
         /// `ptr` is null or a live block of this heap.
         pub unsafe fn c_free(&$($mutable)? self, ptr: *mut u8) {
             if let Some(ptr) = NonNull::new(ptr) {
-                // SAFETY: the caller's promise.
+                // SAFETY: `ptr` is not null, so the caller guarantees that it is a live block of this heap.
                 self.serve(Some(ptr), |heap| unsafe { heap.try_free(ptr, None) });
             }
         }
@@ -154,12 +156,12 @@ macro_rules! allocation_methods {
         ) -> Result<Option<NonNull<u8>>, AllocError> {
             let Some(block) = NonNull::new(ptr) else { return self.c_malloc(size).map(Some) };
             if size == 0 {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that `ptr` is a live block of this heap.
                 unsafe { self.c_free(ptr) };
                 return Ok(None);
             }
             let new = (size, $crate::heap::api::C_ALIGN);
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `block` is a live block of this heap, and `C_ALIGN` is a power of two.
             self.place(Some(block), new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
         }
 
@@ -176,7 +178,7 @@ macro_rules! allocation_methods {
         /// `ptr` is a live block of this heap.
         #[must_use]
         pub unsafe fn usable_size(&self, ptr: NonNull<u8>) -> usize {
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is a live block of this heap.
             or_abort(self.look(|heap| unsafe { heap.try_usable_size(ptr) }))
         }
     };

@@ -83,7 +83,7 @@ impl Segment {
 
     #[inline(always)]
     fn change(self, edit: impl FnOnce(&mut Record)) {
-        // SAFETY: as in `load`; the callers borrow the heap exclusively.
+        // SAFETY: the handle names a record of a heap that the callers borrow exclusively.
         edit(unsafe { &mut *ptr::with_exposed_provenance_mut(self.address()) });
         self.reseal();
     }
@@ -93,7 +93,7 @@ impl Segment {
     #[cfg_attr(not(target_arch = "wasm32"), inline)]
     fn reseal(self) {
         let seal = self.seal_of(self.load());
-        // SAFETY: as in `change`.
+        // SAFETY: the handle names a record of a heap that the callers borrow exclusively.
         unsafe { (*ptr::with_exposed_provenance_mut::<Record>(self.address())).seal = seal };
     }
 
@@ -211,7 +211,7 @@ impl Segment {
     /// stays within [`MAX_LEN`].
     pub(super) unsafe fn set_end(self, end: usize) -> usize {
         self.change(|record| record.end = (end - self.address()) as u32);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes up to `end` are exposed and ours, with no block in the way.
         unsafe { Header::write_sentinel(Self::sentinel_for(end)) };
         Self::sentinel_for(end)
     }

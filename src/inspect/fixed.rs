@@ -86,7 +86,8 @@ macro_rules! inspection_methods {
             /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
             #[cfg(has_os)]
             pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the first bytes of each used block have been written, and that
+                // nobody writes them or holds a `&mut` to them now.
                 self.look(|heap| unsafe { Snapshot::of_heap(heap, true) })
             }
         }

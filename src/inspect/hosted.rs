@@ -24,7 +24,8 @@ impl SnugAlloc {
     /// # Safety
     /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
     pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the first bytes of each used block have been written, and that nobody
+        // writes them or holds a `&mut` to them now. `with_page_map` keeps the allocator locked.
         self.with_page_map(|map| unsafe { Snapshot::of_pages(map, true) })?.with_cells()
     }
 }

@@ -227,18 +227,18 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
 // SAFETY: every call goes to the inner allocator as it came.
 unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S, L> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the size is not zero.
         self.record_new(layout, &|| unsafe { self.inner.alloc(layout) })
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the size is not zero.
         self.record_new(layout, &|| unsafe { self.inner.alloc_zeroed(layout) })
     }
 
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
         let free = || {
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `ptr` is live and has this layout. It came from the inner allocator.
             unsafe { self.inner.dealloc(ptr, layout) };
             ptr
         };
@@ -247,7 +247,8 @@ unsafe impl<A: GlobalAlloc, S: TraceSink, L: Lock> GlobalAlloc for Recorder<A, S
 
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         let old = ptr.addr();
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `ptr` is live and has this layout, and that `new_size` is valid and not
+        // zero. The block came from the inner allocator.
         let resize = || unsafe { self.inner.realloc(ptr, layout, new_size) };
         self.record(&resize, &|new| match new {
             0 => Event::Failed { size: new_size, align: layout.align() },

@@ -61,14 +61,16 @@ impl Snapshot {
             stats: Stats { damage: heap.check().err(), ..heap.stats() },
             ..PageMap::default()
         };
-        // SAFETY: the caller's promise.
+        // SAFETY: the heap is borrowed, so its blocks stay mapped. With `read_bytes`, the caller guarantees that the
+        // first bytes of the used ones may be read.
         unsafe { Snapshot::new(map, MappedVec::collect(heap.blocks())?).with_fronts(read_bytes) }
     }
 
     /// # Safety
     /// As for [`of_heap`](Self::of_heap), and the allocator is still locked.
     pub(super) unsafe fn of_pages(map: PageMap, read_bytes: bool) -> Result<Self, MapError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller keeps the allocator locked, so its blocks stay mapped. With `read_bytes`, it also
+        // guarantees that the first bytes of the used ones may be read.
         unsafe { Snapshot::new(map, MappedVec::default()).with_fronts(read_bytes) }
     }
 
@@ -97,7 +99,8 @@ impl Snapshot {
         let fronts = MappedVec::collect(used.map(|block| {
             let mut front = Front { address: block.address, bytes: [0; 16], len: block.size.min(16) };
             for (place, byte) in front.bytes[..front.len].iter_mut().enumerate() {
-                // SAFETY: the caller's promise.
+                // SAFETY: this runs only with `read_bytes`, and then the caller guarantees that the block is mapped and
+                // that its first bytes may be read.
                 *byte = unsafe { ptr::with_exposed_provenance::<u8>(block.address + place).read_volatile() };
             }
             front

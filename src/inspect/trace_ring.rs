@@ -35,7 +35,7 @@ struct Contents {
 #[derive(Debug)]
 pub struct TraceRing {
     memory: MmapRaw,
-    /// Only the writing end has them: its mark, and its process's id.
+    /// Only the writing end has them: its fork detector, and its process's id.
     writer: Option<(ForkDetector, u32)>,
 }
 

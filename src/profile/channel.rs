@@ -1,4 +1,4 @@
-//! The memory that `snug run` shares with a program: what it wishes, its requests for a report, and the profile's buffer.
+//! The memory that `snug run` shares with a program: its wishes, its requests for a report, and the profile buffer.
 //!
 //! The program is left with no descriptor, and what it wrote outlives it.
 
@@ -35,7 +35,7 @@ pub struct Wishes {
     pub signal: i32,
 }
 
-/// The buffer follows, at [`FIRST_LEN`].
+/// The profile buffer follows, at [`FIRST_LEN`].
 #[repr(C)]
 struct Contents {
     /// The wishes. Relaxed: they are written before the program starts.
@@ -56,7 +56,7 @@ struct Contents {
 pub struct Channel(MmapRaw);
 
 impl Channel {
-    /// The variable that names the file. A library that has this text knows this layout, and the buffer's.
+    /// The variable that names the file. A library that has this text knows this layout, and the profile buffer's.
     pub const VARIABLE: &CStr = c"SNUG_CHANNEL_1";
     /// The least length of the file.
     pub const LEAST_LEN: u64 = 2 * FIRST_LEN as u64;
@@ -118,7 +118,7 @@ impl Channel {
     /// The profile in the channel's `file`, if one was begun.
     ///
     /// # Errors
-    /// There is no memory, or the program has written over the buffer.
+    /// There is no memory, or the program has written over the profile buffer.
     pub fn profile(file: &File, encoder: &mut Encoder, moment: Moment) -> io::Result<Option<Vec<u8>>> {
         let mut words = Words::shared(file, FIRST_LEN).ok_or(ErrorKind::OutOfMemory)?;
         let buffer = ProfileBuffer::copy_of(&mut words).map_err(|_| ErrorKind::OutOfMemory)?;
@@ -155,7 +155,7 @@ impl Channel {
         wishes.interval == 0 || start().is_some()
     }
 
-    /// Brings the buffer up to date for a report, and shows the peak if this is one.
+    /// Brings the profile buffer up to date for a report, and shows the peak if this is one.
     pub fn measure(allocator: &SnugAlloc) {
         allocator.measure_buffer();
     }

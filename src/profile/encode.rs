@@ -1,4 +1,4 @@
-//! A buffer as a gzipped pprof file, with its frames named and the allocator's own left out.
+//! A profile buffer as a gzipped pprof file, with its frames named and the allocator's own left out.
 
 use super::notes::{Moment, Notes};
 use super::pprof::{Function, Line, Location, Mapping, Profile, SAMPLE_TYPES, Sample, ValueType};
@@ -58,8 +58,8 @@ struct Named {
 /// An object's path and build id.
 type Identity = (PathBuf, Vec<u8>);
 
-/// Turns buffers into files. It keeps the names that it has found, for the next, but no file: that may be written over
-/// once its library is unloaded.
+/// Turns profile buffers into files. It keeps the names that it has found, for the next, but no file: that may be
+/// written over once its library is unloaded.
 #[derive(Default)]
 pub struct Encoder {
     /// By their addresses.

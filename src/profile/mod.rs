@@ -1,5 +1,5 @@
-//! Heap profiles in pprof's format. It owns the public calls, the symbols and the file, and reads the buffer that `hosted`
-//! keeps. None of it runs inside an allocator's call.
+//! Heap profiles in pprof's format. It owns the public calls, the symbols and the file, and reads the profile buffer
+//! that `hosted` keeps. None of it runs inside an allocator's call.
 //!
 //! The module is not public API: the program `snug` and the C library share it.
 

@@ -1,4 +1,4 @@
-//! Reading a copy of a buffer. A program may have written over it, so nothing in it is trusted.
+//! Reading a copy of a profile buffer. A program may have written over it, so nothing in it is trusted.
 
 use super::notes::Moment;
 use crate::hosted::profile::buffer::{CODE_KIND, KIND_BITS, ONE_BLOCK, head, site};

@@ -51,7 +51,8 @@ impl Room {
     /// As for [`new`](Self::new), of `bytes`, which are exposed.
     #[inline]
     pub(crate) unsafe fn over(bytes: core::ops::Range<usize>) -> Self {
-        // SAFETY: the caller's promise. No block is at null.
+        // SAFETY: the caller guarantees that `bytes` are exposed, and that nobody else uses those that the room's
+        // methods touch. No block is at null.
         unsafe {
             Self::new(
                 NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(bytes.start)),
@@ -125,7 +126,7 @@ impl Room {
     /// In a hardened build, the whole room has been poisoned.
     #[inline]
     pub(crate) unsafe fn expect_poison(self) -> Result<(), Misuse> {
-        // SAFETY: the caller's promise.
+        // SAFETY: in a hardened build, the caller guarantees that the whole room has been poisoned, and so written.
         if HARDENED { unsafe { self.expect(POISON) } } else { Ok(()) }
     }
 

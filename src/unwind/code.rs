@@ -103,7 +103,7 @@ impl CodeMap {
         let has_it =
             |code: &Option<Code>| code.as_ref().is_some_and(|it| address.wrapping_sub(it.start) < it.len);
         let found = self.known.iter().take(self.len).position(has_it);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the code at `address` stays loaded for as long as it is known or used.
         let place = found.or_else(|| unsafe { self.learn(address, list) })?;
         self.known[place].as_ref()
     }
@@ -118,7 +118,7 @@ impl CodeMap {
         address: usize,
         list: &mut dyn FnMut(Listing<'_>) -> Option<()>,
     ) -> Option<usize> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the object at `address` stays loaded for as long as it is known or used.
         let object = unsafe { loaded::object_at(address, &mut self.scratch) }?;
         let ((addresses, offset), build_id) = (object.code_at(address)?, object.build_id());
         (addresses.end.wrapping_sub(object.bias()) >> CODE_BITS == 0).then_some(())?;

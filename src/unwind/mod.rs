@@ -61,7 +61,7 @@ impl<J: Journal> Unwinder<J> {
     /// That function has not returned, and is this thread's.
     #[inline]
     pub(crate) unsafe fn entry(&mut self, from: &Registers, journal: &mut J) -> Option<J::Entry> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the function that took `from` has not returned, and is this thread's.
         unsafe {
             self.trails.at(from).recognise(from).or_else(|| {
                 let depth = self.walk(from, journal);
@@ -84,7 +84,8 @@ impl<J: Journal> Unwinder<J> {
         let mut stack = Stack::at(from.stack);
         let (mut position, mut depth, mut is_first) = (Position::at(from), 0, true);
         while depth < MAX_DEPTH {
-            // SAFETY: the caller's promise: this thread is to return there.
+            // SAFETY: the walk starts in a live frame of this thread. So if the tables are right, the thread is to
+            // return to this code, which stays loaded until then.
             let Some(code) = (unsafe { self.code.at(position.code, &mut |code| journal.list(code)) }) else {
                 trail.spoil();
                 self.frames[depth] = Frame::unlisted(position.code);

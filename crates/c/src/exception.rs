@@ -207,7 +207,8 @@ unsafe extern "C" fn personality(
     if actions & SEARCH != 0 {
         return FOUND;
     }
-    // SAFETY: the caller's promise. Registers 0 and 1 are those that a landing may be given values in.
+    // SAFETY: the unwinder gives the frame of `or_null`, whose landing lies `TO_LANDING` bytes after its return
+    // address. Registers 0 and 1 are those that a landing may be given values in.
     unsafe {
         _Unwind_SetGR(frame, 0, exception.expose_provenance());
         _Unwind_SetGR(frame, 1, class as usize);
@@ -224,7 +225,7 @@ unsafe extern "C" fn caught(exception: *mut c_void, class: u64) -> *mut c_void {
     if class != BARE_CLASS
         && let (Some(begin), Some(end)) = (runtime!("__cxa_begin_catch"), runtime!("__cxa_end_catch"))
     {
-        // SAFETY: the caller's promise, and these are the functions' types.
+        // SAFETY: the caller guarantees that `exception` has just been caught, and these are the functions' types.
         unsafe {
             transmute::<NonNull<c_void>, extern "C" fn(*mut c_void) -> *mut c_void>(begin)(exception);
             transmute::<NonNull<c_void>, extern "C" fn()>(end)();

@@ -63,7 +63,8 @@ pub unsafe extern "C" fn snug_heap_realloc(
     size: usize,
     fit: c_int,
 ) -> *mut c_void {
-    // SAFETY: the caller's promise. A block's usable size at its alignment is a layout that fits it.
+    // SAFETY: the caller guarantees that `block` is null or a live block of `heap`. A block's usable size at its
+    // alignment is a layout that fits it.
     unsafe {
         let Some(old) = NonNull::new(block.cast::<u8>()) else { return snug_heap_alloc(heap, size, fit) };
         if size == 0 {
@@ -77,7 +78,7 @@ pub unsafe extern "C" fn snug_heap_realloc(
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_free(heap: &CompactHeap, block: *mut c_void) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or a live block of `heap`.
     unsafe { heap.c_free(block.cast()) }
 }
 

@@ -23,7 +23,8 @@ unsafe extern "C" fn register(
 ) -> c_int {
     // Relaxed: every thread would store the same value.
     static NEXT: AtomicPtr<c_void> = AtomicPtr::new(core::ptr::null_mut());
-    // SAFETY: the name ends in zero, and is that of such a function. The rest is the caller's promise.
+    // SAFETY: the name ends in zero, and is that of a function of the type `Register`. The caller guarantees that the
+    // handlers and `owner` are valid for glibc's function, which gets them unchanged.
     unsafe {
         if NEXT.load(Relaxed).is_null() {
             NEXT.store(libc::dlsym(libc::RTLD_NEXT, c"__register_atfork".as_ptr()), Relaxed);

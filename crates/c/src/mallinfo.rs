@@ -68,7 +68,7 @@ unsafe fn print(stream: *mut libc::FILE, text: fmt::Arguments<'_>) -> bool {
     let mut room = Cursor::new([0_u8; 2048]);
     _ = room.write_fmt(text);
     let len = room.position() as usize;
-    // SAFETY: the caller's promise, and the text is that long.
+    // SAFETY: the caller guarantees that `stream` is open, and `room` holds `len` bytes of text.
     unsafe { libc::fwrite(room.get_ref().as_ptr().cast(), 1, len, stream) == len }
 }
 

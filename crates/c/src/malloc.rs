@@ -128,7 +128,8 @@ extern "C" fn own_calloc(count: usize, size: usize) -> *mut c_void {
 #[inline(never)]
 unsafe extern "C" fn free_traced(block: *mut c_void, size: usize) {
     if !block.is_null() {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up `block`, a live block. Both allocators free by address, at any alignment, and
+        // take a size of zero for one that is not known.
         unsafe {
             heap().dealloc(block.cast(), Layout::from_size_align(size, 1).unwrap_or(Layout::new::<()>()))
         };
@@ -137,7 +138,8 @@ unsafe extern "C" fn free_traced(block: *mut c_void, size: usize) {
 
 #[inline(never)]
 unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
-    // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards. The `Local` is
+    // this thread's, and serves the C library alone.
     unsafe {
         if may_be_tracing() {
             return free_traced(block, size);
@@ -155,7 +157,8 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
 #[inline(always)]
 #[cfg_attr(not(feature = "profile"), expect(unused_variables))]
 unsafe fn free_unbound(local: &Local, block: *mut c_void, size: usize) {
-    // SAFETY: the caller's promise, and it is this thread's `Local`, which serves the C library alone.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards. The `Local` is
+    // this thread's, and serves the C library alone.
     unsafe {
         #[cfg(feature = "profile")]
         if !may_be_tracing() && local.keep_counted(block.cast()) {
@@ -167,7 +170,7 @@ unsafe fn free_unbound(local: &Local, block: *mut c_void, size: usize) {
 
 #[inline(always)]
 unsafe fn release(block: *mut c_void, size: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller gives up `block`, which is null or a live block of `ALLOCATOR`, whose cache is the bound one.
     unsafe {
         let local = local();
         if !local.keep_bound(block.cast()) {
@@ -179,30 +182,30 @@ unsafe fn release(block: *mut c_void, size: usize) {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn free(block: *mut c_void) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards.
     unsafe { release(block, 0) }
 }
 
 unsafe extern "C" fn own_free(block: *mut c_void) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards.
     unsafe { release(block, 0) }
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn free_sized(block: *mut c_void, size: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards.
     unsafe { release(block, size) }
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, size: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards.
     unsafe { release(block, size) }
 }
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and on success uses only the result.
     unsafe { own_realloc(block, size) }
 }
 
@@ -210,7 +213,8 @@ pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void
 unsafe extern "C" fn own_realloc(block: *mut c_void, size: usize) -> *mut c_void {
     const UNKNOWN: Layout = Layout::new::<[u128; 0]>();
     const _: () = assert!(UNKNOWN.align() == ALIGN);
-    // SAFETY: the caller's promise. Both allocators refuse an impossible size.
+    // SAFETY: the caller guarantees that `block` is null or live, and on success uses only the result. Both allocators
+    // ignore the old size, and refuse an impossible new one.
     unsafe {
         if block.is_null() {
             return own_malloc(size);
@@ -230,7 +234,7 @@ unsafe extern "C" fn own_realloc(block: *mut c_void, size: usize) -> *mut c_void
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn reallocarray(block: *mut c_void, count: usize, size: usize) -> *mut c_void {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `block` is null or live, and on success uses only the result.
     unsafe { realloc(block, count.saturating_mul(size)) }
 }
 
@@ -244,7 +248,7 @@ pub unsafe extern "C" fn posix_memalign(place: *mut *mut c_void, align: usize, s
     if block.is_null() {
         return libc::ENOMEM;
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `place` can be written.
     unsafe { place.write(block.cast()) };
     0
 }
@@ -297,7 +301,7 @@ extern "C" fn own_pvalloc(size: usize) -> *mut c_void {
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    // SAFETY: the caller's promise, and it is this thread's `Local`.
+    // SAFETY: the caller guarantees that a `block` that is not null is live, and the `Local` is this thread's.
     if block.is_null() { 0 } else { unsafe { ALLOCATOR.usable_size_on(local(), block.cast()) } }
 }
 

@@ -38,7 +38,7 @@ unsafe impl GlobalAlloc for ByAddress {
 
     #[inline(always)]
     unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise, and it is this thread's `Local`.
+        // SAFETY: the caller gives up `ptr`, a live block of this allocator, and the `Local` is this thread's.
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
@@ -50,7 +50,8 @@ unsafe impl GlobalAlloc for ByAddress {
 
     #[inline(always)]
     unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the caller's promise, and it is this thread's `Local`.
+        // SAFETY: the caller guarantees that `ptr` is a live block of this allocator and that `new_size` is not zero.
+        // The `Local` is this thread's.
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() && !ALLOCATOR.lets_reallocate(local(), ptr, new_size) {

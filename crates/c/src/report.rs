@@ -130,7 +130,7 @@ fn read_plan() -> Option<Plan> {
     })
 }
 
-/// Tells whether it is settled now if there is a profile. Until then, no thread may pin its cache.
+/// Tells whether it is settled now if there is a profile. Until then, no thread may bind its cache.
 fn begin_profile(_is_named: bool) -> bool {
     cfg_select! {
         feature = "profile" => {{

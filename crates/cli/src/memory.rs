@@ -26,22 +26,23 @@ fn or_exit(block: *mut u8, size: usize) -> *mut u8 {
 // SAFETY: every call goes to the inner allocator as it came, and exiting does not unwind.
 unsafe impl GlobalAlloc for OrExit {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the size is not zero.
         or_exit(unsafe { self.0.alloc(layout) }, layout.size())
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the size is not zero.
         or_exit(unsafe { self.0.alloc_zeroed(layout) }, layout.size())
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout. It came from the inner allocator.
         unsafe { self.0.dealloc(block, layout) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout, and that `size` is valid and not
+        // zero. The block came from the inner allocator.
         or_exit(unsafe { self.0.realloc(block, layout, size) }, size)
     }
 }

@@ -48,17 +48,19 @@ pub struct Heap(UnsafeCell<Dlmalloc<Array>>);
 // SAFETY: the contracts are dlmalloc's own. A `Heap` is not `Sync`, and no call comes back here.
 unsafe impl GlobalAlloc for Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: as above.
+        // SAFETY: nothing else borrows the cell: a `Heap` is not `Sync`, and no call comes back here.
         unsafe { (*self.0.get()).malloc(layout.size(), layout.align()) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: as above.
+        // SAFETY: the caller guarantees that `block` is live and has this layout. Nothing else borrows the cell: a
+        // `Heap` is not `Sync`, and no call comes back here.
         unsafe { (*self.0.get()).free(block, layout.size(), layout.align()) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: as above.
+        // SAFETY: the caller guarantees that `block` is live and has this layout. Nothing else borrows the cell: a
+        // `Heap` is not `Sync`, and no call comes back here.
         unsafe { (*self.0.get()).realloc(block, layout.size(), layout.align(), size) }
     }
 }

@@ -46,7 +46,7 @@ fn random() {
         assert!(!block.is_null());
         *slot = (block, new);
     }
-    // SAFETY: as above.
+    // SAFETY: a slot that is not null has a live block and its layout.
     live.iter().filter(|slot| !slot.0.is_null()).for_each(|slot| unsafe { dealloc(slot.0, slot.1) });
 }
 

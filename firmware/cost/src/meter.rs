@@ -65,7 +65,7 @@ impl Meter {
     unsafe fn count(&self, call: Call, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         let (call, block, layout, size) = black_box((call, block, layout, size));
         let before = SYST::get_current();
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the arguments meet the conditions of `call`.
         let result = unsafe { call(block, layout, size) };
         let ticks = before.wrapping_sub(SYST::get_current()) & MOST_TICKS;
         let instructions = (ticks * 40 + 512) / 1024 - self.tare.load(Relaxed);
@@ -79,12 +79,12 @@ impl Meter {
 // SAFETY: each call is passed on as it came.
 unsafe impl GlobalAlloc for Meter {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the size is not zero.
         unsafe { self.count(|_, layout, _| heaps::with(|heap| heap.alloc(layout)), null_mut(), layout, 0) }
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout. It came from the chosen heap.
         unsafe {
             let free: Call = |block, layout, _| {
                 heaps::with(|heap| heap.dealloc(block, layout));
@@ -95,7 +95,8 @@ unsafe impl GlobalAlloc for Meter {
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout, and that `size` is valid and not
+        // zero. The block came from the chosen heap.
         unsafe {
             let resize: Call = |block, layout, size| heaps::with(|heap| heap.realloc(block, layout, size));
             self.count(resize, block, layout, size)

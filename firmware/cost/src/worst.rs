@@ -26,7 +26,7 @@ fn take(bytes: usize) -> Block {
 /// `block` is live or null.
 unsafe fn free((block, layout): &mut Block) {
     if !block.is_null() {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that a block that is not null is live, and its layout is beside it.
         unsafe { dealloc(core::mem::take(block), *layout) };
     }
 }

@@ -35,7 +35,7 @@ mod check {
     use super::HEAP;
     use snugalloc::WasmHeap;
 
-    // SAFETY: as for the first, and only one of them gets that memory.
+    // SAFETY: nothing here leads `std` to use `System`, and only one of this heap and `HEAP` gets the linked memory.
     static SECOND: WasmHeap = unsafe { WasmHeap::with_linked_memory() };
     static GROW_ONLY: WasmHeap = WasmHeap::grow_only();
 

@@ -131,7 +131,8 @@ impl Used {
     pub(crate) unsafe fn copy_to(self, to: usize, len: usize) {
         let (from, to) = (self.payload().as_ptr(), ptr::with_exposed_provenance_mut::<u8>(to));
         let by_hand = cfg!(target_os = "none") && !HAS_CANARIES;
-        // SAFETY: the caller's promise. A payload is whole granules and half of one, and the copy goes upwards.
+        // SAFETY: the caller guarantees that this block holds `len` bytes, and that the one at `to` is no smaller and
+        // lies below it or apart. A payload is whole granules and half of one, and the copy goes upwards.
         unsafe {
             if !by_hand {
                 return ptr::copy(from, to, len);

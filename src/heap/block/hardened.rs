@@ -20,7 +20,7 @@ fn seal_of(start: usize) -> u32 {
 pub(super) unsafe fn seal_new(start: usize) {
     if HARDENED {
         [UP, LEFT, RIGHT].into_iter().for_each(|offset| field(start + offset).set(0));
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that an indexed free block starts at `start`.
         unsafe { reseal(start) };
     }
 }
@@ -46,7 +46,7 @@ pub(super) unsafe fn is_sealed(start: usize) -> bool {
 #[inline]
 pub(super) unsafe fn poison(bytes: Range<usize>) {
     if HARDENED && !bytes.is_empty() {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes are in a segment and in no block, so nobody else uses them.
         unsafe { Room::over(bytes) }.poison();
     }
 }

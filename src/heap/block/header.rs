@@ -103,7 +103,7 @@ impl Field {
 
     #[inline]
     pub(crate) fn set(self, value: u32) {
-        // SAFETY: as in `get`.
+        // SAFETY: the field is ours and aligned, and its region's provenance is exposed.
         unsafe { self.0.write(value) }
     }
 

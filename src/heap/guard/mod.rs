@@ -40,7 +40,7 @@ impl Heap {
     /// # Safety
     /// As for [`Heap::usable_size`].
     pub(crate) unsafe fn try_usable_size(&self, pointer: NonNull<u8>) -> Result<usize, Misuse> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `pointer` is a live block of this heap.
         unsafe { self.identify(pointer, None) }.map(|(_, size)| size)
     }
 }

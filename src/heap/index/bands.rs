@@ -79,7 +79,8 @@ impl Index {
     #[inline(never)]
     pub(super) unsafe fn plant(&mut self, block: Free) {
         self.floor = self.floor.min(block.size() as u32);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that there is a table, and that `block` is not below the bound, is in reach and
+        // is in no bin. So its band is one of the bins.
         unsafe {
             let band = self.band_of(block.size());
             self.bitmap.set(self.bin_of_band(band));

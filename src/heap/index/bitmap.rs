@@ -70,7 +70,7 @@ impl Bitmap {
     #[inline(always)]
     pub(super) unsafe fn new(words: usize, end: Bin) -> Self {
         let bitmap = Bitmap(words);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives us the aligned room for the bins up to `end`, which has its word and any summary.
         unsafe {
             *bitmap.word(end) = bit_of(end);
             if Self::is_summarised(end) {
@@ -103,7 +103,8 @@ impl Bitmap {
     /// `bin` is before the end.
     #[inline(always)]
     pub(super) unsafe fn set(&mut self, bin: Bin) {
-        // SAFETY: the caller's promise. A bitmap in which a word can be zero has summaries.
+        // SAFETY: the caller guarantees that `bin` is before the end, so its word is one of the bitmap's. A bitmap in
+        // which a word can be zero has summaries.
         unsafe {
             let old = *self.word(bin);
             if HAS_SUMMARY && old == 0 {
@@ -121,7 +122,8 @@ impl Bitmap {
         if !AVOIDS_BRANCHES && !is_empty {
             return;
         }
-        // SAFETY: as in `set`.
+        // SAFETY: the caller guarantees that `bin` is before the end, so its word is one of the bitmap's. A bitmap in
+        // which a word can be zero has summaries.
         unsafe {
             *self.word(bin) &= !(Word::from(is_empty) << (bin / GRANULE % BITS));
             if HAS_SUMMARY && *self.word(bin) == 0 {

@@ -18,7 +18,7 @@ impl Index {
     /// `block` was put into this index and has not been taken since.
     #[inline(always)]
     pub(crate) unsafe fn take(&mut self, block: Free) -> Span {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` was put into this index and has not been taken since.
         unsafe { self.remove(block) };
         block.dissolve()
     }

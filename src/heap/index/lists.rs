@@ -43,7 +43,7 @@ impl Index {
     /// As for [`head`](Self::head).
     #[inline(always)]
     unsafe fn first(&self, size: usize) -> Link {
-        // SAFETY: the caller's promise, and a list has no null link.
+        // SAFETY: the caller guarantees that `size` is a block size below the bound, and a list has no null link.
         unsafe { Link::new_unchecked(self.head(size).get()) }
     }
 

@@ -43,7 +43,7 @@ impl Index {
             // SAFETY: the size is below the bound.
             None => Some(!self.names_end(unsafe { self.head(bin) }.get())),
         };
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the table is the heap's, and the bin after the last band is the end.
         if !unsafe { self.bitmap.agrees(self.bin_of_band(bands), is_filled) } {
             return Err((Fault::Index, table));
         }
@@ -74,7 +74,7 @@ impl Index {
         size: usize,
         admit: &mut impl FnMut(usize) -> Option<Free>,
     ) -> Result<(), Finding> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the table is the heap's, and that `size` is a block size below the bound.
         let (mut link, mut ahead) = (unsafe { self.head(size) }.get(), None);
         while !self.names_end(link) {
             let free = Link::new(link)

@@ -49,7 +49,8 @@ impl Index {
     /// As for `merge`.
     #[inline(never)]
     unsafe fn merge_with<const BEFORE: bool, const AFTER: bool>(&mut self, block: Used) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is a used block in reach of this index, and that `BEFORE` and
+        // `AFTER` tell which neighbours are free.
         unsafe { self.merge(BEFORE, block, AFTER) }
     }
 }
@@ -92,7 +93,7 @@ impl Heap {
     /// As for [`release`](Self::release).
     #[inline(always)]
     pub(super) unsafe fn take_back(&mut self, block: Used) -> Result<(), Misuse> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is a used block of this heap.
         unsafe { self.release(block) };
         self.guard_links()
     }
@@ -105,7 +106,8 @@ impl Heap {
         pointer: NonNull<u8>,
         claimed: Option<usize>,
     ) -> Result<(), Misuse> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `pointer` is a block of this heap, and that `claimed` is a layout's size.
+        // What `identify` accepts is a used block.
         unsafe { self.take_back(self.identify(pointer, claimed)?.0) }
     }
 }

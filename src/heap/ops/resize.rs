@@ -41,9 +41,9 @@ impl Heap {
         (new_size, align): (usize, usize),
         policy: impl Policy,
     ) -> Served {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `pointer` is a block of this heap, and that `claimed` is a layout's size.
         let (used, old_size) = unsafe { self.identify(pointer, claimed)? };
-        // SAFETY: as above.
+        // SAFETY: the caller guarantees that `align` is a power of two.
         unsafe { core::hint::assert_unchecked(align.is_power_of_two()) };
         let Ok(layout) = Layout::from_size_align(new_size, align) else { return Ok(None) };
         let size = block::size_for(new_size);
@@ -112,7 +112,8 @@ impl Heap {
         pointer: NonNull<u8>,
         layout: Layout,
     ) -> Result<NonNull<u8>, Misuse> {
-        // SAFETY: the caller's promise. The block keeps its size.
+        // SAFETY: the caller guarantees that `pointer` is a live block of this heap with this layout. The block keeps
+        // its size, so it fits at an earlier start in the free block before it.
         unsafe {
             let (used, size) = self.identify(pointer, Some(layout.size()))?;
             match way_back(used, layout.align()) {

@@ -11,7 +11,7 @@ impl Heap {
     /// `span` is in this heap, and `header` is for its size.
     #[inline(always)]
     unsafe fn occupy(&mut self, span: Span, header: Header) -> Used {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `header` is that of a used block of the span's size.
         let used = unsafe { span.into_used(header) };
         self.usage.add(used.capacity());
         used
@@ -24,7 +24,8 @@ impl Heap {
     #[inline(always)]
     pub(super) unsafe fn use_whole(&mut self, span: Span) -> Used {
         span.tell_next(false);
-        // SAFETY: the caller's promise. A free block has none before it.
+        // SAFETY: the caller guarantees that `span` was a free block of this heap, so no free block is before it. The
+        // header is made for its size.
         unsafe { self.occupy(span, Header::of_used(span.size(), false)) }
     }
 
@@ -34,7 +35,8 @@ impl Heap {
     /// `span` was in a list of the home zone, and has more than `size` bytes, a block size.
     #[inline(always)]
     pub(super) unsafe fn cut_listed(&mut self, span: Span, size: usize) -> Used {
-        // SAFETY: the caller's promise. The rest is below the bound too, and has a used block on either side.
+        // SAFETY: the caller guarantees that `span` was in a list of the home zone, and has more than `size` bytes. So
+        // the rest is not empty, is below the bound too, and has a used block on either side.
         unsafe {
             // A call costs WebAssembly a dozen instructions, so this is worth its bytes there.
             if cfg!(all(favours_size, not(target_family = "wasm"))) {
@@ -57,7 +59,8 @@ impl Heap {
     /// before it. `size` is a block size that fits.
     #[inline(always)]
     pub(super) unsafe fn cut(&mut self, span: Span, size: usize, previous_free: bool) -> Used {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `span` is in this heap and before a used block, and that `size` is a block
+        // size that fits. After the cut, a used block of that size starts where the span did.
         unsafe {
             self.cut_with(span, Header::of_used(size, previous_free));
             Used::at(span.start(), size)
@@ -92,7 +95,8 @@ impl Index {
     /// the rest is about to begin with a used block.
     #[inline(always)]
     pub(super) unsafe fn skip(&mut self, span: Span, padding: usize) -> Span {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `padding` is whole granules of `span`, which is in reach of this index.
+        // The front has no free block before it, and is about to have a used one after it.
         unsafe {
             let (front, rest) = span.split(padding);
             if padding != 0 {

@@ -30,7 +30,7 @@ impl Heap {
     /// The bytes are valid for reads and writes, and nothing else uses them, for as long as the heap or
     /// any of its blocks is in use.
     pub unsafe fn add_region(&mut self, start: *mut u8, len: usize) -> Result<(), RegionError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes are valid, and ours alone while the heap or a block is in use.
         or_abort(unsafe { self.try_add_region(start, len) })
     }
 
@@ -73,10 +73,10 @@ impl Heap {
         (self.home.next, self.usage, self.rover) = (None, Usage::ZERO, 0);
         if len > MAX_LEN {
             *self = Heap::new();
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that the bytes are valid, and ours alone while the heap is in use.
             return unsafe { self.add_region(start, len) }.unwrap_or(());
         }
-        // SAFETY: the caller's promise, and the length fits a segment.
+        // SAFETY: the caller guarantees that the bytes are valid and ours alone, and the length fits a segment.
         unsafe { self.add_first_segment(start, len) }
     }
 
@@ -180,7 +180,8 @@ impl Heap {
     /// `span` is not empty, lies in `segment`, and has no free neighbour.
     pub(super) unsafe fn free_span(&mut self, span: Span, segment: Segment) {
         span.tell_next(true);
-        // SAFETY: the caller's promise; a segment lies in one zone.
+        // SAFETY: the caller guarantees that `span` is not empty, lies in `segment` and has no free neighbour. A
+        // segment lies in one zone, so that zone's index reaches the span.
         unsafe { self.home.index_for(segment.address()).put(span) };
     }
 }

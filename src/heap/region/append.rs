@@ -34,7 +34,8 @@ impl Heap {
     #[inline(always)]
     pub(crate) unsafe fn append(&mut self, bytes: Range<usize>, is_large: bool) -> Result<(), Misuse> {
         let enlarges = is_large && (1..=bytes.len() - Self::MARGIN).contains(&self.room_to_enlarge());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `bytes` are exposed and ours, start at a multiple of 8 above all regions,
+        // and keep the heap within one segment's length. They hold the margin, and the large table if `enlarges`.
         unsafe {
             core::hint::assert_unchecked(bytes.start.is_multiple_of(GRANULE));
             let last = match self.newest {
@@ -53,7 +54,8 @@ impl Heap {
     #[inline(always)]
     unsafe fn begin_segment(&mut self, start: usize, table: Option<Table>) -> Result<Segment, Misuse> {
         let extra = table.map_or(0, Table::size);
-        // SAFETY: the caller's promise. With 32 bits, a link is the same whatever its base.
+        // SAFETY: the caller guarantees that the bytes at `start` are exposed and ours, and hold the record and the
+        // table. With 32 bits, a link is the same whatever its base.
         unsafe {
             let segment = Segment::create(start..start + Segment::overhead(start, extra), extra, None);
             if let Some(table) = table {

@@ -21,7 +21,8 @@ impl Heap {
     /// As for [`add_region`](Self::add_region), of the `additional` bytes at `end`. They belong to the same
     /// object or mapping as the region.
     pub unsafe fn extend_region(&mut self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the new bytes are valid, belong to the region's object or mapping, and are
+        // ours alone while the heap or its blocks are in use.
         or_abort(unsafe { self.try_extend_region(end, additional) })
     }
 
@@ -40,7 +41,7 @@ impl Heap {
         };
         let old = segment.bytes();
         if new.end - old.start > MAX_LEN.min(self.home.tile(old.start).1) {
-            // SAFETY: the caller's promise. The bytes become a segment of their own.
+            // SAFETY: the caller guarantees that the new bytes are valid and ours alone. They become a new segment.
             return unsafe { self.try_add_region(end, additional) };
         }
         // SAFETY: the new bytes are exposed and ours, and the length is within bounds.

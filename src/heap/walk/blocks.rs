@@ -77,7 +77,7 @@ impl Heap {
     #[must_use]
     pub unsafe fn blocks_around(&self, ptr: usize) -> Blocks<'_> {
         let segment = self.segment_before(ptr);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `ptr` is a block's address, so a header lies just before it.
         let (header, field) = unsafe { (Header::read(ptr - HEADER), Field::at(ptr - HEADER)) };
         let before = if header.is_free() { None } else { Free::ending_at(field) };
         let passed = segment.map_or(0, |segment| self.offset_of(segment.bytes().start));

@@ -60,7 +60,7 @@ impl Bookmarks {
     /// `block` is a block of `heap`.
     pub(crate) unsafe fn move_off(&mut self, block: NonNull<u8>, heap: &Heap) {
         for mark in self.marks.iter_mut().filter(|mark| mark.rest == block.addr().get()) {
-            // SAFETY: the caller's promise. The call that follows reports any misuse.
+            // SAFETY: the caller guarantees that `block` is a block of `heap`. The next call reports any misuse.
             mark.rest = unsafe { heap.identify(block, None) }.map_or(0, |(used, _)| used.next_used_payload());
         }
     }

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 /// With no profile, the samples only tell when the peak is.
 const PEAK_INTERVAL: usize = 16 << 10;
-/// The most that a profile's buffer may take. Only what is written takes memory.
+/// The most that the profile buffer may take. Only what is written takes memory.
 const FILE_LEN: u64 = 4 << 30;
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 
