@@ -29,7 +29,7 @@ mod small;
 mod tests;
 mod thread;
 
-pub(crate) use arena::block::HEADER;
+pub(crate) use arena::block::header_before;
 pub(crate) use life::setup::link_hooks;
 pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
 pub(crate) use report::page_runs::PageUse;

@@ -92,7 +92,7 @@ fn end_exemptions() {
     let end = |instance: &Instance| {
         instance.backend.budget.end_exemption();
         if !instance.is_taken_by(Taker::ThisThread) {
-            instance.backend.shed_excess();
+            instance.backend.keep_within_limit();
         }
     };
     if !REGISTRY.is_taken_by(Taker::ThisThread) {

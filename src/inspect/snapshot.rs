@@ -2,7 +2,7 @@
 
 use super::resident_map::{ResidentCell, cells_of};
 use crate::heap::Heap;
-use crate::hosted::{BlockState, HEADER, PageMap, PageRange, RangeKind};
+use crate::hosted::{BlockState, PageMap, PageRange, RangeKind, header_before};
 use crate::os::{MapError, MappedVec};
 use crate::support::block_info::{Block, Region};
 use crate::support::resident::{Resident, Uncompared};
@@ -173,7 +173,8 @@ impl Snapshot {
 
     fn block_of(&self, range: PageRange, number: usize) -> Option<Block> {
         let (size, states) = self.map.states_of(range);
-        let header = if matches!(range.kind, RangeKind::Block { .. }) { HEADER } else { 0 };
+        let header =
+            if matches!(range.kind, RangeKind::Block { .. }) { header_before(range.address) } else { 0 };
         states.get(number).map(|&state| Block {
             address: range.address + number * size,
             ..Block::new(range.offset + number * size - header, size, header, state != BlockState::Used)

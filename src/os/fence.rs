@@ -15,12 +15,20 @@ pub(crate) fn light() {
     core::sync::atomic::compiler_fence(SeqCst);
 }
 
-/// Finds out whether there is a [`heavy`] fence. That is quick while the process has one thread, and may take some
-/// milliseconds, once, when it has more. The answer has to wait for the environment, which can forbid the call.
+/// Finds out whether there is a [`heavy`] fence. The answer has to wait for the environment, which can forbid the call.
 pub(crate) fn prepare() {
     if !IS_PREPARED.load(Relaxed) && system::has_environment() {
-        IS_REFUSED.store(!system::prepare_fence(), Relaxed);
+        IS_REFUSED.store(!system::has_fence(), Relaxed);
         IS_PREPARED.store(true, Relaxed);
+    }
+}
+
+/// Linux wants a process to register before its first heavy fence. That is quick while it has one thread, and otherwise
+/// sleeps for some 10 ms, so a process that has more leaves it to the first fence that it needs.
+#[cfg(all(unix, not(all(test, loom))))]
+pub(crate) fn register_if_quick() {
+    if super::runtime::has_threads() == Some(false) {
+        system::register_fence();
     }
 }
 
@@ -37,7 +45,7 @@ pub(crate) fn has_heavy() -> bool {
 pub(crate) fn heavy() -> bool {
     #[cfg(all(test, loom))]
     crate::support::sync::model::stack_fence();
-    let is_made = system::fence_all_threads() || (system::prepare_fence() && system::fence_all_threads());
+    let is_made = system::fence_all_threads() || (system::register_fence() && system::fence_all_threads());
     if !is_made && system::has_environment() {
         IS_REFUSED.store(true, Relaxed);
     }

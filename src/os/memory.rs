@@ -45,23 +45,25 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
 }
 
 /// Calls `visit` with each run of the pages of `range` that are resident, or that are not, and tells it which. Where
-/// the system cannot say, they all are.
+/// the system cannot say, they all are, and the result is false.
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) {
+pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) -> bool {
     if !range.is_empty() {
         visit(range.start..range.end.next_multiple_of(page_size()), true);
     }
+    false
 }
 
 #[cfg(target_os = "linux")]
 #[inline(never)]
-pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) {
+pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, bool)) -> bool {
     use system::residence::{BATCH, find_resident};
     let (mut flags, page) = ([0; BATCH], page_size());
-    let (mut run, mut is_resident) = (range.start..range.start, true);
+    let (mut run, mut is_resident, mut is_all_known) = (range.start..range.start, true, true);
     while run.end < range.end {
         let count = (range.end - run.end).div_ceil(page).min(BATCH * 4096 / page).max(1);
         let is_known = system::unnoticed(|| find_resident(run.end..run.end + count * page, &mut flags));
+        is_all_known &= is_known;
         for flag in flags.iter().take(count) {
             if is_resident != (!is_known || flag & 1 != 0) {
                 if !run.is_empty() {
@@ -75,11 +77,21 @@ pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, 
     if !run.is_empty() {
         visit(run, is_resident);
     }
+    is_all_known
+}
+
+/// Whether another process is known to share some of the few pages of `_range`, as it does after a `fork`. A write to such
+/// a page copies it.
+pub(crate) fn is_shared(_range: Range<usize>) -> bool {
+    cfg_select! {
+        target_os = "linux" => system::unnoticed(|| system::residence::is_any_shared(_range)),
+        _ => false,
+    }
 }
 
 #[cfg(has_sampler)]
 pub(crate) use system::can_map;
 pub(crate) use system::{
-    HUGE_PAGE, commit, discard, forbid_huge_pages, known_page_size, page_size, prefer_huge_pages, reserve,
-    resize, touch_huge_page, unmap,
+    HUGE_PAGE, commit, discard, extend, forbid_huge_pages, known_page_size, lengthen, page_size,
+    prefer_huge_pages, reserve, split_huge_page, truncate, unmap,
 };

@@ -44,7 +44,7 @@ impl Words {
                 .checked_next_power_of_two()
                 .filter(|&len| len <= self.most)?;
             // SAFETY: the mapping is ours, and is borrowed exclusively.
-            let start = unsafe { memory::resize(self.bytes.clone(), len, true) }?;
+            let start = unsafe { memory::lengthen(self.bytes.clone(), len, 1) }?;
             self.bytes = start..start + len;
         }
         Some(())

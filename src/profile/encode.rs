@@ -19,7 +19,7 @@ use std::vec::Vec;
 /// Estimates for [`Room`]. The compressor takes some 400 KiB, and the allocator may have to map a chunk for that.
 const LEAST_BYTES: usize = 2 << 20;
 /// A frame has 8 bytes in the buffer. It may become a location, and an entry in three tables that grow by doubling.
-const BYTES_PER_BYTE_OF_SHEET: usize = 64;
+const BYTES_PER_BYTE_OF_BUFFER: usize = 64;
 /// Two lists of calls, the strings with their table, both again demangled, and the file.
 const COPIES_OF_A_NAME: usize = 8;
 
@@ -33,7 +33,7 @@ fn is_ours(call: &Call) -> bool {
     const FILES: [&str; 4] = [
         "src/hosted/api.rs",
         "src/hosted/ops/global.rs",
-        "src/hosted/ops/watched.rs",
+        "src/hosted/ops/profiled.rs",
         "src/hosted/thread/storage.rs",
     ];
     // All but the first are for a program that is linked with the C library's archive.
@@ -78,7 +78,7 @@ impl Encoder {
             || io::Error::new(ErrorKind::InvalidData, "the program wrote over the profile's memory");
         let mut room = Room::default();
         if !room
-            .admits(size_of_val(buffer).saturating_mul(BYTES_PER_BYTE_OF_SHEET).saturating_add(LEAST_BYTES))
+            .admits(size_of_val(buffer).saturating_mul(BYTES_PER_BYTE_OF_BUFFER).saturating_add(LEAST_BYTES))
         {
             return Err(ErrorKind::OutOfMemory.into());
         }

@@ -45,6 +45,8 @@ fn is_near(bytes: usize, truth: usize) -> bool {
 #[test]
 fn a_few_survivors_pin_what_would_otherwise_be_idle() {
     with_heap(|heap, look| {
+        // A program that asks for its memory again gets to keep it.
+        drop(Chain::new(heap, 200, 30 * MIB, true));
         let freed = Chain::new(heap, 200, 30 * MIB, true);
         assert!(is_near(look().live_bytes, 30 * MIB));
         drop(freed);

@@ -7,8 +7,11 @@
 //!
 //! A block is known by the address of its payload, a multiple of 16. Its *span* reaches from there to the next block's
 //! payload. A free block of 16 bytes, a *sliver*, has no links.
+//!
+//! A block at a multiple of 2 KiB has its header in a table of the chunk instead. The block before it may then be
+//! *exact*: its payload is all of its span.
 
-use crate::hosted::chunks::chunk::{CHUNK, page};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, SIDE_HEADER, page};
 use crate::hosted::common::size_class::Label;
 use core::ops::Range;
 use core::ptr;
@@ -28,16 +31,24 @@ pub(crate) fn span_for(size: usize) -> usize {
     (size + HEADER).next_multiple_of(GRAIN)
 }
 
+/// The bytes of header that lie before a block at `address`.
+#[inline(always)]
+pub(crate) fn header_before(address: usize) -> usize {
+    if address.is_multiple_of(SIDE_HEADER) { 0 } else { HEADER }
+}
+
 /// The pages that have none of the fields of a free block with this `span`.
 #[inline(always)]
 pub(crate) fn inner_pages(span: Range<usize>) -> Range<usize> {
-    (span.start + LINKS).next_multiple_of(page())..(span.end - TAIL) / page() * page()
+    let offsets = page() - 1;
+    (span.start + LINKS + offsets) & !offsets..(span.end - TAIL) & !offsets
 }
 
 /// The pages that `span` has a byte in, or a field of a free block beside it.
 #[inline(always)]
 pub(super) fn pages_around(span: &Range<usize>) -> Range<usize> {
-    (span.start - TAIL) / page() * page()..(span.end + LINKS).next_multiple_of(page())
+    let offsets = page() - 1;
+    (span.start - TAIL) & !offsets..(span.end + LINKS + offsets) & !offsets
 }
 
 #[inline(always)]
@@ -55,6 +66,7 @@ pub(crate) struct Header(u32);
 impl Header {
     const FREE: u32 = 1;
     const AFTER_FREE: u32 = 2;
+    const EXACT: u32 = HEADER as u32;
     /// That of a slab, or of a piece of one that has been split.
     pub(crate) const SLAB: Header = Header(4);
     /// The mark at a chunk's top.
@@ -65,6 +77,12 @@ impl Header {
         const { assert!(CHUNK.ilog2() + Label::BITS <= u32::BITS) };
         debug_assert!(len.is_multiple_of(GRAIN) && (GRAIN..CHUNK).contains(&len));
         Header((len + label.index() * CHUNK) as u32)
+    }
+
+    /// That of a used block whose span has `len` bytes, of which it needs `size`.
+    #[inline(always)]
+    pub(crate) fn holding(size: usize, len: usize, label: Label) -> Header {
+        Header(Self::used(len, label).0 | if len < size + HEADER { Self::EXACT } else { 0 })
     }
 
     #[inline(always)]
@@ -91,7 +109,7 @@ impl Header {
     /// Whether it could be that of a block that a caller has.
     #[inline(always)]
     pub(crate) fn is_used(self) -> bool {
-        self.0 & (GRAIN as u32 - 1) & !Self::AFTER_FREE == 0 && self.len() > 0
+        self.0 & (GRAIN as u32 - 1) & !(Self::AFTER_FREE | Self::EXACT) == 0 && self.len() > 0
     }
 
     /// Whether it is what a block leaves behind when it is freed, be its page given back since or not.
@@ -102,6 +120,12 @@ impl Header {
     #[inline(always)]
     pub(crate) fn len(self) -> usize {
         self.0 as usize & (CHUNK - GRAIN)
+    }
+
+    /// The bytes that a used block holds.
+    #[inline(always)]
+    pub(crate) fn capacity(self) -> usize {
+        (self.0 as usize & (CHUNK - GRAIN + Self::EXACT as usize)).wrapping_sub(HEADER)
     }
 
     #[inline(always)]
@@ -116,8 +140,9 @@ pub(crate) struct Block(usize);
 
 impl Block {
     /// # Safety
-    /// `address` is a multiple of 4, and the four bytes before it are a header's, or are to be. They stay committed
-    /// while the handle is used, and so do the fields that its methods are asked for.
+    /// `address` is a multiple of 4, and a block starts there or is to. If it is a multiple of [`SIDE_HEADER`], the bytes
+    /// before it are in a chunk. The header stays committed while the handle is used, and so do the fields that its
+    /// methods are asked for.
     #[inline(always)]
     pub(crate) unsafe fn at(address: usize) -> Block {
         Block(address)
@@ -128,10 +153,22 @@ impl Block {
         self.0
     }
 
+    /// The address of the header.
+    #[inline(always)]
+    pub(crate) fn header_place(self) -> usize {
+        let place = self.0 - HEADER;
+        if header_before(self.0) > 0 {
+            return place;
+        }
+        core::hint::cold_path();
+        // SAFETY: whoever made the handle guarantees that such a place is in a chunk which stays mapped.
+        unsafe { Chunk::around(place) }.side_header(place)
+    }
+
     #[inline(always)]
     fn header_word(&self) -> &AtomicU32 {
-        // SAFETY: see `at`.
-        unsafe { &*ptr::with_exposed_provenance(self.0 - HEADER) }
+        // SAFETY: whoever made the handle guarantees that the header is committed. Headers are only used as atomics.
+        unsafe { &*ptr::with_exposed_provenance(self.header_place()) }
     }
 
     /// Relaxed: while a block is used, only its owner's calls change its length and its label. Other threads change a
@@ -159,7 +196,7 @@ impl Block {
     /// The bytes that a used block holds.
     #[inline(always)]
     pub(crate) fn capacity(self) -> usize {
-        self.header().len().wrapping_sub(HEADER)
+        self.header().capacity()
     }
 
     /// The length of the block before this one, which is free.
@@ -173,20 +210,20 @@ impl Block {
     #[inline(always)]
     pub(super) fn make_free(self, len: usize) {
         self.set_header(Header::free(len));
-        // SAFETY: see `at`.
+        // SAFETY: whoever made the handle guarantees that the footer is committed.
         unsafe { *ptr::with_exposed_provenance_mut(self.0 + len - TAIL) = len as u32 };
     }
 
     /// One of the words of a free block that is no sliver.
     #[inline(always)]
     pub(crate) fn get(self, field: Field) -> usize {
-        // SAFETY: see `at`.
+        // SAFETY: whoever made the handle guarantees that the field is committed.
         unsafe { *ptr::with_exposed_provenance::<u64>(self.0 + field as usize) as usize }
     }
 
     #[inline(always)]
     pub(super) fn set(self, field: Field, value: usize) {
-        // SAFETY: see `at`.
+        // SAFETY: whoever made the handle guarantees that the field is committed.
         unsafe { *ptr::with_exposed_provenance_mut(self.0 + field as usize) = value as u64 };
     }
 }

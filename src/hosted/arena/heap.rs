@@ -1,11 +1,15 @@
 //! One arena: cutting blocks from its free ones, and merging them back.
 
-use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around, span_for};
+use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around};
+use super::growth::STEP;
 use super::hardened;
+use super::huge_pages::HugePages;
 use super::index::Index;
-use crate::hosted::chunks::chunk::{Chunk, LINE, MIN_PAGE, SLAB};
+use super::shape::Shape;
+use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
+use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::chunks::state::ChunkState;
-use crate::hosted::common::budget::{Budget, Ledger};
+use crate::hosted::common::budget::{Budget, Ledger, Listing};
 use crate::hosted::common::grant::{Grant, Order, Slot};
 use crate::hosted::common::node_tree::NodeTree;
 use crate::hosted::common::rounding::Census;
@@ -13,9 +17,6 @@ use crate::hosted::common::size_class::Label;
 use crate::support::misuse::Misuse;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// The first part of the key of a chunk that may have dirty pages, or no block. That of any other is zero.
-pub(crate) const TO_PURGE: usize = 1;
 
 /// Blocks that callers or caches have, and the bytes that they hold.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -47,36 +48,6 @@ pub(crate) struct Terms<'a> {
     pub(crate) has_grown: bool,
 }
 
-/// Spans are kept away from the multiples of this.
-const COLOURED: usize = 32 << 10;
-
-/// The length and the alignment of a span.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape {
-    pub(crate) len: usize,
-    pub(crate) align: usize,
-}
-
-impl Shape {
-    pub(crate) const SLAB: Shape = Shape { len: SLAB, align: SLAB };
-
-    #[inline(always)]
-    pub(crate) fn of(order: Order, grain: usize) -> Shape {
-        let len = order.size + HEADER;
-        // Equal blocks that lie a multiple of a large power of two apart would fight over few sets of the processor's
-        // cache and its TLB.
-        let coloured = len / COLOURED * COLOURED + Self::most_colouring(len);
-        let len = if len < COLOURED { len } else { len.max(coloured) };
-        Shape { len: (len + grain - 1) & !(grain - 1), align: order.align.max(grain) }
-    }
-
-    /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.
-    #[inline(always)]
-    pub(crate) fn most_colouring(len: usize) -> usize {
-        (((len / 256).min(MIN_PAGE) / LINE) | 1) * LINE
-    }
-}
-
 /// All zeros is an empty arena.
 ///
 /// Invariants, whenever its lock is open:
@@ -95,11 +66,8 @@ pub(crate) struct Arena {
     pub(crate) extent: usize,
     /// The start of the chunk whose top moves, or zero.
     pub(crate) growing: usize,
-    /// How much further the top has lately moved for blocks that may leave pages untouched than for others.
-    pub(super) sparse: usize,
-    /// Whether slabs have been split for its sake since it last came to a place for a huge page.
-    pub(super) is_relieved: bool,
-    /// By [`TO_PURGE`], and then by address.
+    pub(super) huge_pages: HugePages,
+    /// By their [`Listing`]s, and then by address.
     pub(crate) chunks: NodeTree<ChunkState>,
     pub(crate) index: Index,
     /// The blocks of [`used`](Self::used), by their classes.
@@ -120,30 +88,47 @@ impl Arena {
     #[inline(always)]
     pub(crate) unsafe fn state_mut(&mut self, address: usize) -> &mut ChunkState {
         // SAFETY: the caller's promise.
-        unsafe { self.books(address) }.0
+        unsafe { self.state_and_ledger(address) }.0
     }
 
     /// # Safety
     /// As for [`state`](Self::state).
     #[inline(always)]
-    pub(super) unsafe fn books(&mut self, address: usize) -> (&mut ChunkState, &mut Ledger) {
+    pub(super) unsafe fn state_and_ledger(&mut self, address: usize) -> (&mut ChunkState, &mut Ledger) {
         // SAFETY: the state is in the tree, which is borrowed exclusively.
         (unsafe { &mut ChunkState::node(Chunk::around(address)).as_mut().value }, &mut self.ledger)
     }
 
-    /// Gives the chunk of `address` the first part of its key.
-    ///
     /// # Safety
-    /// As for [`state`](Self::state).
+    /// `address` is in a chunk of this arena.
     #[inline(always)]
-    pub(super) unsafe fn list_chunk(&mut self, address: usize, listing: usize) {
-        // SAFETY: the caller's promise.
+    pub(super) unsafe fn listing(&self, address: usize) -> Listing {
+        // SAFETY: the chunk's node is in the tree, which is borrowed.
+        let (listing, _) = unsafe { ChunkState::node(Chunk::around(address)).as_ref() }.key();
+        Listing::ALL[listing.min(Listing::Empty as usize)]
+    }
+
+    /// # Safety
+    /// `address` is in a chunk of this arena.
+    #[inline(always)]
+    pub(super) unsafe fn list_chunk(&mut self, address: usize, listing: Listing, budget: &Budget) {
+        // SAFETY: the chunk's node is in the tree, which is borrowed exclusively.
         unsafe {
-            let node = ChunkState::node(Chunk::around(address));
-            if node.as_ref().key().0 != listing {
-                self.chunks.rekey(node, (listing, node.as_ref().key().1));
+            let (chunk, before) = (Chunk::around(address), self.listing(address));
+            if before != listing {
+                self.chunks.rekey(ChunkState::node(chunk), (listing as usize, chunk.start()));
+                budget.change_listing(before, listing);
             }
         }
+    }
+
+    /// The first chunk that starts at `address` or above, and has at least the listing `least`.
+    pub(crate) fn chunk_from(&self, address: usize, least: Listing) -> Option<&ChunkState> {
+        let first = |listing: usize| {
+            self.chunks.iter_from((listing, address)).next().filter(|it| it.key().0 == listing)
+        };
+        let firsts = (least as usize..Listing::ALL.len()).filter_map(first);
+        firsts.min_by_key(|node| node.key().1).map(|node| &node.value)
     }
 
     /// The free bytes that may be resident.
@@ -156,6 +141,12 @@ impl Arena {
     #[inline]
     pub(crate) fn held(&self) -> usize {
         self.extent - self.clean
+    }
+
+    /// The spare bytes that are normal for an arena in use. It lends only what it has beyond them.
+    #[inline]
+    pub(crate) fn reserve(&self) -> usize {
+        (self.held() / 16).max(2 * STEP)
     }
 
     /// Whether the totals are in the order that the invariants give.
@@ -202,14 +193,14 @@ impl Arena {
             );
             let pages = overlap(inner_pages(hole.span()), pages_around(&span));
             let zero = if pages.is_empty() { 0..0 } else { self.occupy(pages, budget)? };
-            let whole = self.index.unfile(hole);
+            let whole = self.index.remove(hole);
             if span.end < whole.end {
-                self.index.file(span.end..whole.end);
+                self.index.insert(span.end..whole.end);
             } else {
                 Block::at(whole.end).set_after_free(false);
             }
             if whole.start < span.start {
-                self.index.file(whole.start..span.start);
+                self.index.insert(whole.start..span.start);
             }
             Block::at(span.start).set_header(header.after_free(whole.start < span.start));
             debug_assert!(self.has_its_edges(&span) && self.adds_up());
@@ -222,7 +213,7 @@ impl Arena {
     #[inline(always)]
     unsafe fn occupy(&mut self, pages: Range<usize>, budget: &Budget) -> Option<Range<usize>> {
         // SAFETY: the caller's promise.
-        let (state, ledger) = unsafe { self.books(pages.start) };
+        let (state, ledger) = unsafe { self.state_and_ledger(pages.start) };
         let edges = hardened::clean_edges(state, &pages);
         let (clean, zero) = state.occupy(pages, ledger, budget)?;
         self.clean -= clean;
@@ -237,8 +228,10 @@ impl Arena {
         self.ledger.vacate(pages.end - pages.start, budget);
         // SAFETY: the caller's promise.
         unsafe {
-            self.list_chunk(pages.start, TO_PURGE);
-            self.state_mut(pages.start).make_dirty(pages);
+            let address = pages.start;
+            if self.state_mut(address).make_dirty(pages) && self.listing(address) == Listing::Plain {
+                self.list_chunk(address, Listing::Long, budget);
+            }
         }
     }
 
@@ -262,25 +255,26 @@ impl Arena {
                 self.has_its_edges(&span) && !block.header().is_free() && !after.header().is_after_free()
             );
             if after.header().is_free() {
-                merged.end = self.index.unfile(after).end;
+                merged.end = self.index.remove(after).end;
                 hardened::poison_front(span.end..merged.end);
             } else {
                 after.set_after_free(true);
             }
             if block.header().is_after_free() {
-                merged.start = self.index.unfile(hardened::block_before(self.state(span.start), block)).start;
+                merged.start = self.index.remove(hardened::block_before(self.state(span.start), block)).start;
                 // A second free is to find it so.
                 block.set_header(Header::free(0));
                 hardened::poison_joint(span.start);
             }
-            self.index.file(merged.clone());
+            self.index.insert(merged.clone());
             debug_assert!(!Block::at(merged.end).header().is_free() && self.adds_up());
             let pages = overlap(inner_pages(merged.clone()), pages_around(&span));
             if !pages.is_empty() {
                 self.vacate(pages, budget);
-            } else if Block::at(merged.end).header() == Header::END.after_free(true) {
-                // The chunk may be empty now.
-                self.list_chunk(span.start, TO_PURGE);
+            }
+            let state = self.state(span.start);
+            if merged == (state.room.start + GRAIN..state.top) {
+                self.list_chunk(span.start, Listing::Empty, budget);
             }
         }
     }
@@ -306,9 +300,27 @@ impl Arena {
     /// A free block that holds `shape`, and where that would start in it.
     #[inline(never)]
     fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
-        self.index
-            .find(shape.len, shape.align, terms.probes)
-            .or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)
+        let found = self.index.find(shape.len, shape.align, terms.probes);
+        let best = found.or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)?;
+        let may_fault = self.clean > 0 && self.ends_in_clean_page(best.1, shape);
+        Some(may_fault.then(|| self.find_resident(shape, best.0)).flatten().unwrap_or(best))
+    }
+
+    /// Whether a span of this `shape` at `start`, which is within a free block, would end in a clean page.
+    #[inline(always)]
+    fn ends_in_clean_page(&self, start: usize, shape: Shape) -> bool {
+        // SAFETY: a free block of the index lies in a chunk of this arena.
+        unsafe { self.state(start) }.is(start + shape.len - 1, PageWord::clean)
+    }
+
+    /// A longer free block than `best` that holds `shape` in dirty pages. A page fault costs more than a loose fit.
+    #[cold]
+    fn find_resident(&self, shape: Shape, best: Block) -> Option<(Block, usize)> {
+        let mut places =
+            self.index.newest_above(best).map(|hole| (hole, hole.address().next_multiple_of(shape.align)));
+        places.find(|&(hole, start)| {
+            start + shape.len <= hole.span().end && !self.ends_in_clean_page(start, shape)
+        })
     }
 
     /// A search for an aligned span may pass over the block that was made for it.
@@ -325,29 +337,30 @@ impl Arena {
     pub(crate) fn take(&mut self, order: Order, terms: Terms) -> Option<Grant> {
         let shape @ Shape { len, .. } = Shape::of(order, terms.grain);
         let (hole, start) = self.find(shape, terms)?;
-        let header = Header::used(len, Label::of(order.class));
+        let header = Header::holding(order.size, len, Label::of(order.class));
         // SAFETY: the hole is from the index, and holds the span.
         let zero = unsafe { self.cut(hole, start..start + len, header, terms.budget) }?;
-        self.used.add(1, len - HEADER);
+        self.used.add(1, header.capacity());
         self.census.count(header.label(), 1);
-        Some(Grant { bytes: start..start + len - HEADER, zero })
+        Some(Grant { bytes: start..start + header.capacity(), zero })
     }
 
     /// Fills the end of `slots` with blocks, as many from each free block as it holds. Gives the slots left over.
     pub(crate) fn take_many(&mut self, order: Order, slots: &[Slot], terms: Terms) -> usize {
-        let (stride, label) =
-            ((span_for(order.size) + order.align - 1) & !(order.align - 1), Label::of(order.class));
+        let (Shape { len, align }, label) = (Shape::of(order, GRAIN), Label::of(order.class));
+        let stride = (len + align - 1) & !(align - 1);
         // One thread gets them all, so only the ends of a row need to be at a line.
         let row = |count: usize| (count * stride + terms.grain - 1) & !(terms.grain - 1);
         let mut left = slots.len();
         while left > 0
             && let Some((hole, start)) =
-                self.find(Shape { len: row(1), align: order.align.max(terms.grain) }, terms)
+                self.find(Shape { len: row(1), align: align.max(terms.grain) }, terms)
         {
             let count = left.min(((hole.span().end - start) & !(terms.grain - 1)) / stride);
             let end = start + row(count);
-            let header =
-                |at: usize, is_last: bool| Header::used(if is_last { end - at } else { stride }, label);
+            let header = |at: usize, is_last: bool| {
+                Header::holding(order.size, if is_last { end - at } else { stride }, label)
+            };
             // SAFETY: the hole is from the index, and holds the row, which is then ours to divide.
             unsafe {
                 if self.cut(hole, start..end, header(start, count == 1), terms.budget).is_none() {
@@ -359,7 +372,7 @@ impl Arena {
                 }
             }
             (0..count).for_each(|number| slots[left - 1 - number].store(start + number * stride, Relaxed));
-            self.used.add(count, end - start - count * HEADER);
+            self.used.add(count, end - start - count * (stride - header(start, false).capacity()));
             self.census.count(label, count as i32);
             left -= count;
         }
@@ -387,7 +400,7 @@ impl Arena {
             if !header.is_used() {
                 misuse_at(address, header, None).abort();
             }
-            self.used.remove(header.len() - HEADER);
+            self.used.remove(header.capacity());
             self.census.count(header.label(), -1);
             self.release(address..address + header.len(), budget);
         }
@@ -408,17 +421,16 @@ impl Arena {
         }
     }
 
-    /// Makes a block's span `len` bytes long where it lies, if the free block after it has the room, and gives it
-    /// `label`.
+    /// Makes a block's span `len` bytes long where it lies, for the `order`, if the free block after it has the room.
     ///
     /// # Safety
     /// `block` is a used block of this arena that is no slab's. Nobody uses the bytes that it loses. `len` is a
-    /// multiple of [`GRAIN`], and not zero.
+    /// multiple of [`GRAIN`], and holds the order's size at that place.
     pub(crate) unsafe fn resize(
         &mut self,
         block: Block,
         len: usize,
-        label: Label,
+        order: Order,
         budget: &Budget,
     ) -> Option<()> {
         let (old, end) = (block.span(), block.address() + len);
@@ -434,10 +446,11 @@ impl Arena {
                 self.release(end..old.end, budget);
             }
         }
-        self.census.count(block.header().label(), -1);
-        self.census.count(label, 1);
-        block.set_header(Header::used(len, label).after_free(block.header().is_after_free()));
-        self.used.bytes = self.used.bytes + len - old.len();
+        let (before, after) = (block.header(), Header::holding(order.size, len, Label::of(order.class)));
+        self.census.count(before.label(), -1);
+        self.census.count(after.label(), 1);
+        block.set_header(after.after_free(before.is_after_free()));
+        self.used.bytes = self.used.bytes + after.capacity() - before.capacity();
         Some(())
     }
 }

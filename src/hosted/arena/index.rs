@@ -10,13 +10,19 @@ use core::ops::Range;
 const STEP_BITS: u32 = 5;
 pub(crate) const LISTS: usize = list_of(CHUNK - 1) + 1;
 const BITS: usize = u64::BITS as usize;
-/// The blocks that a search looks at before it turns to those that must fit.
+/// The blocks that a search looks at before it turns to those that must fit. Each may miss the processor's cache, so this
+/// bounds a search to about a microsecond.
 pub(crate) const PROBES: usize = 12;
 
+/// `len` is at most [`CHUNK`]. The exponent and the first bits of a float are its doubling and its step, and on many
+/// processors they are quicker to get than a logarithm. No multiple of the grain is rounded.
 #[inline(always)]
 pub(crate) const fn list_of(len: usize) -> usize {
-    let shift = (len | GRAIN << STEP_BITS).ilog2() - STEP_BITS;
-    (len >> shift) + ((shift - GRAIN.ilog2()) << STEP_BITS) as usize
+    const fn steps(grains: usize) -> usize {
+        ((grains as i32 as f32).to_bits() >> (f32::MANTISSA_DIGITS - 1 - STEP_BITS)) as usize
+    }
+    let (grains, exact) = (len / GRAIN, 1 << STEP_BITS);
+    if grains < exact { grains } else { steps(grains) - steps(exact) + exact }
 }
 
 /// All zeros is an empty index.
@@ -43,7 +49,7 @@ impl Index {
     /// `span` is in a chunk of this arena, lies between blocks that are not free, and is nobody's. The pages of its
     /// fields are taken.
     #[inline(always)]
-    pub(super) unsafe fn file(&mut self, span: Range<usize>) {
+    pub(super) unsafe fn insert(&mut self, span: Range<usize>) {
         let len = span.end - span.start;
         // SAFETY: the caller's promise, and a head is a free block.
         unsafe {
@@ -72,7 +78,7 @@ impl Index {
     /// # Safety
     /// `block` is a free block of this arena.
     #[inline(always)]
-    pub(super) unsafe fn unfile(&mut self, block: Block) -> Range<usize> {
+    pub(super) unsafe fn remove(&mut self, block: Block) -> Range<usize> {
         hardened::expect_sealed(block);
         let len = block.header().len();
         debug_assert!(block.header() == Header::free(len) && len <= self.bytes);
@@ -145,8 +151,19 @@ impl Index {
                     break;
                 }
             }
-            list = if probes > 0 { list } else { list.max(list_of(len + align.saturating_sub(GRAIN))) } + 1;
+            list = if probes > 0 {
+                list
+            } else {
+                list.max(list_of((len + align.saturating_sub(GRAIN)).min(CHUNK)))
+            } + 1;
         }
+    }
+
+    /// The block freed last in each of the next few lists above that of `block`.
+    pub(super) fn newest_above(&self, block: Block) -> impl Iterator<Item = Block> {
+        let lists =
+            core::iter::successors(Some(list_of(block.header().len())), |list| self.first_filled(list + 1));
+        lists.skip(1).take(PROBES).filter_map(|list| self.list(list).next())
     }
 
     /// The list of the longest blocks, if there is any block.

@@ -6,6 +6,8 @@ pub(super) mod block;
 pub(super) mod growth;
 pub(super) mod hardened;
 pub(super) mod heap;
+mod huge_pages;
 pub(super) mod index;
+pub(super) mod shape;
 pub(super) mod shards;
 mod shrink;

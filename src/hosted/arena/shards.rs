@@ -4,23 +4,23 @@
 //! borrows from any other that has memory to spare. A freed block goes back to its own arena, whoever frees it.
 
 use super::block::{Block, GRAIN};
-use super::heap::{Arena, Shape, Terms};
+use super::growth::STEP;
+use super::heap::{Arena, Terms};
 use super::index::PROBES;
-use crate::hosted::chunks::chunk::{Chunk, LINE};
+use super::shape::Shape;
+use crate::hosted::chunks::chunk::{Chunk, LINE, SIDE_HEADER};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::common::budget::{Budget, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::{Attempt, Order};
 use crate::hosted::common::rounding::Slack;
-use crate::hosted::common::size_class::Label;
 use crate::os::Mutex;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-/// Each shard's chunks take places of their own, of which 32 bits have few.
+/// Up to this many threads each have an arena to themselves. Each shard's chunks take places of their own, of which 32
+/// bits have few.
 pub(crate) const SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
-/// The free bytes that an arena keeps for its own threads, or a sixteenth of what it holds.
-const RESERVE: usize = 256 << 10;
 
 /// The shard of a call, if its thread has one.
 #[derive(Clone, Copy)]
@@ -35,10 +35,11 @@ impl Home {
 
 #[repr(C, align(64))]
 struct Shard {
-    /// The shard that lent to this one last. It and the next are relaxed: they are hints.
+    /// The shard that lent to this one last. It and the next two are relaxed: they are hints.
     lender: AtomicUsize,
-    /// The length of the span for which the arena last grew, until somebody asks.
-    grew_for: AtomicUsize,
+    visits: AtomicUsize,
+    /// Whether the arena has grown since somebody last asked.
+    has_grown: AtomicBool,
     arena: Mutex<Arena>,
     slack: Slack,
 }
@@ -139,8 +140,7 @@ impl Arenas {
                 (true, _) => continue,
             };
             let Some(mut arena) = self.arena(shard).try_lock() else { continue };
-            let reserve =
-                if self.threads_of(shard) == 0 { RESERVE / 8 } else { RESERVE.max(arena.held() / 16) };
+            let reserve = if self.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. Those are not left unused for the
             // sake of a line.
@@ -149,14 +149,11 @@ impl Arenas {
                 return true;
             }
         }
-        if attempt == Attempt::Thrifty {
-            return false;
-        }
         let mut try_in = |shard: usize, terms: Terms| {
             let (mut arena, shape) = (self.arena(shard).lock(), shape(terms.grain));
             // Another thread may have made room meanwhile.
             work(&mut arena, terms) || {
-                self.shards[shard].grew_for.store(shape.len, Relaxed);
+                self.shards[shard].has_grown.store(true, Relaxed);
                 arena.grow(shape, shard, &self.chunk_map, budget).is_some()
                     && work(&mut arena, Terms { has_grown: true, ..terms })
             }
@@ -181,31 +178,35 @@ impl Arenas {
         order: Order,
         budget: &Budget,
     ) -> Option<usize> {
-        // SAFETY: the caller's promise.
+        // Only a block at the place of a side header can end at one.
+        let order =
+            if block.address().is_multiple_of(SIDE_HEADER) { order } else { Order { align: GRAIN, ..order } };
+        // SAFETY: the caller guarantees that the block is a used one, so its chunk stays mapped and names its arena. Either
+        // length holds the order.
         unsafe {
-            let (shard, label) = (Chunk::around(block.address()).shard(), Label::of(order.class));
+            let shard = Chunk::around(block.address()).shard();
             let len = Shape::of(order, self.grain(home, shard)).len;
             let len = if order.size <= block.capacity() { len.min(block.header().len()) } else { len };
             let mut arena = self.arena(shard).lock();
-            arena.resize(block, len, label, budget).or_else(|| {
-                arena.grow_behind(block, len, budget)?;
-                self.shards[home.shard()].grew_for.store(len, Relaxed);
-                arena.resize(block, len, label, budget)
+            arena.resize(block, len, order, budget).or_else(|| {
+                arena.grow_behind(block, len, &self.chunk_map, budget)?;
+                self.shards[home.shard()].has_grown.store(true, Relaxed);
+                arena.resize(block, len, order, budget)
             })?;
         }
         Some(block.capacity())
     }
 
-    /// The length of the span for which the arena of `home` had to grow, if it has since the last call.
+    /// Whether the arena of `home` has had to grow since the last call.
     #[inline(always)]
-    pub(crate) fn take_growth(&self, home: Home) -> Option<usize> {
-        let grew_for = &self.shards[home.shard()].grew_for;
-        Some(grew_for.load(Relaxed)).filter(|&len| len != 0).inspect(|_| grew_for.store(0, Relaxed))
+    pub(crate) fn take_growth(&self, home: Home) -> bool {
+        let has_grown = &self.shards[home.shard()].has_grown;
+        has_grown.load(Relaxed) && has_grown.swap(false, Relaxed)
     }
 
-    /// Notes that the arena of `home` has been given free memory, so that it may soon stop growing.
-    pub(crate) fn expect_less_growth(&self, home: Home) {
-        self.arena(home.shard()).lock().is_relieved = true;
+    /// Each shard in use in turn.
+    pub(crate) fn next_to_visit(&self, home: Home) -> usize {
+        self.shards[home.shard()].visits.fetch_add(1, Relaxed) % self.in_use().end
     }
 
     /// Purges chunks from `cursor` on for as long as the `effort` lasts, and tells how many bytes went back. Other
@@ -220,7 +221,7 @@ impl Arenas {
         let mut purged = 0;
         while cursor.shard < self.in_use().end && !effort.is_spent() {
             let mut arena = self.arena(cursor.shard).lock();
-            let Some(from) = arena.next_to_purge(cursor.address) else {
+            let Some(from) = arena.next_to_purge(which, cursor.address) else {
                 *cursor = Cursor { shard: cursor.shard + 1, address: 0 };
                 continue;
             };

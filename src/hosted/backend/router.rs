@@ -1,16 +1,18 @@
 //! Which source serves a request, and which one a block came from.
 
-use super::decay::{Epochs, Headroom, Tide};
+use super::epochs::Epochs;
 use crate::hosted::arena::block::{Block, GRAIN, HEADER};
 use crate::hosted::arena::growth::longest_in_chunk;
 use crate::hosted::arena::hardened::expect_block;
-use crate::hosted::arena::heap::{Arena, Shape, Terms, misuse_at};
+use crate::hosted::arena::heap::{Arena, Terms, misuse_at};
+use crate::hosted::arena::shape::Shape;
 use crate::hosted::arena::shards::{Arenas, Home};
-use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, Tag};
 use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::grant::{Attempt, Grant, Order, Slot};
-use crate::hosted::common::hardened::POISONS_FREE_MEMORY;
+use crate::hosted::common::hardened::TRUSTS_HEADERS;
+use crate::hosted::common::quota::Quota;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::large::LargeBlocks;
 use crate::hosted::small::bins::{Bins, Source};
@@ -60,8 +62,7 @@ impl BlockKind {
 #[repr(C)]
 pub(crate) struct Backend {
     pub(crate) epochs: Epochs,
-    pub(super) tide: Tide,
-    pub(crate) headroom: Headroom,
+    pub(crate) quota: Quota,
     pub(crate) budget: Budget,
     pub(crate) large: Mutex<LargeBlocks>,
     pub(crate) arenas: Arenas,
@@ -100,7 +101,7 @@ impl Backend {
                 self.arenas.try_at_home(home, &self.budget, work).unwrap_or(slots.len())
             }
         };
-        self.after_taking();
+        self.keep_within_limit();
         left
     }
 
@@ -123,15 +124,12 @@ impl Backend {
     }
 
     /// One block from the free ones of the call's own arena.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
         (order.size <= MAX_FITTED && order.align <= MAX_ALIGN).then_some(())?;
         let take = || self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms));
         let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()])?;
-        // Only clean pages add to what is held.
-        if !grant.zero.is_empty() || POISONS_FREE_MEMORY {
-            self.after_taking();
-        }
+        self.keep_within_limit();
         Some(grant)
     }
 
@@ -139,7 +137,7 @@ impl Backend {
     ///
     /// At the last `attempt`, it may come from the source that suits it less.
     #[cold]
-    pub(crate) fn take(&self, home: Home, order: Order, zeroed: bool, attempt: Attempt) -> Option<Grant> {
+    pub(crate) fn take(&self, home: Home, order: Order, attempt: Attempt) -> Option<Grant> {
         let fits_chunk =
             order.align <= MAX_ALIGN && Shape::of(order, LINE).len <= longest_in_chunk(CHUNK, order.align);
         let fitted = || {
@@ -151,19 +149,22 @@ impl Backend {
             _ = fits_chunk && self.arenas.try_further((home, attempt, &self.budget), &shape, &mut work);
             grant
         };
-        let mapping = || self.large.lock().take(order.size, order.align, zeroed, &self.budget);
+        let in_gaps = || {
+            self.bins.split_for(home, Shape::of(order, GRAIN).len, self.source()).then_some(())?;
+            self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms))
+        };
+        let mapping = || self.large.lock().take(home, order.size, order.align, &self.budget);
         let suits_arena =
             fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
         let take = || match (suits_arena, attempt, order.class) {
-            (true, Attempt::Thrifty | Attempt::First, _) => fitted(),
-            (false, Attempt::Thrifty, _) => None,
+            (true, Attempt::First, _) => in_gaps().or_else(fitted),
             (false, Attempt::First, _) => mapping(),
             (true, Attempt::Last, Some(class)) => self.take_from_any_slab(class).or_else(fitted),
             (true, Attempt::Last, None) => fitted().or_else(mapping),
             (false, Attempt::Last, _) => mapping().or_else(fitted),
         };
         let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()]);
-        self.after_taking();
+        self.keep_within_limit();
         grant
     }
 
@@ -176,43 +177,24 @@ impl Backend {
         Some(Grant { bytes: slot[0].load(Relaxed)..slot[0].load(Relaxed) + class.size(), zero: 0..0 })
     }
 
-    /// Takes blocks back from a cache, and tells in about how many places they lay. The slots are spoilt.
-    /// [`after_giving`](Self::after_giving) is left to the caller.
+    /// Takes blocks back from a cache. The slots are spoilt. [`after_giving`](Self::after_giving) is left to the caller.
     ///
     /// # Safety
     /// The slots hold blocks of this backend that [suit](BlockKind::suits) `class`, and that nobody uses.
-    pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) -> usize {
-        // SAFETY: the caller's promise, and no block that is left for the arenas is in a whole slab.
+    pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) {
+        // SAFETY: the caller gives the blocks up. None that the bins leave over is in a whole slab, and each is given to
+        // the arena of its chunk.
         unsafe {
-            let (left, slabs) =
-                if class.is_small() { self.bins.give(class, slots, self.source()) } else { (slots.len(), 0) };
-            slabs + self.give_to_arenas(&slots[..left.min(slots.len())], class.size())
-        }
-    }
-
-    /// Tells how often the place changed from one block to the next, counted as for slabs.
-    ///
-    /// # Safety
-    /// The slots hold blocks of these arenas, which nobody uses. They were freed as `size` bytes each.
-    #[inline]
-    unsafe fn give_to_arenas(&self, mut slots: &[Slot], size: usize) -> usize {
-        let (mut changes, mut last) = (0, 0);
-        // SAFETY: the caller's promise, and each block is given to the arena of its chunk.
-        unsafe {
-            let shard_of = |slot: &Slot| Chunk::around(slot.load(Relaxed)).shard();
-            while let Some(shard) = slots.first().map(shard_of) {
+            let left =
+                if class.is_small() { self.bins.give(class, slots, self.source()) } else { slots.len() };
+            let mut blocks = slots.iter().take(left).map(|slot| slot.load(Relaxed)).peekable();
+            while let Some(shard) = blocks.peek().map(|&block| Chunk::around(block).shard()) {
                 let mut arena = self.arenas.arena(shard).lock();
-                while let Some(address) =
-                    slots.first().filter(|slot| shard_of(slot) == shard).map(|slot| slot.load(Relaxed))
-                {
-                    self.give_to(&mut arena, address, size);
-                    changes +=
-                        usize::from(core::mem::replace(&mut last, address).abs_diff(address) > 16 << 10);
-                    slots = &slots[1..];
+                while let Some(block) = blocks.next_if(|&block| Chunk::around(block).shard() == shard) {
+                    self.give_to(&mut arena, block, class.size());
                 }
             }
         }
-        changes
     }
 
     /// # Safety
@@ -254,6 +236,14 @@ impl Backend {
                 && let Some(verdict) = self.bins.expect_taken(address, (class, tag), claimed)
             {
                 return verdict.map(|()| BlockKind::Slab(class));
+            }
+            // The rest only tells what is wrong, unless a header cannot be trusted or read.
+            let has_header = TRUSTS_HEADERS
+                && tag == Tag::NONE
+                && address.is_multiple_of(GRAIN)
+                && address != chunk.start();
+            if let Some(header) = has_header.then(|| Block::at(address).header()).filter(|it| it.is_used()) {
+                return Ok(BlockKind::Fitted(header.capacity()));
             }
             let arena = self.arenas.arena(shard).lock();
             if let Some(survivor) = Survivor::at(address, chunk, chunk.tag(address)) {
@@ -313,7 +303,7 @@ impl Backend {
     }
 
     /// Gives a block that is in no slab room for the `order` without copying, and tells where and what it then is.
-    /// A block that shrinks stays where it is. One that `has_layout` will be freed by that.
+    /// A block that shrinks stays where it is.
     ///
     /// # Safety
     /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past the order's size, which is at
@@ -324,7 +314,6 @@ impl Backend {
         address: usize,
         kind: BlockKind,
         order: Order,
-        has_layout: bool,
     ) -> Option<(usize, BlockKind)> {
         // SAFETY: the caller's promise.
         let resize = || unsafe {
@@ -336,7 +325,7 @@ impl Backend {
                 }
                 BlockKind::Mapping(_) => {
                     let wanted = (order.size, order.align);
-                    let bytes = self.large.lock().resize(address, wanted, has_layout, &self.budget)?;
+                    let bytes = self.large.lock().resize(address, wanted, &self.budget)?;
                     Some((bytes.start, BlockKind::Mapping(bytes.len())))
                 }
             }
@@ -345,7 +334,7 @@ impl Backend {
         let resized = self.counting_exempt(growth, resize, |(_, new)| [kind.capacity(), new.capacity()])?;
         match kind.capacity().checked_sub(resized.1.capacity()) {
             Some(freed) => self.after_giving(freed),
-            None => self.after_taking(),
+            None => self.keep_within_limit(),
         }
         Some(resized)
     }

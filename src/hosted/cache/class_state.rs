@@ -2,6 +2,14 @@
 
 use core::cell::Cell;
 
+/// How a stack missed.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub(super) enum Miss {
+    Empty = 0,
+    Full,
+}
+
 /// One class's place and history. All zeros is a stack on the shared floor, with no room.
 ///
 /// Invariants: the capacity is no more than the room. Those that span the classes are the [`Cache`](super::Cache)'s.
@@ -12,16 +20,13 @@ pub(super) struct ClassState {
     pub(super) room: Cell<u16>,
     /// The most blocks that the stack may hold now.
     pub(super) capacity: Cell<u16>,
-    /// The overflows since the last refill.
-    pub(super) overflows: Cell<u8>,
-    /// For how many more misses the class's sizes are taken to vary.
-    pub(super) varied: Cell<u8>,
+    pub(super) last_miss: Cell<Miss>,
     /// Whether the last refill brought no more than half of the blocks that were asked for.
     pub(super) was_short: Cell<bool>,
-    /// The size of the last request that missed.
-    pub(super) last_size: Cell<u32>,
-    /// What misses have earned towards a higher capacity, in bytes.
-    pub(super) credit: Cell<u32>,
+    /// Whether a cached block has been too small for a request in this epoch.
+    pub(super) has_varied: Cell<bool>,
+    /// The low bits of the size of the last request that missed. They differ between any two sizes of a class.
+    pub(super) last_size: Cell<u16>,
 }
 
 impl ClassState {

@@ -8,17 +8,19 @@ use crate::os::memory;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Caches of ended threads that are kept for new ones.
+/// Caches of ended threads that are kept for new ones, so that a thread for each task costs no system calls.
 const MAX_UNUSED: usize = 8;
 const UNUSED: usize = 0;
 
 /// A cache's key is the address of its thread's `Local`, or [`UNUSED`], and then its own address.
 ///
-/// Invariants: the two counts are those of the caches under each kind of key. An unused cache has no block. Of the caches
+/// Invariants: the two counts are those of the active and the unused caches. An unused cache has no block. Of the caches
 /// for one `Local`, all but at most one were left behind by a `fork`.
 pub(crate) struct CacheList {
     caches: NodeTree<()>,
-    used_count: usize,
+    /// The caches that may have blocks, by address. Upkeep visits no others, so threads that sleep cost it no time.
+    active: NodeTree<()>,
+    active_count: usize,
     unused_count: usize,
     /// The live blocks whose layouts name a size class that they are not in, which no cache may take.
     pub(crate) mismatched: usize,
@@ -35,12 +37,16 @@ fn node_of(cache: &Cache) -> NonNull<Node<()>> {
 }
 
 impl CacheList {
-    pub(crate) const EMPTY: Self =
-        CacheList { caches: NodeTree::EMPTY, used_count: 0, unused_count: 0, mismatched: 0 };
+    pub(crate) const EMPTY: Self = CacheList {
+        caches: NodeTree::EMPTY,
+        active: NodeTree::EMPTY,
+        active_count: 0,
+        unused_count: 0,
+        mismatched: 0,
+    };
 
-    /// The caches in use.
-    pub(crate) fn len(&self) -> usize {
-        self.used_count
+    pub(crate) fn active_count(&self) -> usize {
+        self.active_count
     }
 
     fn keys_from(&self, local: usize) -> impl Iterator<Item = Key> {
@@ -51,10 +57,28 @@ impl CacheList {
         self.keys_from(UNUSED + 1).map(|key| -> &Cache { cache_at(key) })
     }
 
-    /// The first cache in use whose key is at least `key`, and the least key after its own.
-    pub(crate) fn first_from(&self, key: Key) -> Option<(&Cache, Key)> {
-        let key = self.caches.iter_from(key.max((UNUSED + 1, 0))).next()?.key();
-        Some((cache_at(key), (key.0, key.1 + 1)))
+    /// The first active cache at `address` or above. It stays mapped for as long as the list's lock is held.
+    pub(crate) fn active_from(&self, address: usize) -> Option<&'static Cache> {
+        self.active.iter_from((0, address)).next().map(|node| cache_at(node.key()))
+    }
+
+    /// Counts a cache of this list among the active ones, or stops doing so, as its flag says.
+    pub(crate) fn follow(&mut self, cache: &Cache) {
+        let (node, is_active) = (NonNull::from(&cache.active_node).cast(), cache.is_active());
+        // SAFETY: the flag tells whether the node is in the tree, and the list is borrowed exclusively.
+        unsafe {
+            match (cache.is_listed.replace(is_active), is_active) {
+                (false, true) => self.active.insert(node, (0, ptr::from_ref(cache).addr())),
+                (true, false) => self.active.remove(node),
+                _ => return,
+            }
+        }
+        self.active_count = if is_active { self.active_count + 1 } else { self.active_count - 1 };
+    }
+
+    pub(crate) fn set_active(&mut self, cache: &Cache, is_active: bool) {
+        cache.is_active.store(is_active, Relaxed);
+        self.follow(cache);
     }
 
     /// The cache of the `Local` at `local`. A thread that a `fork` left behind may have had its own at that address.
@@ -77,7 +101,7 @@ impl CacheList {
             }
             self.caches.insert(node_of(cache), key);
         }
-        self.used_count += 1;
+        self.set_active(cache, true);
         Some(cache)
     }
 
@@ -85,10 +109,11 @@ impl CacheList {
     ///
     /// # Safety
     /// It is in use in this list, is empty, and is not used afterwards.
-    pub(crate) unsafe fn remove(&mut self, address: usize) {
+    pub(crate) unsafe fn remove(&mut self, address: usize, backend: &Backend) {
         let unused = (UNUSED, address);
         debug_assert!(Class::all().all(|class| cache_at(unused).filled(class).is_empty()));
-        self.used_count -= 1;
+        self.set_active(cache_at(unused), false);
+        backend.quota.release(0, &cache_at(unused).is_sharer);
         // SAFETY: the node is in the tree. Out of it, nobody can find the cache.
         unsafe {
             self.caches.remove(node_of(cache_at(unused)));
@@ -110,8 +135,8 @@ impl CacheList {
                 let key = node.as_ref().key();
                 self.caches.remove(node);
                 // One that a `fork` left locked may be half changed.
-                if key.0 != UNUSED && cache_at(key).lock_as_guest(false).is_some() {
-                    cache_at(key).empty(backend);
+                if key.0 != UNUSED && cache_at(key).lock_remotely(false).is_some() {
+                    cache_at(key).flush(backend);
                 }
                 memory::unmap_metadata(key.1, size_of::<Cache>());
             }

@@ -7,13 +7,12 @@
 mod class_state;
 pub(super) mod list;
 mod policy;
-pub(super) mod quota;
 pub(super) mod remote_flush;
 mod slots;
 pub(super) mod stack;
 pub(super) mod timer;
 
-use crate::hosted::arena::block::{Block, HEADER};
+use crate::hosted::arena::block::Block;
 use crate::hosted::arena::shards::Home;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Slot;
@@ -44,23 +43,30 @@ const SLOTS: usize = (59 << 10) / size_of::<u64>();
 pub(crate) struct Cache {
     /// The stacks, by label. Those of no class let nothing in.
     tops: [StackWord; Label::COUNT],
-    capacities: [AtomicUsize; Label::COUNT],
+    limits: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
     /// The epoch in which the owner last emptied it. It and the next are relaxed: they are hints.
     epoch: AtomicU32,
-    /// The timer's looks when a thief last came by.
+    /// The timer's slow calls when another thread last visited.
     seen: AtomicU32,
     pub(super) shard: Cell<usize>,
     /// The id of its thread, or zero if a `fork` left that behind. Relaxed: the list's lock guards it.
     pub(crate) thread: AtomicUsize,
     node: UnsafeCell<Node<()>>,
+    active_node: UnsafeCell<Node<()>>,
+    /// Whether that node is in its tree. Only the list uses it, under its lock.
+    is_listed: Cell<bool>,
+    /// Whether it may have blocks. Relaxed: it is cleared under the lock and set by the owner, and is a hint otherwise.
+    is_active: AtomicBool,
+    /// Whether the quota counts it among the sharers. Relaxed: each change is one swap.
+    is_sharer: AtomicBool,
     lock: Mutex<()>,
     /// Whether a thief may have left marks. Relaxed: it changes under the lock, and is a hint without it.
     was_flushed: AtomicBool,
     /// The slots that have been given out, the shared floor aside.
     carved: Cell<usize>,
-    /// The bytes that the capacities add up to, for the medium classes and for the small ones.
-    allowed: [Cell<usize>; 2],
+    /// The bytes that the capacities add up to.
+    allowed: Cell<usize>,
     classes: [ClassState; COUNT],
     slots: [Slot; SLOTS],
 }
@@ -74,6 +80,10 @@ impl Cache {
         }
         self.timer.reset(os::now_ms());
         self.epoch.store(backend.epochs.current(), Relaxed);
+    }
+
+    pub(crate) fn is(&self, other: Option<&Cache>) -> bool {
+        other.is_some_and(|other| core::ptr::eq(self, other))
     }
 
     #[inline(always)]
@@ -95,7 +105,7 @@ impl Cache {
 
     #[inline(always)]
     fn labelled(&self, label: Label) -> Stack<'_> {
-        Stack { top: &self.tops[label.index()], capacity: &self.capacities[label.index()] }
+        Stack { top: &self.tops[label.index()], limit: &self.limits[label.index()] }
     }
 
     #[inline(always)]
@@ -103,14 +113,29 @@ impl Cache {
         self.labelled(Label::of(Some(class)))
     }
 
-    /// A block of `class`, which is that of `size` bytes at `align`.
+    /// Whether its allocator's list is to count it among the active caches.
+    #[inline(always)]
+    pub(crate) fn is_active(&self) -> bool {
+        self.is_active.load(Relaxed)
+    }
+
+    /// A block of `class`, which is that of `size` bytes at `align`, unless it is time to check the clock.
     #[inline(always)]
     pub(crate) fn pop(&self, class: Class, size: usize, align: usize) -> Option<NonZeroUsize> {
+        if !self.timer.tick() {
+            core::hint::cold_path();
+            return None;
+        }
+        self.pop_uncounted(class, size, align)
+    }
+
+    #[inline(always)]
+    fn pop_uncounted(&self, class: Class, size: usize, align: usize) -> Option<NonZeroUsize> {
         let is_long_enough = |block: usize| {
             // SAFETY: the block is ours by then, and one in a medium class's stack has a header.
             let header = unsafe { Block::at(block) }.header();
             // One that is free was freed twice, which the slow path reports.
-            header.len() >= size + HEADER && !header.is_free()
+            header.capacity() >= size && !header.is_free()
         };
         self.stack(class).pop(align, |block| Class::is_small_for(size, align) || is_long_enough(block))
     }
@@ -121,21 +146,12 @@ impl Cache {
     /// `block` is from the owner, suits the label's class, and nobody uses it afterwards.
     #[inline(always)]
     pub(crate) unsafe fn push(&self, label: Label, block: usize) -> bool {
-        self.labelled(label).push(block, || self.timer.count_free())
-    }
-
-    /// As [`push`](Self::push), for a call that the timer has counted.
-    ///
-    /// # Safety
-    /// As for `push`.
-    #[inline(always)]
-    pub(crate) unsafe fn push_uncounted(&self, class: Class, block: usize) -> bool {
-        self.stack(class).push(block, || true)
+        self.labelled(label).push(block)
     }
 
     /// Calls `visit` with each cached block, unless the cache stays locked. Its owner may go on using it.
     pub(crate) fn each_block(&self, visit: &mut dyn FnMut(Class, usize)) {
-        let Some(_guard) = self.lock_as_guest(true) else { return };
+        let Some(_guard) = self.lock_remotely(true) else { return };
         for class in Class::all() {
             self.filled(class).iter().filter_map(stack::block_in).for_each(|block| visit(class, block));
         }

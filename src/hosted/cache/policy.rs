@@ -1,100 +1,82 @@
 //! What the owner does after a miss: how much it takes or gives back, and how its capacities move.
 //!
-//! A capacity starts at nothing, and is halved each epoch. A small class's doubles with each miss. A medium class earns
-//! bytes with each, so the more often it misses and the smaller its blocks are, the more of them it holds.
+//! A stack's capacity starts at nothing, and doubles with each miss until it holds a batch. From there it grows by a batch
+//! each time that the stack is found empty after it was full, or full after it was empty, since more room would have
+//! saved one of the two misses. So a thread that only allocates or only frees holds little. Each epoch halves it.
 
 use super::Cache;
-use super::quota::Quota;
+use super::class_state::Miss;
+use super::remote_flush::GROUP;
 use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::misuse_at;
 use crate::hosted::backend::router::Backend;
-use crate::hosted::chunks::chunk::SLAB;
 use crate::hosted::common::grant::Order;
-use crate::hosted::common::size_class::Class;
+use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::small::slab::Cut;
 use crate::support::misuse::Misuse;
 use core::num::NonZeroUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The most bytes and the most blocks in a small class's stack.
-const SMALL: [usize; 2] = [32 << 10, 512];
-/// The same for one that runs empty after it has overflowed, so that a higher one would have saved both.
-const SMALL_IN_CYCLE: [usize; 2] = [128 << 10, 2048];
-/// The most blocks in a medium class's stack.
-const MEDIUM_BLOCKS: usize = 64;
-/// What a miss earns a medium class.
-const CREDIT: usize = 4 << 10;
-/// The misses for which a medium class rounds up, after a cached block was too small.
-const VARIED: u8 = 32;
-/// The most bytes of medium blocks that move at once.
-const BATCH: usize = 8 << 10;
-/// After this many overflows in a row, the thread is taken to be only freeing a small class.
-const ONLY_FREEING: u8 = 6;
-/// The bytes of slabs that one stack of such a thread may keep from being freed.
-const MAX_PINNED: usize = 64 << 10;
+/// The bytes of a batch. Half of that moves at once, which shares the cost of a lock among at least four blocks of 2 KiB.
+const BATCH: usize = 16 << 10;
+/// The most blocks in a stack. A cache has the slots for fourteen such.
+const MAX_BLOCKS: usize = 512;
+
+/// The blocks of a batch.
+#[inline(always)]
+fn batch(class: Class) -> usize {
+    (BATCH as u32 / class.size() as u32).clamp(1, MAX_BLOCKS as u32 / 2) as usize
+}
 
 impl Cache {
-    /// Doubles a small class's capacity, within the bounds and the `quota`. There is always room for one row.
-    #[inline]
-    fn grow_small(&self, class: Class, [bytes, blocks]: [usize; 2], quota: &Quota) -> bool {
-        let (old, size) = (self.state(class).capacity(), class.size());
-        let new = (2 * old).max(Cut::of(class).row());
-        let is_allowed = || self.allowed(class).get() + (new - old) * size <= quota.small();
-        (old == 0 || new <= blocks && new * size <= bytes && is_allowed()) && self.raise_capacity(class, new)
-    }
-
-    /// Counts a medium class's miss, and raises its capacity if it has earned that and the `quota` allows.
+    /// Counts a miss, and raises the class's capacity if that calls for it and the quota allows.
     #[inline(always)]
-    fn grow_medium(&self, class: Class, backend: &Backend, quota: &Quota) -> bool {
-        self.timer.count_miss();
-        let (state, size, is_costly) = (self.state(class), class.size(), self.timer.are_misses_costly());
-        let room = quota.medium(&backend.budget, is_costly).saturating_sub(self.allowed(class).get());
-        if room < size || state.capacity() == MEDIUM_BLOCKS {
+    fn grow(&self, class: Class, miss: Miss, backend: &Backend) -> bool {
+        let (state, size) = (self.state(class), class.size());
+        let (old, has_turned) = (state.capacity(), state.last_miss.replace(miss) != miss);
+        // A higher capacity is no use if the backend gave less than there was room for.
+        let is_starting = 2 * old * size <= BATCH
+            && old < MAX_BLOCKS / 2
+            && !(miss == Miss::Empty && state.was_short.get());
+        if !(has_turned || is_starting || old == 0) || old == MAX_BLOCKS {
             return false;
         }
-        let credit = state.credit.get() as usize + if is_costly { 8 * CREDIT } else { CREDIT };
-        // One at a time, so that the classes share the quota by how often they miss, and not by which came first.
-        let has_earned = credit >= size || state.capacity() == 0;
-        state.credit.set(if has_earned { 0 } else { credit as u32 });
-        has_earned && self.raise_capacity(class, state.capacity() + 1)
+        let least = if class.is_small() { Cut::of(class).row() } else { 1 };
+        let new = (old + old.min(batch(class))).clamp(least, MAX_BLOCKS);
+        let bytes = self.allowed.get() + (new - old) * size;
+        // A small class always has room for one row, and medium ones do not crowd out its first batch.
+        let is_allowed = match class.is_small() && (is_starting || old == 0) {
+            true => old == 0 || bytes <= backend.quota.most(),
+            false => backend.quota.allows(bytes, &self.is_sharer, &backend.budget),
+        };
+        is_allowed && self.raise_capacity(class, new)
     }
 
     /// Answers a miss of `order`, which is of `class`. Gives a block if the stack could be filled. Otherwise the order
     /// is left as that of the one block to take from the backend.
     #[inline(always)]
-    pub(crate) fn refill(
-        &self,
-        class: Class,
-        order: &mut Order,
-        backend: &Backend,
-        quota: &Quota,
-    ) -> Option<NonZeroUsize> {
+    pub(crate) fn refill(&self, class: Class, order: &mut Order, backend: &Backend) -> Option<NonZeroUsize> {
         let (state, Order { size, align, .. }) = (self.state(class), *order);
         if !self.filled(class).is_empty()
-            && let Some(block) = self.clear_top(class, *order, backend)
+            && let Some(block) =
+                self.pop_uncounted(class, size, align).or_else(|| self.clear_top(class, *order, backend))
         {
             return Some(block);
         }
+        self.grow(class, Miss::Empty, backend);
         let count = if class.is_small() {
-            // A higher capacity is no use if the backend gave less than there was room for.
-            match (state.overflows.replace(0), state.was_short.get() && state.capacity() > 0) {
-                (1.., _) => _ = self.grow_small(class, SMALL_IN_CYCLE, quota),
-                (0, false) => _ = self.grow_small(class, SMALL, quota),
-                (0, true) => {}
-            }
-            state.capacity().div_ceil(2).min(SMALL[1] / 2).next_multiple_of(Cut::of(class).row())
+            state.capacity().div_ceil(2).next_multiple_of(Cut::of(class).row())
         } else {
-            self.grow_medium(class, backend, quota);
             // A block is cut to measure, unless the class's sizes have lately varied: then it is cut to serve them all.
-            let is_repeated = state.last_size.replace(size as u32) == size as u32;
-            let is_varied = state.varied.replace(state.varied.get().saturating_sub(1)) > 0;
-            order.size = if is_varied && !is_repeated { class.size() } else { size };
-            if 2 * order.size > BATCH || !(is_repeated || is_varied) {
+            let is_repeated = state.last_size.replace(size as u16) == size as u16;
+            order.size = if state.has_varied.get() && !is_repeated { class.size() } else { size };
+            if !(is_repeated || state.has_varied.get()) {
                 return None;
             }
-            (state.capacity() / 2).min(BATCH / order.size)
+            state.capacity() / 2
         };
-        self.fill(class, *order, count, backend).then(|| self.pop(class, size, align))?
+        (count > usize::from(!class.is_small()) && self.fill(class, *order, count, backend))
+            .then(|| self.pop_uncounted(class, size, align))?
     }
 
     /// Deals with a top that could not be popped: it was marked, or too small, or not aligned.
@@ -103,10 +85,10 @@ impl Cache {
         if self.was_flushed.load(Relaxed) {
             drop(self.lock_as_owner());
         }
-        self.pop(class, order.size, order.align).or_else(|| {
+        self.pop_uncounted(class, order.size, order.align).or_else(|| {
             let misfit = self.stack(class).pop(1, |_| true)?.get();
             if misfit.is_multiple_of(order.align) {
-                self.state(class).varied.set(VARIED);
+                self.state(class).has_varied.set(true);
             }
             // SAFETY: a cached block is the backend's, suits its class, and is unused.
             unsafe { backend.give_one(class, misfit) };
@@ -148,106 +130,80 @@ impl Cache {
         }
     }
 
-    /// Keeps a block, or else frees it. Either way a second free finds it: on top, or free beside a full stack.
+    /// Keeps a block, or else frees it. Either way a second free finds it: on top, or free beside a full stack. Tells about
+    /// how many bytes went to the backend.
     ///
     /// # Safety
     /// As for [`push`](Self::push); `backend` is the owner's.
     #[inline(always)]
-    pub(crate) unsafe fn push_slowly(&self, class: Class, block: usize, backend: &Backend, quota: &Quota) {
+    pub(crate) unsafe fn push_slowly(&self, class: Class, block: usize, backend: &Backend) -> usize {
         if self.was_flushed.load(Relaxed) {
             drop(self.lock_as_owner());
         }
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives the block up, and guarantees that it suits the class.
         unsafe {
-            if self.push_uncounted(class, block) {
-                return;
+            if self.push(Label::of(Some(class)), block) {
+                return 0;
+            }
+            let given = self.make_room(class, backend) * class.size();
+            if self.push(Label::of(Some(class)), block) {
+                backend.after_giving(given);
+                return given;
             }
             if class.is_small() {
-                self.make_room(class, backend, quota);
-            } else if !self.grow_medium(class, backend, quota) {
-                if 2 * class.size() > BATCH || self.state(class).capacity() < 4 {
-                    return backend.give_fitted(block, class.size());
-                }
-                self.give_back(class, (self.state(class).capacity() / 2).min(BATCH / class.size()), backend);
+                backend.give_one(class, block)
+            } else {
+                backend.give_fitted(block, class.size())
             }
-            if !self.push_uncounted(class, block) {
-                backend.give_one(class, block);
-            }
-            backend.after_giving(self.state(class).capacity() * class.size());
+            given + class.size()
         }
     }
 
-    /// Makes room on a small class's full stack.
-    #[inline(never)]
-    fn make_room(&self, class: Class, backend: &Backend, quota: &Quota) {
-        let state = self.state(class);
-        let (overflows, capacity) = (state.overflows.get(), state.capacity());
-        state.overflows.set(overflows.saturating_add(1));
-        if overflows < ONLY_FREEING || capacity == 0 {
-            _ = self.grow_small(class, SMALL, quota)
-                || self.give_back(class, capacity.div_ceil(2), backend) > 0;
-            return;
+    /// Makes room on a full stack, unless the block had better go back alone. Tells how many blocks went back.
+    #[inline(always)]
+    fn make_room(&self, class: Class, backend: &Backend) -> usize {
+        let capacity = self.state(class).capacity();
+        if backend.budget.controller.is_shrinking() && (capacity > 0 || !class.is_small()) {
+            // Each cached block would keep a slab or a chunk from going back. Small ones still go in groups, for speed.
+            let given = self.give_back(class, capacity, backend);
+            self.set_capacity(class, if class.is_small() { capacity.min(GROUP) } else { 0 });
+            return given;
         }
-        // A heap that is freed in no order is to go back to the system all the same.
-        let pinned = self.give_back(class, capacity, backend) * SLAB;
-        if pinned > MAX_PINNED {
-            self.set_capacity(class, capacity.div_ceil(2));
-        } else if pinned <= MAX_PINNED / 2 {
-            self.grow_small(class, SMALL, quota);
+        if self.grow(class, Miss::Full, backend) {
+            return 0;
         }
+        self.give_back(class, if class.is_small() { capacity.div_ceil(2) } else { capacity / 2 }, backend)
     }
 
-    /// Gives the oldest `count` blocks to the backend, and tells in about how many places they lay.
-    #[inline(never)]
+    /// Gives up to `count` of the oldest blocks to the backend, and tells how many.
+    #[inline(always)]
     fn give_back(&self, class: Class, count: usize, backend: &Backend) -> usize {
-        let blocks = self.take_oldest(class, count);
-        // SAFETY: cached blocks are the backend's, suit their class, and are unused.
-        if blocks.is_empty() { 0 } else { unsafe { backend.give_many(class, blocks) } }
-    }
-
-    /// Gives back the medium blocks that might make room for `size` bytes, largest first, until `has_room` says so.
-    #[cold]
-    pub(crate) fn make_way(
-        &self,
-        size: usize,
-        backend: &Backend,
-        has_room: &mut dyn FnMut() -> bool,
-    ) -> bool {
-        let classes = Class::all().rev().take_while(|class| !class.is_small() && class.size() >= size / 8);
-        let mut cached = classes
-            .take_while(|_| !self.timer.are_misses_frequent())
-            .filter(|&class| !self.filled(class).is_empty());
-        cached.any(|class| self.give_back(class, usize::MAX, backend) > 0 && has_room())
+        #[inline(never)]
+        fn give_some(cache: &Cache, class: Class, count: usize, backend: &Backend) -> usize {
+            let blocks = cache.take_oldest(class, count);
+            // SAFETY: cached blocks are the backend's, suit their class, and are unused.
+            unsafe { backend.give_many(class, blocks) };
+            blocks.len()
+        }
+        if count == 0 { 0 } else { give_some(self, class, count, backend) }
     }
 
     /// Gives every block to the backend, and halves the capacities.
     ///
     /// # Safety
     /// This is the owner, or nobody uses the cache any more. `backend` is its allocator's.
-    pub(crate) unsafe fn empty(&self, backend: &Backend) {
-        self.empty_some(false, backend);
-    }
-
-    /// As [`empty`](Self::empty), for a new epoch. Medium stacks that would soon be filled again are left alone.
-    ///
-    /// # Safety
-    /// As for `empty`.
-    pub(crate) unsafe fn age(&self, backend: &Backend) {
-        self.empty_some(self.timer.are_misses_frequent(), backend);
-    }
-
-    fn empty_some(&self, spares_medium: bool, backend: &Backend) {
+    pub(crate) unsafe fn flush(&self, backend: &Backend) {
         self.epoch.store(backend.epochs.current(), Relaxed);
-        for class in Class::all().take_while(|class| class.is_small() || !spares_medium) {
+        for class in Class::all() {
             let state = self.state(class);
-            if !self.filled(class).is_empty() {
-                self.give_back(class, usize::MAX, backend);
-            }
+            self.give_back(class, self.filled(class).len(), backend);
+            state.has_varied.set(false);
             if state.capacity() > 0 {
                 self.set_capacity(class, state.capacity() / 2);
             }
         }
         debug_assert!(self.adds_up());
+        backend.quota.release(self.allowed.get(), &self.is_sharer);
         backend.after_giving(0);
     }
 }

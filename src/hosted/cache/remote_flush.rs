@@ -1,5 +1,6 @@
-//! Taking the blocks of another thread's cache, which may be in use at that very moment. `Stack` says why that is
-//! sound. A thief holds the lock of the list of caches, so there is one at a time, and the cache stays mapped.
+//! A remote flush: taking the blocks of other threads' caches, which may be in use at that very moment. `stack.rs` says why
+//! that is sound. The flushing thread holds the lock of the list of caches, so there is one at a time, and the caches
+//! stay mapped.
 
 use super::Cache;
 use super::stack::{self, block_in};
@@ -9,11 +10,12 @@ use crate::hosted::common::size_class::Class;
 use crate::os::{Guard, Hold, Taker, fence, wait};
 use core::sync::atomic::Ordering::Relaxed;
 
-const BATCH: usize = 64;
+/// The most caches that one fence serves, and the most blocks that go back at once. Both are kept on the stack.
+pub(crate) const GROUP: usize = 32;
 
 impl Cache {
     /// A cache that stays locked is passed over. Its owner may be in a signal handler that waits for us.
-    pub(super) fn lock_as_guest(&self, is_patient: bool) -> Option<Guard<'_, ()>> {
+    pub(super) fn lock_remotely(&self, is_patient: bool) -> Option<Guard<'_, ()>> {
         let may_open =
             is_patient && self.thread.load(Relaxed) != 0 && !self.lock.is_taken_by(Taker::ThisThread);
         let retry = |round: u32| {
@@ -23,57 +25,89 @@ impl Cache {
         self.lock.try_lock().or_else(|| (0..wait::BRIEF).take_while(|_| may_open).find_map(retry))
     }
 
-    /// Whether the owner has not looked at the clock since this was last asked.
+    /// Whether the owner has made no slow call since this was last asked.
     pub(crate) fn has_been_still(&self) -> bool {
-        self.seen.swap(self.timer.looks(), Relaxed) == self.timer.looks()
+        self.seen.swap(self.timer.slow_calls(), Relaxed) == self.timer.slow_calls()
     }
 
-    /// Whether the owner has not looked at the clock in this epoch, nor in the last.
+    /// Whether the owner has not checked the clock in this epoch, nor in the last.
     pub(crate) fn is_asleep(&self, backend: &Backend) -> bool {
         backend.epochs.current().wrapping_sub(self.epoch.load(Relaxed)) > 1
     }
 
-    /// Gives the cache's blocks to `backend`, if they come to more than `least` bytes, and tells how many they were.
+    /// Gives the marked blocks to `backend`.
     ///
     /// # Safety
-    /// `backend` is the cache's allocator's, and the lock of its list of caches is held.
-    pub(crate) unsafe fn flush_remotely(&self, backend: &Backend, least: usize, is_patient: bool) -> usize {
-        let Some(guard) = self.lock_as_guest(is_patient) else { return 0 };
-        // What an earlier thief has emptied is at the bottom, but for a slot that was filled again as it came.
-        let is_seen = |slot: &&Slot| is_patient || block_in(slot).is_some();
-        let bytes = |class: Class| {
-            self.filled(class).iter().rev().take_while(is_seen).filter_map(block_in).count() * class.size()
-        };
-        let found: usize = Class::all().map(bytes).sum();
-        if found <= least || !fence::has_heavy() {
-            return 0;
-        }
-        self.was_flushed.store(true, Relaxed);
+    /// `backend` is the cache's allocator's. The cache has been locked since it was marked, and a heavy fence has followed.
+    unsafe fn claim(&self, backend: &Backend) {
+        let group = [const { Slot::new(0) }; GROUP];
         for class in Class::all() {
-            // The owner's next free then takes the slow path, which sees if it is a second one.
-            self.stack(class).capacity.store(0, Relaxed);
-            stack::mark(self.filled(class));
-        }
-        if !fence::heavy() {
-            return 0;
-        }
-        let (batch, mut total) = ([const { Slot::new(0) }; BATCH], 0);
-        for class in Class::all() {
-            for slots in self.filled(class).chunks(BATCH) {
+            for slots in self.filled(class).chunks(GROUP) {
                 let mut count = 0;
                 stack::claim(slots, |block| {
-                    batch[count % BATCH].store(block, Relaxed);
+                    group[count % GROUP].store(block, Relaxed);
                     count += 1;
                 });
                 if count > 0 {
-                    // SAFETY: the blocks are the thief's now. Cached ones suit their class, and are unused.
-                    unsafe { backend.give_many(class, &batch[..count.min(BATCH)]) };
+                    // SAFETY: the blocks are this thread's now. Cached ones suit their class, and are unused.
+                    unsafe { backend.give_many(class, &group[..count.min(GROUP)]) };
                 }
-                total += count;
             }
         }
-        drop(guard);
-        backend.after_giving(0);
-        total
+    }
+}
+
+/// Caches that are marked and locked, and wait for the fence.
+pub(crate) struct RemoteFlush<'a> {
+    backend: &'a Backend,
+    marked: [Option<(&'a Cache, Guard<'a, ()>)>; GROUP],
+}
+
+impl<'a> RemoteFlush<'a> {
+    /// # Safety
+    /// Every cache that is added is one of the allocator of `backend`, and the lock of its list of caches is held for as
+    /// long as the value lives.
+    pub(crate) unsafe fn new(backend: &'a Backend) -> Self {
+        RemoteFlush { backend, marked: [const { None }; GROUP] }
+    }
+
+    /// Marks the blocks of `cache` if they come to at least `least` bytes, and tells how many they are. One that has been
+    /// flushed before and has got none since stops being active.
+    pub(crate) fn add(&mut self, cache: &'a Cache, least: usize, is_patient: bool) -> usize {
+        let Some(guard) = cache.lock_remotely(is_patient) else { return 0 };
+        let counts =
+            Class::all().map(|class| (class, cache.filled(class).iter().filter_map(block_in).count()));
+        let (blocks, bytes) = counts
+            .fold((0, 0), |(blocks, bytes), (class, count)| (blocks + count, bytes + count * class.size()));
+        if blocks == 0 && cache.was_flushed() {
+            cache.is_active.store(false, Relaxed);
+        }
+        if bytes < least || (blocks > 0 && !fence::has_heavy()) {
+            return 0;
+        }
+        cache.was_flushed.store(true, Relaxed);
+        self.backend.quota.release(0, &cache.is_sharer);
+        for class in Class::all() {
+            // The owner's next free then takes the slow path, which sees if it is a second one.
+            cache.stack(class).limit.store(0, Relaxed);
+            stack::mark(cache.filled(class));
+        }
+        if blocks > 0 {
+            if self.marked[GROUP - 1].is_some() {
+                self.finish();
+            }
+            self.marked.iter_mut().find(|place| place.is_none()).map(|place| place.insert((cache, guard)));
+        }
+        blocks
+    }
+
+    /// Takes the marked blocks, if the system makes the fence.
+    pub(crate) fn finish(&mut self) {
+        let is_fenced = self.marked[0].is_some() && fence::heavy();
+        for (cache, _guard) in self.marked.iter_mut().map_while(Option::take).filter(|_| is_fenced) {
+            // SAFETY: the cache is of this backend's allocator, its guard is the one that it was marked under, and the
+            // fence has been made.
+            unsafe { cache.claim(self.backend) };
+        }
     }
 }

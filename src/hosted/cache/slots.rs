@@ -10,7 +10,6 @@ use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::Class;
 use crate::os::Guard;
-use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
 const SLOTS_A_PAGE: usize = MIN_PAGE / size_of::<Slot>();
@@ -24,12 +23,6 @@ impl Cache {
     #[inline(always)]
     pub(super) fn state(&self, class: Class) -> &ClassState {
         &self.classes[class.index()]
-    }
-
-    /// The bytes that the capacities of this kind of class add up to.
-    #[inline(always)]
-    pub(super) fn allowed(&self, class: Class) -> &Cell<usize> {
-        &self.allowed[usize::from(class.is_small())]
     }
 
     /// A stack's floor, and then its room. Any thread but the owner needs the lock.
@@ -71,7 +64,7 @@ impl Cache {
         slots
     }
 
-    /// The lock is held.
+    /// Closes the gaps that a remote flush has left. The capacities start again from what is left. The lock is held.
     #[cold]
     fn mend(&self) {
         for class in Class::all() {
@@ -83,7 +76,7 @@ impl Cache {
                     .map(|(block, slot)| slot.store(block, Relaxed))
                     .count()
             });
-            self.set_capacity(class, self.state(class).capacity());
+            self.set_capacity(class, self.filled(class).len());
         }
         self.was_flushed.store(false, Relaxed);
     }
@@ -91,7 +84,7 @@ impl Cache {
     /// `capacity` is from the number of cached blocks to the room.
     #[inline]
     pub(super) fn set_capacity(&self, class: Class, capacity: usize) {
-        let ((floor, room), allowed) = (self.place(class), self.allowed(class));
+        let ((floor, room), allowed) = (self.place(class), &self.allowed);
         debug_assert!(self.stack(class).height(floor) <= capacity && capacity <= room.len());
         let capacity = capacity.min(room.len());
         let old = usize::from(self.state(class).capacity.replace(capacity as u16));
@@ -126,8 +119,7 @@ impl Cache {
     pub(super) fn adds_up(&self) -> bool {
         let bytes: usize = Class::all().map(|class| self.state(class).capacity() * class.size()).sum();
         let rooms = Class::all().map(|class| self.place(class).1.len()).filter(|&room| room > 0);
-        bytes == self.allowed[0].get() + self.allowed[1].get()
-            && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
+        bytes == self.allowed.get() && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
     }
 
     /// Gives a stack the first slots after those that are carved, if there are enough. The lock is held. `room` is no
@@ -213,7 +205,7 @@ mod tests {
             let cache = local.find(allocator.instance().unwrap()).unwrap();
             let _guard = cache.lock_as_owner();
             let moved = cache.rearrange(class, |slots| {
-                assert_eq!(cache.pop(class, 64, 8), None);
+                assert_eq!(cache.pop_uncounted(class, 64, 8), None);
                 slots.len()
             });
             assert!(!moved.is_empty() && cache.filled(class).len() == moved.len());

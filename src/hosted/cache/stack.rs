@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! slots:  [ empty | block | block | block |   |   ]
-//!           ^ floor                 ^ top       ^ capacity
+//!           ^ floor                 ^ top       ^ limit
 //! ```
 //!
 //! The owner lowers the top and then reads the slot again. A thief marks the slots and then reads the top. With a
@@ -37,7 +37,7 @@ pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
 pub(crate) struct Stack<'a> {
     pub(crate) top: &'a StackWord,
     /// Zero lets nothing in, and is all that another thread may store. Relaxed: the owner reads its own last store, or a zero.
-    pub(crate) capacity: &'a AtomicUsize,
+    pub(crate) limit: &'a AtomicUsize,
 }
 
 fn address_of(slot: &Slot) -> usize {
@@ -74,13 +74,13 @@ impl Stack<'_> {
         None
     }
 
-    /// Keeps a block, if there is room, it is not on top already, and `may` agrees.
+    /// Keeps a block, if there is room and it is not on top already.
     #[inline(always)]
-    pub(crate) fn push(&self, block: usize, may: impl FnOnce() -> bool) -> bool {
+    pub(crate) fn push(&self, block: usize) -> bool {
         let top = self.top.load(Relaxed);
         // SAFETY: if there is a capacity, the top is at a slot, and so is the next if it is below the capacity.
         unsafe {
-            if top >= self.capacity.load(Relaxed) || self.slot(top).load(Relaxed) == block || !may() {
+            if top >= self.limit.load(Relaxed) || self.slot(top).load(Relaxed) == block {
                 return false;
             }
             self.slot(top + STEP).store(block, Relaxed);
@@ -116,7 +116,7 @@ impl Stack<'_> {
     /// This is the owner, and the stack has that many slots above its `floor`.
     #[inline(always)]
     pub(crate) unsafe fn set_capacity(&self, floor: &Slot, height: usize) {
-        self.capacity.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);
+        self.limit.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);
         // A signal handler on this thread sees it before whatever comes next.
         compiler_fence(SeqCst);
     }

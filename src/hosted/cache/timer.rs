@@ -1,124 +1,88 @@
-//! When a thread looks at the clock. There is no background thread unless one is asked for, so each thread counts its
-//! calls.
+//! When a thread checks the clock. There is no background thread unless one is asked for, so each thread counts down its
+//! allocations and its slow calls. A free that hits the cache is not counted: no program can go on only freeing.
+//!
+//! The countdown starts from an interval, which doubles for as long as the thread allocates without a pause. It falls
+//! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet.
 
+use crate::hosted::common::controller::EPOCH_MS;
+use crate::hosted::common::effort::SHARE;
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The most frees between two looks.
-pub(crate) const FUEL: u32 = 32;
-/// A thread whose looks lie this far apart has paused.
-const PAUSE_MS: u32 = 20;
-/// Since its last pause, a thread makes this many frees for each that it may then make without a look. So one that
-/// has done little notices at once when it has paused again.
-const RAMP: u32 = 32;
-/// Medium misses cost a thread much at this many a millisecond: some 4% of its time.
-const COSTLY: u32 = 400;
-/// They are counted over at least this time, which the coarsest clock can tell.
-const WINDOW_MS: u32 = 10;
+/// The longest interval. The check then costs under a fifth of a nanosecond a call.
+const MAX_INTERVAL: i32 = 256;
+/// A thread whose checks lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
+pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
 
-/// All zeros is valid, and must be [`reset`](Self::reset).
+#[inline(always)]
+fn calls_for(bytes: usize) -> i32 {
+    bytes.min(SHARE).div_ceil(SHARE / MAX_INTERVAL as usize) as i32
+}
+
+/// All zeros is valid, and has run out.
 #[repr(C)]
 pub(crate) struct Timer {
-    fuel: Cell<u32>,
-    /// The fuel that was given at the last look, and since the last pause.
-    given: Cell<u32>,
-    burnt: Cell<u32>,
-    read_at: Cell<u32>,
-    /// When the count of medium misses began, and that count.
-    window: Cell<u32>,
-    misses: Cell<u32>,
-    /// How many there were in a millisecond of the window before.
-    pace: Cell<u32>,
+    /// Below zero, the clock is to be checked.
+    countdown: Cell<i32>,
+    interval: Cell<i32>,
+    checked_at: Cell<u32>,
     /// Relaxed: other threads read it as a sign of life.
-    looks: AtomicU32,
+    slow_calls: AtomicU32,
 }
 
 impl Timer {
     pub(super) fn reset(&self, now: u32) {
-        self.fuel.set(1);
-        self.burnt.set(0);
-        self.read_at.set(now);
-        self.window.set(now);
-        self.misses.set(0);
-        self.pace.set(0);
+        self.checked_at.set(now);
+        self.hurry();
     }
 
-    /// Counts a free on the fast path, and tells whether there is fuel left. If not, [`burn`](Self::burn) must follow.
+    /// Counts a call, and tells whether it may go on without checking the clock.
     #[inline(always)]
-    pub(super) fn count_free(&self) -> bool {
-        self.fuel.set(self.fuel.get().wrapping_sub(1));
-        self.fuel.get() != 0
+    pub(super) fn tick(&self) -> bool {
+        self.countdown.set(self.countdown.get().wrapping_sub(1));
+        self.countdown.get() >= 0
     }
 
-    /// Counts a call that is worth `frees` frees, and tells whether it is time to [`look`](Self::look).
+    /// As [`tick`](Self::tick), for a slow call.
     #[inline(always)]
-    pub(crate) fn burn(&self, frees: u32) -> bool {
-        let left = self.fuel.get().min(FUEL).saturating_sub(frees);
-        self.fuel.set(left.max(1));
-        left == 0
+    pub(crate) fn tick_slowly(&self) -> bool {
+        self.slow_calls.store(self.slow_calls().wrapping_add(1), Relaxed);
+        self.tick()
     }
 
-    /// Whether [`count_free`](Self::count_free) may be called.
+    /// Notes that `bytes` have gone to the backend. As many as a share of upkeep bring any interval down to nothing.
     #[inline(always)]
-    pub(crate) fn has_fuel(&self) -> bool {
-        self.fuel.get() != 0
+    pub(crate) fn count_freed(&self, bytes: usize) {
+        self.interval.set((self.interval.get() - calls_for(bytes)).max(0));
+        self.countdown.set(self.countdown.get().min(self.interval.get()));
     }
 
-    /// Has the next call look.
+    /// Notes that `bytes` have come from the backend, which makes up for as many that were freed.
+    #[inline(always)]
+    pub(crate) fn count_taken(&self, bytes: usize) {
+        self.interval.set((self.interval.get() + calls_for(bytes)).min(MAX_INTERVAL));
+    }
+
+    /// Has the next call check the clock, and those after it soon.
+    pub(crate) fn hurry(&self) {
+        self.interval.set(0);
+        self.countdown.set(0);
+    }
+
+    /// Starts the next countdown, and tells how many milliseconds the last one took.
     #[inline]
-    pub(crate) fn run_dry(&self) {
-        self.given.set(1);
-        self.fuel.set(1);
-    }
-
-    /// Gives up to `most` fuel, and tells the milliseconds between the last calls, on average.
-    #[inline]
-    pub(crate) fn look(&self, now: u32, most: u32) -> u32 {
-        let elapsed = now.wrapping_sub(self.read_at.replace(now));
-        let burnt = if elapsed >= PAUSE_MS { 0 } else { self.burnt.get() };
-        let fuel = (burnt / RAMP).clamp(1, most);
-        self.fuel.set(fuel);
-        let calls = self.given.replace(fuel).max(1);
-        self.burnt.set(burnt.saturating_add(fuel));
+    pub(crate) fn restart(&self, now: u32, is_allocating: bool) -> u32 {
+        let elapsed = now.wrapping_sub(self.checked_at.replace(now));
         if elapsed >= PAUSE_MS {
-            // Most of that was no time of the thread's own.
-            self.window.set(self.window.get().wrapping_add(elapsed - WINDOW_MS / 4));
+            self.interval.set(0);
+        } else if is_allocating {
+            self.interval.set((2 * self.interval.get() + 1).min(MAX_INTERVAL));
         }
-        if now.wrapping_sub(self.window.get()) >= WINDOW_MS {
-            self.pace.set(self.misses.replace(0) / now.wrapping_sub(self.window.replace(now)));
-        }
-        self.looks.store(self.looks().wrapping_add(1), Relaxed);
-        if elapsed < PAUSE_MS { 0 } else { elapsed / calls }
+        self.countdown.set(self.interval.get());
+        elapsed
     }
 
-    /// A [`look`](Self::look), if it is no more than a refill: the clock stands where it stood, and the fuel is at `most`.
-    #[inline(always)]
-    pub(crate) fn glance(&self, now: u32, most: u32) -> bool {
-        let is_refill = now == self.read_at.get() && self.given.get() == most;
-        if is_refill {
-            self.fuel.set(most);
-            self.looks.store(self.looks().wrapping_add(1), Relaxed);
-        }
-        is_refill
-    }
-
-    #[inline(always)]
-    pub(super) fn count_miss(&self) {
-        self.misses.set(self.misses.get().wrapping_add(1));
-    }
-
-    /// Whether medium misses take so much of the thread's time that more memory should be spent to avoid them.
-    #[inline(always)]
-    pub(super) fn are_misses_costly(&self) -> bool {
-        self.pace.get() >= COSTLY || self.misses.get() >= COSTLY * WINDOW_MS
-    }
-
-    /// Whether they would, if the capacities were halved a few times.
-    pub(super) fn are_misses_frequent(&self) -> bool {
-        self.pace.get() >= COSTLY / 16
-    }
-
-    pub(super) fn looks(&self) -> u32 {
-        self.looks.load(Relaxed)
+    pub(super) fn slow_calls(&self) -> u32 {
+        self.slow_calls.load(Relaxed)
     }
 }

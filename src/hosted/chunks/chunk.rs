@@ -1,10 +1,10 @@
 //! A chunk's layout, and the tags that say where its slabs are.
 //!
 //! ```text
-//! [ head | state | tags | page table | slabs' records | block | block | ... | never used ]
+//! [ head | state | tags | page table | side headers | slabs' records | block | block | ... | never used ] not mapped yet
 //! ```
 //!
-//! Tags, table and records grow with the chunk's length, and are touched only as far as they are used.
+//! The metadata is laid out for the length that the chunk may come to have, and is touched only as far as it is used.
 
 use crate::hosted::common::size_class::{Class, Label};
 use crate::os::memory;
@@ -21,6 +21,10 @@ pub(crate) const SLAB: usize = 16 << 10;
 pub(crate) const MIN_PAGE: usize = 4096;
 /// A line of the processor's cache.
 pub(crate) const LINE: usize = 64;
+/// A block that starts at a multiple of this has a *side header*, in the chunk's metadata. The block before it can then
+/// end right there, so aligned blocks need no gaps. The table takes a 512th of the chunk, and slabs do the same for all
+/// lower powers of two.
+pub(crate) const SIDE_HEADER: usize = 2048;
 /// Where the tags start.
 pub(crate) const TAGS: usize = 4 * LINE;
 /// The bytes of the page table for 64 pages.
@@ -98,6 +102,7 @@ impl Tag {
 /// Where the parts of a chunk lie, from its start.
 pub(super) struct Offsets {
     pub(super) page_table: Range<usize>,
+    pub(super) side_headers: usize,
     pub(super) records: Range<usize>,
 }
 
@@ -106,12 +111,22 @@ impl Offsets {
     pub(super) const fn of(len: usize) -> Self {
         let [one, two, three, four] = RECORD_LINES;
         let page_table = (TAGS + len / SLAB * size_of::<Tag>()).next_multiple_of(LINE);
-        let records = (page_table + len.div_ceil(64 * MIN_PAGE) * PAGE_WORD).next_multiple_of(LINE);
+        let side_headers = page_table + len.div_ceil(64 * MIN_PAGE) * PAGE_WORD;
+        let records = (side_headers + len / SIDE_HEADER * size_of::<u32>()).next_multiple_of(LINE);
         let end = records + len / SLAB * (one + two + three + four) * LINE;
-        Offsets { page_table: page_table..records, records: records..end }
+        Offsets { page_table: page_table..side_headers, side_headers, records: records..end }
     }
 }
 const _: () = assert!(Offsets::of(CHUNK).records.end / LINE <= u16::MAX as usize);
+
+/// The first bytes of a chunk, which never change, so that any thread may read them.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(C)]
+pub(super) struct Head {
+    pub(super) shard: usize,
+    /// Where the side headers start, from the chunk's start.
+    pub(super) side_headers: usize,
+}
 
 /// A chunk that stays mapped while the handle is used.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -130,18 +145,33 @@ impl Chunk {
         self.0
     }
 
-    /// The shard of the chunk's arena.
     #[inline(always)]
-    pub(crate) fn shard(self) -> usize {
-        // SAFETY: the word is written once, before the chunk has a block.
+    fn head(self) -> Head {
+        // SAFETY: the head is written once, before the chunk has a block.
         unsafe { *ptr::with_exposed_provenance(self.0) }
     }
 
     /// # Safety
     /// Nobody else knows of the chunk yet.
-    pub(super) unsafe fn set_shard(self, shard: usize) {
-        // SAFETY: the caller's promise.
-        unsafe { *ptr::with_exposed_provenance_mut(self.0) = shard };
+    pub(super) unsafe fn set_head(self, head: Head) {
+        // SAFETY: the caller guarantees that nobody reads the head meanwhile.
+        unsafe { *ptr::with_exposed_provenance_mut(self.0) = head };
+    }
+
+    pub(super) fn has_head(self, head: Head) -> bool {
+        self.head() == head
+    }
+
+    /// The shard of the chunk's arena.
+    #[inline(always)]
+    pub(crate) fn shard(self) -> usize {
+        self.head().shard
+    }
+
+    /// The address of the side header that stands in for the four bytes at `place`, which is in the chunk.
+    #[inline(always)]
+    pub(crate) fn side_header(self, place: usize) -> usize {
+        self.0 + self.head().side_headers + place % CHUNK / SIDE_HEADER * size_of::<u32>()
     }
 
     /// Where the chunk's state is kept. It changes often, so it shares no line with what any thread reads.

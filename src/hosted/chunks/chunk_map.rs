@@ -1,26 +1,27 @@
 //! Which addresses lie in a chunk. Reading takes no lock.
 //!
-//! A leaf has an entry for each place in 32 GiB where a chunk could be: its length and its shard. The leaves are in a
+//! A leaf has an entry for each place in 16 GiB where a chunk could be: its mapped length and its shard. The leaves are in a
 //! list, so addresses may have any width. Nearly every process has one leaf, or two.
 
-use super::chunk::CHUNK;
+use super::chunk::{CHUNK, MIN_PAGE};
 use crate::os::{Mutex, memory};
 use crate::support::sync::{SyncWord, Watch};
-use core::sync::atomic::AtomicU16;
+use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::{iter, ptr};
 
-const LEAF: usize = 1024;
+/// The entries of a leaf, which then fits in a page.
+const LEAF: usize = 512;
 /// A chunk was here, and was unmapped.
-const GONE: u16 = 1 << 8;
+const GONE: u32 = 1;
 
 struct Leaf {
     /// The number of the first place that it tells of.
     first: usize,
     next: LeafPointer,
     watch: Watch,
-    /// The low byte is the logarithm of the length, or zero; the high byte is the shard.
-    entries: [AtomicU16; LEAF],
+    /// The sum of a length, which is whole pages or zero, and a shard.
+    entries: [AtomicU32; LEAF],
 }
 
 /// The address of a leaf, or zero.
@@ -49,7 +50,7 @@ pub(crate) struct ChunkMap {
 impl ChunkMap {
     /// Entries are relaxed. That of a live block was set before the block was given out. One that is
     /// changing never covers another live block, whether the old or the new value is read.
-    fn entry(&self, address: usize) -> Option<&AtomicU16> {
+    fn entry(&self, address: usize) -> Option<&AtomicU32> {
         let mut leaves = iter::successors(self.first.get(), |leaf| leaf.next.get());
         leaves.find_map(|leaf| leaf.entries.get((address / CHUNK).wrapping_sub(leaf.first)))
     }
@@ -57,18 +58,19 @@ impl ChunkMap {
     /// The length and the shard of the chunk that `address` lies in.
     #[inline]
     pub(crate) fn find(&self, address: usize) -> Option<(usize, usize)> {
-        let [bits, shard] = self.entry(address)?.load(Relaxed).to_le_bytes();
-        (bits != 0 && address % CHUNK < 1 << bits).then_some((1 << bits, shard.into()))
+        let entry = self.entry(address)?.load(Relaxed) as usize;
+        let (len, shard) = (entry / MIN_PAGE * MIN_PAGE, entry % MIN_PAGE);
+        (address % CHUNK < len).then_some((len, shard))
     }
 
     pub(crate) fn was_chunk(&self, address: usize) -> bool {
         self.entry(address).is_some_and(|entry| entry.load(Relaxed) == GONE)
     }
 
-    /// Enters a chunk, unless there is no memory for the entry.
+    /// Enters a chunk, or its new length, unless there is no memory for the entry.
     pub(super) fn insert(&self, start: usize, len: usize, shard: usize) -> Option<()> {
         let _writer = self.writer.lock();
-        debug_assert!(start.is_multiple_of(CHUNK) && self.find(start).is_none());
+        debug_assert!(start.is_multiple_of(CHUNK) && self.find(start).is_none_or(|old| old.1 == shard));
         if self.entry(start).is_none() {
             let address = memory::map_metadata(size_of::<Leaf>())?.start;
             // SAFETY: the mapping is new, and zeros are a valid leaf.
@@ -80,8 +82,7 @@ impl ChunkMap {
             // Release: see `LeafPointer::get`.
             self.first.0.store(address, Release);
         }
-        self.entry(start)
-            .map(|entry| entry.store(u16::from_le_bytes([len.ilog2() as u8, shard as u8]), Relaxed))
+        self.entry(start).map(|entry| entry.store((len + shard) as u32, Relaxed))
     }
 
     /// It must come before the unmapping, after which the addresses may be another block's. The system

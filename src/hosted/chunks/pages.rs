@@ -7,6 +7,8 @@ use super::chunk::{CHUNK, PAGE_WORD, page};
 use core::ops::Range;
 
 const BITS: usize = u64::BITS as usize;
+/// The pages of a *long* run. From there on, a purge spends more time on the pages than on its system call.
+pub(super) const LONG_RUN: usize = 16;
 
 /// A bit for each of 64 pages. All zeros is 64 clean pages.
 ///
@@ -25,6 +27,12 @@ const _: () = assert!(size_of::<PageWord>() == PAGE_WORD);
 impl PageWord {
     pub(crate) fn clean(&self) -> u64 {
         !(self.taken | self.dirty)
+    }
+
+    /// Whether the word has a long run of dirty pages.
+    #[inline(always)]
+    pub(super) fn has_long_run(&self) -> bool {
+        (0..LONG_RUN.ilog2()).fold(self.dirty, |starts, doubling| starts & starts >> (1 << doubling)) != 0
     }
 
     pub(crate) fn is_sound(&self) -> bool {
@@ -52,7 +60,8 @@ pub(super) fn masks(bytes: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
 /// The one item of [`masks`], if it has just one. `bytes` is not empty, and need not be whole pages.
 #[inline(always)]
 pub(super) fn only_mask(bytes: Range<usize>) -> Option<(usize, u64)> {
-    let (first, last) = (bytes.start % CHUNK / page(), (bytes.end - 1) % CHUNK / page());
+    let page = page();
+    let (first, last) = (bytes.start % CHUNK / page, (bytes.end - 1) % CHUNK / page);
     (first / BITS == last / BITS)
         .then(|| (first / BITS, u64::MAX << (first % BITS) & u64::MAX >> (BITS - 1 - last % BITS)))
 }

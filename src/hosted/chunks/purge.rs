@@ -1,20 +1,25 @@
 //! How a chunk's dirty pages go back to the system, and what is done when it refuses some.
 
 use super::chunk::page;
-use super::pages::{PageWord, masks};
-use super::state::ChunkState;
+use super::pages::{LONG_RUN, PageWord, masks};
+use super::state::{ChunkState, huge_bit};
 use crate::hosted::common::budget::{Budget, Purge};
 use crate::hosted::common::effort::Effort;
-use crate::os::memory;
+use crate::os::memory::{self, HUGE_PAGE};
 use crate::support::hardened::Room;
 use crate::support::misuse::or_abort;
 use core::ops::Range;
 
-const LONG: usize = 128 << 10;
+/// The part of `run` to give back next: up to about `most` bytes, and whole huge pages first, which need no splitting.
+fn next_part(run: Range<usize>, most: usize) -> Range<usize> {
+    let inner = run.start.next_multiple_of(HUGE_PAGE)..run.end / HUGE_PAGE * HUGE_PAGE;
+    let (part, unit) = if inner.is_empty() { (run, page()) } else { (inner, HUGE_PAGE) };
+    part.start..part.start + most.min(part.len()).next_multiple_of(unit)
+}
 
 impl ChunkState {
-    /// Gives back dirty pages from the address `from` on, for as long as the `effort` lasts. Tells how many bytes, and
-    /// where to go on unless it has come to the end.
+    /// Gives back the dirty pages of a kind from the address `from` on, for as long as the `effort` lasts. Tells how
+    /// many bytes, and where to go on unless it has come to the end.
     pub(crate) fn purge(
         &mut self,
         which: Purge,
@@ -22,33 +27,30 @@ impl ChunkState {
         effort: &mut Effort,
         budget: &Budget,
     ) -> (usize, Option<usize>) {
-        let due = |word: &PageWord| match which {
+        let is_due = |word: &PageWord| match which {
             Purge::Stale => word.stale & !word.refused,
-            Purge::All | Purge::Long | Purge::Unrefused => word.dirty & !word.refused,
-            Purge::Utmost => word.dirty,
+            Purge::Long if !word.has_long_run() => 0,
+            Purge::EmptyChunks | Purge::Long | Purge::Dirty => word.dirty & !word.refused,
+            Purge::All => word.dirty,
         };
-        let had_refusals = self.count(|word| word.refused) > 0;
         let (mut from, mut purged) = (from.max(self.room.start), 0);
-        while let Some(run) = self.pages().first_run(from..self.room.end, &due) {
-            if effort.is_spent() {
-                return (purged, Some(run.start));
-            }
-            if which == Purge::Long && run.len() < LONG {
-                effort.count_visits(1);
-                from = run.end;
-                continue;
-            }
-            // Blocks are cut from the front, so where only some pages are to go, the end is least likely to be missed.
-            let (len, is_partial) = (
-                effort.left().min(run.len()).next_multiple_of(page()),
-                matches!(which, Purge::Long | Purge::Unrefused),
-            );
-            let part = if is_partial { run.end - len..run.end } else { run.start..run.start + len };
-            from = if part.start == run.start { part.end } else { run.start };
-            purged += self.discard_around_refusals(part, effort, budget);
+        if which == Purge::Stale && from == self.room.start {
+            // Refused pages may have been unlocked since. One call finds out.
+            let refused = self.pages().first_run(from..self.top, &|word| word.refused);
+            purged += refused.and_then(|run| self.discard(run, effort, budget)).unwrap_or(0);
         }
-        if had_refusals && matches!(which, Purge::Stale | Purge::All) {
-            purged += self.offer_again(budget);
+        while let Some(run) = self.pages().first_run(from..self.top, &is_due) {
+            if which == Purge::Long && run.len() < LONG_RUN * page() {
+                from = run.end;
+            } else if effort.is_spent() {
+                return (purged, Some(run.start));
+            } else {
+                let part = next_part(run.clone(), effort.left());
+                let (bytes, end) = self.discard_around_refusals(part.clone(), effort, budget);
+                // A refused page is still due in a purge of all, and must not be found again.
+                let has_passed_some = part.start > run.start && bytes == part.len();
+                (purged, from) = (purged + bytes, if has_passed_some { run.start } else { end });
+            }
         }
         if which == Purge::Stale {
             self.words().iter_mut().filter(|word| word.dirty != 0).for_each(|word| word.stale = word.dirty);
@@ -56,21 +58,28 @@ impl ChunkState {
         (purged, None)
     }
 
-    /// Refused pages may have been unlocked since. One call for each of the first few runs finds out.
-    fn offer_again(&mut self, budget: &Budget) -> usize {
-        const RUNS: usize = 16;
-        let (mut rest, mut purged) = (self.room.clone(), 0);
-        for _ in 0..RUNS {
-            let Some(run) = self.pages().first_run(rest.clone(), &|word| word.refused) else { break };
-            rest.start = run.end;
-            purged += self.discard(run, budget).unwrap_or(0);
+    /// Readies the huge pages that `pages` lie in, if any, for losing them.
+    fn release_huge_pages(&mut self, pages: &Range<usize>, effort: &mut Effort) {
+        let places = (pages.start / HUGE_PAGE * HUGE_PAGE..pages.end).step_by(HUGE_PAGE);
+        if places.clone().all(|place| !self.is_huge(place)) {
+            return;
         }
-        purged
+        // Or the kernel would fill them again.
+        memory::forbid_huge_pages(self.bytes());
+        for place in places {
+            let is_partial = place < pages.start || pages.end < place + HUGE_PAGE;
+            if is_partial && self.is_huge(place) {
+                memory::split_huge_page(place.max(pages.start));
+                effort.count_call(HUGE_PAGE / 2);
+            }
+            self.huge &= !huge_bit(place);
+        }
     }
 
-    /// Gives back `run`, dirty pages, and tells how many bytes that was.
-    fn discard(&mut self, run: Range<usize>, budget: &Budget) -> Option<usize> {
+    /// Gives back `run`, which is of dirty pages, and tells how many bytes that was.
+    fn discard(&mut self, run: Range<usize>, effort: &mut Effort, budget: &Budget) -> Option<usize> {
         debug_assert!(self.are_all(&run, |word| word.dirty));
+        self.release_huge_pages(&run, effort);
         // SAFETY: dirty pages are nobody's, and are committed. In a hardened build they are full of poison.
         unsafe {
             let room = Room::over(run.clone());
@@ -78,34 +87,39 @@ impl ChunkState {
             if !memory::discard(run.clone()) {
                 // Some may be zero now.
                 room.poison();
+                effort.count_call(0);
                 return None;
             }
         }
         let bytes = run.len();
+        effort.count_call(bytes);
         budget.change_dirty(bytes, 0);
         self.forget_dirty(run, 0, budget);
         Some(bytes)
     }
 
-    /// As [`discard`](Self::discard), but it halves a run that is refused until it has found the pages at fault.
-    fn discard_around_refusals(&mut self, run: Range<usize>, effort: &mut Effort, budget: &Budget) -> usize {
-        let discarded = self.discard(run.clone(), budget);
-        effort.count_call(discarded.unwrap_or(0));
-        if let Some(bytes) = discarded {
-            return bytes;
+    /// As [`discard`](Self::discard), but it halves a run that is refused until it has found the pages at fault. It
+    /// also tells how far it has come.
+    fn discard_around_refusals(
+        &mut self,
+        run: Range<usize>,
+        effort: &mut Effort,
+        budget: &Budget,
+    ) -> (usize, usize) {
+        if let Some(bytes) = self.discard(run.clone(), effort, budget) {
+            return (bytes, run.end);
         }
         let middle = run.start + run.len() / page() / 2 * page();
         if middle > run.start {
-            let first = self.discard_around_refusals(run.start..middle, effort, budget);
-            let has_time = !effort.is_spent();
-            return first
-                + if has_time { self.discard_around_refusals(middle..run.end, effort, budget) } else { 0 };
+            let (first, end) = self.discard_around_refusals(run.start..middle, effort, budget);
+            if effort.is_spent() {
+                return (first, end);
+            }
+            let (second, end) = self.discard_around_refusals(middle..run.end, effort, budget);
+            return (first + second, end);
         }
-        budget.change_refused(0, self.pages().count(run.clone(), &|word| word.dirty & !word.refused));
-        for (word, mask) in masks(run) {
-            let word = &mut self.words()[word];
-            word.refused |= word.dirty & mask;
-        }
-        0
+        budget.change_refused(0, self.pages().count(run.clone(), &|word| !word.refused));
+        masks(run.clone()).for_each(|(word, mask)| self.words()[word].refused |= mask);
+        (0, run.end)
     }
 }

@@ -1,12 +1,12 @@
 //! One chunk's state: mapping and unmapping it, and taking and freeing its pages.
 
-use super::chunk::{CHUNK, Chunk, LINE, Offsets, PAGE_WORD, page};
+use super::chunk::{CHUNK, Chunk, Head, LINE, Offsets, PAGE_WORD, page};
 use super::chunk_map::ChunkMap;
 use super::pages::{PageTable, PageWord, bytes_of, masks, only_mask};
 use super::records::{MAX_RECORD, Records};
 use crate::hosted::common::budget::{Budget, Ledger};
 use crate::hosted::common::node_tree::Node;
-use crate::os::memory;
+use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 
@@ -16,16 +16,24 @@ use core::ptr::{self, NonNull};
 /// the top is clean in the table. Every record lies before the room.
 pub(crate) struct ChunkState {
     pub(crate) chunk: Chunk,
-    /// The addresses that hold no metadata. They are whole pages of the system.
+    /// The length that the metadata is laid out for, and that the mapping may grow to.
+    pub(crate) full_len: usize,
+    /// The mapped addresses that hold no metadata. They are whole pages of the system.
     pub(crate) room: Range<usize>,
     /// Where the blocks end. No page past it was ever taken.
     pub(crate) top: usize,
     pub(crate) records: Records,
+    /// A bit for each 2 MiB that may be a huge page.
+    pub(super) huge: u32,
     table: NonNull<PageTable>,
 }
 
 // SAFETY: the table belongs to the state, and is not tied to a thread.
 unsafe impl Send for ChunkState {}
+
+pub(super) fn huge_bit(address: usize) -> u32 {
+    1 << (address % CHUNK / HUGE_PAGE)
+}
 
 impl ChunkState {
     /// The bytes of metadata at the front of a chunk of `len` bytes.
@@ -39,26 +47,73 @@ impl ChunkState {
         chunk.state_place()
     }
 
-    /// Maps a chunk for the arena of `shard`, with all its pages clean. `len` is a power of two, no more than
-    /// [`CHUNK`] and more than its [`front`](Self::front).
-    pub(crate) fn map(len: usize, shard: usize, chunk_map: &ChunkMap) -> Option<Chunk> {
-        debug_assert!(len.is_power_of_two() && Self::front(len) < len && len <= CHUNK);
-        let start = memory::reserve(len, CHUNK)?;
-        memory::forbid_huge_pages(start..start + len);
-        let (room, offsets) = (start + Self::front(len)..start + len, Offsets::of(len));
+    /// Maps the first `len` bytes of a chunk for the arena of `shard`, with all its pages clean. `full_len` is a power of
+    /// two, no more than [`CHUNK`], and `len` is more than its [`front`](Self::front).
+    pub(crate) fn map(full_len: usize, len: usize, shard: usize, chunk_map: &ChunkMap) -> Option<Chunk> {
+        debug_assert!(full_len.is_power_of_two() && Self::front(full_len) < len && full_len <= CHUNK);
+        // All of it is mapped for a moment, which finds a place with room to grow.
+        let (start, offsets) = (memory::reserve(full_len, CHUNK)?, Offsets::of(full_len));
+        let len = len.next_multiple_of(memory::page_size());
         // SAFETY: the reservation is new and aligned, and its metadata is committed before it is written.
         unsafe {
+            let len = if len < full_len && memory::truncate(start + len..start + full_len) {
+                len
+            } else {
+                full_len
+            };
+            let room = start + Self::front(full_len)..start + len;
+            memory::forbid_huge_pages(start..room.end);
             if !memory::commit(start..room.start) || chunk_map.insert(start, len, shard).is_none() {
-                memory::unmap(start..start + len);
+                memory::unmap(start..room.end);
                 return None;
             }
             let (chunk, records) =
                 (Chunk::around(start), Records::starting_at(start + offsets.records.start));
-            chunk.set_shard(shard);
-            let table = NonNull::new_unchecked(Self::table_place(chunk, len));
-            Self::node(chunk).write(Node::new(ChunkState { chunk, top: room.start, room, records, table }));
+            chunk.set_head(Head { shard, side_headers: offsets.side_headers });
+            let table = NonNull::new_unchecked(Self::table_place(chunk, full_len));
+            let state = ChunkState { chunk, full_len, top: room.start, room, records, huge: 0, table };
+            Self::node(chunk).write(Node::new(state));
             Some(chunk)
         }
+    }
+
+    /// Whether the mapping reaches to `end`, or can be made to. It grows by a quarter if it can, in whole `step`s.
+    pub(crate) fn map_up_to(&mut self, end: usize, step: usize, chunk_map: &ChunkMap) -> bool {
+        let (start, mapped) = (self.chunk.start(), self.room.end);
+        if end <= mapped || end - start > self.full_len {
+            return end <= mapped;
+        }
+        let ample = end.max(mapped + self.room.len() / 4).next_multiple_of(step.max(page()));
+        let ends = [ample.min(start + self.full_len), end.next_multiple_of(page())];
+        let Some(end) = ends.into_iter().find(|&end| memory::extend(mapped..end)) else { return false };
+        memory::forbid_huge_pages(mapped..end);
+        self.room.end = end;
+        // The chunk has its entry already, so this needs no memory.
+        chunk_map.insert(start, end - start, self.chunk.shard()).is_some()
+    }
+
+    /// Gives back the addresses past the top, unless the system refuses.
+    pub(crate) fn unmap_past_top(&mut self, chunk_map: &ChunkMap) {
+        let (start, shard, unused) = (self.chunk.start(), self.chunk.shard(), self.top..self.room.end);
+        // The entry goes first, for the addresses may be another block's at once.
+        chunk_map.insert(start, unused.start - start, shard);
+        // SAFETY: no block has ever lain past the top, and the metadata stays.
+        if !unused.is_empty() && unsafe { memory::truncate(unused.clone()) } {
+            self.room.end = unused.start;
+        }
+        chunk_map.insert(start, self.room.end - start, shard);
+    }
+
+    /// Has the system fill `pages`, which are whole huge pages past the top, with such.
+    pub(crate) fn prefer_huge_pages(&mut self, pages: Range<usize>) {
+        debug_assert!(self.top <= pages.start && pages.end <= self.room.end);
+        pages.clone().step_by(HUGE_PAGE).for_each(|place| self.huge |= huge_bit(place));
+        memory::prefer_huge_pages(pages);
+    }
+
+    /// Whether `address` may lie in a huge page.
+    pub(crate) fn is_huge(&self, address: usize) -> bool {
+        self.huge & huge_bit(address) != 0
     }
 
     fn table_place(chunk: Chunk, len: usize) -> *mut PageTable {
@@ -67,19 +122,23 @@ impl ChunkState {
         ptr::slice_from_raw_parts_mut(first, offsets.len() / PAGE_WORD) as *mut PageTable
     }
 
-    /// Whether the fields still describe `chunk`, of `len` bytes.
-    pub(crate) fn is_of(&self, chunk: Chunk, len: usize) -> bool {
-        let records = Offsets::of(len).records;
-        self.chunk == chunk
+    /// Whether the fields still describe `chunk`, of the arena of `shard`, which has `len` bytes mapped.
+    pub(crate) fn is_of(&self, chunk: Chunk, len: usize, shard: usize) -> bool {
+        if self.chunk != chunk || !self.full_len.is_power_of_two() || !(len..=CHUNK).contains(&self.full_len)
+        {
+            return false;
+        }
+        let Offsets { records, side_headers, .. } = Offsets::of(self.full_len);
+        chunk.has_head(Head { shard, side_headers })
             && (records.start..=records.end).contains(&self.records.end().wrapping_sub(chunk.start()))
-            && self.room == (chunk.start() + Self::front(len)..chunk.start() + len)
+            && self.room == (chunk.start() + Self::front(self.full_len)..chunk.start() + len)
             && (self.room.start..=self.room.end).contains(&self.top)
-            && ptr::eq(self.table.as_ptr(), Self::table_place(chunk, len))
+            && ptr::eq(self.table.as_ptr(), Self::table_place(chunk, self.full_len))
     }
 
     /// Whether `address`, which may be anything, could be that of a slab's record.
     pub(crate) fn has_record_at(&self, address: usize) -> bool {
-        let records = Offsets::of(self.bytes().len()).records;
+        let records = Offsets::of(self.full_len).records;
         address.is_multiple_of(LINE)
             && (records.start..=records.end - MAX_RECORD).contains(&address.wrapping_sub(self.chunk.start()))
     }
@@ -177,6 +236,7 @@ impl ChunkState {
         let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
         budget.spend(pages.len(), || commit().then_some(()))?;
         budget.change_dirty(pages.len() - clean, 0);
+        budget.controller.count_fault(clean);
         let zero = match clean {
             0 => 0..0,
             _ if clean == pages.len() => pages.clone(),
@@ -199,18 +259,20 @@ impl ChunkState {
         }
     }
 
-    /// Makes `pages`, none of which is dirty, dirty. They are the caller's to count.
+    /// Makes `pages`, none of which is dirty, dirty. They are the caller's to count. Tells whether there is now a long
+    /// run of dirty pages among or near them.
     #[inline(always)]
-    pub(crate) fn make_dirty(&mut self, pages: Range<usize>) {
+    pub(crate) fn make_dirty(&mut self, pages: Range<usize>) -> bool {
         debug_assert!(self.are_all(&pages, |word| !word.dirty));
         let mut change = |(word, mask): (usize, u64)| {
-            if let Some(word) = self.words().get_mut(word) {
+            self.words().get_mut(word).is_some_and(|word| {
                 (word.taken, word.dirty) = (word.taken & !mask, word.dirty | mask);
-            }
+                word.has_long_run()
+            })
         };
         match only_mask(pages.clone()) {
             Some(only) => change(only),
-            None => masks(pages).for_each(change),
+            None => masks(pages).fold(false, |has_long_run, mask| change(mask) | has_long_run),
         }
     }
 }

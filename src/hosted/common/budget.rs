@@ -1,25 +1,42 @@
 //! How much memory the allocator holds, and how much it may.
 //!
 //! A page is *used* for as long as a slab or a block has a byte in it. It is then *dirty*, perhaps resident and ready
-//! for reuse, until it goes back to the system.
+//! for reuse, until it is *purged*: given back to the system.
 //!
 //! The counters are relaxed: they publish nothing, and each changes under the lock of what it counts.
 
+use super::controller::Controller;
 use super::exemption::{Exempt, is_exempt};
+use super::size_class::MAX_CACHED;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Which dirty memory is to go back to the system.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purge {
-    /// What was dirty at the last such pass already. The rest will be stale at the next.
+    /// What was dirty at the last such purge already. The rest will be stale at the next.
     Stale,
-    All,
-    /// Long runs alone, which take few system calls and are least likely to be wanted again.
+    /// The chunks that have no block and few dirty pages, for the sake of their address space.
+    EmptyChunks,
+    /// Long runs of pages, which take few system calls.
     Long,
     /// All but the pages that the system has refused.
-    Unrefused,
-    /// All, and each page that the system has refused is offered again by itself.
-    Utmost,
+    Dirty,
+    /// Those too.
+    All,
+}
+
+/// What a chunk may have for a purge that is to find its work without a search.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Listing {
+    Plain,
+    /// A long run of dirty pages.
+    Long,
+    /// No block.
+    Empty,
+}
+
+impl Listing {
+    pub(crate) const ALL: [Listing; 3] = [Listing::Plain, Listing::Long, Listing::Empty];
 }
 
 /// Invariants: `used` and `dirty` are the sums over all arenas and mappings, but for what each [`Ledger`] has pending.
@@ -29,12 +46,22 @@ pub(crate) struct Budget {
     used: AtomicUsize,
     dirty: AtomicUsize,
     peak: AtomicUsize,
-    /// What was held just after the last huge page was taken.
-    excused: AtomicUsize,
     limit: usize,
     exempt: Exempt,
     /// The dirty bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
+    /// How many chunks have each listing but the plain one. A mapping that has dirty bytes counts as a long run.
+    listed: [AtomicUsize; 2],
+    pub(crate) controller: Controller,
+}
+
+/// Notes that a part of `sum` was `before`, and is `after`.
+#[inline]
+fn change(sum: &AtomicUsize, before: usize, after: usize) {
+    if before != after {
+        let old = sum.fetch_add(after.wrapping_sub(before), Relaxed);
+        debug_assert!(old >= before);
+    }
 }
 
 impl Budget {
@@ -43,10 +70,11 @@ impl Budget {
             used: AtomicUsize::new(0),
             dirty: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
-            excused: AtomicUsize::new(0),
             limit,
             exempt: Exempt::new(),
             refused: AtomicUsize::new(0),
+            listed: [const { AtomicUsize::new(0) }; 2],
+            controller: Controller::new(),
         }
     }
 
@@ -89,13 +117,22 @@ impl Budget {
         self.used().saturating_add(self.dirty())
     }
 
-    /// Notes that what is dirty now is about to be used, and is no reason to give anything back.
-    pub(crate) fn excuse_held(&self) {
-        self.excused.store(self.held(), Relaxed);
+    /// The dirty bytes that the system can be expected to take.
+    #[inline]
+    pub(crate) fn purgeable(&self) -> usize {
+        self.dirty().saturating_sub(self.refused())
     }
 
-    pub(crate) fn excused(&self) -> usize {
-        self.excused.load(Relaxed)
+    /// How many chunks and mappings have the `listing`, unless that is the plain one.
+    #[inline]
+    pub(crate) fn listed(&self, listing: Listing) -> usize {
+        self.listed.get((listing as usize).wrapping_sub(1)).map_or(0, |count| count.load(Relaxed))
+    }
+
+    pub(crate) fn change_listing(&self, before: Listing, after: Listing) {
+        let count = |listing: Listing| self.listed.get((listing as usize).wrapping_sub(1));
+        count(after).inspect(|count| change(count, 0, 1));
+        count(before).inspect(|count| change(count, 1, 0));
     }
 
     /// The bytes that the limit still allows.
@@ -132,19 +169,12 @@ impl Budget {
     /// Notes that something which had `before` dirty bytes now has `after`.
     #[inline]
     pub(crate) fn change_dirty(&self, before: usize, after: usize) {
-        if before != after {
-            let dirty = self.dirty.fetch_add(after.wrapping_sub(before), Relaxed);
-            debug_assert!(dirty >= before);
-        }
+        change(&self.dirty, before, after);
     }
 
-    /// As [`change_dirty`](Self::change_dirty), for those of the dirty bytes that were refused.
     #[inline]
     pub(crate) fn change_refused(&self, before: usize, after: usize) {
-        if before != after {
-            let refused = self.refused.fetch_add(after.wrapping_sub(before), Relaxed);
-            debug_assert!(refused >= before);
-        }
+        change(&self.refused, before, after);
     }
 
     pub(crate) fn refused(&self) -> usize {
@@ -160,7 +190,8 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    const MOST_PENDING: usize = 128 << 10;
+    /// The largest cached block, so that no block of a class causes a report by itself.
+    const MOST_PENDING: usize = MAX_CACHED;
 
     /// Counts dirty `bytes` as used, if the limit allows them.
     #[inline(always)]

@@ -1,48 +1,44 @@
-//! How much upkeep one call may do, counted in the bytes that the system would take back in the same time.
+//! How much upkeep one call may do. It is counted in the bytes that the system could take back in the same time.
 
-/// The time of a system call, or of moving a few dozen blocks.
-const STEP: usize = 32 << 10;
+/// One call's share: a huge page, or about a quarter of a millisecond.
+pub(crate) const SHARE: usize = 2 << 20;
+/// The time of a system call that does little, or of 64 visits to blocks or records that miss the processor's cache.
+const CALL: usize = 32 << 10;
 
-pub(crate) struct Effort {
-    left: usize,
-    step: usize,
-}
+/// What is left of a share.
+pub(crate) struct Effort(usize);
 
 impl Effort {
-    /// As much as the work needs.
-    pub(crate) fn unbounded() -> Self {
-        Self::to_return(usize::MAX)
+    pub(crate) const UNBOUNDED: Effort = Effort(usize::MAX);
+
+    pub(crate) fn new(bytes: usize) -> Self {
+        Effort(bytes)
     }
 
-    /// As much as it takes to give `bytes` back.
-    pub(crate) fn to_return(bytes: usize) -> Self {
-        Effort { left: bytes, step: 0 }
+    /// The time for `count` visits.
+    pub(crate) fn of_visits(count: usize) -> Self {
+        Effort(count * (CALL / 64))
     }
 
-    /// The time that it takes to give `bytes` back in one piece.
-    pub(crate) fn bounded(bytes: usize) -> Self {
-        Effort { left: bytes, step: STEP }
-    }
-
-    pub(crate) fn is_bounded(&self) -> bool {
-        self.step > 0
+    pub(crate) fn is_unbounded(&self) -> bool {
+        self.0 > usize::MAX / 2
     }
 
     pub(crate) fn left(&self) -> usize {
-        self.left
+        self.0
     }
 
     pub(crate) fn is_spent(&self) -> bool {
-        self.left == 0
+        self.0 == 0
     }
 
     /// Counts one system call, which gave `bytes` back.
     pub(crate) fn count_call(&mut self, bytes: usize) {
-        self.left = self.left.saturating_sub(self.step + bytes);
+        self.0 = self.0.saturating_sub(CALL + bytes);
     }
 
-    /// Counts work on `count` blocks or records, each of which may miss the processor's cache.
+    /// Counts work on `count` blocks or records.
     pub(crate) fn count_visits(&mut self, count: usize) {
-        self.left = self.left.saturating_sub(count * (self.step / 64));
+        self.0 = self.0.saturating_sub(Self::of_visits(count).0);
     }
 }

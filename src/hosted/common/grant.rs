@@ -27,8 +27,6 @@ impl Order {
 /// How far the backend goes for a request.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Attempt {
-    /// No arena grows.
-    Thrifty,
     First,
     /// After the first has failed, and all cached and dirty memory has gone back.
     Last,

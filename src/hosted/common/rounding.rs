@@ -4,8 +4,8 @@
 use super::size_class::{Class, Label, SMALL_COUNT};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The fewest requests that a moving average covers, so that one unusual size moves it little.
-const LEAST_WINDOW: u32 = 32;
+/// A moving average covers at least two to the power of this many requests, so that one unusual size moves it little.
+const LEAST_WINDOW_BITS: u32 = 5;
 /// The average is a fixed-point number with 16 bits of fraction, so that one request in a long window still moves it.
 const SCALE: u32 = 1 << 16;
 
@@ -41,13 +41,14 @@ impl Census {
 pub(crate) struct Slack([AtomicU32; Label::COUNT]);
 
 impl Slack {
-    /// Adds a request that was rounded up by `bytes` to the average of its class, with a weight of one in `window`.
-    /// A caller that does not know how many requests the live blocks stand for passes zero.
+    /// Adds a request that was rounded up by `bytes` to the average of its class, with a weight of one in two to the power
+    /// of `window_bits`. A caller that does not know how many requests the live blocks stand for passes zero.
     #[inline(always)]
-    pub(crate) fn note(&self, label: Label, bytes: usize, window: u32) {
+    pub(crate) fn note(&self, label: Label, bytes: usize, window_bits: u32) {
+        let shift = window_bits.clamp(LEAST_WINDOW_BITS, u32::BITS - 1);
         let (mean, sample) = (&self.0[label.index()], bytes.min(u16::MAX.into()) as u32 * SCALE);
         let new = match mean.load(Relaxed).checked_sub(1) {
-            Some(old) => old - old / window.max(LEAST_WINDOW) + sample / window.max(LEAST_WINDOW),
+            Some(old) => old - (old >> shift) + (sample >> shift),
             None => sample,
         };
         mean.store(new.wrapping_add(1), Relaxed);

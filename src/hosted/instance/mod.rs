@@ -8,11 +8,10 @@ mod upkeep;
 
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
-use crate::hosted::cache::quota::Quota;
 use crate::hosted::common::node_tree::Node;
 #[cfg(has_sampler)]
 use crate::hosted::profile::sampler::Sampler;
-use crate::os::{Mutex, fence, memory, thread};
+use crate::os::{self, Mutex, fence, memory, thread};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
@@ -23,7 +22,6 @@ use thread_list::ThreadList;
 /// blocks of this backend. It has no visitors when it is dismantled.
 #[repr(C)]
 pub(crate) struct Instance {
-    pub(super) quota: Quota,
     /// Whether a pass of upkeep is under way. Relaxed: it is a hint.
     is_in_pass: AtomicBool,
     /// A number that no other allocator ever has. Relaxed: it is set before the value is published.
@@ -49,7 +47,7 @@ impl Instance {
         // SAFETY: the mapping is new and zeroed, which is right for the other fields.
         unsafe {
             (&raw mut (*place).node).write(UnsafeCell::new(Node::new(())));
-            (&raw mut (*place).caches).write(Mutex::new(ThreadList::EMPTY));
+            (&raw mut (*place).caches).write(Mutex::new(ThreadList::starting_at(os::now_ms())));
             Backend::create(&raw mut (*place).backend, limit);
             (*place).watch.write();
         }
@@ -85,8 +83,8 @@ impl Instance {
         instance
     }
 
-    fn share_out(&self, threads: &ThreadList) {
-        self.quota.share_among(threads.list.len(), &self.backend.budget);
+    fn update_quota(&self, threads: &ThreadList) {
+        self.backend.quota.update(threads.list.active_count(), &self.backend.budget);
     }
 
     /// A cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
@@ -103,8 +101,16 @@ impl Instance {
         cache.reset(&self.backend);
         cache.thread.store(thread::id(), Relaxed);
         cache.shard.set(self.backend.arenas.join());
-        self.share_out(&caches);
+        self.update_quota(&caches);
         Some(cache)
+    }
+
+    /// Has upkeep visit this thread's `cache` again.
+    #[cold]
+    pub(super) fn activate(&self, cache: &Cache) {
+        let mut caches = self.caches.lock();
+        caches.list.set_active(cache, true);
+        self.update_quota(&caches);
     }
 
     /// The cache that was enrolled for the `Local` at `local`.
@@ -120,11 +126,11 @@ impl Instance {
     pub(super) unsafe fn retire(&self, local: usize) {
         let Some(cache) = self.caches.lock().list.find(local) else { return };
         // SAFETY: the caller's promise.
-        unsafe { cache.empty(&self.backend) };
+        unsafe { cache.flush(&self.backend) };
         let mut caches = self.caches.lock();
         self.backend.arenas.leave(cache.shard.get());
         // SAFETY: the caller's promise, and the cache is empty.
-        unsafe { caches.list.remove(ptr::from_ref(cache).addr()) };
-        self.share_out(&caches);
+        unsafe { caches.list.remove(ptr::from_ref(cache).addr(), &self.backend) };
+        self.update_quota(&caches);
     }
 }

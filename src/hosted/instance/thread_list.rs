@@ -1,32 +1,36 @@
 //! The list of an instance's caches, and how far its upkeep has come. One lock guards both.
 
-use crate::hosted::backend::returns::Cursor;
+use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::list::CacheList;
-use crate::hosted::common::budget::Purge;
-use crate::hosted::common::node_tree::Key;
 use crate::hosted::small::surplus::Job;
 
 #[derive(Clone, Copy)]
 pub(super) enum Stage {
     Done,
-    /// At the cache with this key, or the next.
-    Caches(Key),
+    /// At the active cache with this address, or the next.
+    Caches(usize),
     /// At the bin with this number, counted through all shards.
     Bins(usize, Option<Job>),
     Pages(Cursor),
 }
 
-/// Invariants: none beyond the list's. A pass keeps its place as a key or a number, and never as a reference, because
-/// caches and slabs may go between two of its steps.
+/// Invariants: none beyond the list's. A pass keeps its place as an address or a number, and never as a reference,
+/// because caches and slabs may go between two of its steps.
 pub(crate) struct ThreadList {
     pub(crate) list: CacheList,
     pub(super) stage: Stage,
-    pub(super) which: Purge,
-    /// The cache and the shard that were last looked at for a growing arena.
-    pub(super) visited: (Key, usize),
+    /// When the period began, and how long the one before it lasted.
+    pub(super) period_began: u32,
+    pub(super) last_period_ms: u32,
+    /// When the controller last forgot what was not needed.
+    pub(super) forgot_at: u32,
+    /// The address of the next cache to visit for a growing arena.
+    pub(super) visited: usize,
 }
 
 impl ThreadList {
-    pub(super) const EMPTY: Self =
-        ThreadList { list: CacheList::EMPTY, stage: Stage::Done, which: Purge::Stale, visited: ((0, 0), 0) };
+    pub(super) fn starting_at(now: u32) -> Self {
+        let (list, stage) = (CacheList::EMPTY, Stage::Done);
+        ThreadList { list, stage, period_began: now, last_period_ms: 0, forgot_at: now, visited: 0 }
+    }
 }

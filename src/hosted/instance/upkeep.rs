@@ -1,67 +1,41 @@
 //! The work that no request asks for, done a bounded share at a time by whoever comes by.
 //!
-//! Each epoch begins a *pass*: it takes the caches of sleeping threads, splits slabs that stay sparse, and purges what
-//! is stale. And each time that an arena grows, some of the first two is done at once.
+//! Each epoch begins a *pass*, which flushes the caches of sleeping threads. If the controller's period is over too, it
+//! goes on to split sparse slabs and purge stale pages. And when an arena has to grow, some caches are flushed at once.
 
 use super::Instance;
 use super::thread_list::{Stage, ThreadList};
+use crate::hosted::arena::growth::STEP;
 use crate::hosted::arena::shards::Home;
-use crate::hosted::backend::decay::MUCH_DIRTY;
-use crate::hosted::backend::returns::Cursor;
+use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::Cache;
-use crate::hosted::cache::timer::FUEL;
-use crate::hosted::chunks::chunk::SLAB;
+use crate::hosted::cache::remote_flush::{GROUP, RemoteFlush};
+use crate::hosted::cache::timer::PAUSE_MS;
 use crate::hosted::common::budget::Purge;
-use crate::hosted::common::effort::Effort;
+use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS};
+use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::os;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// One call's share of a pass...
-const SHARE: usize = 1 << 20;
-/// ...and this much more for each millisecond that its thread has paused, up to a quarter of a second. That is
-/// about 3% of the time.
-const SHARE_PER_MS: usize = 256 << 10;
-/// A cache is robbed for a growing arena's sake only if it has this much.
-const WORTH_ROBBING: usize = 64 << 10;
-/// The caches that are looked at each time.
-const VISITS: usize = 32;
-
 impl Instance {
-    /// The more there is to give back, the sooner a thread must notice that it has paused.
-    #[inline(always)]
-    fn fuel(&self) -> u32 {
-        match self.backend.budget.dirty() / MUCH_DIRTY {
-            0 => FUEL,
-            1..8 => FUEL / 4,
-            8.. => FUEL / 8,
-        }
-    }
-
-    /// Reads the clock for the thread of `cache`, and tells whether that was all there was to do.
-    #[inline(always)]
-    pub(crate) fn glance(&self, cache: &Cache) -> bool {
-        !self.is_in_pass.load(Relaxed)
-            && !cache.is_due(&self.backend)
-            && cache.timer.glance(os::now_ms(), self.fuel())
-    }
-
-    /// Reads the clock for the thread of `cache`, and does what is due.
+    /// Reads the clock for the thread of `cache`, and does what is due. A thread that has paused does up to 17 shares,
+    /// about 2% of its time, so that one call a second is enough.
     ///
     /// # Safety
     /// `cache` is this thread's in this instance.
     #[inline]
-    pub(crate) unsafe fn look_around(&self, cache: Option<&Cache>) {
-        let (now, is_in_pass) = (os::now_ms(), self.is_in_pass.load(Relaxed));
-        let paused = cache.map_or(0, |cache| cache.timer.look(now, self.fuel()));
-        if is_in_pass
-            || self.backend.epochs.due(now).is_some()
-            || cache.is_some_and(|it| it.is_due(&self.backend))
+    pub(crate) unsafe fn check_clock(&self, cache: Option<&Cache>, is_allocating: bool) {
+        let (now, backend) = (os::now_ms(), &self.backend);
+        let elapsed = cache.map_or(0, |cache| cache.timer.restart(now, is_allocating));
+        if self.is_in_pass.load(Relaxed)
+            || backend.epochs.is_over(now)
+            || cache.is_some_and(|it| it.is_due(backend))
         {
-            let effort = Effort::bounded(SHARE + paused.min(250) as usize * SHARE_PER_MS);
-            // SAFETY: the caller's promise.
-            unsafe { self.keep_up(now, cache, effort) };
+            let shares = 1 + elapsed.min(EPOCH_MS / 2) / PAUSE_MS;
+            // SAFETY: the caller guarantees that the cache is this thread's.
+            unsafe { self.keep_up(now, cache, Effort::new(shares as usize * SHARE)) };
         }
     }
 
@@ -69,44 +43,60 @@ impl Instance {
     /// at that. Tells whether the pass is complete.
     ///
     /// # Safety
-    /// As for [`look_around`](Self::look_around).
+    /// `cache` is this thread's in this instance.
     #[cold]
     pub(crate) unsafe fn keep_up(&self, now: u32, cache: Option<&Cache>, mut effort: Effort) -> bool {
         let (backend, mut threads) = (&self.backend, self.caches.try_lock());
-        if let Some(threads) = threads.as_mut().filter(|threads| matches!(threads.stage, Stage::Done))
-            && let Some(which) = backend.epochs.due(now)
+        if let Some(threads) = threads.as_mut().filter(|it| matches!(it.stage, Stage::Done))
+            && backend.epochs.is_over(now)
         {
-            backend.epochs.begin(now);
-            backend.headroom.age();
-            // The system may have refused a fence since.
-            self.share_out(threads);
-            (threads.stage, threads.which) = (Stage::Caches((0, 0)), which);
+            self.begin_pass(threads, now);
         }
         if let Some(cache) = cache.filter(|cache| cache.is_due(backend)) {
-            // SAFETY: the caller's promise.
-            unsafe { cache.age(backend) };
+            // SAFETY: the caller guarantees that this is the cache's owner.
+            unsafe { cache.flush(backend) };
         }
         let Some(mut threads) = threads else { return false };
         while !effort.is_spent() && !matches!(threads.stage, Stage::Done) {
-            threads.stage = self.step(&threads, &mut effort);
+            threads.stage = self.step(&mut threads, now, &mut effort);
         }
         let is_done = matches!(threads.stage, Stage::Done);
         self.is_in_pass.store(!is_done, Relaxed);
+        cache.filter(|_| !is_done).inspect(|cache| cache.timer.hurry());
         is_done
     }
 
-    fn step(&self, threads: &ThreadList, effort: &mut Effort) -> Stage {
-        let backend = &self.backend;
+    fn begin_pass(&self, threads: &mut ThreadList, now: u32) {
+        let budget = &self.backend.budget;
+        self.backend.epochs.begin(now);
+        budget.controller.set_shrinking(false);
+        if now.wrapping_sub(threads.forgot_at) >= HORIZON_MS {
+            threads.forgot_at = now;
+            budget.controller.forget(budget.purgeable());
+        }
+        // The system may have refused a fence since.
+        self.update_quota(threads);
+        threads.stage = Stage::Caches(0);
+    }
+
+    /// Does some of the pass's stage, and tells where to go on.
+    fn step(&self, threads: &mut ThreadList, now: u32, effort: &mut Effort) -> Stage {
+        let (backend, controller) = (&self.backend, &self.backend.budget.controller);
         match threads.stage {
             Stage::Done => Stage::Done,
             Stage::Caches(from) => {
-                let Some((cache, next)) = threads.list.first_from(from) else { return Stage::Bins(0, None) };
-                effort.count_visits(1);
-                if cache.is_asleep(backend) || (threads.which == Purge::All && cache.is_due(backend)) {
-                    // SAFETY: the cache is in the list, whose lock is held.
-                    effort.count_visits(16 + unsafe { cache.flush_remotely(backend, 0, false) });
+                let rest = self.flush_remotely(threads, from, effort, &mut |cache| {
+                    cache.is_asleep(backend).then_some(0)
+                });
+                let elapsed = now.wrapping_sub(threads.period_began);
+                match rest {
+                    Some(rest) => Stage::Caches(rest),
+                    None if elapsed < controller.period_ms() => Stage::Done,
+                    None => {
+                        (threads.period_began, threads.last_period_ms) = (now, elapsed.min(HORIZON_MS));
+                        Stage::Bins(0, None)
+                    }
                 }
-                Stage::Caches(next)
             }
             Stage::Bins(number, job) => {
                 let (shard, class) =
@@ -114,77 +104,74 @@ impl Instance {
                 let Some(class) = class.filter(|_| backend.arenas.in_use().contains(&shard)) else {
                     return Stage::Pages(Cursor::default());
                 };
-                let mut job = job.unwrap_or_else(|| backend.bins.age(shard, class));
+                let mut job = job.unwrap_or_else(|| backend.bins.review(shard, class));
                 if !job.is_done() {
                     backend.bins.work_on((shard, class), &mut job, effort, backend.source());
                 }
                 if job.is_done() { Stage::Bins(number + 1, None) } else { Stage::Bins(number, Some(job)) }
             }
             Stage::Pages(mut cursor) => {
-                // What the tide has left, because it lay in short runs or in caches, need not grow stale first.
-                let which = if backend.is_ebbing() { Purge::All } else { threads.which };
-                backend.purge_unwanted(which, &mut cursor, effort);
+                controller
+                    .count_purge(backend.purge(Purge::Stale, &mut cursor, effort), threads.last_period_ms);
                 if effort.is_spent() { Stage::Pages(cursor) } else { Stage::Done }
             }
         }
     }
 
-    /// Frees memory that is stuck in caches and slabs, if the arena of `home` has just had to grow. `own` is this
+    /// Flushes the active caches from the address `from` on, for as long as the `effort` lasts, and tells where to go on.
+    /// `least` gives the fewest bytes for which a cache is flushed, or none to leave it alone.
+    fn flush_remotely(
+        &self,
+        threads: &mut ThreadList,
+        mut from: usize,
+        effort: &mut Effort,
+        least: &mut dyn FnMut(&Cache) -> Option<usize>,
+    ) -> Option<usize> {
+        let is_patient = effort.is_unbounded();
+        // SAFETY: the caches come from this instance's list, which is borrowed through its lock.
+        let mut flush = unsafe { RemoteFlush::new(&self.backend) };
+        let rest = loop {
+            let Some(cache) = threads.list.active_from(from) else { break None };
+            if effort.is_spent() {
+                break Some(from);
+            }
+            effort.count_visits(1 + least(cache).map_or(0, |least| 16 + flush.add(cache, least, is_patient)));
+            threads.list.follow(cache);
+            from = ptr::from_ref(cache).addr() + 1;
+        };
+        flush.finish();
+        rest
+    }
+
+    /// Flushes some caches of threads that are not running, if the arena of `home` has just had to grow. `own` is this
     /// thread's cache.
     #[inline(always)]
     pub(crate) fn follow_growth(&self, home: Home, own: Option<&Cache>) {
-        if let Some(len) = self.backend.arenas.take_growth(home) {
-            self.relieve(home, own, len);
+        if self.backend.arenas.take_growth(home) {
+            self.flush_still_caches(own);
         }
     }
 
+    /// It visits the next few caches, and flushes those that have as much as an arena grows by.
     #[cold]
-    fn relieve(&self, home: Home, own: Option<&Cache>, len: usize) {
-        let (backend, Some(mut threads)) = (&self.backend, self.caches.try_lock()) else { return };
-        for _ in 0..VISITS.min(threads.list.len()) {
-            let list = &threads.list;
-            let Some((cache, next)) = list.first_from(threads.visited.0).or_else(|| list.first_from((0, 0)))
-            else {
-                break;
-            };
-            let is_other = own.is_none_or(|own| !ptr::eq(own, cache));
-            // SAFETY: the cache is in the list, whose lock is held.
-            let is_robbed = is_other
-                && cache.has_been_still()
-                && unsafe { cache.flush_remotely(backend, WORTH_ROBBING, false) } > 0;
-            threads.visited.0 = next;
-            if is_robbed {
-                break;
-            }
-        }
-        threads.visited.1 = (threads.visited.1 + 1) % backend.arenas.in_use().end;
-        let other = Some(threads.visited.1).filter(|&other| other != home.shard());
-        drop(threads);
-        // A slab's gaps are no use for a longer span. One that is wanted for a slab stands for any small block.
-        if len <= SLAB {
-            let (len, mut effort) = (if len == SLAB { 0 } else { len }, Effort::bounded(4 * SHARE));
-            for shard in [Some(home.shard()), other].into_iter().flatten() {
-                if backend.bins.split_for(shard, len, &mut effort, backend.source()) {
-                    backend.arenas.expect_less_growth(home);
-                }
-            }
-        }
+    fn flush_still_caches(&self, own: Option<&Cache>) {
+        let Some(mut threads) = self.caches.try_lock() else { return };
+        let (from, mut effort) = (threads.visited, Effort::of_visits(4 * GROUP));
+        let least = &mut |cache: &Cache| (!cache.is(own) && cache.has_been_still()).then_some(STEP);
+        threads.visited = self.flush_remotely(&mut threads, from, &mut effort, least).unwrap_or(0);
     }
 
     /// Takes the blocks of every cache, be its thread asleep or not. `own` is this thread's.
     ///
     /// # Safety
-    /// As for [`look_around`](Self::look_around).
-    pub(crate) unsafe fn empty_all_caches(&self, own: Option<&Cache>) {
+    /// `own` is this thread's in this instance.
+    pub(crate) unsafe fn flush_all_caches(&self, own: Option<&Cache>) {
         self.backend.epochs.advance();
-        // SAFETY: the caller's promise, and the other caches are in the list, whose lock is held.
-        unsafe {
-            own.inspect(|own| own.empty(&self.backend));
-            self.caches
-                .lock()
-                .list
-                .in_use()
-                .for_each(|cache| _ = cache.flush_remotely(&self.backend, 0, true));
-        }
+        // SAFETY: the caller guarantees that this is the cache's owner.
+        own.inspect(|own| unsafe { own.flush(&self.backend) });
+        let mut effort = Effort::UNBOUNDED;
+        self.flush_remotely(&mut self.caches.lock(), 0, &mut effort, &mut |cache| {
+            (!cache.is(own)).then_some(0)
+        });
     }
 }

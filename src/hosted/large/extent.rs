@@ -1,31 +1,36 @@
 //! One large block's mapping: lengthening it, and unmapping its dirty end.
+//!
+//! If all large blocks began at a page's start, a program that walks several side by side would use one set of the
+//! processor's cache, and few of its TLB. So most start after a *lead*, which colours them.
+//!
+//! A free that has only an address takes a block that starts within a page for one of a chunk's. So a mapping that has a
+//! lead is aligned as a chunk is, and the lead is never written: it reads as a tag and a header that name no class.
 
-use crate::hosted::common::budget::Budget;
-use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
+use crate::hosted::chunks::chunk::{CHUNK, LINE, MIN_PAGE, SIDE_HEADER};
 use crate::hosted::common::node_tree::Key;
 use crate::os::memory;
 use core::ops::Range;
 use core::ptr;
 
-/// The longest mapping that keeps dirty bytes. A large heap has large buffers, so it grows with the peak.
-pub(super) fn max_kept(budget: &Budget) -> usize {
-    (budget.peak() / 4).max(40 << 20)
+/// The lead for a mapping that has this `number`: so many pages, and as many lines. 32 bits have too few places for chunks.
+pub(super) fn lead_for(number: usize, align: usize) -> usize {
+    let lead = number % (MIN_PAGE / LINE) * (MIN_PAGE + LINE);
+    if usize::BITS > 32 && align <= LINE && !lead.is_multiple_of(SIDE_HEADER) { lead } else { 0 }
 }
 
-/// Invariants: `start`, `len` and `used` are whole pages, and `used <= len`. A live block starts within what is used, and
-/// a kept mapping has no lead.
+/// Invariants: `start`, `len` and `used` are whole pages, and `used <= len`. A live block starts within what is used.
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {
     pub(crate) start: usize,
     pub(crate) len: usize,
     /// The bytes up to the block's end, or zero for a freed mapping that is kept. The rest is dirty.
     pub(crate) used: usize,
-    /// The bytes before the block: see [`Colouring`](super::colouring::Colouring).
+    /// The bytes before the block.
     pub(super) lead: usize,
-    /// Whether huge pages have been asked for.
+    /// Whether the system fills it with huge pages.
     pub(super) is_huge: bool,
-    /// Whether it was unchanged at the last pass over stale memory.
-    pub(super) stale: bool,
+    /// Whether it was unchanged at the last purge of stale memory.
+    pub(super) is_stale: bool,
 }
 
 impl Extent {
@@ -33,21 +38,21 @@ impl Extent {
         (self.start | self.len | self.used).is_multiple_of(memory::page_size())
             && self.start.checked_add(self.len).is_some()
             && (self.used.max(1)..).contains(&self.len)
-            && self.lead < self.used.max(1)
+            && (self.used == 0 || self.lead < self.used)
     }
 
-    /// What it is filed under: a kept mapping's length, or a live block's address.
+    /// Its key in a tree: a kept mapping's length, or a live block's address.
     pub(crate) fn key(self) -> Key {
         if self.used == 0 { (self.len, self.start) } else { (self.block().start, 0) }
     }
 
-    pub(super) fn may_keep_dirty(self, budget: &Budget) -> bool {
-        KEEPS_DIRTY_MAPPINGS && self.len <= max_kept(budget)
+    pub(crate) fn dirty(self) -> usize {
+        self.len - self.used
     }
 
     /// The bytes that a live block holds.
     pub(crate) fn capacity(self) -> usize {
-        self.used - self.lead
+        self.used.saturating_sub(self.lead)
     }
 
     pub(super) fn block(self) -> Range<usize> {
@@ -57,55 +62,66 @@ impl Extent {
     pub(crate) fn bytes(self) -> Range<usize> {
         self.start..self.start + self.len
     }
-}
 
-/// `extent` with `used` bytes in use, its mapping lengthened if need be. If that moves it, the block slides to its
-/// start, unless it `keeps_lead` because it will never be freed by its address alone.
-///
-/// # Safety
-/// Nobody else uses the mapping during the call.
-pub(super) unsafe fn lengthened(
-    extent: Extent,
-    used: usize,
-    align: usize,
-    keeps_lead: bool,
-) -> Option<Extent> {
-    let may_move = align <= memory::page_size();
-    let start = if used > extent.len {
-        // SAFETY: the caller's promise.
-        unsafe { memory::resize(extent.bytes(), used, may_move) }?
-    } else {
-        extent.start
-    };
-    let lead = if start == extent.start || keeps_lead { extent.lead } else { 0 };
-    if lead != extent.lead {
-        let first = ptr::with_exposed_provenance_mut::<u8>(start);
-        // SAFETY: the block is in the mapping, which has moved to where it can have no lead.
-        unsafe { first.copy_from(first.add(extent.lead), extent.capacity()) };
+    /// Tells the system whether to fill it with huge pages from now on.
+    pub(super) fn with_huge_pages(self, is_huge: bool) -> Extent {
+        match (self.is_huge, is_huge) {
+            (false, true) => memory::prefer_huge_pages(self.bytes()),
+            (true, false) => memory::forbid_huge_pages(self.bytes()),
+            _ => {}
+        }
+        Extent { is_huge, ..self }
     }
-    Some(Extent { start, len: extent.len.max(used), used, lead, stale: false, ..extent })
-}
 
-/// What is left of `extent` after unmapping about `most` of its dirty bytes. If the system refuses, they stay dirty, and
-/// a later pass tries again.
-///
-/// # Safety
-/// Nobody uses the dirty bytes.
-pub(super) unsafe fn shortened(extent: Extent, most: usize) -> Option<Extent> {
-    let len = (extent.len.saturating_sub(most) / memory::page_size() * memory::page_size()).max(extent.used);
-    // SAFETY: the caller's promise.
-    unsafe {
-        if len == extent.len || (len > 0 && memory::resize(extent.bytes(), len, false).is_some()) {
-            return Some(Extent { len, ..extent });
-        }
-        if len == 0 && memory::unmap(extent.bytes()) {
-            return None;
-        }
-        // At the limit on mappings the addresses must stay, but their memory need not. Only Unix keeps
-        // discarded pages usable.
-        if cfg!(unix) {
-            memory::discard(extent.start + len..extent.bytes().end);
+    /// What it is with `used` bytes in use, its mapping lengthened if need be.
+    ///
+    /// # Safety
+    /// Nobody else uses the mapping during the call.
+    pub(super) unsafe fn lengthened(self, used: usize, align: usize) -> Option<Extent> {
+        let resized = Extent { len: self.len.max(used), used, is_stale: false, ..self };
+        // SAFETY: the caller guarantees that the mapping may move. The block lies within it, before and after.
+        unsafe {
+            let lengthen = |align: usize| memory::lengthen(self.bytes(), used, align);
+            let start = if used > self.len {
+                lengthen(if self.lead > 0 { CHUNK } else { align })
+            } else {
+                Some(self.start)
+            };
+            start.map(|start| Extent { start, ..resized }).or_else(|| {
+                // An aligned move needs address space for the old mapping and the new. Without that, the lead has to go.
+                let start = (self.lead > 0).then(|| lengthen(align))??;
+                let first = ptr::with_exposed_provenance_mut::<u8>(start);
+                first.copy_from(first.add(self.lead), self.capacity());
+                Some(Extent { start, lead: 0, ..resized })
+            })
         }
     }
-    Some(extent)
+
+    /// What is left of it after unmapping about `most` of its dirty bytes. If the system refuses, they stay dirty, and
+    /// a later purge tries again.
+    ///
+    /// # Safety
+    /// Nobody uses the dirty bytes.
+    pub(super) unsafe fn shortened(self, most: usize) -> Option<Extent> {
+        let len = (self.len.saturating_sub(most) / memory::page_size() * memory::page_size()).max(self.used);
+        let tail = self.start + len..self.bytes().end;
+        if tail.is_empty() {
+            return Some(self);
+        }
+        if len > 0 {
+            memory::split_huge_page(tail.start);
+        }
+        // SAFETY: the caller guarantees that nobody uses the tail.
+        unsafe {
+            if if len > 0 { memory::truncate(tail.clone()) } else { memory::unmap(tail.clone()) } {
+                return (len > 0).then_some(Extent { len, ..self });
+            }
+            // At the limit on mappings the addresses must stay, but their memory need not. Only Unix keeps
+            // discarded pages usable.
+            if cfg!(unix) {
+                memory::discard(tail);
+            }
+        }
+        Some(self)
+    }
 }

@@ -3,28 +3,28 @@
 //!
 //! The tree's nodes lie elsewhere, so a block is never touched on the allocator's account.
 
-mod colouring;
 pub(super) mod extent;
+mod huge_pages;
 
 use crate::heap::Heap;
-use crate::hosted::common::budget::{Budget, Purge};
+use crate::hosted::arena::shards::{Home, SHARDS};
+use crate::hosted::chunks::chunk::{CHUNK, LINE};
+use crate::hosted::common::budget::{Budget, Listing, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::Grant;
+use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
-use crate::os::memory;
-use colouring::Colouring;
+use crate::os::memory::{self, HUGE_PAGE};
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use extent::{Extent, lengthened, max_kept, shortened};
-
-/// Above this, fresh pages are a cheaper source of zeros than clearing a kept mapping.
-const MAX_CLEARED: usize = 8 << 20;
+use extent::{Extent, lead_for};
+use huge_pages::HugePages;
 
 type ExtentNode = NonNull<Node<Extent>>;
 
 /// Invariants: each mapping has one node, which is in `live` if any of it is used and else in `kept`. The three counts
-/// are sums over those trees. A block that is given out with a lead has no label there: see [`colouring`].
+/// are sums over those trees.
 pub(super) struct LargeBlocks {
     /// By their blocks' addresses.
     pub(super) live: NodeTree<Extent>,
@@ -39,7 +39,22 @@ pub(super) struct LargeBlocks {
     newest_nodes: Range<usize>,
     /// The blocks freed last, to tell a double free from a foreign pointer.
     freed: [usize; 32],
-    colouring: Colouring,
+    /// The mappings that have been made while another block was live.
+    coloured: usize,
+    huge_pages: [HugePages; SHARDS],
+}
+
+fn listing(extent: Extent) -> Listing {
+    if extent.dirty() > 0 { Listing::Long } else { Listing::Plain }
+}
+
+/// What is kept of a mapping whose block has been freed or has shrunk.
+///
+/// # Safety
+/// Nobody uses its dirty bytes.
+unsafe fn kept_of(extent: Extent) -> Option<Extent> {
+    // SAFETY: the caller guarantees that the dirty bytes may go.
+    if KEEPS_DIRTY_MAPPINGS { Some(extent) } else { unsafe { extent.shortened(usize::MAX) } }
 }
 
 impl LargeBlocks {
@@ -54,7 +69,8 @@ impl LargeBlocks {
             nodes: Heap::new(),
             newest_nodes: 0..0,
             freed: [0; 32],
-            colouring: Colouring::NEW,
+            coloured: 0,
+            huge_pages: [HugePages::NEW; SHARDS],
         }
     }
 
@@ -85,12 +101,13 @@ impl LargeBlocks {
             };
             debug_assert!(extent.is_sound() && self.find(extent.block().start).is_none());
             node.write(Node::new(extent));
-            budget.change_dirty(0, extent.len - extent.used);
+            budget.change_dirty(0, extent.dirty());
+            budget.change_listing(Listing::Plain, listing(extent));
             if extent.used == 0 {
                 self.kept_bytes += extent.len;
                 self.kept.insert(node, extent.key());
             } else {
-                (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.len - extent.used);
+                (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.dirty());
                 self.live.insert(node, extent.key());
             }
         }
@@ -110,13 +127,14 @@ impl LargeBlocks {
         // SAFETY: the caller's promise.
         unsafe {
             let extent = node.as_ref().value;
-            budget.change_dirty(extent.len - extent.used, 0);
+            budget.change_dirty(extent.dirty(), 0);
+            budget.change_listing(listing(extent), Listing::Plain);
+            self.huge_pages.iter_mut().for_each(|shard| shard.forget(extent));
             if extent.used == 0 {
                 self.kept_bytes -= extent.len;
                 self.kept.remove(node);
             } else {
-                (self.live_count, self.slack) =
-                    (self.live_count - 1, self.slack - (extent.len - extent.used));
+                (self.live_count, self.slack) = (self.live_count - 1, self.slack - extent.dirty());
                 self.live.remove(node);
             }
             self.put(node, work(extent), budget);
@@ -145,56 +163,77 @@ impl LargeBlocks {
     }
 
     /// `size` is not zero, and can be rounded up to a page.
-    pub(crate) fn take(&mut self, size: usize, align: usize, zeroed: bool, budget: &Budget) -> Option<Grant> {
-        let lead = self.colouring.lead_for(size, align, self.live_count > 0);
-        let may_reuse = !zeroed || size <= MAX_CLEARED;
-        let reused = may_reuse.then(|| self.reuse(size, align, lead, budget)).flatten();
-        let coloured =
-            |this: &mut Self| (lead > 0).then(|| this.map(size, colouring::ALIGN, lead, budget))?;
-        reused.or_else(|| coloured(self)).or_else(|| self.map(size, align, 0, budget))
+    pub(crate) fn take(&mut self, home: Home, size: usize, align: usize, budget: &Budget) -> Option<Grant> {
+        let kept = self.kept.first_from((size, 0)).or_else(|| self.kept.last());
+        // SAFETY: the node is in the tree, which is borrowed.
+        let kept = kept.map(|node| (node, unsafe { node.as_ref().value }));
+        let kept = kept.filter(|(_, kept)| kept.start.is_multiple_of(align));
+        let is_mostly_new = kept.is_none_or(|(_, kept)| kept.len + HUGE_PAGE <= size);
+        let is_huge = is_mostly_new && self.huge_pages[home.shard()].admit(size);
+        // SAFETY: the node is that of a kept mapping, which is aligned.
+        let reused = kept.and_then(|(node, _)| unsafe { self.reuse(node, (size, align), is_huge, budget) });
+        let (extent, old_len) = reused.or_else(|| {
+            self.coloured += usize::from(self.live_count > 0);
+            let lead = if self.live_count > 0 { lead_for(self.coloured, align) } else { 0 };
+            let best_align = if lead > 0 {
+                CHUNK
+            } else if is_huge {
+                HUGE_PAGE
+            } else {
+                1
+            };
+            let best = (best_align > align).then(|| self.map((size, best_align), lead, is_huge, budget));
+            best.flatten().or_else(|| self.map((size, align), 0, is_huge, budget)).map(|extent| (extent, 0))
+        })?;
+        if is_mostly_new {
+            self.huge_pages[home.shard()].note(extent);
+        }
+        budget.controller.count_fault(extent.len - old_len);
+        Some(Grant { bytes: extent.block(), zero: extent.start + old_len..extent.block().end })
     }
 
-    fn map(&mut self, size: usize, align: usize, lead: usize, budget: &Budget) -> Option<Grant> {
+    fn map(
+        &mut self,
+        (size, align): (usize, usize),
+        lead: usize,
+        is_huge: bool,
+        budget: &Budget,
+    ) -> Option<Extent> {
         let used = (lead + size).next_multiple_of(memory::page_size());
         budget.spend(used, || {
             let node = self.new_node()?;
-            let extent = memory::map(used, align).map(|start| Extent {
-                start,
-                len: used,
-                used,
-                lead,
-                is_huge: false,
-                stale: false,
+            let extent = memory::map(used, align).map(|start| {
+                Extent { start, len: used, used, lead, is_huge: false, is_stale: false }
+                    .with_huge_pages(is_huge)
             });
             // SAFETY: both the node and the mapping are new.
             unsafe { self.put(node, extent, budget) };
-            extent.map(|extent| Grant { bytes: extent.block(), zero: extent.block() })
+            extent
         })
     }
 
-    /// The shortest kept mapping that is long enough, or else the longest, lengthened. The block gets as much of its
-    /// `lead` as that mapping allows.
-    fn reuse(&mut self, size: usize, align: usize, lead: usize, budget: &Budget) -> Option<Grant> {
-        let node = self.kept.first_from((size, 0)).or_else(|| self.kept.last())?;
-        // SAFETY: the node is in a tree, and nobody uses a kept mapping.
+    /// Puts a block in a kept mapping, which is lengthened if need be, and tells how long that was. The mapping keeps its
+    /// lead if the block allows.
+    ///
+    /// # Safety
+    /// `node` is in the tree of kept mappings, and its mapping starts at a multiple of `align`.
+    unsafe fn reuse(
+        &mut self,
+        node: ExtentNode,
+        (size, align): (usize, usize),
+        is_huge: bool,
+        budget: &Budget,
+    ) -> Option<(Extent, usize)> {
+        // SAFETY: the caller guarantees that the node is in a tree, and nobody uses a kept mapping.
         unsafe {
-            let kept = Some(node.as_ref().value).filter(|kept| kept.start.is_multiple_of(align))?;
-            let room =
-                if kept.start.is_multiple_of(colouring::ALIGN) { kept.len.saturating_sub(size) } else { 0 };
-            let lead = lead.min(room / colouring::STEP * colouring::STEP);
+            let kept = node.as_ref().value;
+            let lead = if align <= LINE { kept.lead } else { 0 };
             let used = (lead + size).next_multiple_of(memory::page_size());
-            let extent = Extent {
-                lead,
-                is_huge: false,
-                ..budget.spend(used, || lengthened(kept, used, align, false))?
-            };
-            if kept.is_huge {
-                memory::forbid_huge_pages(extent.bytes());
-            }
-            colouring::clear(extent.start, lead);
-            debug_assert!(lead == 0 || extent.start.is_multiple_of(colouring::ALIGN));
+            let extent = budget
+                .spend(used, || Extent { lead, ..kept }.lengthened(used, align))?
+                .with_huge_pages(is_huge);
             self.change(node, budget, &mut |_| Some(extent));
-            Some(Grant { bytes: extent.block(), zero: extent.start + kept.len..extent.start + used })
+            Some((extent, kept.len))
         }
     }
 
@@ -207,12 +246,8 @@ impl LargeBlocks {
         self.freed.copy_within(1.., 0);
         self.freed[self.freed.len() - 1] = start;
         budget.refund(extent.used);
-        let is_kept = extent.may_keep_dirty(budget) && self.kept_bytes + extent.len <= 2 * max_kept(budget);
-        let kept = Extent { used: 0, lead: 0, stale: false, ..extent };
         // SAFETY: the node is in a tree, and the caller gives the block up.
-        unsafe {
-            self.change(node, budget, &mut |_| if is_kept { Some(kept) } else { shortened(kept, usize::MAX) })
-        };
+        unsafe { self.change(node, budget, &mut |_| kept_of(Extent { used: 0, is_stale: false, ..extent })) };
         Some(())
     }
 
@@ -224,31 +259,20 @@ impl LargeBlocks {
         &mut self,
         start: usize,
         (size, align): (usize, usize),
-        keeps_lead: bool,
         budget: &Budget,
     ) -> Option<Range<usize>> {
         let (node, old) = self.find(start)?;
         let used = (old.lead + size).next_multiple_of(memory::page_size());
-        // SAFETY: the caller's promise, and the node is in a tree.
+        // SAFETY: the caller guarantees that the block is theirs, and gives up its end. The node is in a tree.
         unsafe {
-            let new =
-                budget.spend(used.saturating_sub(old.used), || lengthened(old, used, align, keeps_lead))?;
+            // Nothing tells how the block's new part will be written.
+            let new = budget
+                .spend(used.saturating_sub(old.used), || old.lengthened(used, align))?
+                .with_huge_pages(false);
             budget.refund(old.used.saturating_sub(used));
-            self.change(node, budget, &mut |_| {
-                if new.may_keep_dirty(budget) { Some(new) } else { shortened(new, usize::MAX) }
-            });
+            budget.controller.count_fault(new.len - old.len);
+            self.change(node, budget, &mut |_| kept_of(new));
             Some(new.block())
-        }
-    }
-
-    /// Asks for huge pages for the block at `start`, if there is one. It is taken to be filled from its start on.
-    pub(crate) fn expect_filling(&mut self, start: usize) {
-        if let Some((mut node, extent)) =
-            self.find(start).filter(|(_, extent)| !extent.is_huge && memory::has_huge_pages())
-        {
-            memory::prefer_huge_pages(extent.bytes());
-            // SAFETY: the node is in the tree, which is borrowed exclusively.
-            unsafe { node.as_mut() }.value.is_huge = true;
         }
     }
 
@@ -269,16 +293,12 @@ impl LargeBlocks {
                 };
                 // SAFETY: the node is in a tree.
                 let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
-                let (dirty, before) = (extent.len - extent.used, self.kept_bytes + self.slack);
-                let due = if extent.stale || which != Purge::Stale { effort.left() } else { 0 };
+                let (dirty, before) = (extent.dirty(), self.kept_bytes + self.slack);
+                let due = if extent.is_stale || which != Purge::Stale { effort.left() } else { 0 };
                 if dirty > 0 {
-                    let aged = Extent { stale: true, ..extent };
+                    let aged = Extent { is_stale: extent.is_stale || which == Purge::Stale, ..extent };
                     // SAFETY: the node is in a tree, and nobody uses dirty bytes.
-                    unsafe {
-                        self.change(node, budget, &mut |_| {
-                            if due > 0 { shortened(aged, due) } else { Some(aged) }
-                        })
-                    };
+                    unsafe { self.change(node, budget, &mut |_| aged.shortened(due)) };
                 }
                 let gone = before - (self.kept_bytes + self.slack);
                 if dirty.min(due) > 0 {

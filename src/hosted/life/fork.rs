@@ -7,7 +7,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::REGISTRY;
 use crate::os::runtime::{self, Handlers};
-use crate::os::{Hold, Taker, fork, thread};
+use crate::os::{Hold, Taker, fence, fork, thread};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Whether the `fork` under way took the locks. Relaxed: forks take turns, under a lock.
@@ -20,6 +20,7 @@ pub(crate) extern "C" fn watch() {
 
 extern "C" fn at_start() {
     watch();
+    fence::register_if_quick();
     purger::start_if_asked();
 }
 

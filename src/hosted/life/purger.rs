@@ -1,15 +1,12 @@
 //! The purging thread, which does the upkeep of every allocator in a process that may make no calls.
 
-use crate::hosted::backend::decay::EPOCH_MS;
-use crate::hosted::common::effort::Effort;
+use crate::hosted::common::controller::EPOCH_MS;
+use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::instance::{Instance, registry};
 use crate::os::{self, background};
 use core::cell::Cell;
 use core::ffi::c_void;
 use std::io;
-
-/// What is done under one hold of a lock.
-const SHARE: usize = 4 << 20;
 
 extern "system" fn work(_: *mut c_void) -> os::ThreadResult {
     let is_behind = Cell::new(false);
@@ -17,7 +14,7 @@ extern "system" fn work(_: *mut c_void) -> os::ThreadResult {
     while unsafe { background::rest(if is_behind.take() { 1 } else { EPOCH_MS / 2 }) } {
         registry::visit(0..=usize::MAX, &|instance: &Instance| {
             // SAFETY: this thread has no cache.
-            let is_done = unsafe { instance.keep_up(os::now_ms(), None, Effort::bounded(SHARE)) };
+            let is_done = unsafe { instance.keep_up(os::now_ms(), None, Effort::new(SHARE)) };
             is_behind.set(is_behind.get() || !is_done);
         });
     }

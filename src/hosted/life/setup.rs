@@ -7,7 +7,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::instance::registry::{self, REGISTRY};
-use crate::os::{Hold, Taker, fence, memory, thread};
+use crate::os::{Hold, Taker, memory, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// Names the constructor and the destructors, or a C linker could leave them in their archive.
@@ -58,7 +58,6 @@ impl SnugAlloc {
         if self.is_closed() {
             return None;
         }
-        fence::prepare();
         let mut registry = REGISTRY.lock();
         if self.address().is_none() {
             let address = Instance::map(self.limit)?;

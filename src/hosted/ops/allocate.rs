@@ -8,9 +8,9 @@ use crate::hosted::backend::router::{MAX_FITTED, MAX_SIZE};
 use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Attempt, Grant, Order};
 use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::common::zeroing::clear;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
-use core::ops::Range;
 use core::ptr::{self, NonNull, null_mut};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -70,7 +70,7 @@ impl SnugAlloc {
         }
         self.shortcut.learn(local);
         let work = |call: SlowCall| call.allocate(size, align, zeroed);
-        let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, work));
+        let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, size, work));
         pointer(served.unwrap_or_else(|| self.allocate_in_emergency(size, align)))
     }
 
@@ -80,7 +80,7 @@ impl SnugAlloc {
             return self.allocate_slowly(size, align, true, local);
         };
         // SAFETY: the block is new, and holds `size` bytes.
-        unsafe { block.write_bytes(0, size) };
+        unsafe { clear(block.addr().get()..block.addr().get() + size, 0..0) };
         block.as_ptr()
     }
 }
@@ -90,7 +90,7 @@ impl SlowCall {
     #[inline(always)]
     pub(super) fn allocate(self, size: usize, align: usize, zeroed: bool) -> Option<usize> {
         let exact = Order::new(self.room_for(size)?, align);
-        let grant = self.take(exact, zeroed).or_else(|| self.take_at_last(exact, zeroed))?;
+        let grant = self.take(exact).or_else(|| self.take_at_last(exact))?;
         debug_assert!(grant.bytes.start.is_multiple_of(align) && grant.bytes.len() >= exact.size);
         self.note_rounding(size, exact, &grant);
         Some(Self::hand_out(grant, size, zeroed))
@@ -102,7 +102,7 @@ impl SlowCall {
         let (backend, shard) = (&self.instance.backend, self.home().shard());
         let (room, window) = match order.class {
             Some(class) if class.is_small() => {
-                (order.size, backend.bins.bin(shard, class).refills.load(Relaxed))
+                (order.size, backend.bins.bin(shard, class).window_bits.load(Relaxed))
             }
             // SAFETY: the block is ours, and one of a medium class has a header.
             Some(_) => (unsafe { Block::at(grant.bytes.start) }.capacity(), 0),
@@ -113,41 +113,30 @@ impl SlowCall {
     }
 
     /// The first attempt, and the upkeep around it.
-    #[inline(never)]
-    pub(super) fn take(self, order: Order, zeroed: bool) -> Option<Grant> {
-        self.pass_time();
-        self.take_nearby(order, zeroed).inspect(|_| self.instance.follow_growth(self.home(), self.cache))
-    }
-
     #[inline(always)]
-    fn take_nearby(self, mut order: Order, zeroed: bool) -> Option<Grant> {
-        let (backend, size) = (&self.instance.backend, order.size);
-        if let Some((cache, class)) = self.cache.zip(order.class)
-            && let Some(block) = cache.refill(class, &mut order, backend, &self.instance.quota)
-        {
-            return Some(Grant { bytes: block.get()..block.get() + size, zero: 0..0 });
-        }
-        backend.take_at_home(self.home(), order).or_else(|| self.take_further(order, zeroed))
-    }
-
-    /// The thread's own medium blocks make way before its arena grows.
-    #[cold]
-    fn take_further(self, order: Order, zeroed: bool) -> Option<Grant> {
-        let (backend, home) = (&self.instance.backend, self.home());
-        let mut grant = backend.take(home, order, zeroed, Attempt::Thrifty);
-        if let Some(cache) = self.cache.filter(|_| grant.is_none()) {
-            cache.make_way(order.size, backend, &mut || {
-                grant = backend.take_at_home(home, order);
-                grant.is_some()
-            });
-        }
-        grant.or_else(|| backend.take(home, order, zeroed, Attempt::First))
+    pub(super) fn take(self, mut order: Order) -> Option<Grant> {
+        self.tick(true);
+        self.cache.inspect(|cache| cache.timer.count_taken(order.size));
+        let (backend, home, size) = (&self.instance.backend, self.home(), order.size);
+        let cached = self
+            .cache
+            .filter(|_| !self.skips_cache)
+            .zip(order.class)
+            .and_then(|(cache, class)| cache.refill(class, &mut order, backend));
+        let grant = match cached {
+            Some(block) => Grant { bytes: block.get()..block.get() + size, zero: 0..0 },
+            None => {
+                backend.take_at_home(home, order).or_else(|| backend.take(home, order, Attempt::First))?
+            }
+        };
+        self.instance.follow_growth(home, self.cache);
+        Some(grant)
     }
 
     #[cold]
-    fn take_at_last(self, order: Order, zeroed: bool) -> Option<Grant> {
+    pub(super) fn take_at_last(self, order: Order) -> Option<Grant> {
         let _locks = self.prepare_last_attempt();
-        self.instance.backend.take(self.home(), order, zeroed, Attempt::Last)
+        self.instance.backend.take(self.home(), order, Attempt::Last)
     }
 
     #[inline(always)]
@@ -173,17 +162,5 @@ impl SlowCall {
             Room::over(bytes.clone()).arm(size);
         }
         bytes.start
-    }
-}
-
-/// Zeroes `bytes`, but leaves alone those that are `zero` already.
-///
-/// # Safety
-/// The bytes are the caller's.
-unsafe fn clear(bytes: Range<usize>, zero: Range<usize>) {
-    let start = zero.start.clamp(bytes.start, bytes.end);
-    for dirty in [bytes.start..start, zero.end.clamp(start, bytes.end)..bytes.end] {
-        // SAFETY: the caller's promise.
-        unsafe { ptr::with_exposed_provenance_mut::<u8>(dirty.start).write_bytes(0, dirty.len()) };
     }
 }

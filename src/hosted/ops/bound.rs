@@ -16,7 +16,7 @@ const ALIGN: usize = 16;
 
 #[doc(hidden)]
 impl SnugAlloc {
-    /// Pins the thread's cache, if it has one by now. `local` serves no other allocator, and no request at an
+    /// Binds the thread's cache, if it has one by now. `local` serves no other allocator, and no request at an
     /// alignment under 16.
     #[inline(always)]
     pub unsafe fn bind_on(&'static self, local: &Local) {
@@ -27,10 +27,10 @@ impl SnugAlloc {
 
 #[doc(hidden)]
 impl Local {
-    /// A small block from the bound cache.
+    /// A block from the bound cache.
     #[inline(always)]
     pub fn take_bound(&self, size: usize) -> Option<NonNull<u8>> {
-        let class = Class::small(size, ALIGN)?;
+        let class = Class::of(size, ALIGN)?;
         // Every block there is aligned.
         self.bound()?.pop(class, size, 1).map(NonNull::with_exposed_provenance)
     }

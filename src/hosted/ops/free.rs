@@ -3,13 +3,10 @@
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::{Block, HEADER};
-use crate::hosted::backend::decay::MUCH_DIRTY;
 use crate::hosted::backend::router::BlockKind;
-use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE};
 use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::{Class, Label};
-use crate::hosted::instance::Instance;
 use crate::hosted::small::split::Survivor;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::Room;
@@ -84,29 +81,11 @@ impl SnugAlloc {
         }
     }
 
-    /// Most often the timer has only run dry.
-    ///
     /// # Safety
     /// As for [`release`](Self::release).
     #[cold]
     #[inline(never)]
     pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
-        let dry = local.cache_of(self.sized_id.get()).filter(|cache| !cache.timer.has_fuel());
-        // SAFETY: the caller's promise, and while any block is mismatched there is no cache.
-        unsafe {
-            let keep = |(cache, instance): (&Cache, &Instance)| {
-                instance.glance(cache) && cache.push_uncounted(class, address)
-            };
-            if !dry.zip(self.instance()).is_some_and(keep) {
-                self.release_with_upkeep(address, class, local);
-            }
-        }
-    }
-
-    /// # Safety
-    /// As for [`release`](Self::release).
-    #[inline(never)]
-    unsafe extern "C" fn release_with_upkeep(&self, address: usize, class: Class, local: &Local) {
         // SAFETY: the caller's promise.
         self.with_block(local, address, None, |call| unsafe {
             let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
@@ -171,7 +150,7 @@ impl SnugAlloc {
             let Some(class) = self.class_at(block.addr()) else {
                 return self.free_uncached(block.addr(), size, local);
             };
-            let cache = local.cache_of(self.id.load(Relaxed)).filter(|cache| cache.timer.has_fuel());
+            let cache = local.cache_of(self.id.load(Relaxed));
             if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), block.addr())) {
                 self.release_slowly(block.addr(), class, local);
             }
@@ -215,22 +194,9 @@ impl SlowCall {
                 or_abort(backend.identify(address, None));
             }
             cache.expect_live(class, address);
-            let was_dry = !cache.timer.has_fuel();
-            self.pass_time();
-            if !(was_dry && cache.push_uncounted(class, address)) {
-                cache.push_slowly(class, address, backend, &self.instance.quota);
-                if !class.is_small() {
-                    self.watch_dirty();
-                }
-            }
-        }
-    }
-
-    /// A program that has just freed much may pause now, so its very next call is to look at the clock.
-    #[inline(always)]
-    fn watch_dirty(self) {
-        if let Some(cache) = self.cache.filter(|_| self.instance.backend.budget.dirty() >= MUCH_DIRTY) {
-            cache.timer.run_dry();
+            // The upkeep comes first: it may flush the cache, and a second free is to find the block there.
+            self.tick(false);
+            cache.timer.count_freed(cache.push_slowly(class, address, backend));
         }
     }
 
@@ -246,7 +212,7 @@ impl SlowCall {
             return;
         }
         let block = self.identify(address, claimed);
-        self.pass_time();
+        self.tick(false);
         // SAFETY: the caller's promise.
         unsafe {
             if !matches!(block.kind, BlockKind::Mapping(_)) {
@@ -254,6 +220,6 @@ impl SlowCall {
             }
             backend.give(address, block.kind);
         }
-        self.watch_dirty();
+        self.cache.inspect(|cache| cache.timer.count_freed(block.size));
     }
 }

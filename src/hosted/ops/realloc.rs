@@ -14,17 +14,15 @@ use super::slow_call::{LiveBlock, SlowCall};
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::{BlockKind, MAX_FITTED};
-use crate::hosted::common::grant::{Attempt, Order};
+use crate::hosted::common::grant::{Attempt, Grant, Order};
 use crate::hosted::common::hardened::{MAX_UNUSED_BYTES, RESIZES_IN_PLACE};
 use crate::hosted::common::size_class::{Class, MAX_CACHED};
+use crate::hosted::common::zeroing::copy;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
-use core::ptr;
 
 /// The most bytes that are copied in less time than an arena takes to resize a block.
 const CHEAP_COPY: usize = 2048;
-/// From this size on, part of a huge page is little to waste.
-const HUGE_FROM: usize = 16 << 20;
 
 /// What a block is to become.
 #[derive(Clone, Copy)]
@@ -84,7 +82,7 @@ impl SnugAlloc {
             if moved.is_null() {
                 return self.reallocate_without_memory(address, old, size, align, local);
             }
-            copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size));
+            copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size), 0..0);
             self.release(local, address, from);
             moved
         }
@@ -116,7 +114,7 @@ impl SnugAlloc {
                 if held.min(size) <= CHEAP_COPY
                     && let Some(moved) = self.take_cached_on(local, usable.ample(size), align)
                 {
-                    copy(address, moved.addr().get(), held.min(size));
+                    copy(address, moved.addr().get(), held.min(size), 0..0);
                     self.release(local, address, from);
                     return moved.as_ptr();
                 }
@@ -207,17 +205,16 @@ impl SnugAlloc {
         // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
         let (address, is_mismatched) = unsafe {
             let may_resize = order.size <= block.kind.capacity();
-            let resized = may_resize.then(|| {
-                call.instance.backend.resize(call.home(), block.address, block.kind, order, old.is_some())
-            });
+            let resized = may_resize
+                .then(|| call.instance.backend.resize(call.home(), block.address, block.kind, order));
             let shrunk =
                 LiveBlock { kind: resized.flatten().map_or(block.kind, |(_, kind)| kind), size, ..block };
             shrunk.keep_for(size);
             let is_mismatched = shrunk.is_mismatched_as(old.map(|_| size), align);
             // The pages that it just gave up may be all that was missing.
             let may_move = is_mismatched && shrunk.kind.capacity() < block.kind.capacity();
-            match may_move.then(|| call.allocate(size, align, false)).flatten() {
-                Some(moved) => (call.finish_move(shrunk, moved, size), false),
+            match may_move.then(|| call.take_at_last(order)).flatten() {
+                Some(grant) => (call.finish_move(shrunk, grant, size), false),
                 None => (block.address, is_mismatched),
             }
         };
@@ -233,7 +230,7 @@ impl SnugAlloc {
         let len = request.old?.min(request.size);
         let moved = self.allocate_in_emergency(request.size, request.align)?;
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
-        unsafe { copy(address, moved, len) };
+        unsafe { copy(address, moved, len, 0..0) };
         Some(moved)
     }
 }
@@ -245,60 +242,55 @@ impl SlowCall {
     /// # Safety
     /// The block is the caller's, who on success uses only the result.
     unsafe fn resize_or_move(self, block: LiveBlock, request: Request, may_stay: bool) -> Option<usize> {
-        let Request { old, size, align } = request;
+        let Request { size, align, .. } = request;
         let ample =
             Some(block.usable().ample(size)).filter(|&ample| may_stay && self.room_for(ample).is_some());
         let resize = |size: usize| {
             let order = Order::new(self.room_for(size)?, align);
             let backend = &self.instance.backend;
             // SAFETY: the caller's promise, and a block that may be resized has no canary.
-            let resize =
-                || unsafe { backend.resize(self.home(), block.address, block.kind, order, old.is_some()) };
+            let resize = || unsafe { backend.resize(self.home(), block.address, block.kind, order) };
             (may_stay && block.may_be_resized(order.size)).then(resize)?.map(|(address, _)| address)
         };
         if let Some(address) = resize(ample.unwrap_or(size)) {
             self.instance.follow_growth(self.home(), self.cache);
-            self.expect_filling(address, block, size);
+            self.tick(true);
             return Some(address);
         }
         let exact = Order::new(self.room_for(size)?, align);
         let roomy =
             ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
-        let grant = match self.take(roomy, false) {
+        // A block that is dear to copy moves to the arena, where it may grow in place the next time.
+        let source = if block.size > CHEAP_COPY && size > block.size {
+            SlowCall { skips_cache: true, ..self }
+        } else {
+            self
+        };
+        let grant = match source.take(roomy) {
             Some(grant) => grant,
             None => {
                 let _locks = self.prepare_last_attempt();
                 if let Some(address) = ample.and_then(resize).or_else(|| resize(size)) {
                     return Some(address);
                 }
-                let take =
-                    |order: Order| self.instance.backend.take(self.home(), order, false, Attempt::Last);
+                let take = |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last);
                 take(roomy).or_else(|| take(exact))?
             }
         };
-        self.expect_filling(grant.bytes.start, block, size);
         // SAFETY: the caller's promise, and the new block holds the size.
-        Some(unsafe { self.finish_move(block, Self::hand_out(grant, size, false), size) })
+        Some(unsafe { self.finish_move(block, grant, size) })
     }
 
-    /// A buffer that outgrows its block will most likely go on being filled from the front. It can then have huge pages,
-    /// and leaves no more than one of them part empty.
-    #[inline]
-    fn expect_filling(self, address: usize, old: LiveBlock, size: usize) {
-        if size >= HUGE_FROM && (old.size..=old.size.saturating_mul(4)).contains(&size) {
-            self.instance.backend.large.lock().expect_filling(address);
-        }
-    }
-
-    /// Copies `block` to the new one at `moved`, frees it, and gives `moved`.
+    /// Copies `block` to a new one, frees it, and gives the new one's address.
     ///
     /// # Safety
     /// Both are the caller's, who uses only the new one afterwards. That holds `size` bytes.
     #[inline(never)]
-    unsafe fn finish_move(self, block: LiveBlock, moved: usize, size: usize) -> usize {
+    unsafe fn finish_move(self, block: LiveBlock, grant: Grant, size: usize) -> usize {
+        let (zero, moved) = (grant.zero.clone(), Self::hand_out(grant, size, false));
         // SAFETY: the caller's promise. Each block holds the bytes that are copied.
         unsafe {
-            copy(block.address, moved, block.size.min(size));
+            copy(block.address, moved, block.size.min(size), zero);
             match block.class().filter(|_| block.size <= CHEAP_COPY) {
                 Some(class) => self.release(block.address, class),
                 None => self.free(block.address, Some(block.size)),
@@ -339,13 +331,4 @@ impl LiveBlock {
         };
         RESIZES_IN_PLACE && suits_its_kind
     }
-}
-
-/// # Safety
-/// Both are blocks of at least `len` bytes that are the caller's.
-#[inline(always)]
-unsafe fn copy(from: usize, to: usize, len: usize) {
-    let (from, to) = (ptr::with_exposed_provenance::<u8>(from), ptr::with_exposed_provenance_mut(to));
-    // SAFETY: the caller's promise. Two live blocks do not overlap.
-    unsafe { ptr::copy_nonoverlapping(from, to, len) }
 }

@@ -6,7 +6,7 @@ use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::BlockKind;
 use crate::hosted::cache::Cache;
-use crate::hosted::common::hardened::{self, USES_CACHES};
+use crate::hosted::common::hardened;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
@@ -14,9 +14,6 @@ use crate::hosted::small::surplus::Need;
 use crate::hosted::thread::local::Local;
 use crate::support::misuse::{Misuse, or_abort};
 use core::ops::Range;
-
-/// The frees that a slow call counts for, on the thread's timer.
-const SLOW_CALL: u32 = if USES_CACHES { 4 } else { 1 };
 
 /// A block that has been checked.
 #[derive(Clone, Copy)]
@@ -50,41 +47,56 @@ pub(super) struct SlowCall {
     pub(super) cache: Option<&'static Cache>,
     /// Whether the cache was made for this call.
     pub(super) is_new: bool,
+    pub(super) skips_cache: bool,
 }
 
 impl SlowCall {
-    /// Runs `work` for the thread of `local`, unless this call has interrupted one that has a lock, as `exit` in a
+    /// Runs `work`, which asks for `size` bytes, for the thread of `local`, unless this call has interrupted one that has a lock, as `exit` in a
     /// signal handler may.
     #[inline(always)]
     pub(super) fn run<T>(
         instance: &'static Instance,
         local: &Local,
+        size: usize,
         work: impl FnOnce(Self) -> T,
     ) -> Option<T> {
         local.slow_call(|is_nested| {
-            let call = if is_nested { Self::nested(instance)? } else { Self::new(instance, local) };
-            Some(work(call))
+            let call = if is_nested { Self::nested(instance)? } else { Self::new(instance, local, size) };
+            let result = work(call);
+            // This comes last, because the cache may have been flushed during the call, and then filled again.
+            call.cache.filter(|cache| !cache.is_active()).inspect(|cache| instance.activate(cache));
+            Some(result)
         })
     }
 
     #[inline]
-    fn new(instance: &'static Instance, local: &Local) -> Self {
+    fn new(instance: &'static Instance, local: &Local, size: usize) -> Self {
         let found = local.find(instance);
-        SlowCall { instance, cache: found.or_else(|| local.enrol(instance)), is_new: found.is_none() }
+        SlowCall {
+            instance,
+            cache: found.or_else(|| local.enrol(instance, size)),
+            is_new: found.is_none(),
+            skips_cache: false,
+        }
     }
 
     /// The outer call may be in the middle of changing the cache.
     #[cold]
     fn nested(instance: &'static Instance) -> Option<Self> {
-        (!would_deadlock(instance)).then_some(SlowCall { instance, cache: None, is_new: false })
+        (!would_deadlock(instance)).then_some(SlowCall {
+            instance,
+            cache: None,
+            is_new: false,
+            skips_cache: false,
+        })
     }
 
     /// Counts the call, and does the upkeep that is due.
     #[inline(always)]
-    pub(super) fn pass_time(self) {
-        if self.cache.is_none_or(|cache| cache.timer.burn(SLOW_CALL)) {
+    pub(super) fn tick(self, is_allocating: bool) {
+        if !self.cache.is_some_and(|cache| cache.timer.tick_slowly()) {
             // SAFETY: the cache is this thread's.
-            unsafe { self.instance.look_around(self.cache) };
+            unsafe { self.instance.check_clock(self.cache, is_allocating) };
         }
     }
 
@@ -94,7 +106,7 @@ impl SlowCall {
     pub(super) fn prepare_last_attempt(self) -> AllLocks {
         let locks = AllLocks::new(self.instance);
         // SAFETY: the cache is this thread's.
-        unsafe { self.instance.empty_all_caches(self.cache) };
+        unsafe { self.instance.flush_all_caches(self.cache) };
         self.instance.backend.trim(Need::Any);
         locks
     }
@@ -125,7 +137,7 @@ impl SnugAlloc {
         work: impl FnOnce(SlowCall) -> T,
     ) -> Option<T> {
         match self.instance() {
-            Some(instance) => SlowCall::run(instance, local, work),
+            Some(instance) => SlowCall::run(instance, local, 0, work),
             None if self.is_closed() => None,
             None => Misuse::foreign(address, claimed).abort(),
         }

@@ -13,7 +13,7 @@ impl SnugAlloc {
                 return 0;
             }
             // SAFETY: the cache is this thread's.
-            unsafe { instance.empty_all_caches(local.find(instance)) };
+            unsafe { instance.flush_all_caches(local.find(instance)) };
             instance.backend.trim(Need::Pages)
         })
     }

@@ -62,10 +62,10 @@ pub(super) fn examine_chunk(
                 arena.free.add(1, span.len());
                 arena.listed += usize::from(span.len() > GRAIN);
             }
-            (span, Use::Fitted) => {
+            (span, Use::Fitted(capacity)) => {
                 let is_in_whole_slab = state.chunk.tag(span.start).label().class().is_some();
                 ensure(!is_in_whole_slab, Fault::Page, span.start)?;
-                arena.used.add(1, span.len() - HEADER);
+                arena.used.add(1, capacity);
             }
             (span, Use::Slab(class, slab, blocks)) => {
                 slabs += usize::from(last_slab.replace(slab) != Some(slab));

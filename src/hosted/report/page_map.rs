@@ -27,7 +27,7 @@ pub(crate) enum RangeKind {
     Metadata,
     /// The end of a chunk or a mapping, which no block has.
     Unused,
-    /// One block of an arena. Its header is the four bytes before the range.
+    /// One block of an arena. Its header, unless it is a side header, lies just before the range.
     Block {
         size: usize,
         state: BlockState,
@@ -129,7 +129,7 @@ impl PageMap {
             let (size, first) = (span.len() - HEADER, self.states.len());
             let kind = match used_for {
                 Use::Free => RangeKind::Block { size, state: BlockState::Free },
-                Use::Fitted => RangeKind::Block { size, state: BlockState::Used },
+                Use::Fitted(size) => RangeKind::Block { size, state: BlockState::Used },
                 Use::Slab(class, slab, blocks) => {
                     let state = |block| {
                         if slab.is_free(Cut::of(class), block) { BlockState::Free } else { BlockState::Used }

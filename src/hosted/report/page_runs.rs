@@ -20,7 +20,7 @@ impl Part<'_> {
     #[inline(never)]
     pub(super) fn each_run(self, visit: &mut dyn FnMut(Range<usize>, PageUse)) {
         let mut if_resident = |range: Range<usize>, used_for: PageUse, otherwise: Option<PageUse>| {
-            memory::each_run(range, &mut |run, is_resident| {
+            _ = memory::each_run(range, &mut |run, is_resident| {
                 is_resident.then_some(used_for).or(otherwise).inspect(|&used_for| visit(run, used_for));
             });
         };

@@ -2,9 +2,9 @@
 
 use crate::hosted::arena::block::{Block, HEADER};
 use crate::hosted::arena::hardened::has_header_room;
-use crate::hosted::arena::heap::TO_PURGE;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::chunks::state::ChunkState;
+use crate::hosted::common::budget::Listing;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::extent::Extent;
@@ -38,13 +38,9 @@ impl AllLocks {
                 first = Some(part);
             }
         };
-        for (arena, listing) in self.arenas().flat_map(|arena| [(arena, 0), (arena, TO_PURGE)]) {
-            arena
-                .chunks
-                .iter_from((listing, address))
-                .take(1)
-                .for_each(|node| offer(Part::Chunk(&node.value)));
-        }
+        self.arenas()
+            .filter_map(|arena| arena.chunk_from(address, Listing::Plain))
+            .for_each(|state| offer(Part::Chunk(state)));
         // A block's key may lie a little above its mapping's start.
         let live = self.large().live.iter_from((address, 0)).take(2);
         live.chain(self.large().kept.iter()).for_each(|node| offer(Part::Mapping(node.value)));
@@ -56,7 +52,7 @@ impl AllLocks {
         let (len, shard) = self.instance.backend.arenas.chunk_map.find(address)?;
         // SAFETY: the chunk map has the chunk, and its arena's lock is held.
         let (chunk, state) = unsafe { (Chunk::around(address), self.arenas().nth(shard)?.state(address)) };
-        (state.is_of(chunk, len) && chunk.shard() == shard).then_some((state, shard))
+        state.is_of(chunk, len, shard).then_some((state, shard))
     }
 
     pub(super) fn chunk_states(&self) -> impl Iterator<Item = &ChunkState> {

@@ -163,7 +163,7 @@ impl AllLocks {
             blocks[class.index()] += ring.slabs * cut.blocks() - free;
             all.used += (ring.slabs * cut.blocks() - free) * cut.size();
             all.free += free * cut.size();
-            slab_ends += ring.slabs * (SLAB - HEADER - cut.blocks() * cut.size());
+            slab_ends += ring.slabs * (SLAB - cut.blocks() * cut.size());
         }
         for label in (0..COUNT as u32).map(Label::in_word) {
             rounding += self.rounding_of(label, blocks[label.index()]);
@@ -189,7 +189,7 @@ impl AllLocks {
         let mut sum = 0;
         let mut add = |bytes: Range<usize>| {
             let pages = bytes.start / memory::page_size() * memory::page_size()..bytes.end;
-            memory::each_run(pages, &mut |run, is_resident| sum += run.len() * usize::from(is_resident));
+            _ = memory::each_run(pages, &mut |run, is_resident| sum += run.len() * usize::from(is_resident));
         };
         let start = ptr::from_ref(self.instance).addr();
         add(start..start + size_of_val(self.instance));

@@ -1,7 +1,7 @@
 //! The walk over one chunk's blocks. It follows nothing that it has not verified.
 
 use crate::hosted::arena::block::{Block, GRAIN, HEADER, Header};
-use crate::hosted::chunks::chunk::{SLAB, Tag};
+use crate::hosted::chunks::chunk::{SIDE_HEADER, SLAB, Tag};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::small::slab::{Cut, Slab};
@@ -14,8 +14,8 @@ use core::ops::Range;
 #[derive(Clone)]
 pub(super) enum Use {
     Free,
-    /// A block with a header.
-    Fitted,
+    /// A block with a header, which holds this many bytes.
+    Fitted(usize),
     /// A whole slab or a piece of a split one, and the numbers of its blocks.
     Slab(Class, Slab, Range<usize>),
 }
@@ -63,9 +63,10 @@ fn span_at(
     if address == state.top {
         return ensure(header == Header::END.after_free(is_after_free), Fault::Bounds, place).map(|()| None);
     }
+    let has_its_end = header.capacity() < header.len() || block.span().end.is_multiple_of(SIDE_HEADER);
     let (span, used_for) = match header.after_free(false) {
         Header::SLAB => slab_span(state, address)?,
-        _ if header.is_used() => (block.span(), Use::Fitted),
+        _ if header.is_used() && has_its_end => (block.span(), Use::Fitted(header.capacity())),
         plain if plain == Header::free(header.len()) && header.len() > 0 => (block.span(), Use::Free),
         _ => return Err((Fault::Header, place)),
     };

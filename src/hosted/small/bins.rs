@@ -4,26 +4,22 @@
 //! in the bin that made it, whoever frees its blocks, and any thread can take what a bin has to spare.
 
 use super::slab::{Cut, Slab};
-use crate::hosted::arena::heap::{Arena, Shape, Terms};
+use crate::hosted::arena::block::span_for;
+use crate::hosted::arena::heap::{Arena, Terms};
+use crate::hosted::arena::shape::Shape;
 use crate::hosted::arena::shards::{Arenas, Home, SHARDS};
 use crate::hosted::chunks::chunk::{Chunk, SLAB, Tag};
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::grant::{Attempt, Order, Slot};
-use crate::hosted::common::size_class::{Class, SMALL_COUNT};
+use crate::hosted::common::size_class::{Class, Label, SMALL_COUNT};
 use crate::os::Mutex;
 use crate::support::misuse::Misuse;
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::cell::Cell;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-/// The free bytes of one class that a shard with threads keeps for them.
-const RESERVE: usize = 64 << 10;
-/// A class is busy, and gets slabs, once it has been asked for this many blocks lately. That many headers take the room
-/// that a slab wastes. With a large heap in each shard, that room is little, and an eighth as many will do.
-const BUSY: usize = 512;
-const LARGE_HEAP: usize = 3 << 19;
-/// The bytes that a class which is not busy takes at once, or else an eighth of what it has taken.
-const TRICKLE: usize = 256;
-/// An arena whose holes have this many bytes, and a sixteenth of all it holds, fills them before it grows for a slab.
-const MANY_HOLES: usize = 128 << 10;
+/// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take about as
+/// much room as the unused part of a slab.
+const BUSY: usize = 256;
 
 /// Invariants, whenever its lock is open: the ring has just those of the bin's whole slabs that have both a free block
 /// and one that is not, and the bin's `free` is the sum of their free blocks.
@@ -32,10 +28,9 @@ pub(crate) struct Ring {
     pub(crate) head: Option<Slab>,
     /// The bin's slabs, full ones too.
     pub(crate) slabs: usize,
-    /// The free blocks at the last review, and the fewest since.
-    pub(super) reviewed: usize,
+    /// The fewest free blocks in this period.
     pub(super) fewest: usize,
-    /// The free blocks that a pass has judged and left in their slabs, or the fewest since.
+    /// The free blocks when the slabs were last visited, or the fewest since.
     pub(super) scanned: usize,
 }
 
@@ -44,12 +39,12 @@ pub(crate) struct Bin {
     pub(crate) ring: Mutex<Ring>,
     /// The ring's free blocks. Relaxed: it is written under the lock, and is a hint without it.
     pub(crate) free: AtomicUsize,
-    /// The blocks that the slabs have given out, divided by the blocks of the last refill. It is the window of the
+    /// The logarithm of how many refills like the last the slabs have given out, rounded up. That is the window of the
     /// moving average behind the estimate of rounding. Relaxed: a stale value only makes that estimate less exact.
-    pub(crate) refills: AtomicU32,
-    /// The blocks taken from no slab, halved at each pass. Relaxed: it is used only under the lock. It lies outside the
-    /// ring so that a bin fits in one cache line.
-    pub(super) demand: AtomicU32,
+    pub(crate) window_bits: AtomicU32,
+    /// Whether the class has been busy in this period. Relaxed: it is used only under the lock. It lies outside the ring so
+    /// that a bin fits in one cache line.
+    pub(super) is_busy: AtomicBool,
 }
 
 #[cfg(not(loom))]
@@ -57,16 +52,24 @@ const _: () = assert!(size_of::<Bin>() == 64);
 
 impl Bin {
     /// Notes that a refill has taken `count` blocks, from the slabs or from an arena.
-    #[inline(never)]
+    #[inline]
     fn count_refill(&self, ring: &Ring, cut: Cut, count: usize) {
         let given_out = ring.slabs * cut.blocks() - self.free.load(Relaxed);
-        self.refills.store((given_out / count.max(1)) as u32, Relaxed);
+        self.window_bits.store((2 * given_out + 1).ilog2().saturating_sub((count | 1).ilog2()), Relaxed);
     }
 
     /// Whether the count of free blocks could be that of `ring`, whose lock this thread has.
     pub(super) fn agrees_with(&self, ring: &Ring, cut: Cut) -> bool {
         let free = self.free.load(Relaxed);
         self.ring.is_ours() && (free == 0) == ring.head.is_none() && free <= ring.slabs * cut.blocks()
+    }
+
+    /// Notes that `count` free blocks have left the ring.
+    #[inline]
+    pub(super) fn count_taken(&self, ring: &mut Ring, count: usize) {
+        let free = self.free.load(Relaxed) - count;
+        self.free.store(free, Relaxed);
+        (ring.fewest, ring.scanned) = (ring.fewest.min(free), ring.scanned.min(free));
     }
 
     /// Fills `slots` from the end, and gives the slots left over.
@@ -82,10 +85,8 @@ impl Bin {
                 slab.unlink(&mut ring.head);
             }
         }
-        let free = self.free.load(Relaxed) - (slots.len() - left);
-        self.free.store(free, Relaxed);
+        self.count_taken(ring, slots.len() - left);
         debug_assert!(self.agrees_with(ring, cut));
-        ring.fewest = ring.fewest.min(free);
         self.count_refill(ring, cut, slots.len() - left);
         left
     }
@@ -137,7 +138,7 @@ impl Bins {
     fn take_more(&self, home: Home, (class, align): (Class, usize), slots: &[Slot], source: Source) -> usize {
         let Source { arenas, budget } = source;
         let can_spare = |&other: &usize| {
-            self.bin(other, class).free.load(Relaxed) * class.size() > RESERVE
+            Cut::of(class).surplus(self.bin(other, class).free.load(Relaxed), 0) > 0
                 || arenas.threads_of(other) == 0
         };
         if let Some(left) =
@@ -148,29 +149,35 @@ impl Bins {
         // Under the bin's lock, so that whoever holds every lock finds no slab on its way between the two.
         let (bin, cut) = (self.bin(home.shard(), class), Cut::of(class));
         let mut ring = bin.ring.lock();
-        let busy = if budget.used() > LARGE_HEAP * arenas.in_use().len() { BUSY / 8 } else { BUSY };
-        let demand = bin.demand.load(Relaxed) as usize;
-        let is_busy = (ring.slabs > 0 || demand >= busy) && cut.is_snug();
         let (order, mut slab, mut left) =
             (Order { size: cut.size(), align, class: Some(class) }, None, slots.len());
-        // Those that a class which is not busy leaves alone.
-        let unwanted =
-            if is_busy { 0 } else { slots.len().saturating_sub((TRICKLE / cut.size()).max(1 + demand / 16)) };
+        let (is_busy, has_split) = (bin.is_busy.load(Relaxed), Cell::new(false));
         let mut work = |arena: &mut Arena, terms: Terms| {
-            if is_busy && let Some(start) = arena.take_slab(terms) {
+            if !is_busy {
+                // It takes a sixteenth more than it has, so that a class with few blocks strands few in caches.
+                let blocks = arena.census.with_header(Label::of(Some(class)));
+                let unwanted = slots.len().saturating_sub(cut.row() + blocks / 16);
+                left = unwanted + arena.take_many(order, &slots[unwanted..], terms);
+                bin.is_busy.store(blocks >= BUSY, Relaxed);
+            } else if let Some(start) = arena.take_slab(terms) {
                 // SAFETY: the span is new, and the bin's lock is held.
                 slab = Some(unsafe { Slab::create(arena, start, class, home.shard()) });
-            } else if !is_busy || arena.spare() > MANY_HOLES.max(arena.held() / 16) {
-                left = unwanted + arena.take_many(order, &slots[unwanted..], terms);
+            } else if has_split.get() || arena.spare() > arena.reserve() {
+                left = arena.take_many(order, slots, terms);
             }
             slab.is_some() || left < slots.len()
         };
-        if arenas.try_at_home(home, budget, |arena, terms| work(arena, terms).then_some(())).is_none() {
+        let mut try_at_home =
+            || arenas.try_at_home(home, budget, |arena, terms| work(arena, terms).then_some(())).is_some();
+        let split = || {
+            has_split.set(self.split_for(home, span_for(cut.size()), source));
+            has_split.get()
+        };
+        if !(try_at_home() || (split() && try_at_home())) {
             let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
             arenas.try_further((home, Attempt::First, budget), &shape, &mut work);
         }
         let Some(slab) = slab else {
-            bin.demand.store((demand + slots.len() - left).min(2 * BUSY) as u32, Relaxed);
             bin.count_refill(&ring, cut, slots.len() - left);
             return left;
         };
@@ -182,15 +189,15 @@ impl Bins {
     }
 
     /// Gives back those of the blocks that lie in whole slabs, and empty slabs to their arenas. Moves the other blocks
-    /// to the front of `slots`. Tells how many those are, and how often the slab changed from one block to the next.
+    /// to the front of `slots`. Tells how many those are.
     ///
     /// # Safety
     /// The slots hold blocks of the small `class` from these arenas, which nobody uses.
     #[inline]
-    pub(crate) unsafe fn give(&self, class: Class, slots: &[Slot], source: Source) -> (usize, usize) {
+    pub(crate) unsafe fn give(&self, class: Class, slots: &[Slot], source: Source) -> usize {
         // SAFETY: a live block is in a chunk.
         let tag_of = |address: usize| unsafe { Chunk::around(address) }.tag(address);
-        let (cut, mut left, mut others, mut changes) = (Cut::of(class), slots.len(), 0, 0);
+        let (cut, mut left, mut others) = (Cut::of(class), slots.len(), 0);
         // Each round serves one bin, and keeps the rest for the next.
         while let Some(first) = slots[..left].get(others).map(|slot| slot.load(Relaxed)) {
             let tag = tag_of(first);
@@ -222,10 +229,11 @@ impl Bins {
                     slab.link(&mut ring.head);
                 }
                 let given = slab.give(cut, address, rest.iter().map(|slot| slot.load(Relaxed)));
-                (changes, free, rest) = (changes + 1, free + given, &rest[given..]);
+                (free, rest) = (free + given, &rest[given..]);
                 if slab.free_count() == cut.blocks() {
                     slab.unlink(&mut ring.head);
                     (ring.slabs, free) = (ring.slabs - 1, free - cut.blocks());
+                    (ring.fewest, ring.scanned) = (ring.fewest.min(free), ring.scanned.min(free));
                     // SAFETY: the slab has no live block, and is in no ring.
                     unsafe { release(slab, cut, source) };
                 }
@@ -233,7 +241,7 @@ impl Bins {
             bin.free.store(free, Relaxed);
             debug_assert!(bin.agrees_with(&ring, cut));
         }
-        (others, changes)
+        others
     }
 
     /// Checks that a block that is not free starts at `address`, unless its slab is no longer the one of `tag`.

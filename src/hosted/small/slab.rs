@@ -2,7 +2,6 @@
 //!
 //! Blocks are handed out in address order, however they came back.
 
-use crate::hosted::arena::block::HEADER;
 use crate::hosted::arena::heap::Arena;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, Tag};
 use crate::hosted::chunks::records::MAX_RECORD;
@@ -43,8 +42,8 @@ static CUTS: [Cut; SMALL_COUNT] = {
     let (mut cuts, mut index) = ([Cut { size: 0, blocks: 0, reciprocal: 0 }; SMALL_COUNT], 1);
     while index < SMALL_COUNT {
         let size = Class::size_at(index);
-        // The last bytes of the span are the next block's header.
-        let (blocks, reciprocal) = ((SLAB - HEADER) / size, (1u64 << 32).div_ceil(size as u64) as u32);
+        // The next block has a side header, so all of the span is for blocks.
+        let (blocks, reciprocal) = (SLAB / size, (1u64 << 32).div_ceil(size as u64) as u32);
         cuts[index] = Cut { size: size as u16, blocks: blocks as u16, reciprocal };
         assert!(cuts[index].record_len() <= MAX_RECORD);
         index += 1;
@@ -75,9 +74,9 @@ impl Cut {
         LINE >> self.size.trailing_zeros().min(LINE.ilog2())
     }
 
-    /// Whether the blocks leave little of a slab over. Otherwise headers waste less.
-    pub(super) fn is_snug(self) -> bool {
-        SLAB - self.blocks() * self.size() <= SLAB / 24
+    /// How many of a class's `free` blocks it can do without. It needs two slabs' worth, or an eighth of its `slabs`.
+    pub(super) fn surplus(self, free: usize, slabs: usize) -> usize {
+        free.saturating_sub(self.blocks() * (slabs / 8).max(2))
     }
 
     const fn words(self) -> usize {

@@ -24,7 +24,7 @@ const REACH: usize = 4;
 #[inline(never)]
 fn span_of(slab: Slab, cut: Cut, blocks: Range<usize>) -> Range<usize> {
     let (start, end) = (slab.block(cut, blocks.start).start, slab.block(cut, blocks.end).start);
-    start / GRAIN * GRAIN..(end + HEADER).next_multiple_of(GRAIN)
+    start / GRAIN * GRAIN..(end + HEADER).next_multiple_of(GRAIN).min(slab.start() + SLAB)
 }
 
 /// The span of each piece of `slab` from block number `from` on, and the numbers of its first block and past its last.

@@ -1,25 +1,25 @@
-//! Which slabs are split: those of a class that has far more free blocks than it is using up, and only where the gaps
-//! are of use to somebody.
+//! Which slabs are split: those of a class that has a *surplus* of free blocks, and only where the gaps are of use to
+//! somebody.
 
 use super::bins::{Bin, Bins, Ring, Source};
 use super::slab::{Cut, Slab};
 use super::split::{gaps, split};
+use crate::hosted::arena::growth::STEP;
+use crate::hosted::arena::shards::Home;
 use crate::hosted::chunks::chunk::{SLAB, page};
-use crate::hosted::common::effort::Effort;
+use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::common::size_class::Class;
+use crate::os::memory;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A class keeps this many free bytes, or an eighth of its slabs...
-const KEPT: usize = 32 << 10;
-/// ...and what it would use up in this many reviews, at its present pace.
-const HORIZON: usize = 16;
-
 /// What the gaps are wanted for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Need {
-    /// Spans of this length, for which an arena is growing.
+    /// Spans of this length, for which an arena would have to grow.
     Spans(usize),
-    /// Whole pages, for the system.
+    /// Whole pages, for the system. A split writes headers, so it waits while a forked child shares the slab.
+    UnsharedPages,
+    /// Whole pages, at the program's request.
     Pages,
     /// Anything, before a request fails.
     Any,
@@ -29,57 +29,19 @@ impl Need {
     fn is_met_by(self, slab: Slab, cut: Cut) -> bool {
         match self {
             Need::Spans(len) => {
-                gaps(slab, cut).map(|gap| gap.len()).filter(|&gap| gap >= len.min(SLAB / 4)).sum::<usize>()
-                    >= SLAB / 4
+                let useful = gaps(slab, cut).map(|gap| gap.len()).filter(|&gap| gap >= len.min(SLAB / 4));
+                useful.sum::<usize>() >= SLAB / 4
             }
             // A gap at the slab's edge will most likely merge with what lies beyond.
-            Need::Pages => gaps(slab, cut).any(|gap| gap.start.next_multiple_of(page()) + page() <= gap.end),
+            Need::UnsharedPages | Need::Pages => {
+                gaps(slab, cut).any(|gap| gap.start.next_multiple_of(page()) + page() <= gap.end)
+            }
             Need::Any => gaps(slab, cut).next().is_some(),
         }
     }
 }
 
-impl Bin {
-    /// The free blocks that the class does not seem to need. It starts a new period of watching.
-    fn review(&self, ring: &mut Ring, cut: Cut) -> usize {
-        let free = self.free.load(Relaxed);
-        let (before, fewest) = (ring.reviewed, ring.fewest.min(free));
-        (ring.reviewed, ring.fewest, ring.scanned) = (free, free, ring.scanned.min(fewest));
-        let kept = (KEPT / cut.size()).max(ring.slabs * cut.blocks() / 8);
-        fewest.saturating_sub(kept + before.saturating_sub(free).saturating_mul(HORIZON))
-    }
-
-    /// Looks at the first slab, if there is one. It is split if that meets the `need`, or else goes last.
-    fn split_first(&self, ring: &mut Ring, class: Class, need: Need, source: Source) -> Option<usize> {
-        let (slab, cut) = (ring.head?, Cut::of(class));
-        let free = slab.free_count();
-        if !need.is_met_by(slab, cut) {
-            ring.head = Some(slab.next());
-            return Some(0);
-        }
-        slab.unlink(&mut ring.head);
-        ring.slabs -= 1;
-        self.free.store(self.free.load(Relaxed) - free, Relaxed);
-        debug_assert!(self.agrees_with(ring, cut));
-        ring.reviewed = ring.reviewed.saturating_sub(free);
-        ring.scanned = ring.scanned.saturating_sub(free);
-        // SAFETY: a slab in a ring is whole and has a live block, and the bin's lock is held.
-        unsafe { split(slab, class, &mut source.arenas.arena(slab.chunk().shard()).lock(), source.budget) };
-        Some(free)
-    }
-
-    /// Goes on round the ring for up to `slabs` slabs, until about `blocks` free ones have gone to the arenas or the
-    /// `effort` is spent. Counts both down.
-    fn split_some(&self, ring: &mut Ring, class: Class, job: &mut Job, effort: &mut Effort, source: Source) {
-        while !job.is_done() && !effort.is_spent() {
-            let Some(freed) = self.split_first(ring, class, job.need, source) else { return job.slabs = 0 };
-            (job.slabs, job.blocks) = (job.slabs - 1, job.blocks.saturating_sub(freed));
-            effort.count_visits(if freed > 0 { 32 } else { 4 });
-        }
-    }
-}
-
-/// The splitting that is left to do in one bin.
+/// The splitting that is left to do in one bin: until it has visited so many slabs, or freed so many blocks.
 #[derive(Clone, Copy)]
 pub(crate) struct Job {
     need: Need,
@@ -93,36 +55,69 @@ impl Job {
     }
 }
 
+impl Bin {
+    /// Goes on round the ring with the `job`, until that is done or the `effort` is spent.
+    fn split_some(&self, ring: &mut Ring, class: Class, job: &mut Job, effort: &mut Effort, source: Source) {
+        while !job.is_done() && !effort.is_spent() {
+            let Some(slab) = ring.head else { return job.slabs = 0 };
+            (ring.head, job.slabs) = (Some(slab.next()), job.slabs - 1);
+            effort.count_visits(4);
+            if !job.need.is_met_by(slab, Cut::of(class)) {
+                continue;
+            }
+            effort.count_call(0);
+            if job.need == Need::UnsharedPages && memory::is_shared(slab.start()..slab.start() + SLAB) {
+                // The next period tries again.
+                return (job.slabs, ring.scanned) = (0, 0);
+            }
+            slab.unlink(&mut ring.head);
+            (ring.slabs, job.blocks) = (ring.slabs - 1, job.blocks.saturating_sub(slab.free_count()));
+            ring.scanned = ring.scanned.saturating_sub(slab.free_count());
+            self.count_taken(ring, slab.free_count());
+            debug_assert!(self.agrees_with(ring, Cut::of(class)));
+            // SAFETY: a slab in a ring is whole and has a live block, and the bin's lock is held.
+            unsafe {
+                split(slab, class, &mut source.arenas.arena(slab.chunk().shard()).lock(), source.budget)
+            };
+        }
+    }
+}
+
 impl Bins {
-    /// Splits some of the surplus of `shard`, because an arena had to grow for a span of `len` bytes, and tells
-    /// whether it did.
-    pub(crate) fn split_for(&self, shard: usize, len: usize, effort: &mut Effort, source: Source) -> bool {
-        let mut has_split = false;
-        for (class, bin) in Class::all_small().map(|class| (class, self.bin(shard, class))) {
-            let has_many = bin.free.load(Relaxed) * class.size() > KEPT;
-            if let Some(mut ring) = has_many.then(|| bin.ring.try_lock()).flatten() {
-                let blocks = bin.review(&mut ring, Cut::of(class));
+    /// Splits a few slabs of each class that has a surplus, at `home` and in one other shard, before an arena grows for a
+    /// span of `len` bytes. Tells whether it did. It waits for no bin's lock.
+    #[cold]
+    pub(crate) fn split_for(&self, home: Home, len: usize, source: Source) -> bool {
+        let (mut effort, mut has_split) = (Effort::new(SHARE / 2), false);
+        for shard in [home.shard(), source.arenas.next_to_visit(home)] {
+            for class in Class::all_small().take_while(|_| len <= SLAB) {
+                let (bin, cut) = (self.bin(shard, class), Cut::of(class));
+                let surplus = |slabs: usize| cut.surplus(bin.free.load(Relaxed), slabs);
+                let Some(mut ring) = (surplus(0) > 0).then(|| bin.ring.try_lock()).flatten() else {
+                    continue;
+                };
+                let blocks = surplus(ring.slabs).min(STEP / cut.size());
                 let mut job = Job { need: Need::Spans(len), slabs: ring.slabs, blocks };
-                bin.split_some(&mut ring, class, &mut job, effort, source);
+                bin.split_some(&mut ring, class, &mut job, &mut effort, source);
                 has_split |= job.blocks < blocks;
             }
         }
         has_split
     }
 
-    /// Begins a pass's work on one bin. Its slabs are looked at again only if it has gained free blocks.
-    pub(crate) fn age(&self, shard: usize, class: Class) -> Job {
-        let (bin, cut) = (self.bin(shard, class), Cut::of(class));
+    /// Ends a period for one bin. Its slabs are split if a surplus has lasted the whole period, and has grown since they were
+    /// last visited.
+    pub(crate) fn review(&self, shard: usize, class: Class) -> Job {
+        let bin = self.bin(shard, class);
         let mut ring = bin.ring.lock();
-        bin.demand.store(bin.demand.load(Relaxed) / 2, Relaxed);
-        // A review judges only the blocks that were free all the time since the one before.
-        let judged = ring.fewest.min(bin.free.load(Relaxed));
-        let surplus = bin.review(&mut ring, cut);
-        let blocks = if judged > ring.scanned + ring.scanned / 16 { surplus } else { 0 };
+        bin.is_busy.store(ring.slabs > 0, Relaxed);
+        let unused = core::mem::replace(&mut ring.fewest, bin.free.load(Relaxed));
+        let has_grown = unused > ring.scanned + ring.scanned / 16;
+        let blocks = if has_grown { Cut::of(class).surplus(unused, 0) } else { 0 };
         if blocks > 0 {
-            ring.scanned = judged;
+            ring.scanned = unused;
         }
-        Job { need: Need::Pages, slabs: ring.slabs, blocks }
+        Job { need: Need::UnsharedPages, slabs: ring.slabs, blocks }
     }
 
     /// Goes on with the `job` in one bin.
@@ -139,14 +134,12 @@ impl Bins {
 
     /// Splits every slab that meets the `need`, however busy its class.
     pub(crate) fn split_all(&self, need: Need, source: Source) {
-        for (shard, class) in
-            source.arenas.in_use().flat_map(|shard| Class::all_small().map(move |class| (shard, class)))
-        {
-            let bin = self.bin(shard, class);
-            if bin.free.load(Relaxed) > 0 {
-                let mut ring = bin.ring.lock();
+        let mut effort = Effort::UNBOUNDED;
+        for shard in source.arenas.in_use() {
+            for class in Class::all_small().filter(|&class| self.bin(shard, class).free.load(Relaxed) > 0) {
+                let (bin, mut ring) = (self.bin(shard, class), self.bin(shard, class).ring.lock());
                 let mut job = Job { need, slabs: ring.slabs, blocks: usize::MAX };
-                bin.split_some(&mut ring, class, &mut job, &mut Effort::unbounded(), source);
+                bin.split_some(&mut ring, class, &mut job, &mut effort, source);
             }
         }
     }

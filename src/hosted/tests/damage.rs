@@ -1,6 +1,7 @@
 //! `check` names each kind of damage to a `SnugAlloc`'s metadata.
 
 use crate::Fault;
+use crate::hosted::arena::block::Block;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, TAGS};
 use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::Class;
@@ -45,8 +46,11 @@ fn check_names_each_damage() {
         // SAFETY: the block is in that arena.
         let state = unsafe { arena.state(hole) };
         let records = state.records.place_of_end();
-        [address_of(&state.chunk), address_of(&state.room.end), address_of(&state.top), records]
+        let lengths = [&state.room.end, &state.full_len, &state.top].map(address_of);
+        [address_of(&state.chunk), lengths[0], lengths[1], lengths[2], records, chunk + size_of::<usize>()]
     };
+    // SAFETY: the end mark lies at the top.
+    let end_mark = unsafe { Block::at(top) }.header_place();
     const LENGTH: u32 = CHUNK as u32 / 2;
     const ANY: u32 = 0x4040_4010;
     let mut places = std::vec![
@@ -56,7 +60,7 @@ fn check_names_each_damage() {
         ("footer", after - 8, ANY, Fault::Footer),
         ("next link", hole, ANY, Fault::List),
         ("previous link", hole + 8, ANY, Fault::List),
-        ("end mark", top - 4, ANY, Fault::Bounds),
+        ("end mark", end_mark, ANY, Fault::Bounds),
         ("list's head", head, ANY, Fault::Index),
         ("free block's tag", tag(hole + 100_000), ANY, Fault::Page),
         ("page table", table, 1, Fault::Page),

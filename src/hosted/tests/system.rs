@@ -1,7 +1,7 @@
 //! `SnugAlloc` against a system that counts its calls, refuses them, and has a clock that we move.
 
 use crate::SnugAlloc;
-use crate::hosted::backend::returns::Cursor;
+use crate::hosted::backend::purge::Cursor;
 use crate::hosted::backend::router::MAX_FITTED;
 use crate::hosted::chunks::chunk::CHUNK;
 use crate::hosted::common::budget::Purge;
@@ -92,19 +92,22 @@ fn with_no_new_mappings_a_very_large_block_comes_from_a_chunk() {
     let allocator = SnugAlloc::new();
     // SAFETY: the sizes are not zero.
     let allocate = |size: usize| unsafe { allocator.alloc(layout(size, 8)) }.addr();
-    let is_in_whole_chunk = |block: usize| {
-        allocator
-            .instance()
-            .unwrap()
-            .backend
-            .arenas
-            .chunk_map
-            .find(block)
-            .is_some_and(|(len, _)| len == CHUNK)
-    };
-    assert!((0..20).any(|_| is_in_whole_chunk(allocate(MAX_FITTED - 64))));
+    let is_in_chunk =
+        |block: usize| allocator.instance().unwrap().backend.arenas.chunk_map.find(block).is_some();
+    let blocks = [(); 20].map(|()| allocate(MAX_FITTED - 64));
+    // Seven fill a chunk, and the first of those keeps it mapped.
+    let chunk = blocks
+        .iter()
+        .map(|block| block / CHUNK)
+        .find(|&chunk| blocks.iter().filter(|it| *it / CHUNK == chunk).count() == 7);
+    for block in blocks.into_iter().filter(|block| Some(block / CHUNK) == chunk).skip(1) {
+        // SAFETY: the block is live, and has this layout.
+        unsafe {
+            allocator.dealloc(core::ptr::with_exposed_provenance_mut(block), layout(MAX_FITTED - 64, 8))
+        };
+    }
     let block = test_seam::refusing(0..usize::MAX, None, || allocate(5 * MAX_FITTED)).0;
-    assert!(is_in_whole_chunk(block) || cfg!(windows));
+    assert!(is_in_chunk(block) || cfg!(windows));
 }
 
 #[test]
@@ -210,10 +213,10 @@ fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
     const SIZE: usize = MAX_FITTED / 4 * 3;
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
-    let purge = |refused: usize| {
+    let purge = |which: Purge, refused: usize| {
         let backend = &allocator.instance().unwrap().backend;
         test_seam::refusing(0..refused, Some(Syscall::Advise), || {
-            backend.purge_unwanted(Purge::All, &mut Cursor::default(), &mut Effort::unbounded())
+            backend.purge(which, &mut Cursor::default(), &mut { Effort::UNBOUNDED })
         })
     };
     // SAFETY: the first block is freed with its layout.
@@ -222,9 +225,9 @@ fn pages_that_were_refused_cost_one_call_an_epoch_and_go_back_when_they_can() {
         assert!(!allocator.alloc(layout(SIZE / 3, 8)).is_null());
         allocator.dealloc(block, layout(SIZE, 8));
     }
-    assert_eq!(purge(usize::MAX).0, 0);
-    assert_eq!((purge(usize::MAX), allocator.check()), ((0, 1), Ok(())));
-    assert!(purge(0).0 >= SIZE - 65536 && allocator.check().is_ok());
+    assert_eq!(purge(Purge::Dirty, usize::MAX).0, 0);
+    assert_eq!((purge(Purge::Stale, usize::MAX), allocator.check()), ((0, 1), Ok(())));
+    assert!(purge(Purge::Stale, 0).0 >= SIZE - 65536 && allocator.check().is_ok());
 }
 
 #[test]

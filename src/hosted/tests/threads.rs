@@ -13,7 +13,7 @@ use std::vec::Vec;
 /// Makes enough calls for this thread to get a cache, and tells from which shard's arena its next block comes.
 pub(super) fn settle_in(allocator: &SnugAlloc) -> usize {
     let instance = allocator.instance_or_new().unwrap();
-    while with_local(|local| local.enrol(instance)).is_none() {}
+    while with_local(|local| local.enrol(instance, 0)).is_none() {}
     let layout = Layout::new::<[u8; 3000]>();
     // SAFETY: the block is live while its chunk is read, and is freed with its layout.
     unsafe {
@@ -74,7 +74,7 @@ fn a_cache_that_was_never_given_up_goes_to_the_next_thread_in_its_place() {
     let allocator = SnugAlloc::new();
     let instance = allocator.instance_or_new().unwrap();
     let caches = [(); 2].map(|()| core::ptr::from_ref(instance.enrol(PLACE).unwrap()));
-    assert_eq!((caches[0], instance.caches.lock().list.len()), (caches[1], 1));
+    assert_eq!((caches[0], instance.caches.lock().list.active_count()), (caches[1], 1));
 }
 
 /// A signal handler may call `exit` at any point of `stats()`, and a handler of that may want statistics too.

@@ -53,7 +53,7 @@ fn a_program_that_soon_asks_again_keeps_its_memory() {
 #[test]
 fn a_program_that_asks_again_much_later_does_not() {
     let allocator = SnugAlloc::new();
-    for now in [0, 5000, 10_000] {
+    for now in [0, 11_000, 22_000] {
         test_seam::stop_clock(now);
         burst(&allocator, MIB, 80 * MIB);
         assert!(allocator.held_bytes() < 8 * MIB);
@@ -61,23 +61,18 @@ fn a_program_that_asks_again_much_later_does_not() {
 }
 
 #[test]
-fn a_very_large_buffer_is_kept_only_beside_a_much_larger_heap() {
+fn a_very_large_buffer_is_kept_once_it_has_been_wanted_again() {
     test_seam::stop_clock(0);
-    let (allocator, heap) = (SnugAlloc::new(), Layout::from_size_align(200 * MIB, 8).unwrap());
-    burst(&allocator, 44 * MIB, 44 * MIB);
-    assert_eq!(allocator.held_bytes(), 0);
-    // SAFETY: the block is freed with its layout.
-    unsafe {
-        let block = allocator.alloc(heap);
-        burst(&allocator, 44 * MIB, 44 * MIB);
-        assert_eq!(allocator.held_bytes() / MIB, if HARDENED { 200 } else { 244 });
-        allocator.dealloc(block, heap);
-    }
+    let allocator = SnugAlloc::new();
+    burst(&allocator, 100 * MIB, 100 * MIB);
+    assert!(allocator.held_bytes() <= 6 * MIB, "{}", allocator.held_bytes());
+    burst(&allocator, 100 * MIB, 100 * MIB);
+    assert_eq!(allocator.held_bytes() / MIB, if HARDENED { 0 } else { 100 });
 }
 
 #[test]
 fn what_was_kept_goes_back_at_one_call_a_second() {
-    for (size, seconds) in [(MIB, 2), (500, 10)].into_iter().take(if cfg!(emulated) { 1 } else { 2 }) {
+    for (size, seconds) in [(MIB, 4), (500, 10)].into_iter().take(if cfg!(emulated) { 1 } else { 2 }) {
         let allocator = taught(size, 80 * MIB);
         (1..=seconds).for_each(|second| _ = tick(&allocator, second * 1000));
         assert!(allocator.held_bytes() < MIB, "{size}: {}", allocator.held_bytes());
@@ -88,7 +83,7 @@ fn what_was_kept_goes_back_at_one_call_a_second() {
 fn no_call_of_a_busy_thread_gives_back_much() {
     let allocator = taught(MIB, 100 * MIB);
     let most = (1..2500).map(|now| tick(&allocator, now)).max().unwrap();
-    assert!(most <= 3 * MIB && allocator.held_bytes() < MIB, "{most}, {}", allocator.held_bytes());
+    assert!(most <= 4 * MIB && allocator.held_bytes() < MIB, "{most}, {}", allocator.held_bytes());
 }
 
 #[test]

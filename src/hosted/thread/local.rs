@@ -3,6 +3,7 @@
 #[cfg(has_sampler)]
 use super::sampling::Sampling;
 use crate::hosted::cache::Cache;
+use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::{self, NO_ID};
 use crate::os::thread;
@@ -12,8 +13,8 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::compiler_fence;
 
-/// A thread gets a cache after this many calls. One that allocates little needs none, and one that frees
-/// after its destructors have run must not get one.
+/// A thread gets a cache and a shard after this many calls, or pages. One that allocates little needs neither, and one
+/// that frees after its destructors have run must not get one.
 const UNCACHED_CALLS: u32 = 16;
 /// The count of a thread that has ended, or is in the middle of getting a cache.
 const BARRED: u32 = u32::MAX;
@@ -144,18 +145,20 @@ impl Local {
         self.cache_of(owner)
     }
 
-    /// Counts a call that found no cache, and makes one if it is time. The value must stay where it is
+    /// Counts a call for `size` bytes that found no cache, and makes one if it is time. The value must stay where it is
     /// until the thread ends.
     #[cold]
-    pub(in crate::hosted) fn enrol(&self, instance: &Instance) -> Option<&'static Cache> {
+    pub(in crate::hosted) fn enrol(&self, instance: &Instance, size: usize) -> Option<&'static Cache> {
         let (calls, owner) = (self.calls.replace(BARRED), instance.id.load(Relaxed));
         // Asked for at the first call, so that the destructor bars a thread that has no cache yet.
         let will_retire = calls != BARRED && (calls > 0 || retire_at_exit(self));
-        let is_time = will_retire && calls == UNCACHED_CALLS && owner != NO_ID;
+        let counted = calls.saturating_add((size / MIN_PAGE).min(UNCACHED_CALLS as usize) as u32);
+        let is_time = will_retire && counted >= UNCACHED_CALLS && owner != NO_ID;
         let cache = is_time.then(|| instance.enrol(self.address())).flatten();
         self.calls.set(match cache {
-            Some(_) => calls,
-            None if will_retire => calls % UNCACHED_CALLS + 1,
+            Some(_) => UNCACHED_CALLS,
+            None if is_time => 1,
+            None if will_retire => (counted + 1).min(UNCACHED_CALLS),
             None => calls,
         });
         cache.inspect(|&cache| self.remember(Entry { owner, cache: Some(cache.into()) }))

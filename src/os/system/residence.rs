@@ -1,4 +1,4 @@
-//! Asking Linux which pages are resident.
+//! Asking Linux which pages are resident, and which are shared.
 
 use super::descriptor::Descriptor;
 use super::{may_advise_on_huge_pages, page_size};
@@ -11,20 +11,37 @@ const PAGE_MAP: &str = "/proc/self/pagemap\0";
 /// A range of fewer pages holds records or one small block, and is not worth opening a file for.
 const FEW_PAGES: usize = 16;
 
-/// A filter of system calls may kill for `mincore`, as systemd's usual one does. This file is slower.
-fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
-    const IS_PRESENT: u32 = 63;
+/// Bits of a page's entry in that file.
+const IS_PRESENT: u64 = 1 << 63;
+const IS_EXCLUSIVE: u64 = 1 << 56;
+
+/// Calls `visit` with the entry of each page that `range` has a byte in.
+fn each_entry(range: Range<usize>, visit: &mut dyn FnMut(u64)) -> Option<()> {
     let (file, mut entries) = (Descriptor::open(PAGE_MAP)?, [[0; 8]; 128]);
-    let pages = range.start / page_size()..range.end / page_size();
-    for (first, flags) in pages.clone().step_by(entries.len()).zip(flags.chunks_mut(entries.len())) {
-        let entries = entries.get_mut(..flags.len().min(pages.end - first))?;
+    let pages = range.start / page_size()..range.end.div_ceil(page_size());
+    for first in pages.clone().step_by(entries.len()) {
+        let entries = entries.chunks_mut(pages.end - first).next()?;
         file.read_at(8 * first as u64, entries.as_flattened_mut())?;
-        flags
-            .iter_mut()
-            .zip(entries)
-            .for_each(|(flag, entry)| *flag = (u64::from_ne_bytes(*entry) >> IS_PRESENT) as u8);
+        entries.iter().for_each(|&entry| visit(u64::from_ne_bytes(entry)));
     }
     Some(())
+}
+
+/// A filter of system calls may kill for `mincore`, as systemd's usual one does. This file is slower.
+fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
+    let mut flags = flags.iter_mut();
+    each_entry(range, &mut |entry| {
+        flags.next().into_iter().for_each(|flag| *flag = (entry & IS_PRESENT != 0).into())
+    })
+}
+
+/// Whether a page of `range` is resident and is not this process's alone. It may change `errno`.
+pub(crate) fn is_any_shared(range: Range<usize>) -> bool {
+    let mut is_shared = false;
+    if may_advise_on_huge_pages() {
+        each_entry(range, &mut |entry| is_shared |= entry & (IS_PRESENT | IS_EXCLUSIVE) == IS_PRESENT);
+    }
+    is_shared
 }
 
 /// The kernel's `struct pm_scan_arg`.

@@ -1,6 +1,6 @@
 //! Linux, macOS and other Unix systems, through `libc`.
 
-use super::{HUGE_PAGE, Syscall, Terminal, attempt, keeping_errno, page_size};
+use super::{Syscall, Terminal, attempt, keeping_errno, page_size};
 use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ops::Range;
@@ -112,26 +112,35 @@ pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
     }
 }
 
-/// One command of Linux's `membarrier`. It is not among the calls of glibc's malloc, so a sandbox may forbid it.
-fn membarrier(_command: c_int) -> bool {
+/// What one command of Linux's `membarrier` returns, unless it fails. It is not among the calls of glibc's malloc, so a
+/// sandbox may forbid it.
+fn membarrier(_command: c_int) -> Option<libc::c_long> {
     #[cfg(target_os = "linux")]
     // SAFETY: the call touches no memory.
     return may_advise_on_huge_pages()
-        && keeping_errno(|| unsafe { libc::syscall(libc::SYS_membarrier, _command, 0, 0) == 0 });
+        .then(|| keeping_errno(|| unsafe { libc::syscall(libc::SYS_membarrier, _command, 0, 0) }))
+        .filter(|&result| result >= 0);
     #[cfg(not(target_os = "linux"))]
-    false
+    None
+}
+
+const PRIVATE_EXPEDITED: c_int = 8;
+
+/// Whether the system has [`fence_all_threads`].
+pub(crate) fn has_fence() -> bool {
+    const QUERY: c_int = 0;
+    membarrier(QUERY).is_some_and(|commands| commands as c_int & PRIVATE_EXPEDITED != 0)
 }
 
 /// Asks for the right to [`fence_all_threads`].
-pub(crate) fn prepare_fence() -> bool {
+pub(crate) fn register_fence() -> bool {
     const REGISTER_PRIVATE_EXPEDITED: c_int = 16;
-    membarrier(REGISTER_PRIVATE_EXPEDITED)
+    membarrier(REGISTER_PRIVATE_EXPEDITED).is_some()
 }
 
 /// Has each running thread of the process pass a full fence. Any other passes one before it runs again.
 pub(crate) fn fence_all_threads() -> bool {
-    const PRIVATE_EXPEDITED: c_int = 8;
-    membarrier(PRIVATE_EXPEDITED)
+    membarrier(PRIVATE_EXPEDITED).is_some()
 }
 
 pub(crate) fn write_error(mut bytes: &[u8]) {
@@ -228,6 +237,18 @@ fn reserve_padded(len: usize, align: usize) -> Option<usize> {
     }
 }
 
+/// Adds `range` to the reservation that ends where it starts, unless something else has been mapped there.
+pub(crate) fn extend(range: Range<usize>) -> bool {
+    // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
+    unsafe {
+        let Some(start) = mmap(range.start, range.len(), 0) else { return false };
+        if start != range.start {
+            unmap(start..start + range.len());
+        }
+        start == range.start
+    }
+}
+
 /// Makes reserved or discarded pages usable. Here they always are.
 ///
 /// # Safety
@@ -290,26 +311,44 @@ pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
     }
 }
 
-/// Changes a mapping's length without copying, and gives its start. New bytes are zero and ready for use.
-/// A mapping that moves is aligned to a page and no more.
+/// Gives back the end of a mapping. [`extend`] may get the addresses again.
 ///
 /// # Safety
-/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
-pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
-    if len < range.len() {
-        // SAFETY: the caller gives the tail up.
-        return unsafe { unmap(range.start + len..range.end) }.then_some(range.start);
-    }
+/// `tail` is the end of a mapping of ours, but not all of it, and nobody uses it afterwards.
+pub(crate) unsafe fn truncate(tail: Range<usize>) -> bool {
+    // SAFETY: the caller gives the tail up.
+    unsafe { unmap(tail) }
+}
+
+/// Lengthens a mapping without copying, and gives its start. If it has to move, that is a multiple of `align`. New bytes
+/// are zero and ready for use.
+///
+/// # Safety
+/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is more than its length.
+#[cfg(target_os = "linux")]
+pub(crate) unsafe fn lengthen(range: Range<usize>, len: usize, align: usize) -> Option<usize> {
+    // SAFETY: the caller guarantees that the mapping may move. It replaces nothing but a reservation made for it.
+    let remap = |flags: c_int, to: usize| unsafe {
+        mapped(libc::mremap(pointer(range.start), range.len(), len, flags, pointer(to)))
+    };
     attempt(Syscall::Remap, || {
-        #[cfg(target_os = "linux")]
-        {
-            let flags = if _may_move { libc::MREMAP_MAYMOVE } else { 0 };
-            // SAFETY: the caller's promise.
-            mapped(unsafe { libc::mremap(pointer(range.start), range.len(), len, flags) })
+        if align <= page_size() {
+            return remap(libc::MREMAP_MAYMOVE, 0);
         }
-        #[cfg(not(target_os = "linux"))]
-        None
+        remap(0, 0).or_else(|| {
+            // Any other error would come again. After a failed move the reservation has to stay, because the kernel may
+            // have unmapped it already, and another thread may have its addresses by now.
+            let lacks_room = io::Error::last_os_error().raw_os_error() == Some(libc::ENOMEM);
+            remap(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED, lacks_room.then(|| reserve(len, align))??)
+        })
     })
+}
+
+/// # Safety
+/// None: only Linux can lengthen a mapping.
+#[cfg(not(target_os = "linux"))]
+pub(crate) unsafe fn lengthen(_range: Range<usize>, _len: usize, _align: usize) -> Option<usize> {
+    attempt(Syscall::Remap, || None)
 }
 
 /// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
@@ -321,7 +360,7 @@ pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
     }
 }
 
-/// Has the system fill a whole mapping with huge pages as it is touched.
+/// Has the system fill `range` with huge pages as it is touched.
 pub(crate) fn prefer_huge_pages(_range: Range<usize>) {
     #[cfg(target_os = "linux")]
     // SAFETY: this advice changes no bytes.
@@ -343,19 +382,12 @@ pub(crate) fn may_advise_on_huge_pages() -> bool {
     ANSWER.load(Relaxed) == 1
 }
 
-/// Tries to make the [`HUGE_PAGE`] bytes at `start` resident in one fault. Huge pages are forbidden again
-/// afterwards, or the kernel would refill whatever is discarded.
-///
-/// # Safety
-/// The bytes are aligned and in a mapping of ours. The first is zero, and the caller's.
-pub(crate) unsafe fn touch_huge_page(_start: usize) {
-    let _range = _start.._start + HUGE_PAGE;
+/// Breaks up the huge page that `page` lies in, if there is one. That must come before a part of it is given back.
+/// Otherwise the part only leaves the process's resident size, and the kernel keeps the memory and charges for it.
+pub(crate) fn split_huge_page(_page: usize) {
     #[cfg(target_os = "linux")]
-    // SAFETY: the advice changes no bytes, and nor does writing zero.
-    unsafe {
-        if advise(_range.clone(), libc::MADV_HUGEPAGE) {
-            pointer(_start).cast::<u8>().write_volatile(0);
-            forbid_huge_pages(_range);
-        }
+    if may_advise_on_huge_pages() {
+        // SAFETY: this advice changes no bytes. Linux has it since 5.4, and follows it by splitting the huge page.
+        unsafe { advise(_page.._page + page_size(), libc::MADV_COLD) };
     }
 }

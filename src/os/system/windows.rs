@@ -124,7 +124,11 @@ pub(crate) fn on_detach(hook: extern "C" fn()) {
     }
 }
 
-pub(crate) fn prepare_fence() -> bool {
+pub(crate) fn has_fence() -> bool {
+    true
+}
+
+pub(crate) fn register_fence() -> bool {
     true
 }
 
@@ -193,21 +197,28 @@ pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
     attempt(Syscall::Advise, || call().then_some(())).is_some()
 }
 
-/// A mapping can only shrink.
+/// The addresses stay reserved.
 ///
 /// # Safety
-/// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is not zero.
-pub(crate) unsafe fn resize(range: Range<usize>, len: usize, _may_move: bool) -> Option<usize> {
-    attempt(Syscall::Remap, || {
-        // SAFETY: the caller gives the tail up.
-        (len < range.len() && unsafe { discard(range.start + len..range.end) }).then_some(range.start)
-    })
+/// `tail` is the end of a mapping of ours, and nobody uses it afterwards.
+pub(crate) unsafe fn truncate(tail: Range<usize>) -> bool {
+    // SAFETY: the caller gives the tail up.
+    unsafe { discard(tail) }
+}
+
+/// [`truncate`] has left `_range` reserved.
+pub(crate) fn extend(_range: Range<usize>) -> bool {
+    true
+}
+
+/// # Safety
+/// None: a mapping cannot be lengthened here.
+pub(crate) unsafe fn lengthen(_range: Range<usize>, _len: usize, _align: usize) -> Option<usize> {
+    attempt(Syscall::Remap, || None)
 }
 
 pub(crate) fn prefer_huge_pages(_range: Range<usize>) {}
 
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
 
-/// # Safety
-/// None: Windows has no transparent huge pages.
-pub(crate) unsafe fn touch_huge_page(_start: usize) {}
+pub(crate) fn split_huge_page(_page: usize) {}

@@ -39,7 +39,7 @@ impl User {
 
     fn with_cache(allocator: &'static SnugAlloc) -> Self {
         let user = Self::new(allocator);
-        while user.1.enrol(allocator.instance_or_new().unwrap()).is_none() {}
+        while user.1.enrol(allocator.instance_or_new().unwrap(), 0).is_none() {}
         user
     }
 

@@ -13,7 +13,7 @@ const MEDIUM: [usize; 2] = [2060, 2290];
 /// Robs every cache, and then takes three small blocks for itself. The stolen ones come first.
 fn steal(allocator: &'static SnugAlloc) -> Vec<usize> {
     // SAFETY: this thread has no cache.
-    unsafe { allocator.instance().unwrap().empty_all_caches(None) };
+    unsafe { allocator.instance().unwrap().flush_all_caches(None) };
     let slots = [0; 3].map(Slot::new);
     let left =
         backend(allocator).bins.take_from(0, Class::of(SMALL, 8).unwrap(), &slots).unwrap_or(slots.len());
@@ -82,7 +82,7 @@ fn against_a_block_that_comes_straight_back() {
 fn against_an_owner_that_empties_its_cache() {
     with_two_cached(|owner, third| {
         // SAFETY: the cache is the owner's.
-        unsafe { owner.cache().empty(backend(owner.0)) };
+        unsafe { owner.cache().flush(backend(owner.0)) };
         [third].into()
     });
 }

@@ -1,0 +1,41 @@
+//! The length and the alignment of the span that a request takes in an arena.
+
+use super::block::HEADER;
+use crate::hosted::chunks::chunk::{LINE, MIN_PAGE, SIDE_HEADER, SLAB};
+use crate::hosted::common::grant::Order;
+
+/// Equal blocks that lie a multiple of this apart all use one set of the processor's cache, so spans are kept away from
+/// its multiples. Shorter blocks drift apart by their headers.
+const COLOURED: usize = 32 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub(crate) len: usize,
+    pub(crate) align: usize,
+}
+
+impl Shape {
+    pub(crate) const SLAB: Shape = Shape { len: SLAB, align: SLAB };
+
+    /// `grain` is the least alignment, and the unit of length.
+    #[inline(always)]
+    pub(crate) fn of(order: Order, grain: usize) -> Shape {
+        let len = order.size + HEADER;
+        if order.align > LINE {
+            // The next block's header would cost a whole unit of alignment, unless it is a side header.
+            let exact = order.size.next_multiple_of(SIDE_HEADER);
+            if exact < len {
+                return Shape { len: exact, align: order.align.max(SIDE_HEADER) };
+            }
+        }
+        let coloured = len / COLOURED * COLOURED + Self::most_colouring(len);
+        let len = if len < COLOURED { len } else { len.max(coloured) };
+        Shape { len: (len + grain - 1) & !(grain - 1), align: order.align.max(grain) }
+    }
+
+    /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.
+    #[inline(always)]
+    pub(crate) fn most_colouring(len: usize) -> usize {
+        (((len / 256).min(MIN_PAGE) / LINE) | 1) * LINE
+    }
+}

@@ -1,0 +1,134 @@
+//! The controller, which decides how much freed memory stays resident, and for how long.
+//!
+//! Dirty pages go back to the system in two ways. Those beyond the *allowance* go as the program frees them, and any
+//! that stay dirty for a whole *period* go then. Both figures start low, and rise when the program faults in memory soon
+//! after a purge: the allowance by as many bytes, and the period towards twice the time that they were free.
+
+use super::effort::SHARE;
+use crate::os;
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+/// The time between two passes of upkeep, and the shortest period. A burst is then gone within a second.
+pub(crate) const EPOCH_MS: u32 = 400;
+/// How long a purge is remembered, and the longest period. To fault in even a GiB once in this time costs a few percent.
+pub(crate) const HORIZON_MS: u32 = 10_000;
+/// The dirty bytes that need no allowance, beside half of what is used. A program that swings by less never pays for a
+/// lesson, and one that sleeps after a burst keeps no more.
+const SLACK: usize = 3 * SHARE;
+
+/// All zeros has learnt nothing. The fields are relaxed and take no lock: a lost update only purges a little more or less.
+pub(crate) struct Controller {
+    allowance: AtomicUsize,
+    /// What the period has above an epoch.
+    delay_ms: AtomicU32,
+    /// The bytes that were purged and have not been faulted in since, and when they were freed, on average.
+    purged: AtomicUsize,
+    freed_at: AtomicU32,
+    /// The most dirty bytes since the last [`forget`](Self::forget).
+    most_dirty: AtomicUsize,
+    is_shrinking: AtomicBool,
+}
+
+/// `value` times `part / whole`, where `part` is at most `whole`.
+fn scale(value: u32, part: usize, whole: usize) -> u32 {
+    (u64::from(value).saturating_mul(part as u64) / whole.max(1) as u64) as u32
+}
+
+impl Controller {
+    pub(crate) const fn new() -> Self {
+        Controller {
+            allowance: AtomicUsize::new(0),
+            delay_ms: AtomicU32::new(0),
+            purged: AtomicUsize::new(0),
+            freed_at: AtomicU32::new(0),
+            most_dirty: AtomicUsize::new(0),
+            is_shrinking: AtomicBool::new(false),
+        }
+    }
+
+    /// How many of the `dirty` bytes are to go back now.
+    #[inline]
+    pub(crate) fn excess(&self, dirty: usize, used: usize) -> usize {
+        if dirty <= SLACK {
+            return 0;
+        }
+        if dirty > self.most_dirty.load(Relaxed) {
+            self.most_dirty.store(dirty, Relaxed);
+        }
+        (dirty - SLACK).saturating_sub(used / 2).saturating_sub(self.allowance.load(Relaxed))
+    }
+
+    /// For how long a page may stay dirty.
+    pub(crate) fn period_ms(&self) -> u32 {
+        EPOCH_MS + self.delay_ms.load(Relaxed)
+    }
+
+    /// Whether an excess has been purged in this epoch, and the program has faulted nothing in since.
+    #[inline]
+    pub(crate) fn is_shrinking(&self) -> bool {
+        self.is_shrinking.load(Relaxed)
+    }
+
+    pub(crate) fn set_shrinking(&self, is_so: bool) {
+        if self.is_shrinking() != is_so {
+            self.is_shrinking.store(is_so, Relaxed);
+        }
+    }
+
+    /// The purged bytes that are remembered at `now`, and for how long they have been free.
+    fn remembered(&self, now: u32) -> (usize, u32) {
+        // Another thread may have read the clock a little later.
+        let age = now.wrapping_sub(self.freed_at.load(Relaxed)).cast_signed().max(0).cast_unsigned();
+        (if age <= HORIZON_MS { self.purged.load(Relaxed) } else { 0 }, age)
+    }
+
+    /// Notes that `bytes` have gone back, which the program freed `age_ms` ago.
+    pub(crate) fn count_purge(&self, bytes: usize, age_ms: u32) {
+        let now = os::now_ms();
+        let (earlier, earlier_age) = self.remembered(now);
+        let total = earlier.saturating_add(bytes);
+        let mean_age = scale(earlier_age, earlier, total) + scale(age_ms, bytes, total);
+        self.purged.store(total, Relaxed);
+        self.freed_at.store(now.wrapping_sub(mean_age), Relaxed);
+    }
+
+    /// Notes that the program has been given `bytes` of pages that are not resident.
+    #[inline]
+    pub(crate) fn count_fault(&self, bytes: usize) {
+        if bytes > 0 && self.purged.load(Relaxed) > 0 {
+            self.learn(bytes);
+        }
+    }
+
+    #[cold]
+    fn learn(&self, faulted: usize) {
+        let (purged, age) = self.remembered(os::now_ms());
+        let refaulted = faulted.min(purged);
+        self.set_shrinking(false);
+        self.purged.store(purged - refaulted, Relaxed);
+        self.allowance.store(self.allowance.load(Relaxed).saturating_add(refaulted), Relaxed);
+        // The period rises by the part of the purged bytes that came back. A few pages alone hardly move it.
+        let shortfall = age.saturating_mul(2).min(HORIZON_MS).saturating_sub(self.period_ms());
+        let rise = scale(shortfall, refaulted, purged.saturating_add(SHARE));
+        self.delay_ms.store((self.delay_ms.load(Relaxed) + rise).min(HORIZON_MS - EPOCH_MS), Relaxed);
+    }
+
+    /// Drops what the program has not needed since the last call, which was about [`HORIZON_MS`] ago: the allowance that
+    /// it did not fill, and the longer period if it has not come back for what was purged.
+    pub(crate) fn forget(&self, dirty: usize) {
+        let most_dirty = self.most_dirty.swap(dirty, Relaxed);
+        self.allowance.store(self.allowance.load(Relaxed).min(most_dirty), Relaxed);
+        if most_dirty <= SLACK && self.remembered(os::now_ms()).0 == 0 {
+            let (unwanted, delay) = (self.purged.swap(0, Relaxed), self.delay_ms.load(Relaxed));
+            self.delay_ms.store(scale(delay, SHARE, unwanted.saturating_add(SHARE)), Relaxed);
+        }
+    }
+
+    /// Drops all that has been learnt.
+    pub(crate) fn reset(&self) {
+        self.allowance.store(0, Relaxed);
+        self.delay_ms.store(0, Relaxed);
+        self.purged.store(0, Relaxed);
+        self.set_shrinking(false);
+    }
+}

@@ -1,0 +1,55 @@
+//! How many bytes a thread's cache may hold.
+//!
+//! Each cache may have a little. Those that want more share a part of the heap, so idle threads take nothing from them.
+
+use super::budget::Budget;
+use crate::os::fence;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+/// What any cache may hold: two of the largest cached blocks, or a batch of sixteen small classes.
+const OWN: usize = 128 << 10;
+/// The caches that want more share this, and a quarter of the memory in use. Caches are half full on average, so they add
+/// about an eighth to a heap whose threads all keep missing.
+const SHARED: usize = 1 << 20;
+
+/// The bytes that the capacities of each cache of one allocator may add up to. All zeros is nothing. The fields are
+/// relaxed: they are hints.
+pub(crate) struct Quota {
+    most: AtomicUsize,
+    /// The caches that have asked for more than their own bytes.
+    sharers: AtomicUsize,
+}
+
+impl Quota {
+    /// Under a limit all caches together get a thirty-second of it. They stay small where a sleeping thread's cannot be
+    /// flushed.
+    #[inline(never)]
+    pub(crate) fn update(&self, active_caches: usize, budget: &Budget) {
+        let most = if fence::has_heavy() { usize::MAX } else { OWN / 4 };
+        self.most.store(most.min(budget.limit() / 32 / active_caches.max(1)), Relaxed);
+    }
+
+    /// The most that any cache may hold.
+    #[inline]
+    pub(crate) fn most(&self) -> usize {
+        self.most.load(Relaxed)
+    }
+
+    /// Whether a cache may hold `bytes`. `is_sharer` is its flag for being counted among the sharers.
+    #[inline]
+    pub(crate) fn allows(&self, bytes: usize, is_sharer: &AtomicBool, budget: &Budget) -> bool {
+        if bytes > OWN && !is_sharer.load(Relaxed) && !is_sharer.swap(true, Relaxed) {
+            self.sharers.fetch_add(1, Relaxed);
+        }
+        let shared = |used: usize| (used.saturating_sub(SHARED)).min(SHARED + used / 6);
+        let fits_share = || (bytes - OWN).saturating_mul(self.sharers.load(Relaxed)) <= shared(budget.used());
+        bytes <= self.most() && (bytes <= OWN || fits_share())
+    }
+
+    /// Stops counting a cache among the sharers, if it may now hold no more than its own `bytes`.
+    pub(crate) fn release(&self, bytes: usize, is_sharer: &AtomicBool) {
+        if bytes <= OWN && is_sharer.swap(false, Relaxed) {
+            self.sharers.fetch_sub(1, Relaxed);
+        }
+    }
+}
