@@ -88,7 +88,7 @@ impl Arena {
         let ample = ample.min(huge.end).clamp(end, state.room.end);
         let may_be_huge = !POISONS_FREE_MEMORY && budget.limit() == usize::MAX;
         let mut huge_pages = self.huge_pages;
-        let is_huge = may_be_huge && huge_pages.admit(shape, huge.len(), state, self.held());
+        let is_huge = may_be_huge && huge_pages.admit(shape, !huge.is_empty(), state, self.held());
         self.huge_pages = huge_pages;
         if is_huge && self.map_up_to(huge.end, chunk_map) {
             return self.advance_by_huge_pages(huge, &span, budget);

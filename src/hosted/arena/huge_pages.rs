@@ -1,58 +1,66 @@
 //! When an arena grows by transparent huge pages.
 //!
 //! One fault then serves for 512, but the first write makes all 2 MiB resident. So the arena first grows by ordinary
-//! pages, and asks the kernel whether the program wrote them. If it did, huge pages follow for as much again as the
-//! arena holds, and only for blocks like those that were written. Then it measures anew.
+//! pages, and asks the kernel whether the program wrote them. If it did, huge pages follow, but only for blocks like those
+//! that were written. Every chunk starts with ordinary pages, so the answer is never older than a chunk.
 
 use super::shape::Shape;
-use crate::hosted::chunks::chunk::{CHUNK, MIN_PAGE, SLAB};
+use crate::hosted::chunks::chunk::{MIN_PAGE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
 use crate::os::memory::{self, HUGE_PAGE};
+use core::ops::Range;
 
-/// A smaller arena gets no huge page, because the unused end of the last one would be too large a part of it.
-const LEAST_HELD: usize = 4 * HUGE_PAGE;
+/// An arena that has never been this large gets no huge page, because the unused end of the last one would be too large a part of it.
+const LEAST_HELD: usize = 3 * HUGE_PAGE;
 
 /// All zeros has measured nothing.
 #[derive(Clone, Copy)]
 pub(crate) struct HugePages {
-    /// The bytes of huge pages that the last measurement still allows.
-    credit: usize,
-    /// The most room that one block took, in the ordinary pages since the last measurement that failed.
+    /// The end of the pages that were last measured, and whether they had been written.
+    measured: usize,
+    was_written: bool,
+    has_been_large: bool,
+    /// The most room that one block has taken in ordinary pages, since the last that were not written.
     longest: usize,
 }
 
-/// Whether the program has written nearly all of the last 2 MiB of a chunk, unless those were a huge page. The newest
-/// slab of each class is partly unused, so slabs count as written.
-fn is_top_written(state: &ChunkState) -> Option<bool> {
-    let pages = state.top.saturating_sub(HUGE_PAGE).max(state.room.start)..state.top;
-    if pages.len() < HUGE_PAGE / 8 || state.is_huge(pages.start) || state.is_huge(pages.end - 1) {
-        return None;
+/// Up to 2 MiB of the ordinary pages that a chunk has grown by last.
+fn newest_ordinary_pages(state: &ChunkState) -> Range<usize> {
+    let mut end = state.top;
+    while end > state.room.start && state.is_huge(end - 1) {
+        end -= HUGE_PAGE;
     }
+    let start = end.saturating_sub(HUGE_PAGE).max(state.room.start);
+    if state.is_huge(start) { start.next_multiple_of(HUGE_PAGE)..end } else { start..end }
+}
+
+/// Whether the program has written nearly all of `pages`. The newest slab of each class is partly unused, so slabs count
+/// as written.
+fn are_written(pages: Range<usize>, state: &ChunkState) -> bool {
     let (is_in_slab, mut unwritten) = (|&page: &usize| state.chunk.tag(page).label().class().is_some(), 0);
     let is_known = memory::each_run(pages.clone(), &mut |run, is_resident| {
         if !is_resident {
             unwritten += run.step_by(MIN_PAGE).filter(|page| !is_in_slab(page)).count() * MIN_PAGE;
         }
     });
-    Some(is_known && unwritten <= pages.len() / 8)
+    is_known && unwritten <= pages.len() / 8
 }
 
 impl HugePages {
-    /// Whether a span of this `shape` gets the huge pages that it reaches into, which have that many `bytes`. It is
-    /// about to be cut at the top of `state`, in an arena that has `held` bytes.
-    pub(super) fn admit(&mut self, shape: Shape, bytes: usize, state: &ChunkState, held: usize) -> bool {
-        let room = if shape.len == SLAB && shape.align == SLAB { 0 } else { shape.len + shape.align };
-        if bytes > 0 && held >= LEAST_HELD && memory::has_huge_pages() {
-            match is_top_written(state) {
-                Some(true) => self.credit = (2 * held).min(CHUNK),
-                Some(false) => *self = HugePages { credit: 0, longest: 0 },
-                None => {}
-            }
+    /// Whether a span of this `shape` gets huge pages. It is about to be cut at the top of `state`, in an arena that has
+    /// `held` bytes, and `reaches_one` if it needs a part of a place for one that nothing has touched.
+    pub(super) fn admit(&mut self, shape: Shape, reaches_one: bool, state: &ChunkState, held: usize) -> bool {
+        self.has_been_large |= held >= LEAST_HELD;
+        let is_possible = reaches_one && self.has_been_large && memory::has_huge_pages();
+        let sample = is_possible.then(|| newest_ordinary_pages(state));
+        if let Some(pages) = sample.filter(|pages| pages.len() >= HUGE_PAGE / 8 && pages.end != self.measured)
+        {
+            (self.measured, self.was_written) = (pages.end, are_written(pages, state));
+            self.longest *= usize::from(self.was_written);
         }
-        let is_admitted = (1..=self.credit).contains(&bytes) && room <= MIN_PAGE.max(2 * self.longest);
-        if is_admitted {
-            self.credit -= bytes;
-        } else {
+        let room = if shape.len == SLAB && shape.align == SLAB { 0 } else { shape.len + shape.align };
+        let is_admitted = is_possible && self.was_written && room <= MIN_PAGE.max(2 * self.longest);
+        if !is_admitted {
             self.longest = self.longest.max(room);
         }
         is_admitted

@@ -6,6 +6,7 @@ use crate::hosted::chunks::chunk::{CHUNK, Chunk, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Listing, Purge};
+use crate::hosted::common::controller::SLACK;
 use crate::hosted::common::effort::{Effort, SHARE};
 use crate::os::memory;
 
@@ -40,12 +41,16 @@ impl Arena {
         unsafe {
             let is_empty = Self::tail(self.state(start)) == self.state(start).room.start + GRAIN;
             let dirty = |arena: &Self| arena.state(start).count(|word| word.dirty & !word.refused);
-            if which == Purge::EmptyChunks && !(is_empty && dirty(self) <= SHARE) {
+            if which == Purge::EmptyChunks && !(is_empty && dirty(self) <= SLACK + SHARE) {
                 self.list_chunk(start, Listing::Long, budget);
                 return (0, next);
             }
             // In an empty chunk even a short run is worth a call, for it keeps the whole chunk mapped.
             let which = if is_empty && which == Purge::Long { Purge::Dirty } else { which };
+            if which == Purge::EmptyChunks {
+                effort.count_call(dirty(self));
+                return (self.unmap(start, chunk_map, budget).unwrap_or(0), next);
+            }
             let (purged, rest) = self.state_mut(start).purge(which, from, effort, budget);
             self.clean += purged;
             debug_assert!(self.adds_up());

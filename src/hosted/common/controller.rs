@@ -12,9 +12,9 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 pub(crate) const EPOCH_MS: u32 = 400;
 /// How long a purge is remembered, and the longest period. To fault in even a GiB once in this time costs a few percent.
 pub(crate) const HORIZON_MS: u32 = 10_000;
-/// The dirty bytes that need no allowance, beside half of what is used. A program that swings by less never pays for a
+/// The dirty bytes that need no allowance, beside as many as are used. A program that swings by less never pays for a
 /// lesson, and one that sleeps after a burst keeps no more.
-const SLACK: usize = 3 * SHARE;
+pub(crate) const SLACK: usize = 3 * SHARE;
 
 /// All zeros has learnt nothing. The fields are relaxed and take no lock: a lost update only purges a little more or less.
 pub(crate) struct Controller {
@@ -55,7 +55,9 @@ impl Controller {
         if dirty > self.most_dirty.load(Relaxed) {
             self.most_dirty.store(dirty, Relaxed);
         }
-        (dirty - SLACK).saturating_sub(used / 2).saturating_sub(self.allowance.load(Relaxed))
+        // A heap that churns has holes in proportion to its size. Once it is shrinking, they have proved to be none of those.
+        let holes = if self.is_shrinking() { used / 8 } else { used };
+        (dirty - SLACK).saturating_sub(holes).saturating_sub(self.allowance.load(Relaxed))
     }
 
     /// For how long a page may stay dirty.

@@ -41,7 +41,7 @@ impl Quota {
         if bytes > OWN && !is_sharer.load(Relaxed) && !is_sharer.swap(true, Relaxed) {
             self.sharers.fetch_add(1, Relaxed);
         }
-        let shared = |used: usize| (used.saturating_sub(SHARED)).min(SHARED + used / 6);
+        let shared = |used: usize| (used / 2).min(SHARED + used / 6);
         let fits_share = || (bytes - OWN).saturating_mul(self.sharers.load(Relaxed)) <= shared(budget.used());
         bytes <= self.most() && (bytes <= OWN || fits_share())
     }

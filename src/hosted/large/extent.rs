@@ -6,9 +6,10 @@
 //! A free that has only an address takes a block that starts within a page for one of a chunk's. So a mapping that has a
 //! lead is aligned as a chunk is, and the lead is never written: it reads as a tag and a header that name no class.
 
+use super::huge_pages::Pages;
 use crate::hosted::chunks::chunk::{CHUNK, LINE, MIN_PAGE, SIDE_HEADER};
 use crate::hosted::common::node_tree::Key;
-use crate::os::memory;
+use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 use core::ptr;
 
@@ -73,27 +74,34 @@ impl Extent {
         Extent { is_huge, ..self }
     }
 
-    /// What it is with `used` bytes in use, its mapping lengthened if need be.
+    /// The alignment that its mapping needs for a block at `align` that gets these `pages`.
+    pub(super) fn align_for(self, align: usize, pages: Pages) -> usize {
+        let own = if pages == Pages::Ordinary { 1 } else { HUGE_PAGE };
+        align.max(if self.lead > 0 { CHUNK } else { own })
+    }
+
+    /// What it is with `used` bytes in use, its mapping lengthened if need be by these `pages`.
     ///
     /// # Safety
     /// Nobody else uses the mapping during the call.
-    pub(super) unsafe fn lengthened(self, used: usize, align: usize) -> Option<Extent> {
-        let resized = Extent { len: self.len.max(used), used, is_stale: false, ..self };
+    pub(super) unsafe fn lengthened(self, used: usize, align: usize, pages: Pages) -> Option<Extent> {
+        let resized = |start: usize, len: usize, pages: Pages| {
+            Extent { start, len, used, is_stale: false, ..self }.with_huge_pages(pages != Pages::Ordinary)
+        };
+        if used <= self.len {
+            return Some(resized(self.start, self.len, Pages::Ordinary));
+        }
         // SAFETY: the caller guarantees that the mapping may move. The block lies within it, before and after.
         unsafe {
-            let lengthen = |align: usize| memory::lengthen(self.bytes(), used, align);
-            let start = if used > self.len {
-                lengthen(if self.lead > 0 { CHUNK } else { align })
-            } else {
-                Some(self.start)
-            };
-            start.map(|start| Extent { start, ..resized }).or_else(|| {
-                // An aligned move needs address space for the old mapping and the new. Without that, the lead has to go.
-                let start = (self.lead > 0).then(|| lengthen(align))??;
-                let first = ptr::with_exposed_provenance_mut::<u8>(start);
-                first.copy_from(first.add(self.lead), self.capacity());
-                Some(Extent { start, lead: 0, ..resized })
-            })
+            let (len, best_align) = (pages.len_for(used), self.align_for(align, pages));
+            if let Some(start) = memory::lengthen(self.bytes(), len, best_align) {
+                return Some(resized(start, len, pages));
+            }
+            // An aligned move needs address space for the old mapping and the new. Without that, the lead has to go.
+            let start = (best_align > align).then(|| memory::lengthen(self.bytes(), used, align))??;
+            let first = ptr::with_exposed_provenance_mut::<u8>(start);
+            first.copy_from(first.add(self.lead), if self.lead > 0 { self.capacity() } else { 0 });
+            Some(Extent { lead: 0, ..resized(start, used, Pages::Ordinary) })
         }
     }
 

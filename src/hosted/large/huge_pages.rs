@@ -1,51 +1,83 @@
 //! When a large block gets transparent huge pages.
 //!
 //! They make a block several times quicker to fill, but a block that is written only here and there would become resident
-//! all over. So a block gets them only if the kernel says that its thread wrote all of the one before. Once that has
-//! proved a bad guide, the thread's shard gets no more.
+//! all over. So blocks get them only after the kernel has said that their thread wrote all of one that had none. Every
+//! third keeps ordinary pages at its end, and if those are not written, the thread's shard gets no more.
 
-use super::extent::Extent;
 use crate::hosted::chunks::chunk::CHUNK;
 use crate::os::memory::{self, HUGE_PAGE};
+use core::ops::Range;
 
-/// What one shard knows. All zeros is nothing.
+/// The blocks that one measurement answers for. The ordinary pages of the last then take about as long to fill as the huge
+/// ones of all. It is odd, so that two kinds of block which take turns are both measured.
+const TRUSTED_BLOCKS: u8 = 3;
+
+/// The pages that a block's new memory gets.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Pages {
+    Ordinary,
+    /// Huge ones, and ordinary ones after the last of those that it fills.
+    HugeButForEnd,
+    Huge,
+}
+
+impl Pages {
+    /// The length of a mapping that is to have `used` bytes.
+    pub(super) fn len_for(self, used: usize) -> usize {
+        if self == Pages::Huge { used.next_multiple_of(HUGE_PAGE) } else { used }
+    }
+}
+
+/// What one shard knows.
 #[derive(Clone, Copy)]
 pub(super) struct HugePages {
-    /// The ordinary pages of the last block that got new memory: all of them, or those after its last huge page.
+    /// Ordinary pages that are yet to be measured, and whether their block has huge ones too.
     sample: (usize, usize),
-    was_huge: bool,
+    is_sample_of_huge: bool,
+    trusted: u8,
     has_erred: bool,
 }
 
 impl HugePages {
-    pub(super) const NEW: Self = HugePages { sample: (0, 0), was_huge: false, has_erred: false };
+    pub(super) const NEW: Self =
+        HugePages { sample: (0, 0), is_sample_of_huge: false, trusted: 0, has_erred: false };
 
-    /// Whether a new block of `size` bytes is to get huge pages. One longer than a chunk is too much to risk.
-    pub(super) fn admit(&mut self, size: usize) -> bool {
-        let ((start, end), mut unwritten) = (self.sample, 0);
-        if self.has_erred || start == end || size > CHUNK || !memory::has_huge_pages() {
-            return false;
+    /// The pages for a new block of `size` bytes. One longer than a chunk is too much to risk.
+    pub(super) fn choose(&mut self, size: usize) -> Pages {
+        if self.has_erred || size > CHUNK || !memory::has_huge_pages() {
+            return Pages::Ordinary;
         }
-        let count = &mut |run: core::ops::Range<usize>, is_resident: bool| {
-            unwritten += run.len() * usize::from(!is_resident)
+        let ((start, end), mut unwritten) = (core::mem::take(&mut self.sample), 0);
+        let count =
+            &mut |run: Range<usize>, is_resident: bool| unwritten += run.len() * usize::from(!is_resident);
+        if start < end && memory::each_run(start..end, count) {
+            let is_written = unwritten <= (end - start) / 8;
+            self.trusted = if is_written { TRUSTED_BLOCKS } else { 0 };
+            self.has_erred = self.is_sample_of_huge && !is_written;
+        }
+        let trusted = self.trusted;
+        self.trusted = trusted.saturating_sub(1);
+        match trusted {
+            0 => Pages::Ordinary,
+            1 => Pages::HugeButForEnd,
+            _ => Pages::Huge,
+        }
+    }
+
+    /// Notes the ordinary `pages` of a block that has just been given out, if it has any.
+    pub(super) fn note(&mut self, block: Range<usize>, pages: Pages) {
+        let end = block.end;
+        let start = match pages {
+            Pages::Ordinary => (end - block.len().min(CHUNK)).next_multiple_of(memory::page_size()),
+            Pages::HugeButForEnd => end / HUGE_PAGE * HUGE_PAGE,
+            Pages::Huge => return,
         };
-        let is_known = memory::each_run(start..end, count);
-        let is_written = unwritten <= (end - start) / 8;
-        self.has_erred = self.was_huge && !is_written;
-        is_known && is_written
+        (self.sample, self.is_sample_of_huge) = ((start, end), pages != Pages::Ordinary);
     }
 
-    /// Notes the block that the next one is to be judged by.
-    pub(super) fn note(&mut self, extent: Extent) {
-        let end = extent.block().end;
-        let start =
-            if extent.is_huge { end / HUGE_PAGE * HUGE_PAGE } else { end - extent.capacity().min(CHUNK) };
-        (self.sample, self.was_huge) = ((start.next_multiple_of(memory::page_size()), end), extent.is_huge);
-    }
-
-    /// Drops the sample if it lies in `extent`, whose pages are about to change.
-    pub(super) fn forget(&mut self, extent: Extent) {
-        if extent.bytes().contains(&self.sample.0) {
+    /// Drops the sample if it has bytes of `pages`, which are going back to the system or moving.
+    pub(super) fn forget(&mut self, pages: Range<usize>) {
+        if pages.start < self.sample.1 && self.sample.0 < pages.end {
             self.sample = (0, 0);
         }
     }

@@ -8,18 +8,18 @@ mod huge_pages;
 
 use crate::heap::Heap;
 use crate::hosted::arena::shards::{Home, SHARDS};
-use crate::hosted::chunks::chunk::{CHUNK, LINE};
+use crate::hosted::chunks::chunk::LINE;
 use crate::hosted::common::budget::{Budget, Listing, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::Grant;
 use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
-use crate::os::memory::{self, HUGE_PAGE};
+use crate::os::memory;
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use extent::{Extent, lead_for};
-use huge_pages::HugePages;
+use huge_pages::{HugePages, Pages};
 
 type ExtentNode = NonNull<Node<Extent>>;
 
@@ -129,7 +129,6 @@ impl LargeBlocks {
             let extent = node.as_ref().value;
             budget.change_dirty(extent.dirty(), 0);
             budget.change_listing(listing(extent), Listing::Plain);
-            self.huge_pages.iter_mut().for_each(|shard| shard.forget(extent));
             if extent.used == 0 {
                 self.kept_bytes -= extent.len;
                 self.kept.remove(node);
@@ -137,7 +136,14 @@ impl LargeBlocks {
                 (self.live_count, self.slack) = (self.live_count - 1, self.slack - extent.dirty());
                 self.live.remove(node);
             }
-            self.put(node, work(extent), budget);
+            let changed = work(extent);
+            let stays = changed.filter(|it| it.start == extent.start).map_or(0, |it| it.len);
+            if stays < extent.len {
+                self.huge_pages
+                    .iter_mut()
+                    .for_each(|shard| shard.forget(extent.start + stays..extent.bytes().end));
+            }
+            self.put(node, changed, budget);
         }
     }
 
@@ -168,48 +174,37 @@ impl LargeBlocks {
         // SAFETY: the node is in the tree, which is borrowed.
         let kept = kept.map(|node| (node, unsafe { node.as_ref().value }));
         let kept = kept.filter(|(_, kept)| kept.start.is_multiple_of(align));
-        let is_mostly_new = kept.is_none_or(|(_, kept)| kept.len + HUGE_PAGE <= size);
-        let is_huge = is_mostly_new && self.huge_pages[home.shard()].admit(size);
+        let is_new = kept.is_none_or(|(_, kept)| kept.len < kept.lead + size);
+        let may_be_huge = is_new && KEEPS_DIRTY_MAPPINGS && budget.limit() == usize::MAX;
+        let pages = if may_be_huge { self.huge_pages[home.shard()].choose(size) } else { Pages::Ordinary };
         // SAFETY: the node is that of a kept mapping, which is aligned.
-        let reused = kept.and_then(|(node, _)| unsafe { self.reuse(node, (size, align), is_huge, budget) });
-        let (extent, old_len) = reused.or_else(|| {
-            self.coloured += usize::from(self.live_count > 0);
-            let lead = if self.live_count > 0 { lead_for(self.coloured, align) } else { 0 };
-            let best_align = if lead > 0 {
-                CHUNK
-            } else if is_huge {
-                HUGE_PAGE
-            } else {
-                1
-            };
-            let best = (best_align > align).then(|| self.map((size, best_align), lead, is_huge, budget));
-            best.flatten().or_else(|| self.map((size, align), 0, is_huge, budget)).map(|extent| (extent, 0))
-        })?;
-        if is_mostly_new {
-            self.huge_pages[home.shard()].note(extent);
+        let reused = kept.and_then(|(node, _)| unsafe { self.reuse(node, (size, align), pages, budget) });
+        let (extent, old_len) = reused.or_else(|| Some((self.map(size, align, pages, budget)?, 0)))?;
+        if may_be_huge {
+            self.huge_pages[home.shard()].note(extent.block(), pages);
         }
         budget.controller.count_fault(extent.len - old_len);
         Some(Grant { bytes: extent.block(), zero: extent.start + old_len..extent.block().end })
     }
 
-    fn map(
-        &mut self,
-        (size, align): (usize, usize),
-        lead: usize,
-        is_huge: bool,
-        budget: &Budget,
-    ) -> Option<Extent> {
-        let used = (lead + size).next_multiple_of(memory::page_size());
-        budget.spend(used, || {
-            let node = self.new_node()?;
-            let extent = memory::map(used, align).map(|start| {
-                Extent { start, len: used, used, lead, is_huge: false, is_stale: false }
-                    .with_huge_pages(is_huge)
-            });
-            // SAFETY: both the node and the mapping are new.
-            unsafe { self.put(node, extent, budget) };
-            extent
-        })
+    /// Puts a block in a new mapping. A lead and huge pages each need an alignment, and are left out if address space is short.
+    fn map(&mut self, size: usize, align: usize, pages: Pages, budget: &Budget) -> Option<Extent> {
+        self.coloured += usize::from(self.live_count > 0);
+        let lead = if self.live_count > 0 { lead_for(self.coloured, align) } else { 0 };
+        let mut map = |lead: usize, pages: Pages| {
+            let used = (lead + size).next_multiple_of(memory::page_size());
+            budget.spend(used, || {
+                let (node, len) = (self.new_node()?, pages.len_for(used));
+                let empty = Extent { start: 0, len, used, lead, is_huge: false, is_stale: false };
+                let extent = memory::map(len, empty.align_for(align, pages))
+                    .map(|start| Extent { start, ..empty }.with_huge_pages(pages != Pages::Ordinary));
+                // SAFETY: both the node and the mapping are new.
+                unsafe { self.put(node, extent, budget) };
+                extent
+            })
+        };
+        map(lead, pages)
+            .or_else(|| (lead > 0 || pages != Pages::Ordinary).then(|| map(0, Pages::Ordinary))?)
     }
 
     /// Puts a block in a kept mapping, which is lengthened if need be, and tells how long that was. The mapping keeps its
@@ -221,7 +216,7 @@ impl LargeBlocks {
         &mut self,
         node: ExtentNode,
         (size, align): (usize, usize),
-        is_huge: bool,
+        pages: Pages,
         budget: &Budget,
     ) -> Option<(Extent, usize)> {
         // SAFETY: the caller guarantees that the node is in a tree, and nobody uses a kept mapping.
@@ -229,9 +224,7 @@ impl LargeBlocks {
             let kept = node.as_ref().value;
             let lead = if align <= LINE { kept.lead } else { 0 };
             let used = (lead + size).next_multiple_of(memory::page_size());
-            let extent = budget
-                .spend(used, || Extent { lead, ..kept }.lengthened(used, align))?
-                .with_huge_pages(is_huge);
+            let extent = budget.spend(used, || Extent { lead, ..kept }.lengthened(used, align, pages))?;
             self.change(node, budget, &mut |_| Some(extent));
             Some((extent, kept.len))
         }
@@ -267,8 +260,7 @@ impl LargeBlocks {
         unsafe {
             // Nothing tells how the block's new part will be written.
             let new = budget
-                .spend(used.saturating_sub(old.used), || old.lengthened(used, align))?
-                .with_huge_pages(false);
+                .spend(used.saturating_sub(old.used), || old.lengthened(used, align, Pages::Ordinary))?;
             budget.refund(old.used.saturating_sub(used));
             budget.controller.count_fault(new.len - old.len);
             self.change(node, budget, &mut |_| kept_of(new));
