@@ -53,9 +53,9 @@ fn or_no_memory(block: *mut u8) -> *mut c_void {
 
 /// `align` is a power of two. It leaves `errno` alone.
 fn allocate(size: usize, align: usize) -> *mut u8 {
+    let Ok(layout) = Layout::from_size_align(size, align.max(ALIGN)) else { return null_mut() };
     // SAFETY: both allocators take a size of zero.
-    Layout::from_size_align(size, align.max(ALIGN))
-        .map_or(null_mut(), |layout| unsafe { heap().alloc(layout) })
+    unsafe { if may_be_tracing() { heap().alloc(layout) } else { ByAddress.alloc(layout) } }
 }
 
 #[inline(never)]
@@ -103,7 +103,10 @@ extern "C" fn own_malloc(size: usize) -> *mut c_void {
         Some(block) => block.as_ptr().cast(),
         None => {
             cold_path();
-            malloc_unbound(local, size)
+            match local.take_bound_medium(size) {
+                Some(block) => block.as_ptr().cast(),
+                None => malloc_unbound(local, size),
+            }
         }
     }
 }

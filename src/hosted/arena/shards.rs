@@ -109,16 +109,21 @@ impl Arenas {
         if home.0 == Some(shard) && self.threads_of(shard) == 1 { GRAIN } else { LINE }
     }
 
+    /// How a call is first served from its own arena.
+    #[inline(always)]
+    pub(crate) fn terms_at<'a>(&self, home: Home, budget: &'a Budget) -> Terms<'a> {
+        Terms { budget, grain: self.grain(home, home.shard()), probes: PROBES, has_grown: false }
+    }
+
     /// Tries `work` on the call's own arena as it is.
     #[inline(always)]
     pub(crate) fn try_at_home<T>(
         &self,
         home: Home,
         budget: &Budget,
-        work: impl FnOnce(&mut Arena, Terms) -> Option<T>,
-    ) -> Option<T> {
-        let terms = Terms { budget, grain: self.grain(home, home.shard()), probes: PROBES, has_grown: false };
-        work(&mut self.arena(home.shard()).lock(), terms)
+        work: impl FnOnce(&mut Arena, Terms) -> T,
+    ) -> T {
+        work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
     }
 
     /// Tries `work`, which has failed at home, on the arenas that have memory to spare. Then it tries once more at
@@ -158,13 +163,11 @@ impl Arenas {
                     && work(&mut arena, Terms { has_grown: true, ..terms })
             }
         };
-        try_in(
-            home.shard(),
-            Terms { budget, grain: self.grain(home, home.shard()), probes: PROBES, has_grown: false },
-        ) || attempt == Attempt::Last
-            && self.in_use().any(|shard| {
-                try_in(shard, Terms { budget, grain: GRAIN, probes: usize::MAX, has_grown: false })
-            })
+        try_in(home.shard(), self.terms_at(home, budget))
+            || attempt == Attempt::Last
+                && self.in_use().any(|shard| {
+                    try_in(shard, Terms { budget, grain: GRAIN, probes: usize::MAX, has_grown: false })
+                })
     }
 
     /// Makes `block` hold the `order` where it lies, if there is room, and tells how many bytes it then holds.

@@ -96,10 +96,9 @@ impl Backend {
             Some(class) if class.is_small() => {
                 self.bins.take(home, (class, order.align), slots, self.source())
             }
-            _ => {
-                let work = |arena: &mut Arena, terms: Terms| Some(arena.take_many(order, slots, terms));
-                self.arenas.try_at_home(home, &self.budget, work).unwrap_or(slots.len())
-            }
+            _ => self
+                .arenas
+                .try_at_home(home, &self.budget, |arena, terms| arena.take_many(order, slots, terms)),
         };
         self.keep_within_limit();
         left
@@ -123,12 +122,15 @@ impl Backend {
         outcome
     }
 
-    /// One block from the free ones of the call's own arena.
+    /// One block from the free ones of the call's own arena. A thread that is exempt from the limit leaves it to
+    /// [`take`](Self::take).
     #[inline(always)]
     pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
-        (order.size <= MAX_FITTED && order.align <= MAX_ALIGN).then_some(())?;
-        let take = || self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms));
-        let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()])?;
+        if order.size > MAX_FITTED || order.align > MAX_ALIGN || self.budget.exempt().is_some() {
+            return None;
+        }
+        let grant =
+            self.arenas.arena(home.shard()).lock().take(order, self.arenas.terms_at(home, &self.budget))?;
         self.keep_within_limit();
         Some(grant)
     }

@@ -131,13 +131,18 @@ impl Cache {
 
     #[inline(always)]
     fn pop_uncounted(&self, class: Class, size: usize, align: usize) -> Option<NonZeroUsize> {
-        let is_long_enough = |block: usize| {
-            // SAFETY: the block is ours by then, and one in a medium class's stack has a header.
-            let header = unsafe { Block::at(block) }.header();
-            // One that is free was freed twice, which the slow path reports.
-            header.capacity() >= size && !header.is_free()
-        };
-        self.stack(class).pop(align, |block| Class::is_small_for(size, align) || is_long_enough(block))
+        self.stack(class).pop(
+            align,
+            #[inline(always)]
+            |block| {
+                Class::is_small_for(size, align) || {
+                    // SAFETY: the block is ours by then, and one in a medium class's stack has a header.
+                    let header = unsafe { Block::at(block) }.header();
+                    // One that is free was freed twice, which the slow path reports.
+                    header.capacity() >= size && !header.is_free()
+                }
+            },
+        )
     }
 
     /// Keeps a block, unless [`push_slowly`](Self::push_slowly) has work to do first or the label names no class.

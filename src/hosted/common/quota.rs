@@ -3,13 +3,14 @@
 //! Each cache may have a little. Those that want more share a part of the heap, so idle threads take nothing from them.
 
 use super::budget::Budget;
+use super::size_class::MAX_CACHED;
 use crate::os::fence;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-/// What any cache may hold: two of the largest cached blocks, or a batch of sixteen small classes.
-const OWN: usize = 128 << 10;
-/// The caches that want more share this, and a quarter of the memory in use. Caches are half full on average, so they add
-/// about an eighth to a heap whose threads all keep missing.
+/// What any cache may hold: one block of the largest class.
+const OWN: usize = MAX_CACHED;
+/// The caches that want more share at most this, and a sixth of the heap. Caches are half full on average, so they add
+/// about a twelfth to a large heap whose threads all keep missing.
 const SHARED: usize = 1 << 20;
 
 /// The bytes that the capacities of each cache of one allocator may add up to. All zeros is nothing. The fields are
@@ -25,7 +26,7 @@ impl Quota {
     /// flushed.
     #[inline(never)]
     pub(crate) fn update(&self, active_caches: usize, budget: &Budget) {
-        let most = if fence::has_heavy() { usize::MAX } else { OWN / 4 };
+        let most = if fence::has_heavy() { usize::MAX } else { OWN / 2 };
         self.most.store(most.min(budget.limit() / 32 / active_caches.max(1)), Relaxed);
     }
 
@@ -41,8 +42,9 @@ impl Quota {
         if bytes > OWN && !is_sharer.load(Relaxed) && !is_sharer.swap(true, Relaxed) {
             self.sharers.fetch_add(1, Relaxed);
         }
-        let shared = |used: usize| (used / 2).min(SHARED + used / 6);
-        let fits_share = || (bytes - OWN).saturating_mul(self.sharers.load(Relaxed)) <= shared(budget.used());
+        // Dirty memory is resident anyway, so to cache it costs nothing.
+        let shared = || (budget.used() / 4 + budget.dirty()).min(SHARED + budget.held() / 6);
+        let fits_share = || (bytes - OWN).saturating_mul(self.sharers.load(Relaxed)) <= shared();
         bytes <= self.most() && (bytes <= OWN || fits_share())
     }
 

@@ -118,11 +118,10 @@ impl SlowCall {
         self.tick(true);
         self.cache.inspect(|cache| cache.timer.count_taken(order.size));
         let (backend, home, size) = (&self.instance.backend, self.home(), order.size);
-        let cached = self
-            .cache
-            .filter(|_| !self.skips_cache)
-            .zip(order.class)
-            .and_then(|(cache, class)| cache.refill(class, &mut order, backend));
+        let mut cached = None;
+        if let (Some(cache), Some(class), false) = (self.cache, order.class, self.skips_cache) {
+            cached = cache.refill(class, &mut order, backend);
+        }
         let grant = match cached {
             Some(block) => Grant { bytes: block.get()..block.get() + size, zero: 0..0 },
             None => {
@@ -131,6 +130,11 @@ impl SlowCall {
         };
         self.instance.follow_growth(home, self.cache);
         Some(grant)
+    }
+
+    #[inline(never)]
+    pub(super) fn take_apart(self, order: Order) -> Option<Grant> {
+        self.take(order)
     }
 
     #[cold]

@@ -27,10 +27,20 @@ impl SnugAlloc {
 
 #[doc(hidden)]
 impl Local {
-    /// A block from the bound cache.
+    /// A small block from the bound cache.
     #[inline(always)]
     pub fn take_bound(&self, size: usize) -> Option<NonNull<u8>> {
-        let class = Class::of(size, ALIGN)?;
+        self.pop_bound(Class::small(size, ALIGN)?, size)
+    }
+
+    /// A medium block from the bound cache.
+    #[inline(always)]
+    pub fn take_bound_medium(&self, size: usize) -> Option<NonNull<u8>> {
+        self.pop_bound(Class::of(size, ALIGN).filter(|_| !Class::is_small_for(size, ALIGN))?, size)
+    }
+
+    #[inline(always)]
+    fn pop_bound(&self, class: Class, size: usize) -> Option<NonNull<u8>> {
         // Every block there is aligned.
         self.bound()?.pop(class, size, 1).map(NonNull::with_exposed_provenance)
     }

@@ -90,7 +90,7 @@ impl SnugAlloc {
 }
 
 impl SnugAlloc {
-    /// Steps 3 and 4 for a block whose class, if it has one, is medium; and then the slow path.
+    /// Steps 3 to 5 for a block whose class, if it has one, is medium; and then the slow path.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached). The class is the block's own, or its layout's.
@@ -117,6 +117,12 @@ impl SnugAlloc {
                     copy(address, moved.addr().get(), held.min(size), 0..0);
                     self.release(local, address, from);
                     return moved.as_ptr();
+                }
+                let grow = |call: SlowCall| call.grow_in_place(address, usable.ample(size), align);
+                if (usable.0 + 1..=MAX_CACHED).contains(&size)
+                    && self.with_block(local, address, old, grow) == Some(true)
+                {
+                    return pointer(Some(address));
                 }
             }
             self.reallocate_uncached(address, old, size, align, local)
@@ -236,6 +242,28 @@ impl SnugAlloc {
 }
 
 impl SlowCall {
+    /// Step 5 for a block that is known to have a header, and is to grow to a `size` that has a class.
+    ///
+    /// # Safety
+    /// The block at `address` is the caller's, and of a medium class.
+    #[inline(always)]
+    unsafe fn grow_in_place(self, address: usize, size: usize, align: usize) -> bool {
+        let backend = &self.instance.backend;
+        self.tick(true);
+        // SAFETY: the caller guarantees that the block has a header, which tells if it has been freed.
+        let has_grown = unsafe {
+            let block = Block::at(address);
+            block.header().is_used()
+                && backend.budget.limit() == usize::MAX
+                && backend
+                    .arenas
+                    .resize(self.home(), block, Order::new(size, align), &backend.budget)
+                    .is_some()
+        };
+        self.instance.follow_growth(self.home(), self.cache);
+        has_grown
+    }
+
     /// Steps 5 and 6, or step 2 for a block that `may_stay` not. Only the last attempt settles for exactly what was
     /// asked.
     ///
@@ -266,7 +294,7 @@ impl SlowCall {
         } else {
             self
         };
-        let grant = match source.take(roomy) {
+        let grant = match source.take_apart(roomy) {
             Some(grant) => grant,
             None => {
                 let _locks = self.prepare_last_attempt();

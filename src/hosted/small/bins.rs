@@ -19,7 +19,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 /// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take about as
 /// much room as the unused part of a slab.
-const BUSY: usize = 256;
+const BUSY: usize = 64;
 
 /// Invariants, whenever its lock is open: the ring has just those of the bin's whole slabs that have both a free block
 /// and one that is not, and the bin's `free` is the sum of their free blocks.
@@ -167,8 +167,7 @@ impl Bins {
             }
             slab.is_some() || left < slots.len()
         };
-        let mut try_at_home =
-            || arenas.try_at_home(home, budget, |arena, terms| work(arena, terms).then_some(())).is_some();
+        let mut try_at_home = || arenas.try_at_home(home, budget, &mut work);
         let split = || {
             has_split.set(self.split_for(home, span_for(cut.size()), source));
             has_split.get()
