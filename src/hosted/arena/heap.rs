@@ -7,7 +7,6 @@ use super::huge_pages::HugePages;
 use super::index::Index;
 use super::shape::Shape;
 use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
-use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Ledger, Listing};
 use crate::hosted::common::grant::{Grant, Order, Slot};
@@ -300,27 +299,9 @@ impl Arena {
     /// A free block that holds `shape`, and where that would start in it.
     #[inline(never)]
     fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
-        let found = self.index.find(shape.len, shape.align, terms.probes);
-        let best = found.or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)?;
-        let may_fault = self.clean > 0 && self.ends_in_clean_page(best.1, shape);
-        Some(may_fault.then(|| self.find_resident(shape, best.0)).flatten().unwrap_or(best))
-    }
-
-    /// Whether a span of this `shape` at `start`, which is within a free block, would end in a clean page.
-    #[inline(always)]
-    fn ends_in_clean_page(&self, start: usize, shape: Shape) -> bool {
-        // SAFETY: a free block of the index lies in a chunk of this arena.
-        unsafe { self.state(start) }.is(start + shape.len - 1, PageWord::clean)
-    }
-
-    /// A longer free block than `best` that holds `shape` in dirty pages. A page fault costs more than a loose fit.
-    #[cold]
-    fn find_resident(&self, shape: Shape, best: Block) -> Option<(Block, usize)> {
-        let mut places =
-            self.index.newest_above(best).map(|hole| (hole, hole.address().next_multiple_of(shape.align)));
-        places.find(|&(hole, start)| {
-            start + shape.len <= hole.span().end && !self.ends_in_clean_page(start, shape)
-        })
+        self.index
+            .find(shape.len, shape.align, terms.probes)
+            .or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)
     }
 
     /// A search for an aligned span may pass over the block that was made for it.

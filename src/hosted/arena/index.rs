@@ -159,13 +159,6 @@ impl Index {
         }
     }
 
-    /// The block freed last in each of the next few lists above that of `block`.
-    pub(super) fn newest_above(&self, block: Block) -> impl Iterator<Item = Block> {
-        let lists =
-            core::iter::successors(Some(list_of(block.header().len())), |list| self.first_filled(list + 1));
-        lists.skip(1).take(PROBES).filter_map(|list| self.list(list).next())
-    }
-
     /// The list of the longest blocks, if there is any block.
     pub(crate) fn last_filled(&self) -> Option<usize> {
         let word = self.summary.checked_ilog2()? as usize;

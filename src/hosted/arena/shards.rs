@@ -126,13 +126,15 @@ impl Arenas {
         work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
     }
 
-    /// Tries `work`, which has failed at home, on the arenas that have memory to spare. Then it tries once more at
-    /// home, after that arena has grown by the `shape` for a grain. The last attempt tries everything everywhere.
+    /// Tries `work`, which has failed at home, on the arenas that have memory to spare. Then it has the caller
+    /// `reclaim` what it can, and tries once more at home, if need be after that arena has grown by the `shape` for a grain.
+    /// The last attempt tries everything everywhere.
     #[cold]
     pub(crate) fn try_further(
         &self,
         (home, attempt, budget): (Home, Attempt, &Budget),
         shape: &dyn Fn(usize) -> Shape,
+        reclaim: &dyn Fn(),
         work: &mut dyn FnMut(&mut Arena, Terms) -> bool,
     ) -> bool {
         let own = &self.shards[home.shard()];
@@ -154,9 +156,9 @@ impl Arenas {
                 return true;
             }
         }
+        reclaim();
         let mut try_in = |shard: usize, terms: Terms| {
             let (mut arena, shape) = (self.arena(shard).lock(), shape(terms.grain));
-            // Another thread may have made room meanwhile.
             work(&mut arena, terms) || {
                 self.shards[shard].has_grown.store(true, Relaxed);
                 arena.grow(shape, shard, &self.chunk_map, budget).is_some()

@@ -135,11 +135,11 @@ impl Backend {
         Some(grant)
     }
 
-    /// One block from anywhere else. Its size is at most [`MAX_SIZE`].
+    /// One block from anywhere else. Its size is at most [`MAX_SIZE`]. Before an arena grows, the caller may `flush` its cache.
     ///
     /// At the last `attempt`, it may come from the source that suits it less.
     #[cold]
-    pub(crate) fn take(&self, home: Home, order: Order, attempt: Attempt) -> Option<Grant> {
+    pub(crate) fn take(&self, home: Home, order: Order, attempt: Attempt, flush: &dyn Fn()) -> Option<Grant> {
         let fits_chunk =
             order.align <= MAX_ALIGN && Shape::of(order, LINE).len <= longest_in_chunk(CHUNK, order.align);
         let fitted = || {
@@ -148,18 +148,19 @@ impl Backend {
                 grant = arena.take(order, terms);
                 grant.is_some()
             };
-            _ = fits_chunk && self.arenas.try_further((home, attempt, &self.budget), &shape, &mut work);
+            let reclaim = || {
+                flush();
+                self.bins.split_for(home, shape(GRAIN).len, self.source());
+            };
+            _ = fits_chunk
+                && self.arenas.try_further((home, attempt, &self.budget), &shape, &reclaim, &mut work);
             grant
-        };
-        let in_gaps = || {
-            self.bins.split_for(home, Shape::of(order, GRAIN).len, self.source()).then_some(())?;
-            self.arenas.try_at_home(home, &self.budget, |arena, terms| arena.take(order, terms))
         };
         let mapping = || self.large.lock().take(home, order.size, order.align, &self.budget);
         let suits_arena =
             fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
         let take = || match (suits_arena, attempt, order.class) {
-            (true, Attempt::First, _) => in_gaps().or_else(fitted),
+            (true, Attempt::First, _) => fitted(),
             (false, Attempt::First, _) => mapping(),
             (true, Attempt::Last, Some(class)) => self.take_from_any_slab(class).or_else(fitted),
             (true, Attempt::Last, None) => fitted().or_else(mapping),

@@ -188,6 +188,13 @@ impl Cache {
         if count == 0 { 0 } else { give_some(self, class, count, backend) }
     }
 
+    /// Gives every medium block to the backend. The capacities stay.
+    pub(crate) fn give_back_medium(&self, backend: &Backend) {
+        for class in Class::all().filter(|class| !class.is_small()) {
+            self.give_back(class, self.filled(class).len(), backend);
+        }
+    }
+
     /// Gives every block to the backend, and halves the capacities.
     ///
     /// # Safety

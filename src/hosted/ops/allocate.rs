@@ -124,14 +124,22 @@ impl SlowCall {
         }
         let grant = match cached {
             Some(block) => Grant { bytes: block.get()..block.get() + size, zero: 0..0 },
-            None => {
-                backend.take_at_home(home, order).or_else(|| backend.take(home, order, Attempt::First))?
-            }
+            None => backend.take_at_home(home, order).or_else(|| self.take_further(order))?,
         };
         self.instance.follow_growth(home, self.cache);
         Some(grant)
     }
 
+    /// The thread's own medium blocks go back before its arena grows, for they keep free blocks from merging.
+    #[cold]
+    fn take_further(self, order: Order) -> Option<Grant> {
+        let backend = &self.instance.backend;
+        backend.take(self.home(), order, Attempt::First, &|| {
+            _ = self.cache.inspect(|cache| cache.give_back_medium(backend))
+        })
+    }
+
+    /// As [`take`](Self::take), out of line.
     #[inline(never)]
     pub(super) fn take_apart(self, order: Order) -> Option<Grant> {
         self.take(order)
@@ -140,7 +148,7 @@ impl SlowCall {
     #[cold]
     pub(super) fn take_at_last(self, order: Order) -> Option<Grant> {
         let _locks = self.prepare_last_attempt();
-        self.instance.backend.take(self.home(), order, Attempt::Last)
+        self.instance.backend.take(self.home(), order, Attempt::Last, &|| ())
     }
 
     #[inline(always)]

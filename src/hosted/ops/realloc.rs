@@ -301,7 +301,8 @@ impl SlowCall {
                 if let Some(address) = ample.and_then(resize).or_else(|| resize(size)) {
                     return Some(address);
                 }
-                let take = |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last);
+                let take =
+                    |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ());
                 take(roomy).or_else(|| take(exact))?
             }
         };

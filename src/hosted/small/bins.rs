@@ -167,14 +167,10 @@ impl Bins {
             }
             slab.is_some() || left < slots.len()
         };
-        let mut try_at_home = || arenas.try_at_home(home, budget, &mut work);
-        let split = || {
-            has_split.set(self.split_for(home, span_for(cut.size()), source));
-            has_split.get()
-        };
-        if !(try_at_home() || (split() && try_at_home())) {
+        if !arenas.try_at_home(home, budget, &mut work) {
             let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
-            arenas.try_further((home, Attempt::First, budget), &shape, &mut work);
+            let split = || has_split.set(self.split_for(home, span_for(cut.size()), source));
+            arenas.try_further((home, Attempt::First, budget), &shape, &split, &mut work);
         }
         let Some(slab) = slab else {
             bin.count_refill(&ring, cut, slots.len() - left);
