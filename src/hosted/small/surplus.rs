@@ -30,7 +30,7 @@ impl Need {
         match self {
             Need::Spans(len) => {
                 let useful = gaps(slab, cut).map(|gap| gap.len()).filter(|&gap| gap >= len.min(SLAB / 4));
-                useful.sum::<usize>() >= SLAB / 4
+                useful.sum::<usize>() >= SLAB / 8
             }
             // A gap at the slab's edge will most likely merge with what lies beyond.
             Need::UnsharedPages | Need::Pages => {

@@ -2,7 +2,7 @@
 
 use crate::Fault;
 use crate::hosted::arena::block::Block;
-use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, SLAB, TAGS};
+use crate::hosted::chunks::chunk::{CHUNK, LINE, SLAB, TAGS};
 use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::large::extent::Extent;
@@ -23,7 +23,13 @@ fn check_names_each_damage() {
     let layout = |size: usize| Layout::from_size_align(size, 8).unwrap();
     // SAFETY: the sizes are not zero. The blocks are never used.
     let allocate = |size: usize| unsafe { allocator.alloc(layout(size)) }.expose_provenance();
-    let small = (0..700).fold(0, |_, _| allocate(100));
+    let ring =
+        || Class::of(100, 8).map(|class| &allocator.instance().unwrap().backend.bins.bin(0, class).ring);
+    (0..700).for_each(|_| _ = allocate(100));
+    // Until a slab has a free block, and the cache has one too.
+    while ring().is_some_and(|ring| ring.lock().head.is_none()) {
+        allocate(100);
+    }
     let row: Vec<_> = (0..12).map(|_| allocate(200_000)).collect();
     let [hole, after] =
         *row.array_windows().rfind(|[first, second]| second.wrapping_sub(*first) < 201_000).unwrap();
@@ -71,8 +77,8 @@ fn check_names_each_damage() {
     places.extend(counts.map(|count| ("arena's count", count, 16, Fault::Totals)));
     if !HARDENED {
         let class = Class::of(100, 8).unwrap();
-        // SAFETY: the block is live.
-        let record = unsafe { Chunk::around(small).tag(small).record(Chunk::around(small)) };
+        let slab = ring().unwrap().lock().head.unwrap();
+        let (record, small) = (slab.address(), slab.start());
         let after_links = record + 2 * size_of::<usize>();
         let slot = thread::with_local(|local| local.find(instance).unwrap().filled(class).as_ptr());
         places.extend([

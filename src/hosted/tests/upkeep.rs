@@ -103,7 +103,7 @@ fn sparse_slabs_are_split_whenever_an_epoch_falls_among_the_frees() {
             }
         }
         (10..100).for_each(|step| _ = tick(&allocator, step * 100));
-        assert!(allocator.held_bytes() < 3 * MIB, "{epoch_at}: {}", allocator.held_bytes());
+        assert!(allocator.held_bytes() < 3 * MIB, "{epoch_at}: {}", allocator.stats());
     }
 }
 

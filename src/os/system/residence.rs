@@ -35,13 +35,25 @@ fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     })
 }
 
-/// Whether a page of `range` is resident and is not this process's alone. It may change `errno`.
+/// Whether another process has one of the first few pages of `range` too. It may change `errno`.
 pub(crate) fn is_any_shared(range: Range<usize>) -> bool {
-    let mut is_shared = false;
+    let (mut flags, mut has_own_page) = ([0; FEW_PAGES], false);
+    let start = range.start / page_size() * page_size();
+    let range = start..range.end.next_multiple_of(page_size()).min(start + FEW_PAGES * page_size());
+    let mut places = flags.iter_mut();
     if may_advise_on_huge_pages() {
-        each_entry(range, &mut |entry| is_shared |= entry & (IS_PRESENT | IS_EXCLUSIVE) == IS_PRESENT);
+        each_entry(range.clone(), &mut |entry| {
+            has_own_page |= entry & IS_EXCLUSIVE != 0;
+            places
+                .next()
+                .into_iter()
+                .for_each(|flag| *flag = (entry & (IS_PRESENT | IS_EXCLUSIVE) == IS_PRESENT).into());
+        });
     }
-    is_shared
+    // The page of zeros is not exclusive either. Where the kernel cannot point it out, a page of our own is the best sign
+    // that there has been no `fork`.
+    flags.contains(&1)
+        && if leave_out_zero_pages(range, &mut flags).is_some() { flags.contains(&1) } else { !has_own_page }
 }
 
 /// The kernel's `struct pm_scan_arg`.
