@@ -317,7 +317,9 @@ impl Arena {
     #[inline(always)]
     pub(crate) fn take(&mut self, order: Order, terms: Terms) -> Option<Grant> {
         let shape @ Shape { len, .. } = Shape::of(order, terms.grain);
-        let (hole, start) = self.find(shape, terms)?;
+        // Room to grow is not worth a larger arena once this one has many holes.
+        let tight = || (order.room > 0 && self.spare() > self.reserve()).then(|| self.find(shape, terms))?;
+        let (hole, start) = self.find(shape.with_room(order.room), terms).or_else(tight)?;
         let header = Header::holding(order.size, len, Label::of(order.class));
         // SAFETY: the hole is from the index, and holds the span.
         let zero = unsafe { self.cut(hole, start..start + len, header, terms.budget) }?;

@@ -1,6 +1,6 @@
 //! The length and the alignment of the span that a request takes in an arena.
 
-use super::block::HEADER;
+use super::block::{HEADER, span_for};
 use crate::hosted::chunks::chunk::{LINE, MIN_PAGE, SIDE_HEADER, SLAB};
 use crate::hosted::common::grant::Order;
 
@@ -31,6 +31,12 @@ impl Shape {
         let coloured = len / COLOURED * COLOURED + Self::most_colouring(len);
         let len = if len < COLOURED { len } else { len.max(coloured) };
         Shape { len: (len + grain - 1) & !(grain - 1), align: order.align.max(grain) }
+    }
+
+    /// The free space to cut it from, so that it has the `room` that it is likely to grow to.
+    #[inline(always)]
+    pub(crate) fn with_room(self, room: usize) -> Shape {
+        Shape { len: self.len.max(span_for(room)), ..self }
     }
 
     /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.

@@ -143,7 +143,7 @@ impl Backend {
         let fits_chunk =
             order.align <= MAX_ALIGN && Shape::of(order, LINE).len <= longest_in_chunk(CHUNK, order.align);
         let fitted = || {
-            let (mut grant, shape) = (None, |grain: usize| Shape::of(order, grain));
+            let (mut grant, shape) = (None, |grain: usize| Shape::of(order, grain).with_room(order.room));
             let mut work = |arena: &mut Arena, terms: Terms| {
                 grant = arena.take(order, terms);
                 grant.is_some()

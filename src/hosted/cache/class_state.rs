@@ -25,6 +25,8 @@ pub(super) struct ClassState {
     pub(super) was_short: Cell<bool>,
     /// Whether a cached block has been too small for a request in this epoch.
     pub(super) has_varied: Cell<bool>,
+    /// Whether a block of the class has been grown by reallocation in this epoch.
+    pub(super) has_grown: Cell<bool>,
     /// The low bits of the size of the last request that missed. They differ between any two sizes of a class.
     pub(super) last_size: Cell<u16>,
 }

@@ -67,6 +67,10 @@ pub(crate) struct Cache {
     carved: Cell<usize>,
     /// The bytes that the capacities add up to.
     allowed: Cell<usize>,
+    /// The size that a medium block last grew to.
+    grew_to: Cell<usize>,
+    /// The timer's slow calls when the medium blocks last went back for a growing arena.
+    gave_back_at: Cell<u32>,
     classes: [ClassState; COUNT],
     slots: [Slot; SLOTS],
 }

@@ -11,7 +11,7 @@ use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::misuse_at;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Order;
-use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::common::size_class::{COUNT, Class, Label};
 use crate::hosted::small::slab::Cut;
 use crate::support::misuse::Misuse;
 use core::num::NonZeroUsize;
@@ -70,6 +70,11 @@ impl Cache {
             // A block is cut to measure, unless the class's sizes have lately varied: then it is cut to serve them all.
             let is_repeated = state.last_size.replace(size as u16) == size as u16;
             order.size = if state.has_varied.get() && !is_repeated { class.size() } else { size };
+            if state.has_grown.get() {
+                // The best fit would often be a hole that it soon outgrows, and the next such block would get that again.
+                order.room = self.grew_to.get().min(8 * size + size / 8);
+                return None;
+            }
             if !(is_repeated || state.has_varied.get()) {
                 return None;
             }
@@ -77,6 +82,13 @@ impl Cache {
         };
         (count > usize::from(!class.is_small()) && self.fill(class, *order, count, backend))
             .then(|| self.pop_uncounted(class, size, align))?
+    }
+
+    /// Notes that a block of the medium `class` is to grow to `size` bytes.
+    #[inline(always)]
+    pub(crate) fn note_growth(&self, class: Class, size: usize) {
+        self.state(class).has_grown.set(true);
+        self.grew_to.set(size);
     }
 
     /// Deals with a top that could not be popped: it was marked, or too small, or not aligned.
@@ -188,8 +200,14 @@ impl Cache {
         if count == 0 { 0 } else { give_some(self, class, count, backend) }
     }
 
-    /// Gives every medium block to the backend. The capacities stay.
+    /// Gives every medium block to the backend, because an arena would have to grow. If that was done fewer slow calls ago
+    /// than there are classes to go through, the thread does need the memory, and keeps its blocks.
     pub(crate) fn give_back_medium(&self, backend: &Backend) {
+        let now = self.timer.slow_calls();
+        if (now.wrapping_sub(self.gave_back_at.get()) as usize) < COUNT {
+            return;
+        }
+        self.gave_back_at.set(now);
         for class in Class::all().filter(|class| !class.is_small()) {
             self.give_back(class, self.filled(class).len(), backend);
         }
@@ -205,6 +223,7 @@ impl Cache {
             let state = self.state(class);
             self.give_back(class, self.filled(class).len(), backend);
             state.has_varied.set(false);
+            state.has_grown.set(false);
             if state.capacity() > 0 {
                 self.set_capacity(class, state.capacity() / 2);
             }

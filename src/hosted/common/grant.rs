@@ -15,12 +15,19 @@ pub(crate) struct Order {
     pub(crate) size: usize,
     pub(crate) align: usize,
     pub(crate) class: Option<Class>,
+    /// The bytes that it is likely to grow to, and is best placed to have room for; or zero.
+    pub(crate) room: usize,
 }
 
 impl Order {
     pub(crate) fn new(size: usize, align: usize) -> Self {
         let class = Class::of(size, align);
-        Order { size: class.filter(|class| class.is_small()).map_or(size, Class::size), align, class }
+        Order {
+            size: class.filter(|class| class.is_small()).map_or(size, Class::size),
+            align,
+            class,
+            room: 0,
+        }
     }
 }
 

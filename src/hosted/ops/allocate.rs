@@ -119,7 +119,7 @@ impl SlowCall {
         self.cache.inspect(|cache| cache.timer.count_taken(order.size));
         let (backend, home, size) = (&self.instance.backend, self.home(), order.size);
         let mut cached = None;
-        if let (Some(cache), Some(class), false) = (self.cache, order.class, self.skips_cache) {
+        if let (Some(cache), Some(class)) = (self.cache, order.class) {
             cached = cache.refill(class, &mut order, backend);
         }
         let grant = match cached {

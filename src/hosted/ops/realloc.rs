@@ -105,7 +105,7 @@ impl SnugAlloc {
     ) -> *mut u8 {
         // SAFETY: the caller's promise. With a cache no block is mismatched, so one of a medium class has a header.
         unsafe {
-            if let Some(from) = from.filter(|_| local.cache_of(self.sized_id.get()).is_some()) {
+            if let Some((from, cache)) = from.zip(local.cache_of(self.sized_id.get())) {
                 let usable = Usable(Block::at(address).capacity());
                 let (held, is_small) = (old.unwrap_or(usable.0), Class::is_small_for(size, align));
                 if !is_small && usable.fit_snugly(held, size) {
@@ -117,6 +117,9 @@ impl SnugAlloc {
                     copy(address, moved.addr().get(), held.min(size), 0..0);
                     self.release(local, address, from);
                     return moved.as_ptr();
+                }
+                if size >= usable.0 + usable.0 / 2 {
+                    cache.note_growth(from, size);
                 }
                 let grow = |call: SlowCall| call.grow_in_place(address, usable.ample(size), align);
                 if (usable.0 + 1..=MAX_CACHED).contains(&size)
@@ -288,13 +291,7 @@ impl SlowCall {
         let exact = Order::new(self.room_for(size)?, align);
         let roomy =
             ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
-        // A block that is dear to copy moves to the arena, where it may grow in place the next time.
-        let source = if block.size > CHEAP_COPY && size > block.size {
-            SlowCall { skips_cache: true, ..self }
-        } else {
-            self
-        };
-        let grant = match source.take_apart(roomy) {
+        let grant = match self.take_apart(roomy) {
             Some(grant) => grant,
             None => {
                 let _locks = self.prepare_last_attempt();

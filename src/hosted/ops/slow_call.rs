@@ -47,7 +47,6 @@ pub(super) struct SlowCall {
     pub(super) cache: Option<&'static Cache>,
     /// Whether the cache was made for this call.
     pub(super) is_new: bool,
-    pub(super) skips_cache: bool,
 }
 
 impl SlowCall {
@@ -72,23 +71,13 @@ impl SlowCall {
     #[inline]
     fn new(instance: &'static Instance, local: &Local, size: usize) -> Self {
         let found = local.find(instance);
-        SlowCall {
-            instance,
-            cache: found.or_else(|| local.enrol(instance, size)),
-            is_new: found.is_none(),
-            skips_cache: false,
-        }
+        SlowCall { instance, cache: found.or_else(|| local.enrol(instance, size)), is_new: found.is_none() }
     }
 
     /// The outer call may be in the middle of changing the cache.
     #[cold]
     fn nested(instance: &'static Instance) -> Option<Self> {
-        (!would_deadlock(instance)).then_some(SlowCall {
-            instance,
-            cache: None,
-            is_new: false,
-            skips_cache: false,
-        })
+        (!would_deadlock(instance)).then_some(SlowCall { instance, cache: None, is_new: false })
     }
 
     /// Counts the call, and does the upkeep that is due.

@@ -150,7 +150,7 @@ impl Bins {
         let (bin, cut) = (self.bin(home.shard(), class), Cut::of(class));
         let mut ring = bin.ring.lock();
         let (order, mut slab, mut left) =
-            (Order { size: cut.size(), align, class: Some(class) }, None, slots.len());
+            (Order { size: cut.size(), align, class: Some(class), room: 0 }, None, slots.len());
         let (is_busy, has_split) = (bin.is_busy.load(Relaxed), Cell::new(false));
         let mut work = |arena: &mut Arena, terms: Terms| {
             if !is_busy {
