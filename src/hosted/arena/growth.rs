@@ -5,6 +5,7 @@
 use super::block::{Block, GRAIN, Header, LINKS, inner_pages, overlap, pages_around};
 use super::hardened;
 use super::heap::Arena;
+use super::index::PROBES;
 use super::shape::Shape;
 use crate::hosted::chunks::chunk::{CHUNK, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
@@ -45,7 +46,8 @@ impl Arena {
         self.reach(span, shape, chunk_map, budget)
     }
 
-    /// Moves the top so that `block` can grow to `len` bytes, if nothing but free memory lies between them.
+    /// Moves the top so that `block` can grow to `len` bytes, if nothing but free memory lies between them, and no
+    /// free block would hold it.
     pub(super) fn grow_behind(
         &mut self,
         block: Block,
@@ -53,7 +55,10 @@ impl Arena {
         chunk_map: &ChunkMap,
         budget: &Budget,
     ) -> Option<()> {
-        let end = block.address().checked_add(len)?;
+        let end = block
+            .address()
+            .checked_add(len)
+            .filter(|_| len < CHUNK && self.index.find(len, GRAIN, PROBES).is_none())?;
         (Self::tail(self.growing()?) == block.span().end && self.map_up_to(end, chunk_map)).then_some(())?;
         self.reach(block.span().end..end, Shape { len, align: GRAIN }, chunk_map, budget)
     }

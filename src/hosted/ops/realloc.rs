@@ -22,7 +22,7 @@ use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 
 /// The most bytes that are copied in less time than an arena takes to resize a block.
-const CHEAP_COPY: usize = 2048;
+const CHEAP_COPY: usize = 4096;
 
 /// What a block is to become.
 #[derive(Clone, Copy)]

@@ -116,7 +116,7 @@ fn an_overrun_or_a_late_write_spoils_no_figure_unseen() {
     let layout = |number: usize| Layout::from_size_align([3000, 200_000, 40_000][number % 3], 8).unwrap();
     // SAFETY: the sizes are not zero, and each block is freed at most once.
     let blocks: Vec<_> = unsafe {
-        let blocks: Vec<_> = (0..40).map(|number| allocator.alloc(layout(number))).collect();
+        let blocks: Vec<_> = (0..41).map(|number| allocator.alloc(layout(number))).collect();
         (1..40).step_by(2).for_each(|number| allocator.dealloc(blocks[number], layout(number)));
         blocks.into_iter().map(<*mut u8>::expose_provenance).collect()
     };

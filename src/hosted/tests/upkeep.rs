@@ -83,7 +83,12 @@ fn what_was_kept_goes_back_at_one_call_a_second() {
 fn no_call_of_a_busy_thread_gives_back_much() {
     let allocator = taught(MIB, 100 * MIB);
     let most = (1..2500).map(|now| tick(&allocator, now)).max().unwrap();
-    assert!(most <= 4 * MIB && allocator.held_bytes() < MIB, "{most}, {}", allocator.held_bytes());
+    // A share may end within a huge page. With no cache, both calls of a tick check the clock.
+    assert!(
+        most <= if HARDENED { 8 * MIB } else { 4 * MIB } && allocator.held_bytes() < MIB,
+        "{most}, {}",
+        allocator.held_bytes()
+    );
 }
 
 #[test]

@@ -49,7 +49,7 @@ fn a_thread_ends_while_its_allocator_is_dropped() {
         test_seam::stop_clock(0);
         // The stand-ins go by their addresses, so the allocator must not move.
         let (allocator, local) = (Box::new(SnugAlloc::new()), Box::new(Local::new()));
-        while local.enrol(allocator.instance_or_new().unwrap()).is_none() {}
+        while local.enrol(allocator.instance_or_new().unwrap(), 0).is_none() {}
         // SAFETY: the `Local` is this model thread's until it is handed over, and the block is freed once.
         unsafe { allocator.free_on(&local, allocator.allocate_on(&local, SMALL, 8), 0) };
         static UNUSED: SnugAlloc = SnugAlloc::new();

@@ -10,8 +10,8 @@ use std::vec::Vec;
 /// Two sizes of one medium class.
 const MEDIUM: [usize; 2] = [2060, 2290];
 
-/// Robs every cache, and then takes three small blocks for itself. The stolen ones come first.
-fn steal(allocator: &'static SnugAlloc) -> Vec<usize> {
+/// Flushes every cache, and then takes three small blocks for itself. The flushed ones come first.
+fn flush_and_take(allocator: &'static SnugAlloc) -> Vec<usize> {
     // SAFETY: this thread has no cache.
     unsafe { allocator.instance().unwrap().flush_all_caches(None) };
     let slots = [0; 3].map(Slot::new);
@@ -20,13 +20,13 @@ fn steal(allocator: &'static SnugAlloc) -> Vec<usize> {
     slots[left..].iter().map(|slot| slot.load(Relaxed)).inspect(|&block| User::touch(block)).collect()
 }
 
-/// Runs `work` beside a thief. It gives the blocks that it ends with, and no block may end up in two places.
+/// Runs `work` beside a remote flush. It gives the blocks that it ends with, and no block may end up in two places.
 fn beside_a_remote_flush(owner: User, size: usize, work: impl FnOnce(&User) -> Vec<usize>) {
     let allocator = owner.0;
     owner.cache().show_to_loom(Class::of(size, 8).unwrap());
-    let thief = spawn(move || steal(allocator));
+    let flusher = spawn(move || flush_and_take(allocator));
     let mut live = work(&owner);
-    live.extend(thief.join().unwrap());
+    live.extend(flusher.join().unwrap());
     let mut all = live.clone();
     owner.cache().each_block(&mut |_, block| all.push(block));
     for (place, &block) in all.iter().enumerate() {
