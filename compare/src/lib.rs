@@ -9,5 +9,6 @@ pub mod programs;
 pub mod recording;
 pub mod rng;
 mod runs;
+pub mod sweep;
 pub mod table;
 pub mod trace;

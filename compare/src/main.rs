@@ -1,9 +1,9 @@
 //! Runs the suites that are named, and prints each one's tables as Markdown.
 
-use compare::{fixed, preloaded, processes, profiles, recording};
+use compare::{fixed, preloaded, processes, profiles, recording, sweep};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 16] = [
+const SUITES: [(&str, fn()); 17] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -16,6 +16,7 @@ const SUITES: [(&str, fn()); 16] = [
     ("musl", processes::musl),
     ("preload", preloaded::preload),
     ("shapes", preloaded::shapes),
+    ("sweep", sweep::sweep),
     ("patterns", preloaded::patterns),
     ("calls", preloaded::calls),
     ("profiles", profiles::profiles),

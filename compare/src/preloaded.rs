@@ -61,30 +61,39 @@ pub fn preload() {
     });
 }
 
-/// Runs each case of a program from `workloads`, which prints a figure for each heading.
+/// What the programs in `workloads` run on.
+pub const C_PEERS: [&str; 5] = ["snugalloc", "glibc", "mimalloc 3", "jemalloc", "tcmalloc"];
+
+fn output_of(program: &str, words: &[&str], allocator: &str) -> String {
+    let mut command = Command::new(beside_this(program));
+    let output = command
+        .args(words)
+        .env("LD_PRELOAD", library(allocator))
+        .output()
+        .expect("scripts/compare builds it");
+    assert!(output.status.success(), "{program} {words:?} failed with {allocator}: {output:?}");
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}
+
+/// The figures that a program from `workloads` prints.
+pub fn figures_of<const N: usize>(program: &str, words: &[&str], allocator: &str) -> [f64; N] {
+    let printed = output_of(program, words, allocator);
+    let figures: Vec<f64> = printed.split_whitespace().map(|it| it.parse().expect("a number")).collect();
+    figures.try_into().expect("a figure for each heading")
+}
+
+/// Runs each case of such a program, which prints a figure for each heading.
 fn measure_cases<const N: usize>(program: &str, headings: [Heading; N], rounds: usize) {
-    const ALLOCATORS: [&str; 5] = ["snugalloc", "glibc", "mimalloc 3", "jemalloc", "tcmalloc"];
-    let run = |case: &[&str], allocator: &str| {
-        let mut command = Command::new(beside_this(program));
-        let output = command
-            .args(case)
-            .env("LD_PRELOAD", library(allocator))
-            .output()
-            .expect("scripts/compare builds it");
-        assert!(output.status.success(), "{program} {case:?} failed with {allocator}: {output:?}");
-        String::from_utf8_lossy(&output.stdout).into_owned()
-    };
     let rows: Vec<(String, String)> =
-        run(&[], "glibc").lines().map(|case| (case.into(), case.into())).collect();
-    measure(headings, &ALLOCATORS, &rows, rounds, |case, column| {
-        let printed = run(&[case], ALLOCATORS[column]);
-        let figures: Vec<f64> = printed.split_whitespace().map(|it| it.parse().expect("a number")).collect();
-        Run { figures: figures.try_into().expect("a figure for each heading"), result: String::new() }
+        output_of(program, &[], "glibc").lines().map(|case| (case.into(), case.into())).collect();
+    measure(headings, &C_PEERS, &rows, rounds, |case, column| Run {
+        figures: figures_of(program, &[case], C_PEERS[column]),
+        result: String::new(),
     });
 }
 
 pub fn shapes() {
-    measure_cases("shapes", [("Resident MiB", 1)], 1);
+    measure_cases("shapes", [("Resident MiB", 1), ("Charged MiB", 1)], 1);
 }
 
 pub fn patterns() {

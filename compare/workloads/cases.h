@@ -1,4 +1,4 @@
-/* What shapes.c, patterns.c and calls.c share. A case prints the figures that judge it. */
+/* What the C programs here share. A case prints the figures that judge it. */
 #include <malloc.h>
 #include <pthread.h>
 #include <semaphore.h>
@@ -36,6 +36,17 @@ static inline size_t size_of(const void *block) { return *(const size_t *)block;
 /* A case's own bookkeeping, kept out of the heap. */
 static inline void *table(size_t count) {
     return mmap(NULL, count * sizeof(void *), PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+}
+
+/* A figure of a file under /proc that lists kibibytes. */
+static inline double mib_in(const char *path, const char *key) {
+    char line[200];
+    double kib = 0;
+    FILE *file = fopen(path, "r");
+    while (fgets(line, sizeof line, file))
+        if (!strncmp(line, key, strlen(key))) kib = atof(line + strlen(key));
+    fclose(file);
+    return kib / 1024;
 }
 
 static inline uint64_t now_ns(void) {

@@ -1,12 +1,21 @@
-/* The shapes that a long-lived program's memory takes. Each prints resident MiB: at its end, or at its peak. */
+/* The shapes that a long-lived program's memory takes. Each prints two figures in MiB, at its end or at its peak: what is
+ * resident, and what a container would be charged. */
 #include "cases.h"
 
+/* The anonymous memory that the kernel holds for others. It includes what they have given back of a huge page that has not
+ * been split, which no process counts as resident. */
+static double unseen(void) {
+    double all = mib_in("/proc/meminfo", "Active(anon):") + mib_in("/proc/meminfo", "Inactive(anon):");
+    return all - mib_in("/proc/self/status", "RssAnon:");
+}
+
+static double unseen_at_start;
+
+/* The kernel's sums lag by a few hundred pages, so a rise of under 2 MiB counts as none. */
 static void print_status(const char *key) {
-    char line[200];
-    FILE *file = fopen("/proc/self/status", "r");
-    while (fgets(line, sizeof line, file))
-        if (!strncmp(line, key, strlen(key))) printf("%f\n", atof(line + strlen(key)) / 1024);
-    fclose(file);
+    double resident = mib_in("/proc/self/status", key), hidden = unseen() - unseen_at_start;
+    double charged = mib_in("/proc/self/status", "VmRSS:") + (hidden > 2 ? hidden : 0);
+    printf("%f %f\n", resident, charged > resident ? charged : resident);
 }
 
 static void print_peak(void) { print_status("VmHWM:"); }
@@ -221,5 +230,6 @@ int main(int count, char **words) {
         {"appends", appends}, {"collector", collector}, {"headers", headers}, {"aligned", aligned},
         {"small", small}, {"pool", pool}, {"turns", turns}, {"pipeline", pipeline},
         {"turnover", turnover}, {0}};
+    unseen_at_start = unseen();
     return run(shapes, count > 1 ? words[1] : NULL);
 }

@@ -1,5 +1,7 @@
 //! Tests that need a process to themselves.
 
+// The crate's own tests have no prelude but that of `core`.
+use std::prelude::rust_2024::*;
 use std::process::{Command, Output};
 
 /// The emulator, with its arguments, that this test program runs under.

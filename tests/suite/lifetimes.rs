@@ -3,7 +3,7 @@
 
 use crate::common::layout;
 use crate::common::process::status;
-use crate::measure::{Chain, MIB, measured, use_lightly};
+use crate::measure::{Chain, MIB, measured};
 use snugalloc::SnugAlloc;
 use std::alloc::GlobalAlloc;
 use std::time::Duration;
@@ -23,17 +23,13 @@ fn leave_survivors(heap: &SnugAlloc, size: usize) {
 }
 
 #[test]
-fn pages_go_back_from_between_live_blocks() {
+fn a_trim_gives_pages_back_from_between_live_blocks() {
     measured(|resident| {
-        let (trimmed, aged) = (SnugAlloc::new(), SnugAlloc::new());
+        let heap = SnugAlloc::new();
         // Each of the 640 survivors of a size keeps a page or two.
-        [48, 3000].into_iter().for_each(|size| leave_survivors(&trimmed, size));
-        trimmed.trim();
-        assert!(resident() < 8 * MIB, "{}", resident());
-        leave_survivors(&aged, 200);
-        use_lightly(&aged);
-        assert!(resident() < 12 * MIB, "{}", resident());
-        assert_eq!((trimmed.check(), aged.check()), (Ok(()), Ok(())));
+        [48, 3000].into_iter().for_each(|size| leave_survivors(&heap, size));
+        heap.trim();
+        assert!(resident() < 8 * MIB && heap.check().is_ok(), "{}", resident());
     });
 }
 

@@ -3,8 +3,9 @@
 use crate::SnugAlloc;
 use crate::hosted::arena::shards::SHARDS;
 use crate::hosted::chunks::chunk::Chunk;
+use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::with_local;
-use crate::os::{Hold, Taker};
+use crate::os::{Hold, Taker, test_seam};
 use core::alloc::{GlobalAlloc, Layout};
 use std::sync::Barrier;
 use std::thread;
@@ -97,4 +98,77 @@ fn a_thread_that_holds_every_lock_gets_no_cache() {
     let instance = allocator.instance_or_new().unwrap();
     let _locks = allocator.lock_all();
     assert!(instance.enrol(4096).is_none());
+}
+
+/// Runs `work` while `count` other threads sleep, each of which has a cache with a few blocks.
+fn beside_sleepers(count: usize, allocator: &SnugAlloc, work: impl FnOnce()) {
+    let turn = Barrier::new(count + 1);
+    thread::scope(|scope| {
+        let sleep = || (test_seam::stop_clock(0), settle_in(allocator), turn.wait(), turn.wait());
+        (0..count).for_each(|_| {
+            _ = thread::Builder::new().stack_size(128 << 10).spawn_scoped(scope, sleep).unwrap()
+        });
+        test_seam::stop_clock(0);
+        turn.wait();
+        let outcome = std::panic::catch_unwind(core::panic::AssertUnwindSafe(work));
+        turn.wait();
+        outcome.unwrap();
+    });
+}
+
+#[test]
+#[cfg_attr(
+    any(feature = "hardened", not(any(target_os = "linux", windows))),
+    ignore = "needs caches that can be flushed"
+)]
+fn a_sleeping_threads_cache_is_visited_until_it_is_found_empty() {
+    let allocator = SnugAlloc::new();
+    beside_sleepers(40, &allocator, || {
+        let active = || allocator.instance().unwrap().caches.lock().list.active_count();
+        assert_eq!([(); 3].map(|()| (active(), allocator.trim()).0), [40, 40, 0]);
+        assert_eq!(allocator.held_bytes(), 0);
+    });
+}
+
+#[test]
+#[cfg_attr(
+    any(feature = "hardened", not(any(target_os = "linux", windows))),
+    ignore = "needs caches that can be flushed"
+)]
+fn a_thread_that_wakes_has_its_cache_flushed_again() {
+    let (allocator, turn) = (SnugAlloc::new(), Barrier::new(2));
+    let held = thread::scope(|scope| {
+        scope.spawn(|| (0..3).for_each(|_| _ = (settle_in(&allocator), turn.wait(), turn.wait())));
+        [(); 3].map(|()| {
+            (turn.wait(), allocator.trim(), allocator.trim(), allocator.held_bytes(), turn.wait()).3
+        })
+    });
+    assert_eq!(held, [0; 3]);
+}
+
+/// The bytes in this thread's cache after `rounds` of allocating 600 medium blocks, and freeing them if it `frees`.
+fn cached_after(allocator: &SnugAlloc, rounds: usize, frees: bool) -> usize {
+    let layout = Layout::new::<[u8; 1500]>();
+    for _ in 0..rounds {
+        // SAFETY: each block is freed at most once, with its layout.
+        unsafe {
+            let blocks: Vec<_> = (0..600).map(|_| allocator.alloc(layout)).collect();
+            blocks.into_iter().filter(|_| frees).for_each(|block| allocator.dealloc(block, layout));
+        }
+    }
+    let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
+    cache.filled(Class::of(layout.size(), 1).unwrap()).len() * layout.size()
+}
+
+#[test]
+#[cfg_attr(
+    any(feature = "hardened", not(any(target_os = "linux", windows))),
+    ignore = "needs caches that can be flushed"
+)]
+fn a_cache_grows_only_where_that_saves_misses_however_many_threads_sleep() {
+    let allocator = SnugAlloc::new();
+    beside_sleepers(40, &allocator, || {
+        let cached = [false, true].map(|frees| cached_after(&allocator, if frees { 60 } else { 5 }, frees));
+        assert!(cached[0] <= 16 << 10 && cached[1] > 400 << 10, "{cached:?}");
+    });
 }

@@ -110,7 +110,7 @@ fn a_profile_starts_as_layouts_are_trusted_again() {
 }
 
 #[test]
-fn a_emergency_block_is_made_as_layouts_are_trusted_again() {
+fn an_emergency_block_is_made_as_layouts_are_trusted_again() {
     profiled(2, |allocator| {
         let user = User::with_cache(allocator);
         let block = mismatched(&user);
