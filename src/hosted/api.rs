@@ -34,7 +34,7 @@ impl SnugAlloc {
     /// # Errors
     /// The system cannot start a thread.
     pub fn start_purging_thread() -> std::io::Result<()> {
-        // They start it again after a `fork`, and stop it before this code is unloaded.
+        // The hooks start the thread again after a `fork`, and stop it before this code is unloaded.
         link_hooks();
         purger::start()
     }

@@ -1,4 +1,4 @@
-//! How a profile catches the fast paths, at no cost while there is none.
+//! How a profile intercepts the fast paths, at no cost while none is running.
 //!
 //! A fast path compares an id from the allocator with the one that the thread knows its cache by. Here it reads that id
 //! from a *gate*, which a profile replaces with its own. The comparison then fails, and a second one leads to the same
@@ -9,8 +9,8 @@ use super::sized_id::SizedId;
 use crate::support::sync::SyncWord;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// They change under the lock of the list of caches, and the profile under the sampler's too. Relaxed: a block is
-/// sampled under that lock, so whatever brings a thread such a block brings it the closed gates.
+/// The gates change under the lock of the list of caches, and the profile under the sampler's too. Relaxed: a block is
+/// sampled under that lock, so a thread that receives such a block also sees the profile's id in the gates.
 ///
 /// Invariants: while a profile is running, neither gate is the allocator's id. `free` is `allocate`, or leads to no
 /// cache.
@@ -53,7 +53,7 @@ impl Gates {
         self.free.set(if sized_id == id { gate } else { NO_ID });
     }
 
-    /// Unlike the others, it needs no lock.
+    /// Makes every later free by layout miss the fast path. Unlike the other changes, it needs no lock.
     pub(super) fn distrust_layouts_for_good(&self) {
         self.free.distrust_for_good();
     }

@@ -56,8 +56,8 @@ use sized_id::SizedId;
 /// }
 /// ```
 pub struct SnugAlloc {
-    // Invariants: `id` is `NO_ID` until there is an instance, and from then on is the instance's. `sized_id` is `id`, or
-    // leads to no cache.
+    // Invariants: `id` is `NO_ID` until there is an instance, and from then on is the instance's. `sized_id` is `id`,
+    // or leads to no cache.
     /// The id by which a thread knows its cache. Relaxed: a thread that has a cache with that id has acquired the
     /// allocator before.
     id: AtomicUsize,
@@ -80,8 +80,8 @@ impl SnugAlloc {
     /// An allocator whose pages, in use or idle, stay within `bytes`. Past that, allocation fails until
     /// memory is freed. Shrinking a block never fails.
     ///
-    /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not counted.
-    /// While a profile is written, the limit is higher by what that takes, and by an eighth.
+    /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not
+    /// counted. While a profile is written, the limit is higher by what that takes, and by an eighth.
     ///
     /// ```
     /// use std::alloc::{GlobalAlloc, Layout};

@@ -17,7 +17,7 @@ pub(crate) enum Refusal {
 }
 
 impl AllLocks {
-    /// Brings the pins and the resident memory of the running profile up to date.
+    /// Brings the pinned bytes and the resident memory of the running profile up to date.
     fn measure_profile(&self) {
         if self.instance.sampler.lock().running().is_some_and(|profile| !profile.is_inherited()) {
             let resident = self.resident();
@@ -87,7 +87,7 @@ impl Local {
     }
 }
 
-/// Makes every limit whole again. A handler of `exit` may have interrupted a call, whose locks are not waited for.
+/// Enforces every limit in full again. An `exit` handler may have interrupted a call, so its locks are not waited for.
 fn end_exemptions() {
     let end = |instance: &Instance| {
         instance.backend.budget.end_exemption();

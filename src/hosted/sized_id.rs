@@ -1,13 +1,13 @@
 //! The id that a free compares when it goes by the block's layout, and not by its address.
 //!
-//! While every layout tells the truth it leads to the thread's cache. While a block is mismatched it is [`NO_ID`]. Once a
-//! emergency block has been given out it leads nowhere for good, because no cache may ever take that.
+//! While every block suits its layout's class, it leads to the thread's cache. While one is mismatched it is [`NO_ID`].
+//! Once an emergency block has been given out it is [`NEVER_ID`] for good, because no cache may take such a block.
 
 use super::instance::registry::{NEVER_ID, NO_ID};
 use crate::support::sync::SyncWord;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Relaxed: whatever brings a thread a mismatched or an emergency block brings it the store that was made for that block.
+/// Relaxed: whatever hands a thread a mismatched or an emergency block also makes the store for that block visible.
 ///
 /// Invariants: it never changes from [`NEVER_ID`].
 pub(super) struct SizedId(SyncWord);

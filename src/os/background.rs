@@ -1,5 +1,5 @@
-//! The thread that this code may start. It uses no allocator and gets no signals. Where Linux has `/proc`, it
-//! ends when it is the last.
+//! The one background thread that this code may start. It allocates nothing and gets no signals. Where Linux has
+//! `/proc`, it ends when the program has no thread left.
 
 use super::system;
 use core::sync::atomic::Ordering::{self, Relaxed};
@@ -57,7 +57,7 @@ pub(crate) fn note_guest() {
     HAS_GUEST.store(true, Relaxed);
 }
 
-/// For that thread itself: whether the program has none left, so that it is to end too.
+/// For the thread that answers `snug run`: whether the program has no thread left, so that this one must end too.
 ///
 /// # Safety
 /// Nobody joins or detaches this thread, and it ends once it is told to.

@@ -4,7 +4,7 @@ use super::system;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// Relaxed: they only save work. Each [`heavy`] tells for itself whether it was made.
+/// Relaxed: they only save work. Each call of [`heavy`] reports whether its own fence was made.
 static IS_PREPARED: AtomicBool = AtomicBool::new(false);
 static IS_REFUSED: AtomicBool = AtomicBool::new(false);
 

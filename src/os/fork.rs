@@ -1,4 +1,4 @@
-//! The frame of a `fork`: what is locked around the allocators' own locks, and what a child knows of it.
+//! What surrounds a `fork`: the locks that are taken around the allocators' own, and what a child knows of the fork.
 //!
 //! The order is: the C library's list of streams, [`FORK`], the gate, and then the allocators.
 
@@ -46,7 +46,7 @@ pub(crate) fn prepare(hold: impl FnOnce()) {
         NESTED.fetch_add(1, Relaxed);
         return;
     }
-    // Relaxed: see the word.
+    // Relaxed: all changes are to this one word, so `stop` either sees this thread or turns it away.
     if FORKING.fetch_update(Relaxed, Relaxed, |threads| (threads < STOPPED).then_some(threads + 1)).is_err() {
         return;
     }
@@ -93,7 +93,7 @@ pub(crate) fn finish(in_child: bool, let_go: impl FnOnce()) {
 #[cfg(target_os = "linux")]
 pub(crate) fn stop() {
     FORKING.fetch_or(STOPPED, Relaxed);
-    // Acquire: see `finish`.
+    // Acquire: all that the handlers did comes before the code is unloaded.
     within_a_second(|| FORKING.load(Acquire) == STOPPED);
 }
 
@@ -173,7 +173,7 @@ fn within_a_second(condition: impl Fn() -> bool) -> bool {
 
 /// It closes only when it is empty, so a call inside can make another.
 fn close_gate() {
-    // Acquire: the calls that have left are whole in the child.
+    // Acquire: the child sees all that the calls which have left did.
     let close = || GATE.compare_exchange(0, CLOSED, Acquire, Relaxed).is_ok();
     if INSIDE.load(Relaxed) != thread::id() {
         within_a_second(close);

@@ -6,12 +6,12 @@ use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// It tells even those children that run no fork handlers.
+/// It also detects children that run no fork handlers.
 #[derive(Debug)]
 pub(crate) struct ForkDetector {
     /// The system zeroes it in a child.
     page: Range<usize>,
-    /// The process's id, where the system does not.
+    /// The process's id, to compare where the system does not zero the page.
     process: Option<u32>,
 }
 

@@ -119,7 +119,7 @@ impl<T: Copy> Deref for MappedVec<T> {
 
 impl<T: Copy> DerefMut for MappedVec<T> {
     fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: as in `deref`, and the borrow is exclusive.
+        // SAFETY: that many items have been written, and the array is borrowed exclusively.
         unsafe { slice::from_raw_parts_mut(self.start().as_ptr(), self.len) }
     }
 }

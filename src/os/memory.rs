@@ -27,7 +27,7 @@ pub(crate) fn map_metadata(len: usize) -> Option<Range<usize>> {
 /// # Safety
 /// Nobody uses the bytes afterwards.
 pub(crate) unsafe fn unmap_metadata(start: usize, len: usize) -> bool {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller gives up the mapping, and `map_metadata` rounded its length in the same way.
     unsafe { unmap(start..start + len.next_multiple_of(page_size())) }
 }
 
@@ -80,8 +80,8 @@ pub(crate) fn each_run(range: Range<usize>, visit: &mut dyn FnMut(Range<usize>, 
     is_all_known
 }
 
-/// Whether another process is known to share some of the few pages of `_range`, as it does after a `fork`. A write to such
-/// a page copies it.
+/// Whether another process is known to share some of the few pages of `_range`, as it does after a `fork`. A write to
+/// such a page copies it.
 pub(crate) fn is_shared(_range: Range<usize>) -> bool {
     cfg_select! {
         target_os = "linux" => system::unnoticed(|| system::residence::is_any_shared(_range)),

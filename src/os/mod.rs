@@ -1,5 +1,6 @@
-//! The only callers of the operating system, and the lock that must know its threads. Nothing here allocates or
-//! changes `errno`. It touches `support`, and the core's errors.
+//! The calls to the operating system, and the lock that must know its threads. What the allocator calls here keeps
+//! `errno` on Linux and allocates nothing, though the C library may when it registers a handler or starts a thread. It
+//! touches `support`, and the core's errors.
 
 pub(crate) mod background;
 mod clock;

@@ -1,4 +1,4 @@
-//! The lock of `SnugAlloc`: one word, open when zero, and able to be held across `fork`.
+//! The lock of `SnugAlloc`: one word, zero when unlocked, that can be held across `fork`.
 
 use super::{thread, wait};
 use crate::support::sync::{SyncWord, Watch};
@@ -6,7 +6,7 @@ use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// All zeros is an open lock around a `T` of all zeros.
+/// All zeros is an unlocked mutex around a `T` of all zeros.
 pub(crate) struct Mutex<T> {
     word: Word,
     value: UnsafeCell<T>,
@@ -16,8 +16,8 @@ pub(crate) struct Mutex<T> {
 // SAFETY: the value is reached only through a guard, and there is one guard at a time.
 unsafe impl<T: Send> Sync for Mutex<T> {}
 
-/// Any other value is the id of the thread that has a guard, or that id's complement if it keeps the lock
-/// with none.
+/// Unlocked. Any other value is the id of the thread that has a guard, or that id's complement if it holds the lock
+/// with no guard.
 const OPEN: usize = 0;
 
 impl<T> Mutex<T> {
@@ -44,12 +44,12 @@ impl<T> Mutex<T> {
     /// This thread [`hold`](Hold::hold)s the lock, and neither takes a guard nor lets go, while the reference lives.
     pub(crate) unsafe fn held(&self) -> &T {
         self.watch.read();
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that this thread holds the lock, and takes no guard while the reference lives.
         unsafe { &*self.value.get() }
     }
 
-    /// Whether this thread has the lock in either way, for an assertion. A loom model is not to pay for the question
-    /// with more schedules: it sees for itself when a lock is missing.
+    /// Whether this thread has the lock in either way, for an assertion. Under loom it is always true: the load would
+    /// add schedules, and loom detects a missing lock by itself.
     pub(crate) fn is_ours(&self) -> bool {
         cfg!(all(test, loom)) || self.is_taken_by(Taker::ThisThread)
     }
@@ -60,7 +60,7 @@ impl<T> Mutex<T> {
     }
 }
 
-/// A mutex's word. Each way of taking it gives the state to leave it in.
+/// A mutex's word. Locking returns the value to store at unlock.
 struct Word(SyncWord);
 
 impl Word {
@@ -102,7 +102,7 @@ pub(crate) trait Hold {
     /// Waits for the lock, and keeps it.
     fn hold(&self);
 
-    /// Opens the lock if this thread keeps it, or the one that this thread was forked from did.
+    /// Unlocks, if this thread holds the lock or the one that this thread was forked from did.
     fn let_go(&self);
 
     /// Whether `whom` has the lock.
@@ -124,7 +124,7 @@ impl<T> Hold for Mutex<T> {
 
     fn let_go(&self) {
         if self.is_held_here() {
-            // Release: as when a guard is dropped.
+            // Release: the next holder sees all that this one wrote.
             self.word.0.store(OPEN, Release);
         }
     }

@@ -1,4 +1,4 @@
-//! What `fork.rs` tells, on Windows, which has no `fork`.
+//! The functions of `fork.rs` for Windows, which has no `fork`.
 
 pub(crate) fn generation() -> usize {
     1

@@ -1,4 +1,4 @@
-//! What `thread_pointer.rs` tells, on a target whose thread pointer it cannot read.
+//! The functions of `thread_pointer.rs` for a target whose thread pointer cannot be read.
 
 /// # Safety
 /// None: nothing is read.

@@ -58,8 +58,8 @@ pub(crate) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
 
 /// Three flags, the span's length and a label.
 ///
-/// Invariants: the length is a multiple of [`GRAIN`] below [`CHUNK`], so it shares no bit with the rest. A free block has
-/// no label, and a slab no length.
+/// Invariants: the length is a multiple of [`GRAIN`] below [`CHUNK`], so it shares no bit with the rest. A free block
+/// has no label, and a slab no length.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Header(u32);
 
@@ -112,7 +112,7 @@ impl Header {
         self.0 & (GRAIN as u32 - 1) & !(Self::AFTER_FREE | Self::EXACT) == 0 && self.len() > 0
     }
 
-    /// Whether it is what a block leaves behind when it is freed, be its page given back since or not.
+    /// Whether it is what a freed block leaves behind, whether or not its page has been purged since.
     pub(crate) fn was_freed(self) -> bool {
         self.is_free() || self.0 == 0
     }
@@ -140,9 +140,9 @@ pub(crate) struct Block(usize);
 
 impl Block {
     /// # Safety
-    /// `address` is a multiple of 4, and a block starts there or is to. If it is a multiple of [`SIDE_HEADER`], the bytes
-    /// before it are in a chunk. The header stays committed while the handle is used, and so do the fields that its
-    /// methods are asked for.
+    /// `address` is a multiple of 4, and a block starts or will start there. If it is a multiple of [`SIDE_HEADER`],
+    /// the bytes before it are in a chunk. The header stays committed while the handle is used, and so do the fields
+    /// that its methods are asked for.
     #[inline(always)]
     pub(crate) unsafe fn at(address: usize) -> Block {
         Block(address)
@@ -171,8 +171,8 @@ impl Block {
         unsafe { &*ptr::with_exposed_provenance(self.header_place()) }
     }
 
-    /// Relaxed: while a block is used, only its owner's calls change its length and its label. Other threads change a
-    /// flag, under the lock, and that is read only under the lock.
+    /// Relaxed: while a block is used, only its owner's calls change its length and its label. Other threads change
+    /// only the `AFTER_FREE` flag, which is written and read under the arena's lock.
     #[inline(always)]
     pub(crate) fn header(self) -> Header {
         Header(self.header_word().load(Relaxed))

@@ -86,9 +86,9 @@ impl Arena {
             return (end <= top).then_some(());
         }
         let huge = top.next_multiple_of(HUGE_PAGE)..end.next_multiple_of(HUGE_PAGE);
-        // A step has room for a whole number of such spans, and so none to spare after a long one: its footer would touch a
-        // page of the next, which may never be written. It stops short of the place for a huge page, which must be
-        // untouched when it is asked for.
+        // A step has room for a whole number of such spans, and so none to spare after a long one: its footer would
+        // touch a page of the next, which may never be written. It stops short of the place for a huge page, which must
+        // be untouched when it is asked for.
         let ample = (span.start + STEP / span.len() * span.len()).next_multiple_of(page());
         let ample = ample.min(huge.end).clamp(end, state.room.end);
         let may_be_huge = !POISONS_FREE_MEMORY && budget.limit() == usize::MAX;
@@ -109,8 +109,8 @@ impl Arena {
         span: &Range<usize>,
         budget: &Budget,
     ) -> Option<()> {
-        // SAFETY: the growing chunk is this arena's. The pages that are made dirty are inner ones of the free block at its
-        // top, and were past the top before, so they are clean.
+        // SAFETY: the growing chunk is this arena's. The pages that are made dirty are inner ones of the free block at
+        // its top, and were past the top before, so they are clean.
         unsafe {
             self.state_mut(self.growing).prefer_huge_pages(huge.clone());
             self.advance(huge.end, budget)?;
@@ -161,8 +161,8 @@ impl Arena {
         Some(())
     }
 
-    /// Maps a chunk that holds `shape`. It may grow to at least four times the arena's length, unless address space is short.
-    /// Its metadata, which is mapped at once, is a twentieth of that.
+    /// Maps a chunk that holds `shape`. It may grow to at least four times the arena's length, unless address space is
+    /// short. Its metadata, which is mapped at once, is a twentieth of that.
     fn add_chunk(&mut self, shape: Shape, shard: usize, chunk_map: &ChunkMap, budget: &Budget) -> Option<()> {
         let holds = |len: &usize| *len >= 2 * STEP && longest_in_chunk(*len, shape.align) >= shape.len;
         let lengths = (0..=CHUNK.ilog2()).rev().map(|bits| 1 << bits).take_while(holds);

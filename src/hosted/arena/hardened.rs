@@ -48,7 +48,8 @@ pub(super) fn expect_sealed(block: Block) {
 #[inline(always)]
 pub(super) unsafe fn block_before(state: &ChunkState, block: Block) -> Block {
     let (len, address) = (block.footer_before(), block.address().wrapping_sub(block.footer_before()));
-    // SAFETY: the caller's promise, or in a hardened build the test before it.
+    // SAFETY: the caller guarantees that a free block ends here, so the footer leads to its start. A hardened build
+    // first checks that a header can be read there.
     let before = || unsafe { Block::at(address) };
     if HARDENED && !(has_header_room(state, address) && before().header().len() == len && len > 0) {
         Misuse::damaged_link(block.address() - TAIL).abort();
@@ -64,11 +65,11 @@ pub(crate) fn has_header_room(state: &ChunkState, address: usize) -> bool {
 }
 
 /// # Safety
-/// The bytes are nobody's, and are committed.
+/// The bytes are unused and committed.
 #[inline(always)]
 pub(super) unsafe fn poison(bytes: Range<usize>) {
     if HARDENED {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes are unused and committed.
         unsafe { Room::over(bytes) }.poison();
     }
 }
@@ -79,27 +80,27 @@ pub(super) unsafe fn poison(bytes: Range<usize>) {
 /// `span` was that block's.
 #[inline(always)]
 pub(super) unsafe fn poison_front(span: Range<usize>) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `span` was a free block's, so its fields are unused and committed.
     unsafe { poison(span.start - HEADER..(span.start + LINKS).min(span.end - TAIL)) };
 }
 
-/// Poisons the footer and the header before `address`, which are inside a free block now.
+/// Poisons the footer and the header before `address`, where two free blocks have merged.
 ///
 /// # Safety
-/// That is so.
+/// Those bytes are committed, and lie inside a free block.
 #[inline(always)]
 pub(super) unsafe fn poison_joint(address: usize) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the bytes are committed, and lie inside a free block.
     unsafe { poison(address - TAIL..address) };
 }
 
 /// Poisons the payload of a span that is about to be freed.
 ///
 /// # Safety
-/// It is nobody's.
+/// The span is committed, and nobody uses it.
 #[inline(always)]
 pub(super) unsafe fn poison_whole(span: Range<usize>) {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the span is unused and committed.
     unsafe { poison(span.start..span.end - HEADER) };
 }
 
@@ -116,7 +117,7 @@ pub(super) fn clean_edges(state: &ChunkState, pages: &Range<usize>) -> [Option<u
 /// The pages have just been taken.
 #[inline(always)]
 pub(super) unsafe fn poison_edges(edges: [Option<usize>; 2], zero: Range<usize>) -> Range<usize> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the pages have just been taken, so they are committed and still unused.
     edges.into_iter().flatten().for_each(|start| unsafe { poison(start..start + page()) });
     overlap(zero, edges[0].map_or(0, |start| start + page())..edges[1].unwrap_or(usize::MAX))
 }
@@ -155,13 +156,13 @@ pub(crate) unsafe fn find_late_write(
 pub(super) unsafe fn expect_untouched(state: &ChunkState, hole: Block, span: &Range<usize>) {
     if HARDENED {
         expect_sealed(hole);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `hole` is a free block of this chunk, and its seal has just been checked.
         or_abort(unsafe { find_late_write(state, hole, pages_around(span)) });
     }
 }
 
-/// Checks that a used block starts at `address`, which is in the chunk of `state`. An ordinary build takes the word
-/// of any header. A hardened one takes that of an intact canary, and else walks the chunk, which has no slabs.
+/// Checks that a used block starts at `address`, which is in the chunk of `state`. An ordinary build checks nothing
+/// here. A hardened one trusts an intact canary, and otherwise walks the chunk, which has no slabs.
 pub(crate) fn expect_block(state: &ChunkState, address: usize, claimed: Option<usize>) -> Result<(), Misuse> {
     // SAFETY: each header that is read has room, and each canary lies before the top, in a page that is taken.
     unsafe {

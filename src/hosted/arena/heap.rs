@@ -40,7 +40,7 @@ impl Tally {
 #[derive(Clone, Copy)]
 pub(crate) struct Terms<'a> {
     pub(crate) budget: &'a Budget,
-    /// The least alignment and the unit of length: a whole line where other threads cut blocks too.
+    /// The least alignment and the unit of length: a whole cache line where other threads cut blocks too.
     pub(crate) grain: usize,
     pub(crate) probes: usize,
     /// Whether the top has just moved for it.
@@ -49,7 +49,7 @@ pub(crate) struct Terms<'a> {
 
 /// All zeros is an empty arena.
 ///
-/// Invariants, whenever its lock is open:
+/// Invariants, whenever its lock is not held:
 /// - In each chunk, spans follow one another with no gap up to the top, which has the end mark.
 /// - Two free blocks are never neighbours, and each header tells truly whether the block before it is free.
 /// - The pages that are not taken are just the inner ones of the free blocks.
@@ -86,7 +86,7 @@ impl Arena {
     /// As for [`state`](Self::state).
     #[inline(always)]
     pub(crate) unsafe fn state_mut(&mut self, address: usize) -> &mut ChunkState {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `address` is in a chunk of this arena.
         unsafe { self.state_and_ledger(address) }.0
     }
 
@@ -142,7 +142,7 @@ impl Arena {
         self.extent - self.clean
     }
 
-    /// The spare bytes that are normal for an arena in use. It lends only what it has beyond them.
+    /// The spare bytes that are normal for an arena in use. Other shards' threads are served only while it has more.
     #[inline]
     pub(crate) fn reserve(&self) -> usize {
         (self.held() / 16).max(2 * STEP)
@@ -183,7 +183,8 @@ impl Arena {
         header: Header,
         budget: &Budget,
     ) -> Option<Range<usize>> {
-        // SAFETY: the caller's promise. The pages of the new fields are taken before those are written.
+        // SAFETY: the caller guarantees that `span` lies within the free block `hole` of this arena. The pages of the
+        // new fields are taken before those are written.
         unsafe {
             hardened::expect_untouched(self.state(span.start), hole, &span);
             debug_assert!(hole.header().is_free() && Block::at(hole.span().end).header().is_after_free());
@@ -211,12 +212,12 @@ impl Arena {
     /// `pages` are inner pages of a free block of this arena.
     #[inline(always)]
     unsafe fn occupy(&mut self, pages: Range<usize>, budget: &Budget) -> Option<Range<usize>> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the pages are in a chunk of this arena.
         let (state, ledger) = unsafe { self.state_and_ledger(pages.start) };
         let edges = hardened::clean_edges(state, &pages);
         let (clean, zero) = state.occupy(pages, ledger, budget)?;
         self.clean -= clean;
-        // SAFETY: the pages are ours now.
+        // SAFETY: the pages have just been taken.
         Some(unsafe { hardened::poison_edges(edges, zero) })
     }
 
@@ -225,7 +226,7 @@ impl Arena {
     #[inline(always)]
     pub(super) unsafe fn vacate(&mut self, pages: Range<usize>, budget: &Budget) {
         self.ledger.vacate(pages.end - pages.start, budget);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the pages are in a chunk of this arena.
         unsafe {
             let address = pages.start;
             if self.state_mut(address).make_dirty(pages) && self.listing(address) == Listing::Plain {
@@ -247,7 +248,8 @@ impl Arena {
     #[inline(never)]
     unsafe fn release(&mut self, span: Range<usize>, budget: &Budget) {
         let mut merged = span.clone();
-        // SAFETY: the caller's promise, and the flags tell which neighbours are free.
+        // SAFETY: the caller guarantees that the span is unused and has a header at each end. Their flags tell which
+        // neighbours are free.
         unsafe {
             let (block, after) = (Block::at(span.start), Block::at(span.end));
             debug_assert!(
@@ -261,7 +263,7 @@ impl Arena {
             }
             if block.header().is_after_free() {
                 merged.start = self.index.remove(hardened::block_before(self.state(span.start), block)).start;
-                // A second free is to find it so.
+                // This lets a double free be detected.
                 block.set_header(Header::free(0));
                 hardened::poison_joint(span.start);
             }
@@ -332,7 +334,7 @@ impl Arena {
     pub(crate) fn take_many(&mut self, order: Order, slots: &[Slot], terms: Terms) -> usize {
         let (Shape { len, align }, label) = (Shape::of(order, GRAIN), Label::of(order.class));
         let stride = (len + align - 1) & !(align - 1);
-        // One thread gets them all, so only the ends of a row need to be at a line.
+        // One thread gets them all, so only the ends of a row of blocks need to be aligned to a cache line.
         let row = |count: usize| (count * stride + terms.grain - 1) & !(terms.grain - 1);
         let mut left = slots.len();
         while left > 0
@@ -377,7 +379,7 @@ impl Arena {
     /// full of poison.
     #[inline(always)]
     pub(crate) unsafe fn give(&mut self, address: usize, budget: &Budget) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a block of this arena that is in no slab, so it has a header at each end.
         unsafe {
             let header = Block::at(address).header();
             if !header.is_used() {
@@ -395,7 +397,7 @@ impl Arena {
     /// # Safety
     /// The slab is this arena's. Nobody uses the span, nor the four bytes before it.
     pub(crate) unsafe fn give_part_of_slab(&mut self, span: Range<usize>, stays: [bool; 2], budget: &Budget) {
-        // SAFETY: the caller's promise. Where nothing stays, there is a header already.
+        // SAFETY: the caller gives up the span and the four bytes before it. Where nothing stays, a header exists.
         unsafe {
             for (border, _) in [span.start, span.end].into_iter().zip(stays).filter(|&(_, stays)| stays) {
                 Block::at(border).set_header(Header::SLAB);
@@ -417,7 +419,7 @@ impl Arena {
         budget: &Budget,
     ) -> Option<()> {
         let (old, end) = (block.span(), block.address() + len);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is a used one of this arena, and gives up the bytes that it loses.
         unsafe {
             if end > old.end {
                 let after = Some(Block::at(old.end))

@@ -1,8 +1,8 @@
 //! When an arena grows by transparent huge pages.
 //!
-//! One fault then serves for 512, but the first write makes all 2 MiB resident. So the arena first grows by ordinary
-//! pages, and asks the kernel whether the program wrote them. If it did, huge pages follow, but only for blocks like those
-//! that were written. Every chunk starts with ordinary pages, so the answer is never older than a chunk.
+//! One page fault then does the work of 512, but the first write makes all 2 MiB resident. So the arena first grows by
+//! ordinary pages, and asks the kernel whether the program wrote them. If it did, huge pages follow, but only for
+//! blocks like those that were written. Every chunk starts with ordinary pages, which are measured afresh.
 
 use super::shape::Shape;
 use crate::hosted::chunks::chunk::{MIN_PAGE, SLAB};
@@ -10,10 +10,10 @@ use crate::hosted::chunks::state::ChunkState;
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 
-/// An arena that has never been this large gets no huge page, because the unused end of the last one would be too large a part of it.
+/// An arena that has never been this large gets no huge page: the unused end of the last would be too much of it.
 const LEAST_HELD: usize = 3 * HUGE_PAGE;
 
-/// All zeros has measured nothing.
+/// What an arena has measured of the program's writes. All zeros means that nothing has been measured.
 #[derive(Clone, Copy)]
 pub(crate) struct HugePages {
     /// The end of the pages that were last measured, and whether they had been written.
@@ -34,8 +34,8 @@ fn newest_ordinary_pages(state: &ChunkState) -> Range<usize> {
     if state.is_huge(start) { start.next_multiple_of(HUGE_PAGE)..end } else { start..end }
 }
 
-/// Whether the program has written nearly all of `pages`. The newest slab of each class is partly unused, so slabs count
-/// as written.
+/// Whether the program has written nearly all of `pages`. The newest slab of each class is partly unused, so slabs
+/// count as written.
 fn are_written(pages: Range<usize>, state: &ChunkState) -> bool {
     let (is_in_slab, mut unwritten) = (|&page: &usize| state.chunk.tag(page).label().class().is_some(), 0);
     let is_known = memory::each_run(pages.clone(), &mut |run, is_resident| {
@@ -47,8 +47,8 @@ fn are_written(pages: Range<usize>, state: &ChunkState) -> bool {
 }
 
 impl HugePages {
-    /// Whether a span of this `shape` gets huge pages. It is about to be cut at the top of `state`, in an arena that has
-    /// `held` bytes, and `reaches_one` if it needs a part of a place for one that nothing has touched.
+    /// Whether a span of this `shape` gets huge pages. It is about to be cut at the top of `state`, in an arena that
+    /// has `held` bytes. `reaches_one` tells whether it extends into an aligned 2 MiB that nothing has touched.
     pub(super) fn admit(&mut self, shape: Shape, reaches_one: bool, state: &ChunkState, held: usize) -> bool {
         self.has_been_large |= held >= LEAST_HELD;
         let is_possible = reaches_one && self.has_been_large && memory::has_huge_pages();

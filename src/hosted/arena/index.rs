@@ -10,8 +10,8 @@ use core::ops::Range;
 const STEP_BITS: u32 = 5;
 pub(crate) const LISTS: usize = list_of(CHUNK - 1) + 1;
 const BITS: usize = u64::BITS as usize;
-/// The blocks that a search looks at before it turns to those that must fit. Each may miss the processor's cache, so this
-/// bounds a search to about a microsecond.
+/// The blocks that a search looks at before it turns to those that must fit. Each may miss the processor's cache, so
+/// this bounds a search to about a microsecond.
 pub(crate) const PROBES: usize = 12;
 
 /// `len` is at most [`CHUNK`]. The exponent and the first bits of a float are its doubling and its step, and on many
@@ -51,7 +51,7 @@ impl Index {
     #[inline(always)]
     pub(super) unsafe fn insert(&mut self, span: Range<usize>) {
         let len = span.end - span.start;
-        // SAFETY: the caller's promise, and a head is a free block.
+        // SAFETY: the caller guarantees that the span is unused and its fields committed. A head is a free block.
         unsafe {
             let block = Block::at(span.start);
             block.make_free(len);

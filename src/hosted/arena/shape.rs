@@ -4,8 +4,8 @@ use super::block::{HEADER, span_for};
 use crate::hosted::chunks::chunk::{LINE, MIN_PAGE, SIDE_HEADER, SLAB};
 use crate::hosted::common::grant::Order;
 
-/// Equal blocks that lie a multiple of this apart all use one set of the processor's cache, so spans are kept away from
-/// its multiples. Shorter blocks drift apart by their headers.
+/// Cache colouring: equal blocks that lie a multiple of this apart all use one set of the processor's cache, so the
+/// lengths of spans are kept away from its multiples. Shorter blocks drift apart by their headers.
 const COLOURED: usize = 32 << 10;
 
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ impl Shape {
         Shape { len: self.len.max(span_for(room)), ..self }
     }
 
-    /// The most that is added to a span of up to `len` bytes, beside its grain. It is an odd number of lines.
+    /// The most that cache colouring adds to a span of up to `len` bytes. It is an odd number of cache lines.
     #[inline(always)]
     pub(crate) fn most_colouring(len: usize) -> usize {
         (((len / 256).min(MIN_PAGE) / LINE) | 1) * LINE

@@ -18,8 +18,8 @@ use crate::os::Mutex;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-/// Up to this many threads each have an arena to themselves. Each shard's chunks take places of their own, of which 32
-/// bits have few.
+/// Up to this many threads each have an arena to themselves. Each shard needs chunks of its own, and a 32-bit address
+/// space has room for few.
 pub(crate) const SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
 
 /// The shard of a call, if its thread has one.
@@ -35,7 +35,7 @@ impl Home {
 
 #[repr(C, align(64))]
 struct Shard {
-    /// The shard that lent to this one last. It and the next two are relaxed: they are hints.
+    /// The shard that this one last borrowed from. It and the next two are relaxed: they are hints.
     lender: AtomicUsize,
     visits: AtomicUsize,
     /// Whether the arena has grown since somebody last asked.
@@ -103,7 +103,7 @@ impl Arenas {
     }
 
     /// The unit in which a call cuts from the arena of `shard`. Only a thread that has the shard to itself may take
-    /// part of a line, so that two threads' new blocks never share one.
+    /// part of a cache line, so that two threads' new blocks never share one.
     #[inline(always)]
     pub(crate) fn grain(&self, home: Home, shard: usize) -> usize {
         if home.0 == Some(shard) && self.threads_of(shard) == 1 { GRAIN } else { LINE }
@@ -126,9 +126,9 @@ impl Arenas {
         work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
     }
 
-    /// Tries `work`, which has failed at home, on the arenas that have memory to spare. Then it has the caller
-    /// `reclaim` what it can, and tries once more at home, if need be after that arena has grown by the `shape` for a grain.
-    /// The last attempt tries everything everywhere.
+    /// Tries `work`, which has failed in the call's own arena, on the arenas that have memory to spare. Then it calls
+    /// `reclaim` and tries its own arena again, growing that if need be by the `shape` for the grain in use. The last
+    /// attempt goes on to try every arena, with no padding and no bound on the search.
     #[cold]
     pub(crate) fn try_further(
         &self,
@@ -140,7 +140,7 @@ impl Arenas {
         let own = &self.shards[home.shard()];
         let (shards, lender) = (self.in_use().end, own.lender.load(Relaxed));
         for shard in (lender..lender + shards).map(|shard| shard % shards) {
-            // At home, only a search with no padding is left to make.
+            // In the call's own arena, only a search with no padding is left to make.
             let grains = match (shard == home.shard(), self.grain(home, shard)) {
                 (false, _) => &[LINE, GRAIN][..],
                 (true, LINE) => &[GRAIN],
@@ -149,8 +149,8 @@ impl Arenas {
             let Some(mut arena) = self.arena(shard).try_lock() else { continue };
             let reserve = if self.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
-            // An arena with much to spare and no room for padding is full of holes. Those are not left unused for the
-            // sake of a line.
+            // An arena with much to spare and no room for padding is full of holes. To use them matters more than to
+            // avoid sharing a cache line.
             if arena.spare() > reserve && grains.iter().any(|&grain| work(&mut arena, terms(grain))) {
                 own.lender.store(shard, Relaxed);
                 return true;
@@ -186,8 +186,8 @@ impl Arenas {
         // Only a block at the place of a side header can end at one.
         let order =
             if block.address().is_multiple_of(SIDE_HEADER) { order } else { Order { align: GRAIN, ..order } };
-        // SAFETY: the caller guarantees that the block is a used one, so its chunk stays mapped and names its arena. Either
-        // length holds the order.
+        // SAFETY: the caller guarantees that the block is a used one, so its chunk stays mapped and names its arena.
+        // Either length holds the order.
         unsafe {
             let shard = Chunk::around(block.address()).shard();
             let len = Shape::of(order, self.grain(home, shard)).len;
@@ -242,7 +242,7 @@ impl Arenas {
     /// # Safety
     /// Nobody else uses the arenas, now or later.
     pub(crate) unsafe fn dismantle(&self) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that nobody else uses the arenas or their chunk map, now or later.
         unsafe {
             self.in_use().for_each(|shard| self.arena(shard).lock().dismantle());
             self.chunk_map.dismantle();

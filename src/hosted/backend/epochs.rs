@@ -20,7 +20,7 @@ impl Epochs {
         self.count.load(Relaxed)
     }
 
-    /// Has every thread flush its cache when it next checks the clock.
+    /// Makes every thread flush its cache at its next clock check.
     pub(crate) fn advance(&self) {
         self.count.fetch_add(1, Relaxed);
     }

@@ -1,5 +1,5 @@
-//! All the memory that threads share, behind one face. It owns the budget and the epochs, and touches `small`,
-//! `large`, `arena`, `chunks` and `common`. It knows nothing of threads.
+//! The backend: one interface to all the memory that threads share. It owns the budget, the caches' quota and the
+//! epochs, and touches `small`, `large`, `arena`, `chunks`, `common` and `os`. It keeps no state for a thread.
 
 pub(super) mod epochs;
 pub(super) mod purge;

@@ -15,7 +15,7 @@ pub(crate) struct Cursor {
 }
 
 impl Backend {
-    /// It is to follow each call that freed `bytes`, or each row of them.
+    /// Purges any excess of dirty memory. It must follow each free, or batch of frees, that gave `bytes` back.
     #[inline(always)]
     pub(crate) fn after_giving(&self, bytes: usize) {
         let excess = self.budget.controller.excess(self.budget.purgeable(), self.budget.used());
@@ -24,8 +24,8 @@ impl Backend {
         }
     }
 
-    /// Purges some of the `excess`: one share, and twice the bytes that the call has `freed`, so that it keeps ahead.
-    /// Short runs would take a system call for a page or two, and are left to grow long or stale.
+    /// Purges some of the `excess`: one [`SHARE`], plus twice the bytes that the call has `freed`, so that purging
+    /// keeps ahead. Short runs would take a system call for a page or two, and are left to grow long or stale.
     #[inline(never)]
     fn shrink(&self, excess: usize, freed: usize) {
         let (budget, mut effort) = (&self.budget, Effort::new(SHARE + freed.saturating_mul(2).min(excess)));
@@ -42,7 +42,7 @@ impl Backend {
         }
     }
 
-    /// It is to follow each call that took memory. Dirty pages count against the limit too, and have to make way.
+    /// It must follow each call that took memory. Dirty pages count against the limit too, and are purged to fit.
     #[inline(always)]
     pub(crate) fn keep_within_limit(&self) {
         if self.budget.limit() != usize::MAX {
@@ -71,7 +71,7 @@ impl Backend {
     pub(crate) fn purge(&self, which: Purge, cursor: &mut Cursor, effort: &mut Effort) -> usize {
         let large = match which {
             Purge::EmptyChunks => None,
-            // Another thread may be unmapping a very large block, which is not for a bounded call to wait for.
+            // Another thread may be unmapping a very large block, which a bounded call must not wait for.
             Purge::Stale | Purge::Long => self.large.try_lock(),
             Purge::Dirty | Purge::All => Some(self.large.lock()),
         };
@@ -79,8 +79,8 @@ impl Backend {
         purged + self.arenas.purge(which, &mut cursor.arenas, effort, &self.budget)
     }
 
-    /// Splits the slabs that meet the `need`, gives back all that is then dirty, and tells how many bytes. The controller
-    /// starts afresh.
+    /// Splits the slabs that meet the `need`, gives back all that is then dirty, and tells how many bytes. The
+    /// controller starts afresh.
     pub(crate) fn trim(&self, need: Need) -> usize {
         self.budget.controller.reset();
         self.bins.split_all(need, self.source());

@@ -75,7 +75,7 @@ impl Backend {
     /// # Safety
     /// `place` is zeroed memory for a backend that nobody else uses yet.
     pub(crate) unsafe fn create(place: *mut Backend, limit: usize) {
-        // SAFETY: the caller's promise. Zeros are right for the other fields.
+        // SAFETY: the caller guarantees that `place` is zeroed and unshared. Zeros are valid for the other fields.
         unsafe {
             (&raw mut (*place).epochs).write(Epochs::starting_now());
             (&raw mut (*place).budget).write(Budget::new(limit));
@@ -105,7 +105,7 @@ impl Backend {
     }
 
     /// Runs `work`, which gives a block about `size` bytes or fails. If this thread is exempt from the limit, they are
-    /// counted first, so that no other thread finds less room for a moment. `gain` tells of a block's bytes before and after.
+    /// counted first, so that other threads never see less room. `gain` gives the block's bytes before and after.
     #[inline(always)]
     fn counting_exempt<T>(
         &self,
@@ -180,13 +180,13 @@ impl Backend {
         Some(Grant { bytes: slot[0].load(Relaxed)..slot[0].load(Relaxed) + class.size(), zero: 0..0 })
     }
 
-    /// Takes blocks back from a cache. The slots are spoilt. [`after_giving`](Self::after_giving) is left to the caller.
+    /// Takes blocks back from a cache, and overwrites the slots. [`after_giving`](Self::after_giving) must follow.
     ///
     /// # Safety
     /// The slots hold blocks of this backend that [suit](BlockKind::suits) `class`, and that nobody uses.
     pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) {
-        // SAFETY: the caller gives the blocks up. None that the bins leave over is in a whole slab, and each is given to
-        // the arena of its chunk.
+        // SAFETY: the caller gives the blocks up. None that the bins leave over is in a whole slab, and each is given
+        // to the arena of its chunk.
         unsafe {
             let left =
                 if class.is_small() { self.bins.give(class, slots, self.source()) } else { slots.len() };
@@ -204,7 +204,7 @@ impl Backend {
     /// `address` is a block in `arena` that nobody uses, and was freed as `size` bytes.
     #[inline(always)]
     unsafe fn give_to(&self, arena: &mut Arena, address: usize, size: usize) {
-        // SAFETY: the caller's promise, and the tag is read under the arena's lock.
+        // SAFETY: the caller gives up a block of `arena`, and the tag is read under that arena's lock.
         unsafe {
             let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
             if tag.label() != Label::NONE {
@@ -240,7 +240,7 @@ impl Backend {
             {
                 return verdict.map(|()| BlockKind::Slab(class));
             }
-            // The rest only tells what is wrong, unless a header cannot be trusted or read.
+            // The rest takes the lock. It diagnoses misuse, and handles blocks whose header cannot be trusted or read.
             let has_header = TRUSTS_HEADERS
                 && tag == Tag::NONE
                 && address.is_multiple_of(GRAIN)
@@ -272,7 +272,7 @@ impl Backend {
     /// afterwards. In a hardened build it is full of poison, unless it is a mapping.
     #[inline]
     pub(crate) unsafe fn give(&self, address: usize, kind: BlockKind) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up the block, and guarantees that it is of this `kind`.
         unsafe {
             match kind {
                 BlockKind::Slab(class) => self.give_one(class, address),
@@ -291,7 +291,7 @@ impl Backend {
     /// As for [`give_many`](Self::give_many), of one block.
     #[inline(never)]
     pub(crate) unsafe fn give_one(&self, class: Class, address: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a block of this backend that suits `class`.
         unsafe { self.give_many(class, &[Slot::new(address)]) };
         self.after_giving(class.size());
     }
@@ -300,7 +300,7 @@ impl Backend {
     /// As for [`give`](Self::give), of a block with a header and about `size` bytes.
     #[inline(never)]
     pub(crate) unsafe fn give_fitted(&self, address: usize, size: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a live block with a header, so its chunk is mapped and names its arena.
         unsafe { self.give_to(&mut self.arenas.arena(Chunk::around(address).shard()).lock(), address, size) };
         self.after_giving(size);
     }
@@ -309,8 +309,8 @@ impl Backend {
     /// A block that shrinks stays where it is.
     ///
     /// # Safety
-    /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past the order's size, which is at
-    /// most [`MAX_SIZE`]. A block that has a canary needs a new one afterwards.
+    /// `kind` is what `identify` said of `address`, and the caller gives up the bytes past the order's size, which is
+    /// at most [`MAX_SIZE`]. A block that has a canary needs a new one afterwards.
     pub(crate) unsafe fn resize(
         &self,
         home: Home,
@@ -318,7 +318,7 @@ impl Backend {
         kind: BlockKind,
         order: Order,
     ) -> Option<(usize, BlockKind)> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller owns a live block of this `kind`, and gives up the bytes that it loses.
         let resize = || unsafe {
             match kind {
                 BlockKind::Slab(_) => None,

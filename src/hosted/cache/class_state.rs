@@ -10,15 +10,15 @@ pub(super) enum Miss {
     Full,
 }
 
-/// One class's place and history. All zeros is a stack on the shared floor, with no room.
+/// Where one class's stack lies, and its recent misses. All zeros is a stack on the shared floor, with no room.
 ///
-/// Invariants: the capacity is no more than the room. Those that span the classes are the [`Cache`](super::Cache)'s.
+/// Invariants: the capacity is at most the room. [`Cache`](super::Cache) states those that involve several classes.
 pub(super) struct ClassState {
-    /// The number of its floor's slot, and of the slots above that. They change only under the cache's lock, and are
-    /// all that another thread reads.
+    /// The index of the stack's floor (the empty slot under its blocks), and the number of slots above that. They
+    /// change only under the cache's lock, and are all that another thread reads.
     pub(super) floor: Cell<u16>,
     pub(super) room: Cell<u16>,
-    /// The most blocks that the stack may hold now.
+    /// The most blocks that the stack may hold.
     pub(super) capacity: Cell<u16>,
     pub(super) last_miss: Cell<Miss>,
     /// Whether the last refill brought no more than half of the blocks that were asked for.

@@ -14,8 +14,8 @@ const UNUSED: usize = 0;
 
 /// A cache's key is the address of its thread's `Local`, or [`UNUSED`], and then its own address.
 ///
-/// Invariants: the two counts are those of the active and the unused caches. An unused cache has no block. Of the caches
-/// for one `Local`, all but at most one were left behind by a `fork`.
+/// Invariants: the two counts are those of the active and the unused caches. An unused cache has no block. Of the
+/// caches for one `Local`, all but at most one were left behind by a `fork`.
 pub(crate) struct CacheList {
     caches: NodeTree<()>,
     /// The caches that may have blocks, by address. Upkeep visits no others, so threads that sleep cost it no time.
@@ -62,7 +62,7 @@ impl CacheList {
         self.active.iter_from((0, address)).next().map(|node| cache_at(node.key()))
     }
 
-    /// Counts a cache of this list among the active ones, or stops doing so, as its flag says.
+    /// Inserts a cache of this list in the tree of active ones, or removes it, as its `is_active` flag says.
     pub(crate) fn follow(&mut self, cache: &Cache) {
         let (node, is_active) = (NonNull::from(&cache.active_node).cast(), cache.is_active());
         // SAFETY: the flag tells whether the node is in the tree, and the list is borrowed exclusively.
@@ -130,11 +130,12 @@ impl CacheList {
     /// `backend` is their allocator's. Every use of the caches happened before this call.
     pub(crate) unsafe fn dismantle(&mut self, backend: &Backend) {
         while let Some(node) = self.caches.last() {
-            // SAFETY: the caller's promise. Each cache leaves the list before it goes.
+            // SAFETY: the caller guarantees that the caches are unused and belong to `backend`. Each leaves the list
+            // before it is unmapped.
             unsafe {
                 let key = node.as_ref().key();
                 self.caches.remove(node);
-                // One that a `fork` left locked may be half changed.
+                // A cache that a `fork` left locked may be half changed, so it is not flushed.
                 if key.0 != UNUSED && cache_at(key).lock_remotely(false).is_some() {
                     cache_at(key).flush(backend);
                 }

@@ -1,8 +1,8 @@
 //! A thread's cache: for each class, a stack of addresses. It owns those stacks, never writes to the blocks, and is
-//! filled from and emptied into `backend`.
+//! filled from and emptied into `backend`. From `arena` it reads the headers of medium blocks.
 //!
-//! A push or a pop takes no lock. Moving blocks within the slots takes the cache's own, which keeps thieves out. The
-//! owner never has that while it waits for another.
+//! A push or a pop takes no lock. Moving blocks within the slots takes the cache's own lock, which keeps a remote flush
+//! out. The owner never waits for another lock while it holds that one.
 
 mod class_state;
 pub(super) mod list;
@@ -27,27 +27,28 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use stack::Stack;
 use timer::Timer;
 
-/// With them a cache takes 64 KiB.
+/// With this many slots a cache fits in 64 KiB.
 const SLOTS: usize = (59 << 10) / size_of::<u64>();
 
-/// Only its thread uses the cells, until its allocator is dropped. Other threads use `node` under the list's lock.
+/// Until its allocator is dropped, only its thread uses the cells, with two exceptions: the nodes and `is_listed`
+/// belong to the list's lock, and another thread may read a stack's floor and room under `lock`.
 ///
 /// Invariants:
-/// - Each stack has its own slots, from its floor up through its room, among the first `carved`. One with no room lies on
-///   the shared floor.
+/// - Each stack has its own slots, from its floor (the empty slot under its blocks) up through its room, among the
+///   first `carved`. Those with no room share slot 0 as their floor.
 /// - For each stack, height <= capacity <= room. `allowed` is the sum of the capacities, in bytes.
 /// - A block is in one slot under a top, suits that stack's class, and counts as used in its slab or arena.
 /// - Blocks move between slots, and a floor moves, only under `lock`. Slots under a top are marked only while
 ///   `was_flushed` is set.
 #[repr(C)]
 pub(crate) struct Cache {
-    /// The stacks, by label. Those of no class let nothing in.
+    /// The stacks, by label. A push always fails on those whose label names no class.
     tops: [StackWord; Label::COUNT],
     limits: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
     /// The epoch in which the owner last emptied it. It and the next are relaxed: they are hints.
     epoch: AtomicU32,
-    /// The timer's slow calls when another thread last visited.
+    /// The timer's count of slow calls when another thread last looked at it.
     seen: AtomicU32,
     pub(super) shard: Cell<usize>,
     /// The id of its thread, or zero if a `fork` left that behind. Relaxed: the list's lock guards it.
@@ -58,10 +59,10 @@ pub(crate) struct Cache {
     is_listed: Cell<bool>,
     /// Whether it may have blocks. Relaxed: it is cleared under the lock and set by the owner, and is a hint otherwise.
     is_active: AtomicBool,
-    /// Whether the quota counts it among the sharers. Relaxed: each change is one swap.
+    /// Whether the quota counts it among the caches that share extra capacity. Relaxed: each change is one swap.
     is_sharer: AtomicBool,
     lock: Mutex<()>,
-    /// Whether a thief may have left marks. Relaxed: it changes under the lock, and is a hint without it.
+    /// Whether a remote flush may have marked slots. Relaxed: it changes under the lock, and is a hint without it.
     was_flushed: AtomicBool,
     /// The slots that have been given out, the shared floor aside.
     carved: Cell<usize>,
@@ -69,15 +70,15 @@ pub(crate) struct Cache {
     allowed: Cell<usize>,
     /// The size that a medium block last grew to.
     grew_to: Cell<usize>,
-    /// The timer's slow calls when the medium blocks last went back for a growing arena.
+    /// The timer's count of slow calls when the medium blocks last went back for a growing arena.
     gave_back_at: Cell<u32>,
     classes: [ClassState; COUNT],
     slots: [Slot; SLOTS],
 }
 
 impl Cache {
-    /// Readies a cache that is all zeros, or was emptied, for a new thread. What is left of the last one's capacities is a
-    /// better start than nothing.
+    /// Readies a cache that is all zeros, or was emptied, for a new thread. What is left of the last one's capacities
+    /// is a better start than nothing.
     pub(super) fn reset(&self, backend: &Backend) {
         if self.carved.get() == 0 {
             self.lay_floor();
@@ -95,7 +96,7 @@ impl Cache {
         Home(Some(self.shard.get()))
     }
 
-    /// Whether blocks may have gone to the backend without the owner's knowing.
+    /// Whether a remote flush may have taken blocks since the owner last locked the cache.
     #[inline(always)]
     pub(crate) fn was_flushed(&self) -> bool {
         self.was_flushed.load(Relaxed)

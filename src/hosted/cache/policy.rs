@@ -1,6 +1,6 @@
 //! What the owner does after a miss: how much it takes or gives back, and how its capacities move.
 //!
-//! A stack's capacity starts at nothing, and doubles with each miss until it holds a batch. From there it grows by a batch
+//! A stack's capacity starts at zero, and doubles with each miss until it holds a batch. From there it grows by a batch
 //! each time that the stack is found empty after it was full, or full after it was empty, since more room would have
 //! saved one of the two misses. So a thread that only allocates or only frees holds little. Each epoch halves it.
 
@@ -44,7 +44,7 @@ impl Cache {
         let least = if class.is_small() { Cut::of(class).row() } else { 1 };
         let new = (old + old.min(batch(class))).clamp(least, MAX_BLOCKS);
         let bytes = self.allowed.get() + (new - old) * size;
-        // A small class always has room for one row, and medium ones do not crowd out its first batch.
+        // A small class always gets the capacity for one row, and medium ones do not crowd out its first batch.
         let is_allowed = match class.is_small() && (is_starting || old == 0) {
             true => old == 0 || bytes <= backend.quota.most(),
             false => backend.quota.allows(bytes, &self.is_sharer, &backend.budget),
@@ -67,11 +67,11 @@ impl Cache {
         let count = if class.is_small() {
             state.capacity().div_ceil(2).next_multiple_of(Cut::of(class).row())
         } else {
-            // A block is cut to measure, unless the class's sizes have lately varied: then it is cut to serve them all.
+            // Blocks get the exact size, unless the class's sizes have varied in this epoch: then they get the class's.
             let is_repeated = state.last_size.replace(size as u16) == size as u16;
             order.size = if state.has_varied.get() && !is_repeated { class.size() } else { size };
             if state.has_grown.get() {
-                // The best fit would often be a hole that it soon outgrows, and the next such block would get that again.
+                // The best fit would often be a hole that the block soon outgrows, and the next would get it again.
                 order.room = self.grew_to.get().min(8 * size + size / 8);
                 return None;
             }
@@ -132,7 +132,7 @@ impl Cache {
     /// It is, or has just been, a block that suits `class`.
     #[inline(always)]
     pub(crate) unsafe fn expect_live(&self, class: Class, block: usize) {
-        // SAFETY: the caller's promise, by which a block of a medium class has a header.
+        // SAFETY: the caller guarantees that the block suits `class`, so it has a header if that is medium.
         let header = (!class.is_small()).then(|| unsafe { Block::at(block) }.header());
         if let Some(header) = header.filter(|header| !header.is_used()) {
             misuse_at(block, header, None).abort();
@@ -142,8 +142,8 @@ impl Cache {
         }
     }
 
-    /// Keeps a block, or else frees it. Either way a second free finds it: on top, or free beside a full stack. Tells about
-    /// how many bytes went to the backend.
+    /// Caches a block, or else gives it to the backend. Either way a double free is detected: the block is on top of
+    /// the stack, or is free while the stack is full. Tells about how many bytes went to the backend.
     ///
     /// # Safety
     /// As for [`push`](Self::push); `backend` is the owner's.
@@ -171,7 +171,7 @@ impl Cache {
         }
     }
 
-    /// Makes room on a full stack, unless the block had better go back alone. Tells how many blocks went back.
+    /// Makes room on a full stack, unless it is better to free just the new block. Tells how many blocks went back.
     #[inline(always)]
     fn make_room(&self, class: Class, backend: &Backend) -> usize {
         let capacity = self.state(class).capacity();
@@ -200,8 +200,8 @@ impl Cache {
         if count == 0 { 0 } else { give_some(self, class, count, backend) }
     }
 
-    /// Gives every medium block to the backend, because an arena would have to grow. If that was done fewer slow calls ago
-    /// than there are classes to go through, the thread does need the memory, and keeps its blocks.
+    /// Gives every medium block to the backend, because an arena would have to grow. If that was last done fewer than
+    /// [`COUNT`] slow calls ago, the thread evidently needs the memory, and keeps its blocks.
     pub(crate) fn give_back_medium(&self, backend: &Backend) {
         let now = self.timer.slow_calls();
         if (now.wrapping_sub(self.gave_back_at.get()) as usize) < COUNT {

@@ -1,6 +1,6 @@
-//! A remote flush: taking the blocks of other threads' caches, which may be in use at that very moment. `stack.rs` says why
-//! that is sound. The flushing thread holds the lock of the list of caches, so there is one at a time, and the caches
-//! stay mapped.
+//! A remote flush: taking the blocks of other threads' caches, which may be in use at that very moment. `stack.rs` says
+//! why that is sound. The flushing thread holds the lock of the list of caches, so there is one at a time, and the
+//! caches stay mapped.
 
 use super::Cache;
 use super::stack::{self, block_in};
@@ -10,11 +10,11 @@ use crate::hosted::common::size_class::Class;
 use crate::os::{Guard, Hold, Taker, fence, wait};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The most caches that one fence serves, and the most blocks that go back at once. Both are kept on the stack.
+/// The most caches that one fence serves, and the most blocks that go back at once. Both arrays are on the call stack.
 pub(crate) const GROUP: usize = 32;
 
 impl Cache {
-    /// A cache that stays locked is passed over. Its owner may be in a signal handler that waits for us.
+    /// Locks the cache, or gives up if it stays locked: its owner may be in a signal handler that waits for us.
     pub(super) fn lock_remotely(&self, is_patient: bool) -> Option<Guard<'_, ()>> {
         let may_open =
             is_patient && self.thread.load(Relaxed) != 0 && !self.lock.is_taken_by(Taker::ThisThread);
@@ -65,14 +65,14 @@ pub(crate) struct RemoteFlush<'a> {
 
 impl<'a> RemoteFlush<'a> {
     /// # Safety
-    /// Every cache that is added is one of the allocator of `backend`, and the lock of its list of caches is held for as
-    /// long as the value lives.
+    /// Every cache that is added is one of the allocator of `backend`, and the lock of its list of caches is held for
+    /// as long as the value lives.
     pub(crate) unsafe fn new(backend: &'a Backend) -> Self {
         RemoteFlush { backend, marked: [const { None }; GROUP] }
     }
 
-    /// Marks the blocks of `cache` if they come to at least `least` bytes, and tells how many they are. One that has been
-    /// flushed before and has got none since stops being active.
+    /// Marks the blocks of `cache` if they come to at least `least` bytes, and tells how many it marked. A cache that
+    /// has been flushed before and is still empty stops being active.
     pub(crate) fn add(&mut self, cache: &'a Cache, least: usize, is_patient: bool) -> usize {
         let Some(guard) = cache.lock_remotely(is_patient) else { return 0 };
         let counts =
@@ -88,7 +88,7 @@ impl<'a> RemoteFlush<'a> {
         cache.was_flushed.store(true, Relaxed);
         self.backend.quota.release(0, &cache.is_sharer);
         for class in Class::all() {
-            // The owner's next free then takes the slow path, which sees if it is a second one.
+            // The owner's next free then takes the slow path, which checks for a double free.
             cache.stack(class).limit.store(0, Relaxed);
             stack::mark(cache.filled(class));
         }
@@ -101,7 +101,7 @@ impl<'a> RemoteFlush<'a> {
         blocks
     }
 
-    /// Takes the marked blocks, if the system makes the fence.
+    /// Makes the heavy fence and takes the marked blocks. If the system refuses the fence, they stay with their owners.
     pub(crate) fn finish(&mut self) {
         let is_fenced = self.marked[0].is_some() && fence::heavy();
         for (cache, _guard) in self.marked.iter_mut().map_while(Option::take).filter(|_| is_fenced) {

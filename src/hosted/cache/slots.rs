@@ -40,7 +40,7 @@ impl Cache {
         room.get(..self.stack(class).height(floor)).unwrap_or_default()
     }
 
-    /// Keeps thieves out, and clears away what any has left.
+    /// Keeps remote flushes out, and clears the marks and gaps that an earlier one has left.
     #[inline(always)]
     pub(super) fn lock_as_owner(&self) -> Guard<'_, ()> {
         let guard = self.lock.lock();
@@ -81,7 +81,7 @@ impl Cache {
         self.was_flushed.store(false, Relaxed);
     }
 
-    /// `capacity` is from the number of cached blocks to the room.
+    /// `capacity` is at least the number of cached blocks, and at most the room.
     #[inline]
     pub(super) fn set_capacity(&self, class: Class, capacity: usize) {
         let ((floor, room), allowed) = (self.place(class), &self.allowed);
@@ -89,7 +89,7 @@ impl Cache {
         let capacity = capacity.min(room.len());
         let old = usize::from(self.state(class).capacity.replace(capacity as u16));
         allowed.set(allowed.get() - old * class.size() + capacity * class.size());
-        // SAFETY: it is within the room.
+        // SAFETY: only the owner calls this, and the capacity is within the room.
         unsafe { self.stack(class).set_capacity(floor, capacity) };
     }
 
@@ -122,7 +122,7 @@ impl Cache {
         bytes == self.allowed.get() && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
     }
 
-    /// Gives a stack the first slots after those that are carved, if there are enough. The lock is held. `room` is no
+    /// Moves a stack to the first slots after the `carved` ones, if there are enough. The lock is held. `room` is no
     /// less than the capacity, and no other stack is there.
     fn move_to_end(&self, class: Class, room: usize) -> bool {
         debug_assert!(self.lock.is_ours() && self.state(class).capacity() <= room);
@@ -175,7 +175,7 @@ impl Cache {
         &blocks[blocks.len().saturating_sub(count)..]
     }
 
-    /// Has loom see the top and the slots of one stack, which is not to move afterwards.
+    /// Lets loom track the top and the slots of one stack, which must not move afterwards.
     #[cfg(all(test, loom))]
     pub(crate) fn show_to_loom(&self, class: Class) {
         let (floor, room) = self.place(class);

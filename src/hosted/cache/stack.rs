@@ -5,12 +5,13 @@
 //!           ^ floor                 ^ top       ^ limit
 //! ```
 //!
-//! The owner lowers the top and then reads the slot again. A thief marks the slots and then reads the top. With a
-//! fence in the middle of each, at least one sees what the other did: the owner finds a mark and leaves the block, or
-//! the thief finds the block gone. The thief's fence is the system's, and does for both.
+//! The owner lowers the top and then reads the slot again. The flushing thread marks the slots and then reads the top.
+//! With a fence in the middle of each, at least one sees what the other did: the owner finds a mark and leaves the
+//! block, or the flushing thread finds the block gone. Its fence is a system call that acts on every thread, so the
+//! owner needs only a compiler fence.
 //!
-//! The owner releases the top, and the thief acquires it. So the thief sees the slots under the top, and what was
-//! written to their blocks. The slots themselves can be relaxed.
+//! The owner releases the top, and the flushing thread acquires it. So that thread sees the slots under the top, and
+//! what was written to their blocks. The slots themselves can be relaxed.
 
 use crate::hosted::common::grant::Slot;
 use crate::os::fence;
@@ -22,21 +23,22 @@ use core::sync::atomic::{AtomicUsize, compiler_fence};
 
 /// Set in a slot that the owner must not pop.
 const MARK: usize = 1;
-/// What is on the floor, and what a thief leaves of a block.
+/// The value of a floor's slot, and of a slot whose block a remote flush has taken.
 pub(crate) const EMPTY: usize = MARK;
 const STEP: usize = size_of::<Slot>();
 
-/// The block in a slot, which is not [`EMPTY`], whether it is marked or not.
+/// The block in a slot, marked or not, unless the slot is [`EMPTY`].
 pub(crate) fn block_in(slot: &Slot) -> Option<usize> {
     Some(slot.load(Relaxed) & !MARK).filter(|&block| block != 0)
 }
 
 /// Invariants, once it has been given a floor: that slot is [`EMPTY`], and the top is at a slot from there to the last
-/// capacity that the owner set. No slot under the top is zero.
+/// limit that the owner set. No slot under the top is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Stack<'a> {
     pub(crate) top: &'a StackWord,
-    /// Zero lets nothing in, and is all that another thread may store. Relaxed: the owner reads its own last store, or a zero.
+    /// The address of the highest slot that the capacity allows. Zero makes every push fail, and is all that another
+    /// thread may store. Relaxed: the owner reads its own last store, or a zero.
     pub(crate) limit: &'a AtomicUsize,
 }
 
@@ -49,11 +51,11 @@ impl Stack<'_> {
     /// `address` is that of a slot which outlives the stack.
     #[inline(always)]
     unsafe fn slot(&self, address: usize) -> &Slot {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that a slot is at `address`, and outlives the stack.
         unsafe { &*ptr::with_exposed_provenance(address) }
     }
 
-    /// Takes the top block, if it is at `align`, is not being stolen and `fits`.
+    /// Takes the top block, if it is at `align`, is not marked by a remote flush, and `fits`.
     #[inline(always)]
     pub(crate) fn pop(&self, align: usize, fits: impl FnOnce(usize) -> bool) -> Option<NonZeroUsize> {
         let top = self.top.load(Relaxed);
@@ -78,7 +80,7 @@ impl Stack<'_> {
     #[inline(always)]
     pub(crate) fn push(&self, block: usize) -> bool {
         let top = self.top.load(Relaxed);
-        // SAFETY: if there is a capacity, the top is at a slot, and so is the next if it is below the capacity.
+        // SAFETY: if the top is below the limit, both it and the next address are slots of this stack.
         unsafe {
             if top >= self.limit.load(Relaxed) || self.slot(top).load(Relaxed) == block {
                 return false;
@@ -108,7 +110,7 @@ impl Stack<'_> {
     pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
         debug_assert!(floor.load(Relaxed) == EMPTY);
         self.top.store(address_of(floor) + height * STEP, Release);
-        // As in `set_capacity`.
+        // A signal handler on this thread sees the store before whatever comes next.
         compiler_fence(SeqCst);
     }
 
@@ -122,13 +124,13 @@ impl Stack<'_> {
     }
 }
 
-/// The first step of a theft, on the slots from above a floor to its top. Then comes [`fence::heavy`].
+/// The first step of a remote flush, on the slots from above a floor to its top. Then comes [`fence::heavy`].
 pub(crate) fn mark(slots: &[Slot]) {
     slots.iter().for_each(|slot| _ = slot.fetch_or(MARK, Relaxed));
 }
 
-/// The last step, on the slots up to the top as it is after the fence. It calls `take` with each block that is now the
-/// thief's. A slot that has lost its mark was filled again, and stays the owner's.
+/// The last step, on the slots up to the top as it is after the fence. It calls `take` with each block that the
+/// flushing thread has won. A slot that has lost its mark was filled again, and stays the owner's.
 pub(crate) fn claim(slots: &[Slot], mut take: impl FnMut(usize)) {
     for slot in slots {
         let marked = slot.load(Relaxed);

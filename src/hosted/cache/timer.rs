@@ -1,5 +1,5 @@
-//! When a thread checks the clock. There is no background thread unless one is asked for, so each thread counts down its
-//! allocations and its slow calls. A free that hits the cache is not counted: no program can go on only freeing.
+//! When a thread checks the clock. There is no background thread unless one is asked for, so each thread counts down
+//! its allocations and its slow calls. A free that hits the cache is not counted: no program can go on only freeing.
 //!
 //! The countdown starts from an interval, which doubles for as long as the thread allocates without a pause. It falls
 //! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet.
@@ -9,7 +9,7 @@ use crate::hosted::common::effort::SHARE;
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The longest interval. The check then costs under a fifth of a nanosecond a call.
+/// The longest interval, in calls. The clock check then costs under a fifth of a nanosecond a call.
 const MAX_INTERVAL: i32 = 256;
 /// A thread whose checks lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
 pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
@@ -26,7 +26,7 @@ pub(crate) struct Timer {
     countdown: Cell<i32>,
     interval: Cell<i32>,
     checked_at: Cell<u32>,
-    /// Relaxed: other threads read it as a sign of life.
+    /// Relaxed: other threads read it only to tell whether the owner is running.
     slow_calls: AtomicU32,
 }
 
@@ -50,14 +50,14 @@ impl Timer {
         self.tick()
     }
 
-    /// Notes that `bytes` have gone to the backend. As many as a share of upkeep bring any interval down to nothing.
+    /// Shortens the interval for `bytes` that have gone to the backend. A whole [`SHARE`] brings any interval to zero.
     #[inline(always)]
     pub(crate) fn count_freed(&self, bytes: usize) {
         self.interval.set((self.interval.get() - calls_for(bytes)).max(0));
         self.countdown.set(self.countdown.get().min(self.interval.get()));
     }
 
-    /// Notes that `bytes` have come from the backend, which makes up for as many that were freed.
+    /// Lengthens the interval for `bytes` that have come from the backend, which cancels out as many freed ones.
     #[inline(always)]
     pub(crate) fn count_taken(&self, bytes: usize) {
         self.interval.set((self.interval.get() + calls_for(bytes)).min(MAX_INTERVAL));

@@ -12,8 +12,8 @@ use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The alignment of every chunk, and the length of the longest. Even the shortest takes one such place, of which 32
-/// bits must have enough.
+/// The alignment of every chunk, and the length of the longest. Even the shortest takes a whole aligned range, and a
+/// 32-bit address space must have enough of those.
 pub(crate) const CHUNK: usize = if usize::BITS > 32 { 32 << 20 } else { 8 << 20 };
 /// The length and the alignment of a slab.
 pub(crate) const SLAB: usize = 16 << 10;
@@ -22,23 +22,24 @@ pub(crate) const MIN_PAGE: usize = 4096;
 /// A line of the processor's cache.
 pub(crate) const LINE: usize = 64;
 /// A block that starts at a multiple of this has a *side header*, in the chunk's metadata. The block before it can then
-/// end right there, so aligned blocks need no gaps. The table takes a 512th of the chunk, and slabs do the same for all
-/// lower powers of two.
+/// end right there, so aligned blocks need no gaps. The table takes a 512th of the chunk. Smaller alignments need none,
+/// because slabs pack such blocks without headers.
 pub(crate) const SIDE_HEADER: usize = 2048;
 /// Where the tags start.
 pub(crate) const TAGS: usize = 4 * LINE;
 /// The bytes of the page table for 64 pages.
 pub(super) const PAGE_WORD: usize = 32;
-/// The lines of one slab's record, for each kind of record.
+/// The length of a slab's record in cache lines, for each kind of record.
 pub(super) const RECORD_LINES: [usize; 4] = [1, 2, 3, 5];
 
-/// The system's page. No processor fixes it: Android's emulator has 16 KiB on x86-64.
+/// The system's page size. The processor does not determine it: Android's emulator has 16 KiB on x86-64.
 #[inline(always)]
 pub(crate) fn page() -> usize {
     memory::known_page_size()
 }
 
-/// What is in a slab's place, in one word: a label, a shard or a class, and the line of a record.
+/// Describes one slab-sized range of a chunk, in one word: a label, the slab's shard (or its class, once it is split),
+/// and the offset of its record in cache lines.
 ///
 /// Invariants: a place's tag goes from none to whole, and then to none, directly or by way of split. It changes under
 /// the arena's lock, and while it is or becomes whole, under its bin's too.

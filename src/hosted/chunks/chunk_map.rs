@@ -1,7 +1,7 @@
 //! Which addresses lie in a chunk. Reading takes no lock.
 //!
-//! A leaf has an entry for each place in 16 GiB where a chunk could be: its mapped length and its shard. The leaves are in a
-//! list, so addresses may have any width. Nearly every process has one leaf, or two.
+//! A leaf has an entry for each place in 16 GiB where a chunk could be: its mapped length and its shard. The leaves are
+//! in a list, so addresses may have any width. Nearly every process has one leaf, or two.
 
 use super::chunk::{CHUNK, MIN_PAGE};
 use crate::os::{Mutex, memory};
@@ -16,7 +16,7 @@ const LEAF: usize = 512;
 const GONE: u32 = 1;
 
 struct Leaf {
-    /// The number of the first place that it tells of.
+    /// The address of the first chunk that it covers, divided by [`CHUNK`].
     first: usize,
     next: LeafPointer,
     watch: Watch,
@@ -79,7 +79,7 @@ impl ChunkMap {
             // Relaxed: the next store publishes it, and the writers' lock orders the earlier leaves before that.
             leaf.next.0.store(self.first.0.load(Relaxed), Relaxed);
             leaf.watch.write();
-            // Release: see `LeafPointer::get`.
+            // Release: whoever finds the leaf sees its contents.
             self.first.0.store(address, Release);
         }
         self.entry(start).map(|entry| entry.store((len + shard) as u32, Relaxed))
@@ -99,7 +99,7 @@ impl ChunkMap {
     pub(crate) unsafe fn dismantle(&self) {
         let mut address = self.first.0.load(Relaxed);
         while address != 0 {
-            // SAFETY: the caller's promise. Each leaf is read before it goes.
+            // SAFETY: the caller guarantees that nobody else uses the leaves. Each is read before it is unmapped.
             unsafe {
                 let next = (*ptr::with_exposed_provenance::<Leaf>(address)).next.0.load(Relaxed);
                 memory::unmap_metadata(core::mem::replace(&mut address, next), size_of::<Leaf>());

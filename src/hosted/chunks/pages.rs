@@ -17,7 +17,7 @@ pub(super) const LONG_RUN: usize = 16;
 pub(crate) struct PageWord {
     pub(crate) taken: u64,
     pub(crate) dirty: u64,
-    /// The dirty pages that were already so at the last pass.
+    /// The dirty pages that were already dirty at the last purge of stale pages.
     pub(super) stale: u64,
     /// The dirty pages that the system would not take back.
     pub(crate) refused: u64,

@@ -18,8 +18,8 @@ fn next_part(run: Range<usize>, most: usize) -> Range<usize> {
 }
 
 impl ChunkState {
-    /// Gives back the dirty pages of a kind from the address `from` on, for as long as the `effort` lasts. Tells how
-    /// many bytes, and where to go on unless it has come to the end.
+    /// Purges the dirty pages of a kind from the address `from` on, for as long as the `effort` lasts. Tells how many
+    /// bytes, and where to go on unless it has come to the end.
     pub(crate) fn purge(
         &mut self,
         which: Purge,
@@ -58,13 +58,13 @@ impl ChunkState {
         (purged, None)
     }
 
-    /// Readies the huge pages that `pages` lie in, if any, for losing them.
+    /// Splits the huge pages that `pages` cover only in part, and forbids new ones, before `pages` are purged.
     fn release_huge_pages(&mut self, pages: &Range<usize>, effort: &mut Effort) {
         let places = (pages.start / HUGE_PAGE * HUGE_PAGE..pages.end).step_by(HUGE_PAGE);
         if places.clone().all(|place| !self.is_huge(place)) {
             return;
         }
-        // Or the kernel would fill them again.
+        // Otherwise the kernel would fill the purged pages again.
         memory::forbid_huge_pages(self.bytes());
         for place in places {
             let is_partial = place < pages.start || pages.end < place + HUGE_PAGE;
@@ -85,7 +85,7 @@ impl ChunkState {
             let room = Room::over(run.clone());
             or_abort(room.expect_poison());
             if !memory::discard(run.clone()) {
-                // Some may be zero now.
+                // The failed call may have zeroed some pages.
                 room.poison();
                 effort.count_call(0);
                 return None;

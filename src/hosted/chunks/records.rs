@@ -3,8 +3,8 @@
 use super::chunk::{LINE, RECORD_LINES};
 use core::ptr;
 
-/// Invariants: a record's room starts at a line below `fresh`, and is only ever used for records of one length. While it
-/// is unused, its first word is a link.
+/// Invariants: a record's room starts at a line below `fresh`, and is only ever used for records of one length. While
+/// it is unused, its first word is a link.
 pub(crate) struct Records {
     /// No room from this address on was ever used.
     fresh: usize,
@@ -45,7 +45,7 @@ impl Records {
             self.fresh += RECORD_LINES[kind] * LINE;
             return self.fresh - RECORD_LINES[kind] * LINE;
         }
-        // SAFETY: see the type.
+        // SAFETY: the record is in the list of unused ones, so its first word is a link.
         self.unused[kind] = unsafe { *ptr::with_exposed_provenance(record) };
         record
     }
@@ -57,7 +57,7 @@ impl Records {
             record.is_multiple_of(LINE) && record < self.fresh && record != self.unused[kind_of(len)]
         );
         let next = core::mem::replace(&mut self.unused[kind_of(len)], record);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `record` came from `take`, and gives up its first word.
         unsafe { *ptr::with_exposed_provenance_mut(record) = next };
     }
 }

@@ -47,8 +47,8 @@ impl ChunkState {
         chunk.state_place()
     }
 
-    /// Maps the first `len` bytes of a chunk for the arena of `shard`, with all its pages clean. `full_len` is a power of
-    /// two, no more than [`CHUNK`], and `len` is more than its [`front`](Self::front).
+    /// Maps the first `len` bytes of a chunk for the arena of `shard`, with all its pages clean. `full_len` is a power
+    /// of two, no more than [`CHUNK`], and `len` is more than its [`front`](Self::front).
     pub(crate) fn map(full_len: usize, len: usize, shard: usize, chunk_map: &ChunkMap) -> Option<Chunk> {
         debug_assert!(full_len.is_power_of_two() && Self::front(full_len) < len && full_len <= CHUNK);
         // All of it is mapped for a moment, which finds a place with room to grow.
@@ -104,7 +104,7 @@ impl ChunkState {
         chunk_map.insert(start, self.room.end - start, shard);
     }
 
-    /// Has the system fill `pages`, which are whole huge pages past the top, with such.
+    /// Asks the system for huge pages at `pages`, which are whole huge pages past the top.
     pub(crate) fn prefer_huge_pages(&mut self, pages: Range<usize>) {
         debug_assert!(self.top <= pages.start && pages.end <= self.room.end);
         pages.clone().step_by(HUGE_PAGE).for_each(|place| self.huge |= huge_bit(place));
@@ -148,7 +148,8 @@ impl ChunkState {
     /// # Safety
     /// Its arena is locked, and nobody has a block in it. On success nobody uses it afterwards.
     pub(crate) unsafe fn unmap(chunk: Chunk, chunk_map: &ChunkMap, budget: &Budget) -> Option<usize> {
-        // SAFETY: the caller's promise. All is read before the chunk goes.
+        // SAFETY: the caller guarantees that the arena is locked and the chunk has no used block. The state is read
+        // before the chunk is unmapped.
         unsafe {
             let (state, shard) = (&Self::node(chunk).as_ref().value, chunk.shard());
             let choices: [fn(&PageWord) -> u64; 3] =
@@ -180,7 +181,7 @@ impl ChunkState {
 
     #[inline(always)]
     pub(super) fn words(&mut self) -> &mut [PageWord] {
-        // SAFETY: as in `pages`, and the borrow is exclusive.
+        // SAFETY: the table is the state's, which is borrowed exclusively.
         unsafe { &mut self.table.as_mut().0 }
     }
 
@@ -259,8 +260,8 @@ impl ChunkState {
         }
     }
 
-    /// Makes `pages`, none of which is dirty, dirty. They are the caller's to count. Tells whether there is now a long
-    /// run of dirty pages among or near them.
+    /// Makes `pages`, none of which is dirty, dirty. The caller must count them in the budget. Tells whether that
+    /// leaves a long run of dirty pages among or near them.
     #[inline(always)]
     pub(crate) fn make_dirty(&mut self, pages: Range<usize>) -> bool {
         debug_assert!(self.are_all(&pages, |word| !word.dirty));

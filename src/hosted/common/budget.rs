@@ -21,11 +21,11 @@ pub(crate) enum Purge {
     Long,
     /// All but the pages that the system has refused.
     Dirty,
-    /// Those too.
+    /// All, including the pages that the system has refused.
     All,
 }
 
-/// What a chunk may have for a purge that is to find its work without a search.
+/// What a chunk may have to purge. An arena sorts its chunks by this, so that a purge need not search them.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Listing {
     Plain,
@@ -182,10 +182,10 @@ impl Budget {
     }
 }
 
-/// The budget as one arena sees it. With no limit, pages that only go from dirty to used or back are reported in
-/// bulk, so that threads seldom write to the budget's line. All zeros is a new one.
+/// The budget as one arena sees it. With no limit, pages that only go from dirty to used or back are reported in bulk,
+/// so that threads seldom write to the budget's cache line. All zeros has nothing pending.
 pub(crate) struct Ledger {
-    /// The bytes that are used and that the budget takes for dirty, or less than zero for the opposite.
+    /// The used bytes that the budget still counts as dirty. Below zero, the dirty bytes that it counts as used.
     pending: isize,
 }
 

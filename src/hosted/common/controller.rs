@@ -1,8 +1,8 @@
 //! The controller, which decides how much freed memory stays resident, and for how long.
 //!
 //! Dirty pages go back to the system in two ways. Those beyond the *allowance* go as the program frees them, and any
-//! that stay dirty for a whole *period* go then. Both figures start low, and rise when the program faults in memory soon
-//! after a purge: the allowance by as many bytes, and the period towards twice the time that they were free.
+//! that stay dirty for a whole *period* go then. Both figures start low, and rise when the program faults in memory
+//! soon after a purge: the allowance by as many bytes, and the period towards twice the time that they were free.
 
 use super::effort::SHARE;
 use crate::os;
@@ -12,14 +12,14 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 pub(crate) const EPOCH_MS: u32 = 400;
 /// How long a purge is remembered, and the longest period. To fault in even a GiB once in this time costs a few percent.
 pub(crate) const HORIZON_MS: u32 = 10_000;
-/// The dirty bytes that need no allowance, beside as many as are used. A program that swings by less never pays for a
-/// lesson, and one that sleeps after a burst keeps no more.
+/// The dirty bytes that need no allowance, beyond as many as are used. A program whose heap swings by less never faults
+/// pages in again to earn an allowance, and one that sleeps after a burst keeps no more.
 pub(crate) const SLACK: usize = 3 * SHARE;
 
-/// All zeros has learnt nothing. The fields are relaxed and take no lock: a lost update only purges a little more or less.
+/// All zeros has no history. The fields are relaxed and take no lock: a lost update only purges a little more or less.
 pub(crate) struct Controller {
     allowance: AtomicUsize,
-    /// What the period has above an epoch.
+    /// How much longer than an epoch the period is.
     delay_ms: AtomicU32,
     /// The bytes that were purged and have not been faulted in since, and when they were freed, on average.
     purged: AtomicUsize,
@@ -55,7 +55,7 @@ impl Controller {
         if dirty > self.most_dirty.load(Relaxed) {
             self.most_dirty.store(dirty, Relaxed);
         }
-        // A heap that churns has holes in proportion to its size. Once it is shrinking, they have proved to be none of those.
+        // A heap that churns has holes in proportion to its size, and reuses them. One that is shrinking does not.
         let holes = if self.is_shrinking() { used / 8 } else { used };
         (dirty - SLACK).saturating_sub(holes).saturating_sub(self.allowance.load(Relaxed))
     }
@@ -115,8 +115,8 @@ impl Controller {
         self.delay_ms.store((self.delay_ms.load(Relaxed) + rise).min(HORIZON_MS - EPOCH_MS), Relaxed);
     }
 
-    /// Drops what the program has not needed since the last call, which was about [`HORIZON_MS`] ago: the allowance that
-    /// it did not fill, and the longer period if it has not come back for what was purged.
+    /// Drops what the program has not needed since the last call, which was about [`HORIZON_MS`] ago: the allowance
+    /// that it did not fill, and the longer period if it has not come back for what was purged.
     pub(crate) fn forget(&self, dirty: usize) {
         let most_dirty = self.most_dirty.swap(dirty, Relaxed);
         self.allowance.store(self.allowance.load(Relaxed).min(most_dirty), Relaxed);
@@ -126,7 +126,7 @@ impl Controller {
         }
     }
 
-    /// Drops all that has been learnt.
+    /// Returns the allowance and the period to their initial values.
     pub(crate) fn reset(&self) {
         self.allowance.store(0, Relaxed);
         self.delay_ms.store(0, Relaxed);

@@ -1,11 +1,11 @@
 //! How much upkeep one call may do. It is counted in the bytes that the system could take back in the same time.
 
-/// One call's share: a huge page, or about a quarter of a millisecond.
+/// The upkeep that one call may do, its *share*: a huge page, or about a quarter of a millisecond.
 pub(crate) const SHARE: usize = 2 << 20;
 /// The time of a system call that does little, or of 64 visits to blocks or records that miss the processor's cache.
 const CALL: usize = 32 << 10;
 
-/// What is left of a share.
+/// The upkeep that a call may still do, in bytes.
 pub(crate) struct Effort(usize);
 
 impl Effort {

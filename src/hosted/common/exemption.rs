@@ -5,11 +5,11 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// The blocks that exempt threads have of one allocator. It counts their bytes and not their pages, which they share with
-/// other threads. Relaxed: a request that is about to fail takes every lock, and so sees the count of each block.
+/// The blocks that exempt threads have of one allocator. It counts their bytes and not their pages, which they share
+/// with other threads. Relaxed: a request that is about to fail takes every lock, and so sees the count of each block.
 ///
-/// Invariants: only exempt threads add to the counts, and both return to zero once the last of those is done. In the child
-/// of a `fork` another thread's writing is never done, so its blocks stay, and with them the allowance.
+/// Invariants: only exempt threads add to the counts, and both return to zero once the last of those is done. In the
+/// child of a `fork` another thread's writing is never done, so its blocks stay, and with them the allowance.
 pub(crate) struct Exempt {
     bytes: AtomicUsize,
     /// The most that they have been. Pages stay taken for longer than most of their blocks do.
@@ -21,7 +21,7 @@ impl Exempt {
         Exempt { bytes: AtomicUsize::new(0), most: AtomicUsize::new(0) }
     }
 
-    /// What other threads may use beyond `limit`. An eighth of that is for the holes which the exempt blocks spoil.
+    /// What other threads may use beyond `limit`: the exempt blocks' peak, plus an eighth of `limit` for fragmentation.
     #[inline]
     pub(super) fn allowance(&self, limit: usize) -> usize {
         match self.most.load(Relaxed) {

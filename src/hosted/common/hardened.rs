@@ -14,7 +14,7 @@ pub(crate) const RESIZES_IN_PLACE: bool = !HARDENED;
 pub(crate) const KEEPS_DIRTY_MAPPINGS: bool = !HARDENED;
 /// Whether all of a free block is poison, but for its fields and its clean pages.
 pub(crate) const POISONS_FREE_MEMORY: bool = HARDENED;
-/// Whether a header is taken at its word with no lock. On Windows its page may have been decommitted.
+/// Whether a header is read and trusted with no lock. On Windows its page may have been decommitted.
 pub(crate) const TRUSTS_HEADERS: bool = !HARDENED && cfg!(unix);
 /// The most bytes that a block keeps beyond its size. A canary's trailer can tell of less than 4 GiB.
 pub(crate) const MAX_UNUSED_BYTES: usize = if HARDENED { 1 << 30 } else { isize::MAX as usize };
@@ -26,6 +26,6 @@ pub(crate) const MAX_UNUSED_BYTES: usize = if HARDENED { 1 << 30 } else { isize:
 /// The block is live, so that a hardened build has armed it, or another free has just poisoned it.
 #[inline]
 pub(crate) unsafe fn checked_size(bytes: Range<usize>, claimed: Option<usize>) -> Option<usize> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the block is live or has just been poisoned, so its bytes can be read.
     HARDENED.then(|| or_abort(unsafe { Room::over(bytes).armed_size(claimed) }))
 }

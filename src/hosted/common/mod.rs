@@ -1,5 +1,5 @@
-//! The words that every layer of `SnugAlloc` speaks in: size classes, the count of its memory, a request and its
-//! block. It maps nothing, takes no lock, and touches `support` alone.
+//! What the layers of `SnugAlloc` share: size classes, requests and their blocks, the memory budget, the purge
+//! controller and the caches' quota. It maps nothing, takes no lock, and touches only `support` and `os`.
 
 pub(super) mod budget;
 pub(super) mod controller;

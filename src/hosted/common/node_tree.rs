@@ -41,7 +41,7 @@ impl<T> NodeTree<T> {
     /// # Safety
     /// `node` is valid and in no tree, and until it is removed, only the tree's borrower touches it.
     pub(crate) unsafe fn insert(&mut self, mut node: NonNull<Node<T>>, key: Key) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `node` is valid, and that nobody else uses it.
         unsafe { node.as_mut().key = key };
         tree::insert(self, None, node);
     }
@@ -56,7 +56,7 @@ impl<T> NodeTree<T> {
     /// `node` is in this tree.
     #[cold]
     pub(crate) unsafe fn rekey(&mut self, node: NonNull<Node<T>>, key: Key) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `node` is in this tree. After the removal it is valid and in none.
         unsafe {
             self.remove(node);
             self.insert(node, key);
@@ -95,7 +95,7 @@ impl<T> NodeTree<T> {
     }
 
     fn node_mut(&mut self, mut node: NonNull<Node<T>>) -> &mut Node<T> {
-        // SAFETY: as in `node`, and the borrow is exclusive.
+        // SAFETY: the tree's code names only nodes of this tree, which is borrowed exclusively.
         unsafe { node.as_mut() }
     }
 }

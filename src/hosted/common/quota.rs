@@ -1,6 +1,7 @@
 //! How many bytes a thread's cache may hold.
 //!
-//! Each cache may have a little. Those that want more share a part of the heap, so idle threads take nothing from them.
+//! Each cache may hold a little. Those that want more, the *sharers*, divide a part of the heap among themselves, so
+//! threads that allocate little take nothing from them.
 
 use super::budget::Budget;
 use super::size_class::MAX_CACHED;
@@ -9,15 +10,15 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// What any cache may hold: one block of the largest class.
 const OWN: usize = MAX_CACHED;
-/// The caches that want more share at most this, and a sixth of the heap. Caches are half full on average, so they add
-/// about a twelfth to a large heap whose threads all keep missing.
+/// The sharers divide at most this plus a sixth of the heap. Caches are half full on average, so they add about a
+/// twelfth to a large heap whose threads all keep missing.
 const SHARED: usize = 1 << 20;
 
 /// The bytes that the capacities of each cache of one allocator may add up to. All zeros is nothing. The fields are
 /// relaxed: they are hints.
 pub(crate) struct Quota {
     most: AtomicUsize,
-    /// The caches that have asked for more than their own bytes.
+    /// The caches that have asked for more than [`OWN`].
     sharers: AtomicUsize,
 }
 
@@ -48,7 +49,7 @@ impl Quota {
         bytes <= self.most() && (bytes <= OWN || fits_share())
     }
 
-    /// Stops counting a cache among the sharers, if it may now hold no more than its own `bytes`.
+    /// Stops counting a cache among the sharers, if the `bytes` that it may hold are within [`OWN`].
     pub(crate) fn release(&self, bytes: usize, is_sharer: &AtomicBool) {
         if bytes <= OWN && is_sharer.swap(false, Relaxed) {
             self.sharers.fetch_sub(1, Relaxed);

@@ -1,5 +1,5 @@
-//! What the estimate of rounding is made from. No block records the size that was asked for, and a hit in a cache
-//! counts nothing. So each class has a number of blocks, and a moving average of what its misses were rounded up by.
+//! Estimating the bytes lost to rounding. No block records the size that was asked for, and a hit in a cache counts
+//! nothing. So each class has a count of blocks, and a moving average of what its misses were rounded up by.
 
 use super::size_class::{Class, Label, SMALL_COUNT};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -41,8 +41,8 @@ impl Census {
 pub(crate) struct Slack([AtomicU32; Label::COUNT]);
 
 impl Slack {
-    /// Adds a request that was rounded up by `bytes` to the average of its class, with a weight of one in two to the power
-    /// of `window_bits`. A caller that does not know how many requests the live blocks stand for passes zero.
+    /// Adds a request that was rounded up by `bytes` to the average of its class, with a weight of one in two to the
+    /// power of `window_bits`. A caller that does not know how many requests the live blocks stand for passes zero.
     #[inline(always)]
     pub(crate) fn note(&self, label: Label, bytes: usize, window_bits: u32) {
         let shift = window_bits.clamp(LEAST_WINDOW_BITS, u32::BITS - 1);

@@ -111,7 +111,7 @@ impl Class {
 
     #[inline(always)]
     pub(crate) const fn index(self) -> usize {
-        // SAFETY: every constructor sees to it.
+        // SAFETY: every constructor gives an index below `COUNT`.
         unsafe { core::hint::assert_unchecked(self.0 < COUNT) };
         self.0
     }
@@ -158,7 +158,7 @@ impl Label {
 
     #[inline(always)]
     pub(crate) fn index(self) -> usize {
-        // SAFETY: every constructor sees to it.
+        // SAFETY: every constructor gives an index below `Self::COUNT`.
         unsafe { core::hint::assert_unchecked(self.0 < Self::COUNT) };
         self.0
     }

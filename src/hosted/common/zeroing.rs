@@ -37,8 +37,8 @@ unsafe fn is_zero(bytes: &Range<usize>) -> bool {
     let compare =
         core::hint::black_box(memcmp as unsafe extern "C" fn(*const c_void, *const c_void, usize) -> c_int);
     let (first, head) = (pointer(bytes.start), bytes.len().min(ZEROS.len()));
-    // SAFETY: both comparisons stay within the bytes. If the head is zero, and all is equal to what lies a head's length
-    // before it, then all is zero.
+    // SAFETY: both comparisons stay within the bytes. If the head is zero, and all is equal to what lies a head's
+    // length before it, then all is zero.
     unsafe {
         compare(first.cast(), ZEROS.as_ptr().cast(), head) == 0
             && compare(first.cast(), first.add(head).cast(), bytes.len() - head) == 0

@@ -35,8 +35,8 @@ impl Instance {
     }
 }
 
-/// The locks open in reverse, so those that a thread holds are at any moment the first few. A signal handler on that
-/// thread can then take any other.
+/// The locks are released in reverse, so those that a thread holds are at any moment the first few. A signal handler on
+/// that thread can then take any other.
 impl Hold for Instance {
     fn hold(&self) {
         self.locks().for_each(Hold::hold);
@@ -55,8 +55,8 @@ impl Hold for Instance {
 /// Holds every lock. Threads go on using their caches, and wait for anything else.
 pub(crate) struct AllLocks {
     pub(crate) instance: &'static Instance,
-    /// How many it took itself. This thread held the others already: in a fork handler, or in a handler of `exit` that a
-    /// signal has brought into the middle of another such value's life.
+    /// How many it took itself. This thread held the others already: in a fork handler, or in an `exit` handler that a
+    /// signal started while another `AllLocks` was alive.
     taken: usize,
 }
 

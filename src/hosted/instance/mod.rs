@@ -1,5 +1,6 @@
 //! An *instance* is what a `SnugAlloc` maps at its first use: a backend, and the list of its threads' caches. This
-//! layer owns the instances and the order of their locks, and touches `cache` and `backend`.
+//! layer owns the instances and the order of their locks, and touches `cache`, `backend`, the layers under that, and
+//! the sampler of `profile`.
 
 pub(super) mod all_locks;
 pub(super) mod registry;
@@ -26,10 +27,10 @@ pub(crate) struct Instance {
     is_in_pass: AtomicBool,
     /// A number that no other allocator ever has. Relaxed: it is set before the value is published.
     pub(crate) id: AtomicUsize,
-    /// Whether a block was ever served straight from the system. Relaxed: whatever brings a thread such a block
-    /// brings it this too.
+    /// Whether an emergency block was ever served straight from the system. Relaxed: whatever hands a thread such a
+    /// block also makes this store visible to it.
     pub(super) has_emergency_blocks: AtomicBool,
-    /// These two are the registry's.
+    /// This field and the next belong to the registry.
     pub(crate) node: UnsafeCell<Node<()>>,
     pub(super) visitors: SyncWord,
     pub(crate) watch: Watch,
@@ -59,7 +60,7 @@ impl Instance {
     /// # Safety
     /// `address` is from [`map`](Self::map). Every use of the allocator and its caches happened before this call.
     pub(super) unsafe fn dismantle(address: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the instance is mapped, and that nobody uses it or its caches any more.
         unsafe {
             let instance = Instance::at(address);
             instance.watch.write();
@@ -77,7 +78,7 @@ impl Instance {
     /// the allocator is dismantled.
     #[inline(always)]
     pub(crate) unsafe fn at(address: usize) -> &'static Instance {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `map` made an instance here, and that it outlives the reference.
         let instance = unsafe { &*ptr::with_exposed_provenance::<Instance>(address) };
         instance.watch.read();
         instance
@@ -92,7 +93,7 @@ impl Instance {
         fence::prepare();
         // In a fork handler, a new shard would have locks that are not held.
         let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
-        // A thread that was first heard of in its last destructors has left its cache in this place.
+        // A thread whose first call came from its last destructors never retired the cache for this address.
         if let Some(cache) = caches.list.find(local) {
             cache.thread.store(thread::id(), Relaxed);
             return Some(cache);
@@ -125,11 +126,11 @@ impl Instance {
     /// That `Local` is this thread's, and the cache is not used afterwards.
     pub(super) unsafe fn retire(&self, local: usize) {
         let Some(cache) = self.caches.lock().list.find(local) else { return };
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `local` is this thread's, so this is the cache's owner.
         unsafe { cache.flush(&self.backend) };
         let mut caches = self.caches.lock();
         self.backend.arenas.leave(cache.shard.get());
-        // SAFETY: the caller's promise, and the cache is empty.
+        // SAFETY: the cache is in this list and has been emptied, and the caller does not use it afterwards.
         unsafe { caches.list.remove(ptr::from_ref(cache).addr(), &self.backend) };
         self.update_quota(&caches);
     }

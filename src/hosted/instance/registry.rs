@@ -52,7 +52,7 @@ impl Registry {
     pub(crate) unsafe fn enter(&mut self, address: usize) -> usize {
         let id = self.new_id().unwrap_or(NO_ID);
         debug_assert!(id == NO_ID || self.first_from((id, 0)).is_none());
-        // SAFETY: the caller's promise, and the registry's lock guards the node.
+        // SAFETY: the caller guarantees that the instance is new, so its node is in no tree.
         unsafe {
             Instance::at(address).id.store(id, Relaxed);
             self.allocators.insert(node_of(Instance::at(address)), (id, address));
@@ -79,7 +79,7 @@ pub(crate) fn visit(ids: RangeInclusive<usize>, work: &dyn Fn(&Instance)) {
         let Some((id, address)) = registry.first_from(from).filter(|(id, _)| ids.contains(id)) else {
             return;
         };
-        // SAFETY: the allocator is in the registry now, and then it waits for its visitors.
+        // SAFETY: the allocator is in the registry, which is locked. After that, `dismantle` waits for its visitors.
         let instance = unsafe { Instance::at(address) };
         // Relaxed: the registry's lock orders it.
         instance.visitors.fetch_add(1, Relaxed);
@@ -97,7 +97,8 @@ pub(crate) fn visit(ids: RangeInclusive<usize>, work: &dyn Fn(&Instance)) {
 /// # Safety
 /// The allocator at `address` is in the registry. But for visits, every use of it happened before this call.
 pub(crate) unsafe fn dismantle(address: usize) {
-    // SAFETY: the caller's promise. Once it is out, it gets no new visitor.
+    // SAFETY: the caller guarantees that the allocator is in the registry and that only visitors still use it. Once it
+    // is removed it gets no new ones.
     unsafe {
         let instance = Instance::at(address);
         REGISTRY.lock().allocators.remove(node_of(instance));
@@ -105,7 +106,7 @@ pub(crate) unsafe fn dismantle(address: usize) {
             // This is a fork handler, and a visitor may be waiting for the locks.
             instance.let_go();
         }
-        // Acquire: see `visit`.
+        // Acquire: every visit comes before the dismantling.
         let is_alone = || (instance.visitors.load(Acquire) == 0).then_some(());
         is_alone().unwrap_or_else(|| wait::until(is_alone));
         Instance::dismantle(address);

@@ -22,7 +22,7 @@ pub(crate) struct ThreadList {
     /// When the period began, and how long the one before it lasted.
     pub(super) period_began: u32,
     pub(super) last_period_ms: u32,
-    /// When the controller last forgot what was not needed.
+    /// When the controller last dropped the allowance that the program had not needed.
     pub(super) forgot_at: u32,
     /// The address of the next cache to visit for a growing arena.
     pub(super) visited: usize,

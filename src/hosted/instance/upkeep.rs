@@ -1,4 +1,4 @@
-//! The work that no request asks for, done a bounded share at a time by whoever comes by.
+//! Upkeep: the work that no request asks for. Any thread that checks the clock does a bounded share of it.
 //!
 //! Each epoch begins a *pass*, which flushes the caches of sleeping threads. If the controller's period is over too, it
 //! goes on to split sparse slabs and purge stale pages. And when an arena has to grow, some caches are flushed at once.
@@ -20,7 +20,7 @@ use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl Instance {
-    /// Reads the clock for the thread of `cache`, and does what is due. A thread that has paused does up to 17 shares,
+    /// Checks the clock for the thread of `cache`, and does what is due. A thread that has paused does up to 17 shares,
     /// about 2% of its time, so that one call a second is enough.
     ///
     /// # Safety
@@ -39,8 +39,8 @@ impl Instance {
         }
     }
 
-    /// Begins a pass if it is time, and goes on with it for as long as the `effort` lasts, unless another thread is
-    /// at that. Tells whether the pass is complete.
+    /// Begins a pass if it is time, and goes on with it for as long as the `effort` lasts, unless another thread has
+    /// the list's lock. Tells whether the pass is complete.
     ///
     /// # Safety
     /// `cache` is this thread's in this instance.
@@ -118,8 +118,8 @@ impl Instance {
         }
     }
 
-    /// Flushes the active caches from the address `from` on, for as long as the `effort` lasts, and tells where to go on.
-    /// `least` gives the fewest bytes for which a cache is flushed, or none to leave it alone.
+    /// Flushes the active caches from the address `from` on, for as long as the `effort` lasts, and tells where to go
+    /// on. `least` gives the fewest bytes for which a cache is flushed, or none to leave it alone.
     fn flush_remotely(
         &self,
         threads: &mut ThreadList,
@@ -152,7 +152,8 @@ impl Instance {
         }
     }
 
-    /// It visits the next few caches, and flushes those that have as much as an arena grows by.
+    /// Visits the next few caches, and flushes those that hold at least a [`STEP`] and whose threads have made no slow
+    /// call since the last visit.
     #[cold]
     fn flush_still_caches(&self, own: Option<&Cache>) {
         let Some(mut threads) = self.caches.try_lock() else { return };
@@ -161,7 +162,7 @@ impl Instance {
         threads.visited = self.flush_remotely(&mut threads, from, &mut effort, least).unwrap_or(0);
     }
 
-    /// Takes the blocks of every cache, be its thread asleep or not. `own` is this thread's.
+    /// Flushes every cache, whether or not its thread is asleep. `own` is this thread's.
     ///
     /// # Safety
     /// `own` is this thread's in this instance.

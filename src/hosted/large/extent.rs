@@ -1,9 +1,9 @@
 //! One large block's mapping: lengthening it, and unmapping its dirty end.
 //!
 //! If all large blocks began at a page's start, a program that walks several side by side would use one set of the
-//! processor's cache, and few of its TLB. So most start after a *lead*, which colours them.
+//! processor's cache, and few of its TLB. So most start after an offset, the *lead*: this is cache colouring.
 //!
-//! A free that has only an address takes a block that starts within a page for one of a chunk's. So a mapping that has a
+//! A free that has only an address assumes that a block which is not page-aligned lies in a chunk. So a mapping with a
 //! lead is aligned as a chunk is, and the lead is never written: it reads as a tag and a header that name no class.
 
 use super::huge_pages::Pages;
@@ -13,7 +13,8 @@ use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 use core::ptr;
 
-/// The lead for a mapping that has this `number`: so many pages, and as many lines. 32 bits have too few places for chunks.
+/// The lead for the mapping with this `number`: that many pages plus that many cache lines, modulo 64. A 32-bit address
+/// space has too few chunk-aligned addresses, and gets none.
 pub(super) fn lead_for(number: usize, align: usize) -> usize {
     let lead = number % (MIN_PAGE / LINE) * (MIN_PAGE + LINE);
     if usize::BITS > 32 && align <= LINE && !lead.is_multiple_of(SIDE_HEADER) { lead } else { 0 }

@@ -1,15 +1,15 @@
 //! When a large block gets transparent huge pages.
 //!
-//! They make a block several times quicker to fill, but a block that is written only here and there would become resident
-//! all over. So blocks get them only after the kernel has said that their thread wrote all of one that had none. Every
-//! third keeps ordinary pages at its end, and if those are not written, the thread's shard gets no more.
+//! They make a block several times quicker to fill, but a block that is written only here and there would become
+//! resident all over. So blocks get them only after the kernel has said that their thread wrote all of one that had
+//! none. Every third keeps ordinary pages at its end, and if those are not written, the thread's shard gets no more.
 
 use crate::hosted::chunks::chunk::CHUNK;
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 
-/// The blocks that one measurement answers for. The ordinary pages of the last then take about as long to fill as the huge
-/// ones of all. It is odd, so that two kinds of block which take turns are both measured.
+/// The blocks that get huge pages after one measurement. The ordinary pages of the last then take about as long to fill
+/// as the huge ones of all. It is odd, so that two kinds of block which take turns are both measured.
 const TRUSTED_BLOCKS: u8 = 3;
 
 /// The pages that a block's new memory gets.
@@ -28,7 +28,7 @@ impl Pages {
     }
 }
 
-/// What one shard knows.
+/// What one shard has measured of the program's writes.
 #[derive(Clone, Copy)]
 pub(super) struct HugePages {
     /// Ordinary pages that are yet to be measured, and whether their block has huge ones too.

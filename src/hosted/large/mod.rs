@@ -1,5 +1,6 @@
-//! Blocks of over 4 MiB, each a mapping of its own, and a few freed mappings kept for reuse. It owns those mappings,
-//! and touches `common`, the core and `os`.
+//! Blocks of over 4 MiB (1 MiB with 32 bits), each a mapping of its own, and a few freed mappings kept for reuse. It
+//! owns those mappings, and touches `common`, the core and `os`. Of `arena` and `chunks` it knows only shards and
+//! sizes.
 //!
 //! The tree's nodes lie elsewhere, so a block is never touched on the allocator's account.
 
@@ -39,7 +40,7 @@ pub(super) struct LargeBlocks {
     newest_nodes: Range<usize>,
     /// The blocks freed last, to tell a double free from a foreign pointer.
     freed: [usize; 32],
-    /// The mappings that have been made while another block was live.
+    /// The number of mappings made while another block was live. It chooses the next one's cache colouring.
     coloured: usize,
     huge_pages: [HugePages; SHARDS],
 }
@@ -89,12 +90,12 @@ impl LargeBlocks {
         node.map(NonNull::cast)
     }
 
-    /// Files `extent` under `node`, or frees the node if there is no extent.
+    /// Inserts `node` with `extent` in the tree that it belongs in, or frees the node if there is no extent.
     ///
     /// # Safety
     /// `node` is from `new_node` and in no tree. The extent is a whole mapping that no node has.
     unsafe fn put(&mut self, node: ExtentNode, extent: Option<Extent>, budget: &Budget) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the node is from `new_node` and in no tree.
         unsafe {
             let Some(extent) = extent else {
                 return self.nodes.deallocate(node.cast(), Layout::new::<Node<Extent>>());
@@ -113,7 +114,7 @@ impl LargeBlocks {
         }
     }
 
-    /// Takes a node out of its tree, and files what `work` makes of its extent.
+    /// Removes a node from its tree, and inserts it again with what `work` makes of its extent.
     ///
     /// # Safety
     /// `node` is in one of the trees, and `work` tells truly what is left of the mapping.
@@ -124,7 +125,7 @@ impl LargeBlocks {
         budget: &Budget,
         work: &mut dyn FnMut(Extent) -> Option<Extent>,
     ) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the node is in a tree, and that `work` gives what is left of the mapping.
         unsafe {
             let extent = node.as_ref().value;
             budget.change_dirty(extent.dirty(), 0);
@@ -207,8 +208,8 @@ impl LargeBlocks {
             .or_else(|| (lead > 0 || pages != Pages::Ordinary).then(|| map(0, Pages::Ordinary))?)
     }
 
-    /// Puts a block in a kept mapping, which is lengthened if need be, and tells how long that was. The mapping keeps its
-    /// lead if the block allows.
+    /// Puts a block in a kept mapping, which is lengthened if need be, and tells how long that was. The mapping keeps
+    /// its lead if the block allows.
     ///
     /// # Safety
     /// `node` is in the tree of kept mappings, and its mapping starts at a multiple of `align`.
@@ -316,7 +317,7 @@ impl LargeBlocks {
     /// The value is not used afterwards.
     pub(super) unsafe fn dismantle(&mut self) {
         while !self.newest_nodes.is_empty() {
-            // SAFETY: the caller's promise. Each mapping is read before it goes.
+            // SAFETY: the caller guarantees that the nodes are not used again. Each mapping is read, then unmapped.
             unsafe {
                 let older = ptr::with_exposed_provenance::<Range<usize>>(self.newest_nodes.start).read();
                 memory::unmap(core::mem::replace(&mut self.newest_nodes, older));

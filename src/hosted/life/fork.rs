@@ -1,4 +1,4 @@
-//! Holding every lock of every allocator across `fork`, so that the child finds them whole and open.
+//! Holding every lock of every allocator across `fork`, so that the child finds them consistent and unlocked.
 //!
 //! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
 
@@ -50,7 +50,7 @@ extern "C" fn prepare() {
     });
 }
 
-/// In the child, sees to it that no new thread finds the other threads' caches. They are robbed as any sleeper's are.
+/// In the child, keeps new threads from finding the other threads' caches. A remote flush empties those later.
 fn forget_other_threads(instance: &Instance) {
     let caches = instance.caches.lock();
     let others = caches.list.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
@@ -84,7 +84,7 @@ extern "C" fn child() {
 }
 
 impl SnugAlloc {
-    /// Registers the fork handlers now, takes it that no others came before, and has `register` add somebody
+    /// Registers the fork handlers, on the assumption that no others came before, and has `register` add somebody
     /// else's. Not public API: the C library does so for every registration.
     #[doc(hidden)]
     pub fn register_fork_handlers_before<T>(register: impl FnOnce() -> T) -> T {

@@ -1,5 +1,5 @@
-//! An allocator's beginning and end, a process's `fork`, and the purging thread. It owns the hooks that the loader and the C library call,
-//! and touches `thread` and `instance`.
+//! An allocator's beginning and end, a process's `fork`, and the purging thread. It owns the hooks that the loader and
+//! the C library call, and touches `thread`, `instance`, `common` and `os`.
 
 #[cfg(all(unix, not(all(test, loom))))]
 mod fork;

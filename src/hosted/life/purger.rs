@@ -25,7 +25,7 @@ pub(in crate::hosted) fn start() -> io::Result<()> {
     background::start(work)
 }
 
-/// Starts the thread if the environment asks for it. Nobody is there to hear of a failure but the user.
+/// Starts the thread if the environment asks for it. There is no caller to tell of a failure, so that is printed.
 pub(super) fn start_if_asked() {
     if os::is_set_to(c"SNUG_PURGE_THREAD", b'1')
         && let Err(error) = start()

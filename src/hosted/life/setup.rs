@@ -10,7 +10,7 @@ use crate::hosted::instance::registry::{self, REGISTRY};
 use crate::os::{Hold, Taker, memory, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// Names the constructor and the destructors, or a C linker could leave them in their archive.
+/// Refers to the constructor and the destructors, which a C linker could otherwise leave in their archive.
 #[inline]
 pub(crate) fn link_hooks() {
     #[cfg(all(unix, not(all(test, loom))))]
@@ -67,7 +67,7 @@ impl SnugAlloc {
             self.sized_id.set(id);
             #[cfg(has_sampler)]
             self.gates.follow(id, id);
-            // Release: see `address`.
+            // Release: whoever reads the address sees the instance's contents.
             self.instance.store(address, Release);
         }
         drop(registry);
@@ -78,7 +78,7 @@ impl SnugAlloc {
         fork::watch();
         #[cfg(windows)]
         unload::watch();
-        // Elsewhere a constructor does so: the C library may have called us under a lock that a new thread needs.
+        // Other systems do this in a constructor: their C library may call us under a lock that a new thread needs.
         #[cfg(windows)]
         super::purger::start_if_asked();
         self.instance()
@@ -89,7 +89,7 @@ impl SnugAlloc {
         self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisCall))
     }
 
-    /// The same, or what it interrupted holds them all, as a snapshot does. Not public API.
+    /// Whether this thread has any of the locks, in an interrupted call or as a snapshot holds them. Not public API.
     #[doc(hidden)]
     #[must_use]
     pub fn is_locked_here(&self) -> bool {

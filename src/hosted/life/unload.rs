@@ -20,7 +20,7 @@ static IS_UNLOADED: AtomicBool = AtomicBool::new(false);
 #[inline]
 pub(crate) unsafe fn is_closed(address: Option<usize>) -> bool {
     let has_a_dead_threads_lock = || match address {
-        // SAFETY: the caller's promise.
+        // SAFETY: this runs only if the library is not unloaded, and then the caller guarantees that it is in use.
         Some(address) => unsafe { Instance::at(address) }.is_taken_by(Taker::AnotherThread),
         None => REGISTRY.is_taken_by(Taker::AnotherThread),
     };
@@ -34,7 +34,7 @@ unsafe fn dismantle_all() {
     IS_UNLOADED.store(true, Relaxed);
     let first = || REGISTRY.lock().first_from((0, 0));
     while let Some((_, address)) = first() {
-        // SAFETY: the caller's promise, and later calls find the allocator closed.
+        // SAFETY: the caller guarantees that no other thread uses the allocator, and later calls find it closed.
         unsafe { registry::dismantle(address) };
     }
 }
@@ -78,7 +78,7 @@ pub(crate) mod linux {
     }
 }
 
-/// Sees to it that a DLL hears of its end.
+/// Registers the hook that runs when the DLL is unloaded.
 #[cfg(windows)]
 pub(crate) fn watch() {
     extern "C" fn at_detach() {

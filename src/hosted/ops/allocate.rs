@@ -34,7 +34,7 @@ impl SnugAlloc {
         }
     }
 
-    /// It is out of line, because the small classes are not to pay for it.
+    /// It is out of line, to keep the fast path of the small classes short.
     #[inline(never)]
     extern "C" fn allocate_medium(&self, size: usize, align: usize, local: &Local) -> *mut u8 {
         self.allocate_any_class(local, size, align)
@@ -96,7 +96,7 @@ impl SlowCall {
         Some(Self::hand_out(grant, size, zeroed))
     }
 
-    /// The requests that miss the cache stand for all of their class.
+    /// Updates the estimate of rounding, in which the requests that miss the cache stand for all of their class.
     #[inline(always)]
     fn note_rounding(self, size: usize, order: Order, grant: &Grant) {
         let (backend, shard) = (&self.instance.backend, self.home().shard());

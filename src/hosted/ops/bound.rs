@@ -52,20 +52,20 @@ impl Local {
     #[inline(always)]
     pub unsafe fn keep_bound(&self, block: *mut u8) -> bool {
         let address = block.addr();
-        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
+        // SAFETY: the caller gives up a live block. One that is not page-aligned has a label, which it suits.
         let keep = |cache: &Cache| unsafe { cache.push(label_at(address), address) };
         USES_CACHES && !address.is_multiple_of(MIN_PAGE) && self.bound().is_some_and(keep)
     }
 }
 
-/// The same for a thread that is being profiled, as long as the sampler has no interest. Each needs what
-/// [`bind_on`](SnugAlloc::bind_on) does, of an allocator that is never dropped.
+/// The same for a thread that is being profiled, as long as the block is not sampled. Each has the conditions of
+/// [`bind_on`](SnugAlloc::bind_on), and needs an allocator that is never dropped.
 #[cfg(has_sampler)]
 #[doc(hidden)]
 impl Local {
     #[inline(always)]
     pub unsafe fn take_counted(&self, size: usize) -> Option<NonNull<u8>> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `self` serves only one allocator, which is never dropped.
         let (cache, class) = (unsafe { self.sampling.cache() }?, Class::small(size, ALIGN)?);
         let passing = self.sampling.passing(size)?;
         let block = cache.pop(class, size, 1)?;
@@ -73,11 +73,12 @@ impl Local {
         Some(NonNull::with_exposed_provenance(block))
     }
 
-    /// It also needs what [`keep_bound`](Self::keep_bound) does.
+    /// It also has the conditions of [`keep_bound`](Self::keep_bound).
     #[inline(always)]
     pub unsafe fn keep_counted(&self, block: *mut u8) -> bool {
         let address = block.addr();
-        // SAFETY: the caller's promise. A block that does not lie like a mapping has a label, which it suits.
+        // SAFETY: the caller gives up a live block of an allocator that is never dropped, so its cache and filter stay
+        // mapped. A block that is not page-aligned has a label, which it suits.
         unsafe {
             let Some(cache) = self.sampling.cache() else { return false };
             let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);

@@ -1,6 +1,6 @@
-//! A request that the allocator cannot serve without a deadlock: it is closed, or a signal handler has
-//! interrupted a call that has a lock. The request gets an *emergency* block, straight from the system, which is in none
-//! of the allocator's metadata and is never freed.
+//! A request that the allocator cannot serve without a deadlock: it is closed, or a signal handler has interrupted a
+//! call that has a lock. The request gets an *emergency* block, straight from the system, which is in none of the
+//! allocator's metadata and is never freed.
 
 use crate::hosted::SnugAlloc;
 use crate::hosted::common::grant::Order;
@@ -28,11 +28,12 @@ impl SnugAlloc {
     }
 }
 
-/// A zeroed block from the system. It holds all of its size class, within which a block is reallocated unseen.
+/// A zeroed block from the system. It holds its small class's whole size, because a reallocation within that class
+/// returns the block unchecked.
 #[cold]
 fn from_system(size: usize, align: usize, is_closed: bool) -> Option<usize> {
     let size = Order::new(size.max(1), align).size;
-    // A mapping takes 64 KiB there. But an open allocator knows a block that is in no chunk by its alignment.
+    // A mapping takes 64 KiB on Windows. But an allocator that is not closed needs such a block to be page-aligned.
     if cfg!(windows) && is_closed {
         // SAFETY: the size is not zero.
         let block = unsafe { std::alloc::System.alloc_zeroed(Layout::from_size_align(size, align).ok()?) };

@@ -39,7 +39,7 @@ pub(super) fn class_to_free(block: *mut u8, size: usize, align: usize) -> Option
 /// `address` is a live block, and either is in a chunk or has the front of one before it.
 #[inline(always)]
 pub(super) unsafe fn label_at(address: usize) -> Label {
-    // SAFETY: the caller's promise, and a block that is in no slab has a header.
+    // SAFETY: the caller guarantees that the block is live and has a tag. One that is in no slab has a header.
     unsafe {
         match Chunk::around(address).tag(address).label() {
             Label::NONE => Block::at(address).header().label(),
@@ -59,7 +59,7 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a live block that has this layout.
         unsafe {
             match class_to_free(block, size, align) {
                 Some(class) => self.release(local, block.addr(), class),
@@ -73,7 +73,7 @@ impl SnugAlloc {
     #[inline(always)]
     pub(super) unsafe fn release(&self, local: &Local, address: usize, class: Class) {
         let cache = local.cache_of(self.sized_id.get());
-        // SAFETY: the caller's promise, and while any block is mismatched there is no cache.
+        // SAFETY: the caller gives up a live block. It suits `class`, since no cache is found while any is mismatched.
         unsafe {
             if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), address)) {
                 self.release_slowly(address, class, local);
@@ -86,7 +86,7 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a live block. It reaches a cache only if it suits `class`.
         self.with_block(local, address, None, |call| unsafe {
             let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
             if self.may_have_mismatch() && !suits() {
@@ -103,7 +103,7 @@ impl SnugAlloc {
     #[inline(never)]
     unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
         let claimed = Some(size).filter(|&size| size != 0);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that nobody uses the block afterwards.
         self.with_block(local, address, claimed, |call| unsafe { call.free(address, claimed) });
     }
 
@@ -114,7 +114,7 @@ impl SnugAlloc {
     #[inline(always)]
     pub(super) unsafe fn class_at(&self, address: usize) -> Option<Class> {
         let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);
-        // SAFETY: the caller's promise, and a block that lies like a mapping is passed over.
+        // SAFETY: the caller guarantees that the block is live. One that is not page-aligned has a tag to read.
         unsafe {
             has_label.then(|| label_at(address).class()).flatten().or_else(|| self.class_in_doubt(address))
         }
@@ -145,7 +145,7 @@ impl SnugAlloc {
         if block.is_null() {
             return;
         }
-        // SAFETY: the caller's promise, and a block suits its own class.
+        // SAFETY: the caller gives up a live block, which suits its own class.
         unsafe {
             let Some(class) = self.class_at(block.addr()) else {
                 return self.free_uncached(block.addr(), size, local);
@@ -159,7 +159,7 @@ impl SnugAlloc {
 
     #[inline]
     pub unsafe fn usable_size_on(&self, local: &Local, block: *mut u8) -> usize {
-        // SAFETY: the caller's promise, and a block of a medium class has a header.
+        // SAFETY: the caller guarantees that the block is live, and one of a medium class has a header.
         unsafe {
             match self.class_at(block.addr()) {
                 Some(class) if class.is_small() => class.size(),
@@ -186,21 +186,21 @@ impl SlowCall {
     #[inline(never)]
     pub(super) unsafe fn release(self, address: usize, class: Class) {
         let backend = &self.instance.backend;
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a live block that suits `class`, and the cache is this thread's.
         unsafe {
             let Some(cache) = self.cache else { return self.free(address, None) };
             if self.is_new || cache.was_flushed() {
-                // An earlier free may have gone to the backend, so only the backend can tell that this is a second.
+                // An earlier free may have gone to the backend, so only the backend can detect a double free.
                 or_abort(backend.identify(address, None));
             }
             cache.expect_live(class, address);
-            // The upkeep comes first: it may flush the cache, and a second free is to find the block there.
+            // Upkeep comes first: it may flush the cache, and the block must stay there to detect a double free.
             self.tick(false);
             cache.timer.count_freed(cache.push_slowly(class, address, backend));
         }
     }
 
-    /// Gives a block to the backend. An emergency one is let go.
+    /// Gives a block to the backend. An emergency block is leaked.
     ///
     /// # Safety
     /// Nobody uses the block at `address` afterwards.
@@ -213,7 +213,7 @@ impl SlowCall {
         }
         let block = self.identify(address, claimed);
         self.tick(false);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up the block, which `identify` has found to be live and of this kind.
         unsafe {
             if !matches!(block.kind, BlockKind::Mapping(_)) {
                 Room::over(block.bytes()).poison();

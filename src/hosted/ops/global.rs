@@ -1,6 +1,6 @@
-//! The calls that Rust makes, which the compiler may inline anywhere. A hit in the thread's cache is served on the spot,
-//! through the [`Shortcut`](crate::hosted::thread::Shortcut). All else leaves the caller's function before it looks for
-//! the thread's `Local`: `thread/storage.rs` says why.
+//! The calls that Rust makes, which the compiler may inline anywhere. A hit in the thread's cache is served on the
+//! spot, through the [`Shortcut`](crate::hosted::thread::Shortcut). All else leaves the caller's function before it
+//! looks for the thread's `Local`: `thread/storage.rs` says why.
 
 use super::allocate::pointer;
 use super::free::class_to_free;

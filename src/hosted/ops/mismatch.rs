@@ -10,7 +10,7 @@ use crate::hosted::instance::registry::NO_ID;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl SnugAlloc {
-    /// It is true for whoever has a mismatched block, until that is freed.
+    /// Whether any block may be mismatched. It is true for whoever has such a block, until that is freed.
     pub(in crate::hosted) fn may_have_mismatch(&self) -> bool {
         self.sized_id.get() != self.id.load(Relaxed)
     }

@@ -1,10 +1,10 @@
 //! Allocating, freeing and reallocating. The file for each has its fast path, which uses the thread's cache alone, and
-//! then its slow path. It owns the rules of a call, and touches `life`, `thread`, `instance`, `cache` and `backend`,
-//! and of `chunks` only a slab's tag.
+//! then its slow path. It owns no memory, and touches `life`, `thread`, `instance`, `cache`, `backend`, `profile` and
+//! `common`. In `chunks`, `arena` and `small` it mainly reads a block's tag, header or slab record.
 //!
-//! The `*_on` methods are for the C library too, which keeps its own `Local`. They are not public API. Each needs
-//! `local` to be this thread's, and to stay where it is until the thread ends, and of its blocks what `GlobalAlloc`
-//! needs.
+//! The `*_on` methods are for the C library too, which keeps its own `Local`. They are not public API. In each, `local`
+//! must be this thread's and stay where it is until the thread ends, and blocks must meet the conditions of
+//! `GlobalAlloc`.
 
 mod allocate;
 mod bound;

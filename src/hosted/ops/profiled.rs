@@ -13,7 +13,7 @@ use crate::unwind::Registers;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The bytes after which a thread that found the profile closed to it tries again.
+/// The bytes after which a thread that could not reach the profile tries again.
 const UNTIL_NEXT_TRY: usize = 1 << 20;
 
 impl SnugAlloc {
@@ -45,7 +45,8 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) {
-        // SAFETY: the caller's promise. A gate leads to a cache only while no block is mismatched.
+        // SAFETY: the caller gives up a live block that has this layout. A gate leads to a cache only while no block is
+        // mismatched, and `cache_at` only once the thread has joined the profile whose filter is read.
         unsafe {
             if let Some(class) = class_to_free(block, size, align) {
                 let keep = |cache: &Cache| {
@@ -77,7 +78,7 @@ impl SnugAlloc {
         local: &Local,
     ) {
         self.forget(local, block.addr());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller gives up a live block that has this layout, and `local` is this thread's.
         unsafe { self.deallocate_on(local, block, size, align) };
     }
 
@@ -123,7 +124,7 @@ impl SnugAlloc {
     unsafe fn sample(&self, local: &Local, id: usize, block: *mut u8, size: usize, registers: &Registers) {
         let distance = self.with_profile(local, id, |profile| {
             if !block.is_null() && !local.sampling.is_exempt.get() {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller guarantees that the function that took `registers` is still on this stack.
                 unsafe { profile.add(block.addr(), size, registers) };
             }
             profile.distance()
@@ -143,7 +144,7 @@ impl SnugAlloc {
     fn remove_sample(&self, local: &Local, id: usize, address: usize) -> Option<Sample> {
         let (show_peak, sample) =
             self.with_profile(local, id, |profile| (profile.claim_peak(), profile.remove(address)))?;
-        // It takes every lock, and the cache's.
+        // The hook takes every lock, and the cache's, so it runs as a slow call.
         show_peak.inspect(|show| local.slow_call(|_| show()));
         sample
     }
@@ -165,7 +166,7 @@ impl SnugAlloc {
         zeroed: bool,
         local: &Local,
     ) -> *mut u8 {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `local` is this thread's.
         let block = unsafe {
             if zeroed {
                 self.allocate_zeroed_on(local, size, align)
@@ -188,7 +189,7 @@ impl SnugAlloc {
     ) -> *mut u8 {
         // Once the block has moved, another thread may get its address and sample that.
         let sample = self.forget(local, block.addr());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is live and has this layout, and that `local` is this thread's.
         let new = unsafe { self.reallocate_on(local, block, old, size, align) };
         self.count(local, new, size);
         if let Some((id, sample)) = sample.filter(|_| new.is_null()) {
@@ -201,7 +202,7 @@ impl SnugAlloc {
     #[inline(never)]
     pub unsafe fn free_profiled(&self, local: &Local, block: *mut u8, size: usize) {
         self.forget(local, block.addr());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `block` is null or live and given up, and that `local` is this thread's.
         unsafe { self.free_on(local, block, size) };
     }
 
@@ -215,7 +216,7 @@ impl SnugAlloc {
         Some(NonNull::with_exposed_provenance(block))
     }
 
-    /// Whether a running profile has no interest in the reallocation of `block` to `size` bytes. If so, it is counted.
+    /// Whether a running profile lets the reallocation of `block` to `size` bytes pass unsampled. If so, it is counted.
     #[inline(always)]
     #[must_use]
     pub fn lets_reallocate(&self, local: &Local, block: *mut u8, size: usize) -> bool {

@@ -46,7 +46,7 @@ impl Usable {
         size <= self.0 && is_full_enough && self.0 - size <= MAX_UNUSED_BYTES
     }
 
-    /// An eighth more than they are, if they must grow to `size` and that is less. Otherwise `size`.
+    /// The size to ask for: if they must grow to `size`, at least an eighth more than they are. Otherwise `size`.
     #[inline(always)]
     fn ample(self, size: usize) -> usize {
         // A block whose layout has a class must get one, or it might be given a mapping.
@@ -69,7 +69,7 @@ impl SnugAlloc {
         align: usize,
     ) -> *mut u8 {
         let address = block.addr();
-        // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+        // SAFETY: the caller guarantees that `block` is live and theirs. Each block holds the bytes that are copied.
         unsafe {
             let from = old.map_or_else(|| self.class_at(address), |old| Class::of(old, align));
             let Some(from) = from.filter(|from| from.is_small()) else {
@@ -103,7 +103,8 @@ impl SnugAlloc {
         align: usize,
         (from, local): (Option<Class>, &Local),
     ) -> *mut u8 {
-        // SAFETY: the caller's promise. With a cache no block is mismatched, so one of a medium class has a header.
+        // SAFETY: the caller guarantees that the block is live and theirs. A cache is found only while no block is
+        // mismatched, so one of a medium class has a header.
         unsafe {
             if let Some((from, cache)) = from.zip(local.cache_of(self.sized_id.get())) {
                 let usable = Usable(Block::at(address).capacity());
@@ -148,7 +149,7 @@ impl SnugAlloc {
         local: &Local,
     ) -> *mut u8 {
         let request = Request { old, size, align };
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the block is live and theirs, and on success uses only the result.
         unsafe {
             match self.with_block(local, address, old, |call| self.reallocate_slowly(call, address, request))
             {
@@ -165,7 +166,7 @@ impl SnugAlloc {
     unsafe fn reallocate_slowly(&self, call: SlowCall, address: usize, request: Request) -> Option<usize> {
         let (block, Request { old, size, align }) = (call.identify(address, request.old), request);
         let (class, was_mismatched) = (Class::of(size, align), block.is_mismatched_as(old, align));
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the block is theirs. It is kept only if it holds `size` bytes.
         unsafe {
             let may_stay = class.is_none_or(|class| {
                 block.kind.suits(class) && (!class.is_small() || matches!(block.kind, BlockKind::Slab(_)))
@@ -195,7 +196,7 @@ impl SnugAlloc {
         local: &Local,
     ) -> *mut u8 {
         let request = Request { old, size, align };
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the block is live and theirs, and on success uses only the result.
         let shrink =
             |call: SlowCall| unsafe { self.shrink_anyway(call, call.identify(address, old), request) };
         pointer(self.with_block(local, address, old, shrink).flatten())
@@ -211,7 +212,7 @@ impl SnugAlloc {
             return None;
         }
         let order = Order::new(size + CANARY_ROOM, align);
-        // SAFETY: the caller's promise. The block only shrinks, so it stays where it is.
+        // SAFETY: the caller owns the block, and gives up its bytes past `size`. Shrinking does not move it.
         let (address, is_mismatched) = unsafe {
             let may_resize = order.size <= block.kind.capacity();
             let resized = may_resize
@@ -238,7 +239,7 @@ impl SnugAlloc {
     unsafe fn move_in_emergency(&self, address: usize, request: Request) -> Option<usize> {
         let len = request.old?.min(request.size);
         let moved = self.allocate_in_emergency(request.size, request.align)?;
-        // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+        // SAFETY: the caller guarantees that the old block is live with `old` bytes, and the new one holds `size`.
         unsafe { copy(address, moved, len, 0..0) };
         Some(moved)
     }
@@ -267,8 +268,7 @@ impl SlowCall {
         has_grown
     }
 
-    /// Steps 5 and 6, or step 2 for a block that `may_stay` not. Only the last attempt settles for exactly what was
-    /// asked.
+    /// Steps 5 and 6, or step 2 if `may_stay` is false. Only the last attempt settles for exactly the size asked for.
     ///
     /// # Safety
     /// The block is the caller's, who on success uses only the result.
@@ -279,7 +279,7 @@ impl SlowCall {
         let resize = |size: usize| {
             let order = Order::new(self.room_for(size)?, align);
             let backend = &self.instance.backend;
-            // SAFETY: the caller's promise, and a block that may be resized has no canary.
+            // SAFETY: the caller guarantees that the block is theirs, and one that may be resized has no canary.
             let resize = || unsafe { backend.resize(self.home(), block.address, block.kind, order) };
             (may_stay && block.may_be_resized(order.size)).then(resize)?.map(|(address, _)| address)
         };
@@ -303,7 +303,7 @@ impl SlowCall {
                 take(roomy).or_else(|| take(exact))?
             }
         };
-        // SAFETY: the caller's promise, and the new block holds the size.
+        // SAFETY: the caller guarantees that the old block is theirs, and the new one holds `size` bytes.
         Some(unsafe { self.finish_move(block, grant, size) })
     }
 
@@ -314,7 +314,7 @@ impl SlowCall {
     #[inline(never)]
     unsafe fn finish_move(self, block: LiveBlock, grant: Grant, size: usize) -> usize {
         let (zero, moved) = (grant.zero.clone(), Self::hand_out(grant, size, false));
-        // SAFETY: the caller's promise. Each block holds the bytes that are copied.
+        // SAFETY: the caller owns both blocks, and gives up the old one. Each holds the bytes that are copied.
         unsafe {
             copy(block.address, moved, block.size.min(size), zero);
             match block.class().filter(|_| block.size <= CHEAP_COPY) {
@@ -342,7 +342,7 @@ impl LiveBlock {
     /// The block is the caller's. `size` is at most its [`Usable`] bytes, and in a hardened build under
     /// 4 GiB short of them.
     unsafe fn keep_for(self, size: usize) -> usize {
-        // SAFETY: the caller's promise, which leaves room for the canary.
+        // SAFETY: the caller guarantees that the block is theirs, and has room for `size` bytes and the canary.
         unsafe { Room::over(self.bytes()).arm(size) };
         self.address
     }

@@ -50,8 +50,8 @@ pub(super) struct SlowCall {
 }
 
 impl SlowCall {
-    /// Runs `work`, which asks for `size` bytes, for the thread of `local`, unless this call has interrupted one that has a lock, as `exit` in a
-    /// signal handler may.
+    /// Runs `work`, which asks for `size` bytes, for the thread of `local`, unless this call has interrupted one that
+    /// has a lock, as `exit` in a signal handler may.
     #[inline(always)]
     pub(super) fn run<T>(
         instance: &'static Instance,
@@ -74,7 +74,7 @@ impl SlowCall {
         SlowCall { instance, cache: found.or_else(|| local.enrol(instance, size)), is_new: found.is_none() }
     }
 
-    /// The outer call may be in the middle of changing the cache.
+    /// A call inside another gets no cache, which the outer one may be in the middle of changing.
     #[cold]
     fn nested(instance: &'static Instance) -> Option<Self> {
         (!would_deadlock(instance)).then_some(SlowCall { instance, cache: None, is_new: false })

@@ -1,4 +1,4 @@
-//! Giving all idle memory back now.
+//! Flushing every cache and purging all dirty memory, at the program's request.
 
 use crate::hosted::SnugAlloc;
 use crate::hosted::small::surplus::Need;

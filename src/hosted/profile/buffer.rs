@@ -1,7 +1,7 @@
 //! A profile as plain words, which `snug run` can read while the program runs, and after it was killed.
 //!
 //! ```text
-//! buffer:  [ head | record | record | ... ]
+//! buffer: [ head | record | record | ... ]
 //! code:   [ kind, length | start | end | bias | offset | is the program | two lengths | build id | path ]
 //! site:   [ kind, length | counts | frame | frame | ... ]
 //! ```
@@ -26,7 +26,7 @@ pub(crate) mod head {
     pub(crate) const PEAKS: usize = 2;
     /// The samples for which there was no memory.
     pub(crate) const LOST: usize = 3;
-    /// The parts of resident memory, when the pins were last measured.
+    /// The parts of resident memory, as of when the pinned bytes were last measured.
     pub(crate) const RESIDENT: usize = 4;
     pub(crate) const END: usize = RESIDENT + super::Resident::PARTS;
 }
@@ -36,11 +36,11 @@ pub(crate) mod site {
     pub(crate) const KIND: u64 = 1;
     pub(crate) const ALLOCATED: usize = 1;
     pub(crate) const LIVE: usize = 3;
-    /// What was live at the peak whose number follows. If there has been another, the site has not changed since that.
+    /// What was live at the peak whose number is at [`PEAK`]. After a later peak, [`LIVE`] has the figures for that.
     pub(crate) const AT_PEAK: usize = 5;
     pub(crate) const PEAK: usize = 7;
     pub(crate) const PINNED: usize = 8;
-    /// That of the pinned bytes' estimate, as the bits of an `f64`.
+    /// The variance of the estimate of pinned bytes, as the bits of an `f64`.
     pub(crate) const VARIANCE: usize = 9;
     pub(crate) const FRAMES: usize = 10;
 }
@@ -53,11 +53,11 @@ pub(crate) const KIND_BITS: u32 = 8;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Site(u32);
 
-/// Invariants: the first `len` words are mapped, and are the head and whole records. A record never moves among them, so
-/// a [`Site`] stays good.
+/// Invariants: the first `len` words are mapped, and are the head and whole records. A record never moves among them,
+/// so a [`Site`] stays good.
 pub(crate) struct ProfileBuffer {
     words: Words,
-    /// The head's words are only written: another process may have the mapping too.
+    /// Copies of two words of the head, which is never read back: another process may have the mapping too.
     len: usize,
     peaks: u64,
 }

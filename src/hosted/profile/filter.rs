@@ -12,22 +12,22 @@ const GRAIN_BITS: u32 = 10;
 const LEN: usize = 1 << (u32::BITS - GRAIN_BITS);
 /// The flag of a lone sample's place.
 const LONE: u8 = 0x80;
-/// A count that has come this far stays.
+/// A count that reaches this saturates, and never falls again.
 const MANY: u8 = LONE - 1;
 
 fn lone(address: usize) -> u8 {
     LONE | (address >> 3) as u8
 }
 
-/// The address of the bytes, which change under the sampler's lock. They are relaxed: whatever brings a thread a
-/// sampled block brings it the byte that was written for it.
+/// The address of the bytes, which change under the sampler's lock. They are relaxed: whatever hands a thread a sampled
+/// block also makes its byte visible to it.
 ///
 /// Invariants: a byte tells of at least as many samples as its KiB has, unless it stays at [`MANY`].
 #[derive(Clone, Copy)]
 pub(crate) struct Filter(usize);
 
 impl Filter {
-    /// One that may not be asked.
+    /// A placeholder with no mapping, which must not be queried.
     pub(crate) const NONE: Filter = Filter(0);
 
     pub(super) fn map() -> Option<Filter> {
@@ -43,7 +43,7 @@ impl Filter {
     #[inline(always)]
     unsafe fn byte(&self, address: usize) -> &AtomicU8 {
         debug_assert!(self.0 != Self::NONE.0);
-        // SAFETY: the caller's promise, and the index is below the length.
+        // SAFETY: the caller guarantees that the filter is mapped, and the index is below its length.
         unsafe { &*ptr::with_exposed_provenance(self.0 + (address as u32 >> GRAIN_BITS) as usize) }
     }
 
@@ -51,17 +51,17 @@ impl Filter {
     /// As for [`byte`](Self::byte).
     #[inline(always)]
     pub(crate) unsafe fn has_any_near(self, address: usize) -> bool {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the filter is mapped.
         unsafe { self.byte(address) }.load(Relaxed) != 0
     }
 
-    /// It is seldom wrong, and never for a block that is sampled.
+    /// Whether the block at `address` may be sampled. False positives are rare, and there are no false negatives.
     ///
     /// # Safety
     /// As for [`byte`](Self::byte).
     #[inline(always)]
     pub(crate) unsafe fn may_have(self, address: usize) -> bool {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the filter is mapped.
         let byte = unsafe { self.byte(address) }.load(Relaxed);
         (1..=MANY).contains(&byte) || byte == lone(address)
     }
@@ -70,7 +70,7 @@ impl Filter {
     /// As for [`byte`](Self::byte).
     #[inline]
     pub(super) unsafe fn add(self, address: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the filter is mapped.
         let byte = unsafe { self.byte(address) };
         let new = match byte.load(Relaxed) {
             0 => lone(address),
@@ -84,7 +84,7 @@ impl Filter {
     /// As for [`byte`](Self::byte).
     #[inline]
     pub(super) unsafe fn remove(self, address: usize) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the filter is mapped.
         let byte = unsafe { self.byte(address) };
         debug_assert!(byte.load(Relaxed) != 0);
         let new = match byte.load(Relaxed) {

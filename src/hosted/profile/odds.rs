@@ -7,7 +7,7 @@
 
 use crate::support::checksum::mix_widely;
 
-/// A block in the unit that blocks are counted in.
+/// Counts of blocks are fixed-point numbers, in which this is one block.
 pub(crate) const ONE_BLOCK: u64 = 256;
 
 /// What a sample adds to a sum.
@@ -40,7 +40,7 @@ impl Odds {
         (-libm::log(uniform) * self.interval) as usize
     }
 
-    /// That of a sampled block of `size` bytes. An empty one has the chance of one byte.
+    /// The weight of a sampled block of `size` bytes. An empty one has the chance of one byte.
     pub(super) fn weight(&self, size: usize) -> Weight {
         /// At this many intervals the chance is 1 to the last bit.
         const CERTAIN: f64 = 40.0;

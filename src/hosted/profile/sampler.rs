@@ -11,7 +11,7 @@ use crate::support::resident::Resident;
 use crate::unwind::{Frame, Journal, Listing, Registers, Unwinder};
 use core::ops::Range;
 
-/// A peak is shown to whoever asked only if it is this part higher than the last, so that all of them cost O(peak).
+/// A peak is reported only if it exceeds the last by one part in this many, so that all reports cost O(peak).
 const PEAK_STEP: u64 = 32;
 
 /// How a profile is to be taken.
@@ -96,7 +96,7 @@ impl Profile {
     /// # Safety
     /// The function that took `registers` has not returned, and is this thread's.
     pub(crate) unsafe fn add(&mut self, address: usize, size: usize, registers: &Registers) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the function that took `registers` is still on this thread's stack.
         let Some(site) = (unsafe { self.unwinder.entry(registers, &mut self.sites) }) else {
             return self.sites.buffer.count_lost();
         };
@@ -134,7 +134,7 @@ impl Profile {
         Some(sample)
     }
 
-    /// Whom to tell of a peak, if this is one that has yet to be shown.
+    /// The hook to call, if the live bytes are at a peak that has yet to be reported.
     #[inline]
     pub(crate) fn claim_peak(&mut self) -> Option<fn()> {
         let hook = self.on_peak.filter(|_| self.live > self.shown + self.shown / PEAK_STEP)?;
@@ -152,7 +152,7 @@ impl Profile {
     }
 }
 
-/// An instance's profiles. All zeros has had none.
+/// An instance's profiles. All zeros means that there has been none.
 #[repr(C)]
 pub(crate) struct Sampler {
     /// It stays from the first profile on, because a thread may still be looking at it when one is stopped.
@@ -242,7 +242,7 @@ impl Sampler {
     pub(crate) unsafe fn dismantle(&mut self) {
         (self.running, self.stopped) = (Slot::Empty, Slot::Empty);
         if self.filter.mapping().start != 0 {
-            // SAFETY: the caller's promise.
+            // SAFETY: the mapping is ours, and the caller guarantees that nobody uses the filter afterwards.
             unsafe { memory::unmap(self.filter.mapping()) };
         }
     }

@@ -23,7 +23,7 @@ pub(super) fn corruption((fault, address): Finding) -> Corruption {
 }
 
 impl AllLocks {
-    /// `cache` is this thread's. Those of others change under our eyes.
+    /// `cache` is this thread's. Other threads' caches keep changing, and are not checked.
     pub(crate) fn check(&self, cache: Option<&Cache>) -> Result<(), Corruption> {
         self.examine(cache).map_err(corruption)
     }
@@ -55,8 +55,8 @@ impl AllLocks {
         verdict
     }
 
-    /// If the way from one chunk or mapping to the next is damaged, no report can walk them. Then this gives statistics
-    /// that have no figures, and tell of the damage.
+    /// If the links between chunks or mappings are damaged, no report can walk them. Then this gives statistics that
+    /// have no figures, and report the damage.
     pub(crate) fn stats_if_lost(&self) -> Option<Stats> {
         self.examine_heads()
             .err()

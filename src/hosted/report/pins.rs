@@ -30,7 +30,7 @@ fn pinned_ends(span: Range<usize>) -> [usize; 2] {
 /// # Safety
 /// It has a header at each end, and its arena is locked.
 unsafe fn pinned_beside(span: Range<usize>) -> usize {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the span has a header at each end, and that its arena is locked.
     let (own, next) = unsafe { (Block::at(span.start), Block::at(span.end)) };
     let before =
         own.header().is_after_free().then(|| span.start.saturating_sub(own.footer_before())..span.start);
@@ -39,7 +39,7 @@ unsafe fn pinned_beside(span: Range<usize>) -> usize {
 }
 
 impl AllLocks {
-    /// `address` may be anything. What is no live block pins nothing.
+    /// `address` may be anything. Only a live block pins memory.
     pub(in crate::hosted) fn pinned_by(&self, address: usize) -> usize {
         // SAFETY: every lock is held, and the block is live and of that kind.
         unsafe {

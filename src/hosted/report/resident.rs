@@ -176,7 +176,7 @@ impl AllLocks {
         (all, rounding, slab_ends)
     }
 
-    /// By the mean of the shards that have had such requests.
+    /// Estimates the bytes that `blocks` lose to rounding, by the mean of the shards that have had such requests.
     fn rounding_of(&self, label: Label, blocks: usize) -> usize {
         let arenas = &self.instance.backend.arenas;
         let estimates = arenas.in_use().filter_map(|shard| arenas.slack(shard).of(label, blocks));

@@ -17,18 +17,18 @@ use crate::support::misuse::Misuse;
 use core::cell::Cell;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
-/// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take about as
-/// much room as the unused part of a slab.
+/// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take
+/// about as much room as the unused part of a slab.
 const BUSY: usize = 64;
 
-/// Invariants, whenever its lock is open: the ring has just those of the bin's whole slabs that have both a free block
-/// and one that is not, and the bin's `free` is the sum of their free blocks.
+/// Invariants, whenever its lock is not held: the ring has just those of the bin's whole slabs that have both a free
+/// block and one that is not, and the bin's `free` is the sum of their free blocks.
 pub(crate) struct Ring {
     /// The slab to take from next. One that gains a free block goes last, and gathers more on its way.
     pub(crate) head: Option<Slab>,
     /// The bin's slabs, full ones too.
     pub(crate) slabs: usize,
-    /// The fewest free blocks in this period.
+    /// The fewest free blocks in the purge controller's current period.
     pub(super) fewest: usize,
     /// The free blocks when the slabs were last visited, or the fewest since.
     pub(super) scanned: usize,
@@ -42,8 +42,8 @@ pub(crate) struct Bin {
     /// The logarithm of how many refills like the last the slabs have given out, rounded up. That is the window of the
     /// moving average behind the estimate of rounding. Relaxed: a stale value only makes that estimate less exact.
     pub(crate) window_bits: AtomicU32,
-    /// Whether the class has been busy in this period. Relaxed: it is used only under the lock. It lies outside the ring so
-    /// that a bin fits in one cache line.
+    /// Whether the class has been busy in this period. Relaxed: it is used only under the lock. It lies outside the
+    /// ring so that a bin fits in one cache line.
     pub(super) is_busy: AtomicBool,
 }
 
@@ -154,7 +154,7 @@ impl Bins {
         let (is_busy, has_split) = (bin.is_busy.load(Relaxed), Cell::new(false));
         let mut work = |arena: &mut Arena, terms: Terms| {
             if !is_busy {
-                // It takes a sixteenth more than it has, so that a class with few blocks strands few in caches.
+                // At most one row plus a sixteenth of the class's blocks, so a rare class strands few in caches.
                 let blocks = arena.census.with_header(Label::of(Some(class)));
                 let unwanted = slots.len().saturating_sub(cut.row() + blocks / 16);
                 left = unwanted + arena.take_many(order, &slots[unwanted..], terms);
@@ -177,7 +177,7 @@ impl Bins {
             return left;
         };
         slab.link(&mut ring.head);
-        // First, or it could stay in the ring with no live block whose return would free it.
+        // It goes first, or it could stay in the ring with no live block whose return would free it.
         (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
         bin.free.store(bin.free.load(Relaxed) + cut.blocks(), Relaxed);
         bin.take(&mut ring, cut, slots)
@@ -250,7 +250,7 @@ impl Bins {
         claimed: Option<usize>,
     ) -> Option<Result<(), Misuse>> {
         let _ring = self.bin(tag.shard(), class).ring.lock();
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `address` is in a chunk.
         let (chunk, cut) = (unsafe { Chunk::around(address) }, Cut::of(class));
         // SAFETY: the tag leads to a slab of the bin whose lock is held.
         let slab = (chunk.tag(address) == tag).then(|| unsafe { Slab::of(chunk, tag) })?;
@@ -270,7 +270,7 @@ impl Bins {
 #[inline(never)]
 unsafe fn release(slab: Slab, cut: Cut, Source { arenas, budget }: Source) {
     let (start, mut arena) = (slab.start(), arenas.arena(slab.chunk().shard()).lock());
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the slab is whole, has no live block and is in no ring. Its arena is locked.
     unsafe {
         slab.dissolve(&mut arena, cut);
         arena.give_part_of_slab(start..start + SLAB, [false; 2], budget);

@@ -17,8 +17,8 @@ const BITS: usize = usize::BITS as usize;
 
 /// The bitmap follows it, with a bit set for each free block.
 ///
-/// Invariants: `free` is the number of bits that are set, and no bit past the last block is. The tag at the slab's place
-/// leads to this record. While the slab is in a ring, its links are mutual.
+/// Invariants: `free` is the number of bits that are set, and no bit past the last block is. The tag at the slab's
+/// place leads to this record. While the slab is in a ring, its links are mutual.
 #[repr(C, align(8))]
 struct Record {
     /// The neighbours in a ring of slabs that have free blocks.
@@ -68,13 +68,13 @@ impl Cut {
         self.blocks as usize
     }
 
-    /// The fewest blocks that fill whole lines. Two threads that take such rows from a new slab share none.
+    /// The blocks of a *row*: the fewest that fill whole cache lines. Rows of a new slab share no line.
     #[inline(always)]
     pub(crate) fn row(self) -> usize {
         LINE >> self.size.trailing_zeros().min(LINE.ilog2())
     }
 
-    /// How many of a class's `free` blocks it can do without. It needs two slabs' worth, or an eighth of its `slabs`.
+    /// How many of a class's `free` blocks it can spare. It keeps two slabs' worth, or an eighth of `slabs` if more.
     pub(super) fn surplus(self, free: usize, slabs: usize) -> usize {
         free.saturating_sub(self.blocks() * (slabs / 8).max(2))
     }
@@ -111,7 +111,7 @@ unsafe impl Send for Slab {}
 
 impl Slab {
     /// # Safety
-    /// `tag` is a slab's in `chunk`, and the handle is used as the type says.
+    /// `tag` is a slab's in `chunk`, and the handle is used only under the lock that [`Slab`] names.
     #[inline(always)]
     pub(crate) unsafe fn of(chunk: Chunk, tag: Tag) -> Slab {
         // SAFETY: a record is not at null.
@@ -124,7 +124,7 @@ impl Slab {
     /// `start` has just come from the arena's `take_slab`, and the bin's lock is held.
     pub(super) unsafe fn create(arena: &mut Arena, start: usize, class: Class, shard: usize) -> Slab {
         let cut = Cut::of(class);
-        // SAFETY: the caller's promise, and the record's room is ours.
+        // SAFETY: the caller guarantees that the span is a new slab's in `arena`, so its chunk has room for the record.
         unsafe {
             let chunk = Chunk::around(start);
             let tag = Tag::whole(class, shard, arena.state_mut(start).records.take(cut.record_len()));
@@ -149,7 +149,7 @@ impl Slab {
             self.is_tagged() && self.is_sound(cut, self.start()) && self.free_count() == cut.blocks()
         );
         self.chunk().set_tag(self.start(), Tag::NONE);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the slab is this arena's, and that its record is not used afterwards.
         unsafe { arena.state_mut(self.address()).records.give(self.address(), cut.record_len()) };
     }
 
@@ -173,17 +173,17 @@ impl Slab {
 
     #[inline(always)]
     fn with<T>(self, work: impl FnOnce(&mut Record) -> T) -> T {
-        // SAFETY: see the type. No `work` reaches a record another way.
+        // SAFETY: the handle is used only under the record's lock. No `work` reaches a record another way.
         work(unsafe { &mut *self.0.as_ptr() })
     }
 
-    /// Relaxed: the bitmap is written under a lock. Who reads it with none asks only about a block of their own.
+    /// Relaxed: the bitmap is written under a lock. A thread that reads it with none asks only about its own block.
     ///
     /// # Safety
     /// `word` is one of the bitmap's.
     #[inline(always)]
     unsafe fn word(&self, word: usize) -> &AtomicUsize {
-        // SAFETY: the caller's promise. That room only ever holds bitmaps.
+        // SAFETY: the caller guarantees that the word is in the bitmap, whose memory is only ever used as atomics.
         unsafe { &*self.0.as_ptr().add(1).cast::<AtomicUsize>().add(word) }
     }
 

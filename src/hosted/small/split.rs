@@ -67,15 +67,16 @@ pub(super) unsafe fn split(slab: Slab, class: Class, arena: &mut Arena, budget: 
     arena.census.count_survivors(class, survivors as i32);
     slab.chunk().set_tag(start, Tag::split(class, slab.address()));
     for gap in gaps(slab, cut) {
-        // SAFETY: the caller's promise. No survivor has a byte in a gap, or in the header before it.
+        // SAFETY: the caller guarantees that the slab is this arena's. No survivor has a byte in a gap, or in the
+        // header before it.
         unsafe { arena.give_part_of_slab(gap.clone(), [gap.start > start, gap.end < start + SLAB], budget) };
     }
 }
 
 /// A live block of a split slab.
 ///
-/// Invariants: a split slab is in no ring, and belongs to its arena's lock. No survivor has a byte in a free block or in
-/// a header.
+/// Invariants: a split slab is in no ring, and belongs to its arena's lock. No survivor has a byte in a free block or
+/// in a header.
 #[derive(Clone, Copy)]
 pub(crate) struct Survivor {
     slab: Slab,
@@ -86,8 +87,8 @@ pub(crate) struct Survivor {
 impl Survivor {
     /// The survivor at `address`, if that is one.
     ///
-    /// With no lock, only "none" is sure. The last survivor may go meanwhile and the record be used again, but not
-    /// while the block asked about is a survivor.
+    /// With no lock, only `None` is reliable. The last survivor may be freed meanwhile and the record be used again,
+    /// but not while the block asked about is a survivor.
     ///
     /// # Safety
     /// `address` is in `chunk`, and `tag` is or was its tag. The result is used only under the arena's lock, and only
@@ -95,7 +96,7 @@ impl Survivor {
     #[inline]
     pub(crate) unsafe fn at(address: usize, chunk: Chunk, tag: Tag) -> Option<Survivor> {
         let class = tag.split_class()?;
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `tag` is or was a slab's in `chunk`, and `is_free` needs no lock.
         let (slab, number) = (unsafe { Slab::of(chunk, tag) }, Cut::of(class).block_at(address)?);
         (!slab.is_free(Cut::of(class), number)).then_some(Survivor { slab, class, number })
     }
@@ -119,7 +120,7 @@ impl Survivor {
         slab.give(cut, address, iter::once(address));
         arena.used.remove(cut.size());
         arena.census.count_survivors(self.class, -1);
-        // SAFETY: the caller's promise, and the span has no byte of another survivor.
+        // SAFETY: the caller gives up the block, which is in `arena`. The freed span has no byte of another survivor.
         unsafe {
             if slab.free_count() == cut.blocks() {
                 slab.dissolve(arena, cut);

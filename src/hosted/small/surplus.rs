@@ -84,8 +84,8 @@ impl Bin {
 }
 
 impl Bins {
-    /// Splits a few slabs of each class that has a surplus, at `home` and in one other shard, before an arena grows for a
-    /// span of `len` bytes. Tells whether it did. It waits for no bin's lock.
+    /// Splits a few slabs of each class that has a surplus, at `home` and in one other shard, before an arena grows for
+    /// a span of `len` bytes. Tells whether it did. It waits for no bin's lock.
     #[cold]
     pub(crate) fn split_for(&self, home: Home, len: usize, source: Source) -> bool {
         let (mut effort, mut has_split) = (Effort::new(SHARE / 2), false);
@@ -105,8 +105,8 @@ impl Bins {
         has_split
     }
 
-    /// Ends a period for one bin. Its slabs are split if a surplus has lasted the whole period, and has grown since they were
-    /// last visited.
+    /// Ends a period for one bin. Its slabs are split if a surplus has lasted the whole period, and has grown since
+    /// they were last visited.
     pub(crate) fn review(&self, shard: usize, class: Class) -> Job {
         let bin = self.bin(shard, class);
         let mut ring = bin.ring.lock();

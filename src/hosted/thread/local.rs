@@ -13,8 +13,8 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::compiler_fence;
 
-/// A thread gets a cache and a shard after this many calls, or pages. One that allocates little needs neither, and one
-/// that frees after its destructors have run must not get one.
+/// A thread gets a cache and a shard after this many calls, with each page that it asks for counted as one more. One
+/// that allocates little needs neither, and one that frees after its destructors have run must not get one.
 const UNCACHED_CALLS: u32 = 16;
 /// The count of a thread that has ended, or is in the middle of getting a cache.
 const BARRED: u32 = u32::MAX;
@@ -91,7 +91,7 @@ impl Local {
 
     #[inline(always)]
     pub(in crate::hosted) fn bound(&self) -> Option<&'static Cache> {
-        // SAFETY: see `bind`.
+        // SAFETY: the caller of `bind` guaranteed that the allocator is never dropped, and retiring clears the field.
         self.bound.get().map(|cache| unsafe { cache.as_ref() })
     }
 
@@ -150,7 +150,7 @@ impl Local {
     #[cold]
     pub(in crate::hosted) fn enrol(&self, instance: &Instance, size: usize) -> Option<&'static Cache> {
         let (calls, owner) = (self.calls.replace(BARRED), instance.id.load(Relaxed));
-        // Asked for at the first call, so that the destructor bars a thread that has no cache yet.
+        // The destructor is registered at the first call, so that a thread that has ended never gets a cache.
         let will_retire = calls != BARRED && (calls > 0 || retire_at_exit(self));
         let counted = calls.saturating_add((size / MIN_PAGE).min(UNCACHED_CALLS as usize) as u32);
         let is_time = will_retire && counted >= UNCACHED_CALLS && owner != NO_ID;
@@ -181,8 +181,8 @@ impl Local {
         work()
     }
 
-    /// Leaves the thread no way to its caches, nor to a new one. Gives its entries, its count of calls, and whether it had
-    /// forgotten any.
+    /// Leaves the thread no way to its caches, nor to a new one. Gives its entries, its count of calls, and whether it
+    /// had forgotten any.
     fn forget_caches(&self) -> ([Entry; RECENT], u32, bool) {
         let calls = self.calls.replace(BARRED);
         self.bound.set(None);

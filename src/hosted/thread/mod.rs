@@ -1,5 +1,5 @@
 //! What a thread keeps for itself: the way to its cache in each allocator that it uses. It owns the thread-local
-//! storage, and touches `instance` and `cache`.
+//! storage, and touches `instance`, `cache`, `os`, the filter of `profile` and one constant of `chunks`.
 
 pub(super) mod local;
 #[cfg(has_sampler)]

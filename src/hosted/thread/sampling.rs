@@ -5,8 +5,8 @@ use crate::hosted::profile::filter::Filter;
 use core::cell::Cell;
 use core::ptr::NonNull;
 
-/// All zeros has taken part in none. As with a cache, what an id leads to is followed only by someone who has the
-/// allocator whose profile it is. A [`Shortcut`](super::Shortcut) reads its first two words.
+/// All zeros means that it has taken part in none. The cache and the filter are used only by a caller that has borrowed
+/// the profile's allocator. A [`Shortcut`](super::Shortcut) reads the first two words.
 ///
 /// Invariants: the key is zero, or else is `profile`, and then there is a cache. The filter is that profile's.
 #[repr(C)]
@@ -95,7 +95,7 @@ impl Sampling {
         self.distance.set(left.cast_signed());
     }
 
-    /// It may be asked by someone who has the allocator whose profile the thread has joined.
+    /// Only a caller that has borrowed the allocator whose profile the thread has joined may query the filter.
     #[inline(always)]
     pub(in crate::hosted) fn filter(&self) -> Filter {
         self.filter.get()
@@ -104,11 +104,12 @@ impl Sampling {
     /// The thread's cache, if it has joined a profile.
     ///
     /// # Safety
-    /// That is of an allocator which is never dropped.
+    /// The profile is of an allocator that is never dropped.
     #[inline(always)]
     pub(in crate::hosted) unsafe fn cache(&self) -> Option<&'static Cache> {
         debug_assert!(self.is_sound());
-        // SAFETY: the caller's promise, and a cache lasts until its thread retires it.
+        // SAFETY: the caller guarantees that the allocator is never dropped. A key that is not zero means that there is
+        // a cache, which lasts until its thread retires it.
         (self.key.get() != 0).then(|| unsafe { self.cache.get().unwrap_unchecked().as_ref() })
     }
 

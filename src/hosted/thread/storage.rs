@@ -33,8 +33,8 @@ impl Shortcut {
     #[inline(always)]
     pub(in crate::hosted) fn cache_of(&self, owner: usize) -> Option<&'static Cache> {
         debug_assert!(owner % 2 == 1);
-        // SAFETY: every id is odd, and the distance is zero or that of an entry. One that has this owner has the exposed
-        // address of a cache, which lasts until its thread retires it or its allocator is dropped.
+        // SAFETY: every id is odd, and the distance is zero or that of an entry. One that has this owner has the
+        // exposed address of a cache, which lasts until its thread retires it or its allocator is dropped.
         unsafe { Some(at_address(thread_pointer::value_if_key_is(self.first_entry.load(Relaxed), owner)?)) }
     }
 
@@ -50,8 +50,8 @@ impl Shortcut {
             return Some(cache);
         }
         let distance = self.sampling.load(Relaxed);
-        // SAFETY: every id is odd, and the distance is zero or that of a `Sampling`, which starts with a key and a cache. One
-        // that has a key is exposed, and so is its cache, which lasts as in `cache_of`.
+        // SAFETY: every id is odd, and the distance is zero or that of a `Sampling`, which starts with a key and a
+        // cache. One that has a key is exposed, and so is its cache, which lasts until it is retired or unmapped.
         unsafe {
             let cache = at_address(thread_pointer::value_if_key_is(distance, gate)?);
             passes(at_address(thread_pointer::address_at(distance))).then_some(cache)

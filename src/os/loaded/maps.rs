@@ -39,7 +39,7 @@ impl Line {
     }
 }
 
-/// It opens a file.
+/// Finds `address` in `/proc/self/maps`, which it opens for the call.
 pub(super) fn place_of(address: usize, scratch: &mut Scratch) -> Option<Place<'_>> {
     let file = Descriptor::open("/proc/self/maps\0")?;
     let (mut unread, mut front) = (0..0, None);

@@ -33,7 +33,8 @@ struct Found {
 /// As for [`object_at`], and `finder` is `_dl_find_object`.
 unsafe fn ask_loader(finder: NonNull<u8>, address: usize) -> Option<Object> {
     type Finder = unsafe extern "C" fn(usize, *mut Found) -> c_int;
-    // SAFETY: the caller's promise. On success the record leads to the link map of an object that stays loaded.
+    // SAFETY: the caller guarantees that `finder` is `_dl_find_object`. On success the record leads to the link map of
+    // an object that stays loaded.
     unsafe {
         let mut found: Found = core::mem::zeroed();
         (core::mem::transmute::<NonNull<u8>, Finder>(finder)(address, &raw mut found) == 0).then_some(())?;
@@ -49,7 +50,7 @@ unsafe fn ask_loader(finder: NonNull<u8>, address: usize) -> Option<Object> {
 /// If there is one, it stays loaded while the result is used, as does one that this thread is to return to.
 pub(crate) unsafe fn object_at(address: usize, scratch: &mut Scratch) -> Option<Object> {
     let program = Object::program().filter(|program| program.code_at(address).is_some());
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the object stays loaded, and the finder is `_dl_find_object`.
     program.or_else(|| unsafe {
         match runtime::object_finder() {
             Some(finder) => ask_loader(finder, address),
@@ -58,13 +59,13 @@ pub(crate) unsafe fn object_at(address: usize, scratch: &mut Scratch) -> Option<
     })
 }
 
-/// Slower than the loader by far, but its older calls take its lock.
+/// Far slower than asking the loader, but the loader's calls other than `_dl_find_object` take its lock.
 ///
 /// # Safety
 /// As for [`object_at`].
 unsafe fn ask_system(address: usize, scratch: &mut Scratch) -> Option<Object> {
     let place = thread::unnoticed(|| maps::place_of(address, scratch))?;
-    // SAFETY: the caller's promise, and the front of the file is mapped there for reading.
+    // SAFETY: the caller guarantees that the object stays loaded, and its file's front is mapped readable.
     unsafe { Object::with_header_at(place.front?) }?.with_offset_at(place.offset, address)
 }
 

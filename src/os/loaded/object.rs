@@ -34,10 +34,10 @@ impl Object {
     /// The object, if it is one, whose file starts at `front`. It has yet to be placed.
     ///
     /// # Safety
-    /// See the type. The page at `front` can be read.
+    /// The page at `front` can be read, and its object stays loaded while the result is used.
     pub(super) unsafe fn with_header_at(front: usize) -> Option<Object> {
         front.is_multiple_of(memory::page_size()).then_some(())?;
-        // SAFETY: the caller's promise, and any bytes are a header.
+        // SAFETY: the caller guarantees that the page can be read. It is aligned, and any bytes are a valid header.
         let file = unsafe { &*ptr::with_exposed_provenance::<Elf64_Ehdr>(front) };
         let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
         let is_in_page = offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= memory::page_size();

@@ -218,7 +218,7 @@ pub(crate) fn is_in_dlclose() -> bool {
     answer
 }
 
-/// Its unwinder has other calls.
+/// The unwinder of 32-bit ARM has a different interface, so the answer is always no.
 #[cfg(target_arch = "arm")]
 pub(crate) fn is_in_dlclose() -> bool {
     false

@@ -32,7 +32,7 @@ impl Descriptor {
     /// # Safety
     /// `argument` is what `request` takes, and the call may write whatever that points to.
     pub(crate) unsafe fn control<T>(&self, request: u32, argument: &mut T) -> Option<usize> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that `argument` is what `request` takes, and may be written through.
         unsafe { libc::ioctl(self.0, request as _, core::ptr::from_mut(argument)) }.try_into().ok()
     }
 }

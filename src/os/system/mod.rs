@@ -60,12 +60,12 @@ pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the call has no conditions, and gives this thread's own `errno`.
     let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
     let result = work();
-    // SAFETY: as above.
+    // SAFETY: the pointer is to this thread's own `errno`.
     unsafe { *errno = before };
     result
 }
 
-/// The C library is for Linux alone.
+/// Other systems need nothing, because snugalloc's C library is for Linux alone.
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
     work()

@@ -50,8 +50,8 @@ pub(crate) fn is_any_shared(range: Range<usize>) -> bool {
                 .for_each(|flag| *flag = (entry & (IS_PRESENT | IS_EXCLUSIVE) == IS_PRESENT).into());
         });
     }
-    // The page of zeros is not exclusive either. Where the kernel cannot point it out, a page of our own is the best sign
-    // that there has been no `fork`.
+    // The page of zeros is not exclusive either. Where the kernel cannot point it out, a page of our own is the best
+    // sign that there has been no `fork`.
     flags.contains(&1)
         && if leave_out_zero_pages(range, &mut flags).is_some() { flags.contains(&1) } else { !has_own_page }
 }
@@ -103,8 +103,8 @@ fn leave_out_zero_pages(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     Some(())
 }
 
-/// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The calls
-/// are not among those of glibc's malloc, so a sandbox may forbid them. They may change `errno`.
+/// Sets the low bit of a byte of `flags` for each page of `range` that is resident, and tells whether it could. The
+/// calls are not among those of glibc's malloc, so a sandbox may forbid them. They may change `errno`.
 pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> bool {
     // An emulator may write a byte for each of its host's pages.
     if range.len() > BATCH * 4096 || !may_advise_on_huge_pages() {

@@ -20,7 +20,7 @@ fn mapped(result: *mut c_void) -> Option<usize> {
 
 pub(crate) fn ask_page_size() -> usize {
     cfg_select! {
-        // `sysconf` would make a table of the C library's resident.
+        // `sysconf` would fault in one of the C library's tables.
         target_os = "linux" => {{
             unsafe extern "C" {
                 safe fn getpagesize() -> c_int;
@@ -66,8 +66,8 @@ pub(crate) fn others_were_killed() -> bool {
     false
 }
 
-/// Lets another thread run. A process that wants no advice on huge pages may be in a sandbox that allows only the
-/// calls of glibc's malloc, which never yields.
+/// Lets another thread run. A process with `SNUG_HUGE_PAGES=0` may be in a sandbox that allows only the calls of
+/// glibc's malloc, which never yields.
 pub(crate) fn give_way() {
     #[cfg(target_os = "linux")]
     if !may_advise_on_huge_pages() {
@@ -159,7 +159,7 @@ pub(crate) fn write_error(mut bytes: &[u8]) {
 /// With `MAP_FIXED` in `flags`, the range at `hint` is ours and unused.
 unsafe fn mmap(hint: usize, len: usize, flags: c_int) -> Option<usize> {
     let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON | flags);
-    // SAFETY: without `MAP_FIXED` the hint replaces nothing.
+    // SAFETY: only `MAP_FIXED` replaces anything, and then the caller guarantees that the range is ours and unused.
     attempt(Syscall::Map, || mapped(unsafe { libc::mmap(pointer(hint), len, access, flags, -1, 0) }))
 }
 
@@ -264,7 +264,7 @@ pub(crate) unsafe fn commit(_range: Range<usize>) -> bool {
 /// # Safety
 /// `range` is a mapping of ours that nobody uses.
 pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the mapping is ours and unused.
     let call = || (unsafe { libc::munmap(pointer(range.start), range.len()) } == 0).then_some(());
     attempt(Syscall::Unmap, call).is_some()
 }
@@ -276,7 +276,7 @@ unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
     if crate::os::test_seam::IGNORES_ADVICE.get() {
         return true;
     }
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the range is ours, and that the advice changes no bytes in use.
     let call = || (unsafe { libc::madvise(pointer(range.start), range.len(), advice) } == 0).then_some(());
     attempt(Syscall::Advise, call).is_some()
 }
@@ -288,7 +288,7 @@ unsafe fn advise(range: Range<usize>, advice: c_int) -> bool {
 /// `range` is part of a mapping of ours that nobody uses. It is not empty.
 pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
     let replace = || {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the range is ours and unused, so it may be mapped over.
         unsafe { mmap(range.start, range.len(), libc::MAP_FIXED) }
             .inspect(|_| forbid_huge_pages(range.clone()))
     };
@@ -298,7 +298,8 @@ pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
     // Only Linux promises zeros after `MADV_DONTNEED`, and some emulators and sandboxes answer it with success
     // and do nothing. One byte tells.
     let witness = pointer(range.end - 1).cast::<u8>();
-    // SAFETY: the caller's promise. If the pages stay, the byte is put back as it was, written or not.
+    // SAFETY: the caller guarantees that the range is ours, unused and not empty. If the pages stay, the byte is put
+    // back as it was, initialised or not.
     unsafe {
         let before = witness.cast::<MaybeUninit<u8>>().read_volatile();
         witness.write_volatile(1);
@@ -320,8 +321,8 @@ pub(crate) unsafe fn truncate(tail: Range<usize>) -> bool {
     unsafe { unmap(tail) }
 }
 
-/// Lengthens a mapping without copying, and gives its start. If it has to move, that is a multiple of `align`. New bytes
-/// are zero and ready for use.
+/// Lengthens a mapping without copying, and gives its start. If it has to move, that is a multiple of `align`. New
+/// bytes are zero and ready for use.
 ///
 /// # Safety
 /// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is more than its length.
@@ -369,7 +370,8 @@ pub(crate) fn prefer_huge_pages(_range: Range<usize>) {
     };
 }
 
-/// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by.
+/// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by. It also guards
+/// the other system calls that glibc's malloc does not make, which a sandbox may forbid.
 #[cfg(target_os = "linux")]
 pub(crate) fn may_advise_on_huge_pages() -> bool {
     use core::sync::atomic::{AtomicU8, Ordering::Relaxed};

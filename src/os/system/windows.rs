@@ -192,7 +192,7 @@ pub(crate) unsafe fn unmap(range: Range<usize>) -> bool {
 /// # Safety
 /// `range` is part of a mapping of ours that nobody uses. It is not empty.
 pub(crate) unsafe fn discard(range: Range<usize>) -> bool {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the range is ours and unused.
     let call = || unsafe { VirtualFree(pointer(range.start), range.len(), MEM_DECOMMIT) != 0 };
     attempt(Syscall::Advise, || call().then_some(())).is_some()
 }
