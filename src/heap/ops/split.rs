@@ -91,8 +91,8 @@ impl Index {
     /// Leaves the first `padding` bytes of `span` free, and gives the rest.
     ///
     /// # Safety
-    /// `span` is in reach of this index, and has no free block before it. `padding` is a multiple of the granule, and
-    /// the rest is about to begin with a used block.
+    /// `span` is in reach of this index, which has a table, and has no free block before it. `padding` is a multiple of
+    /// the granule and at most the span's size, and the rest is about to begin with a used block.
     #[inline(always)]
     pub(super) unsafe fn skip(&mut self, span: Span, padding: usize) -> Span {
         // SAFETY: the caller guarantees that `padding` is whole granules of `span`, which is in reach of this index.

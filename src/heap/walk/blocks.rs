@@ -72,7 +72,7 @@ impl Heap {
     /// `snug` reads the effect of each call with it.
     ///
     /// # Safety
-    /// `ptr` is the [`Block::address`] of a block, used or free.
+    /// `ptr` is the [`Block::address`] of a block of this heap, used or free.
     #[doc(hidden)]
     #[must_use]
     pub unsafe fn blocks_around(&self, ptr: usize) -> Blocks<'_> {

@@ -6,7 +6,7 @@ use super::block::{Block, GRAIN, Header, LINKS, inner_pages, overlap, pages_arou
 use super::hardened;
 use super::heap::Arena;
 use super::index::PROBES;
-use super::shape::Shape;
+use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{CHUNK, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::chunks::state::ChunkState;
@@ -14,10 +14,6 @@ use crate::hosted::common::budget::{Budget, Listing};
 use crate::hosted::common::hardened::POISONS_FREE_MEMORY;
 use crate::os::memory::HUGE_PAGE;
 use core::ops::Range;
-
-/// About how far the top moves for short spans. Looking for memory elsewhere, which comes first, then takes little
-/// time beside the page faults. The shortest chunk has two steps.
-pub(crate) const STEP: usize = 64 << 10;
 
 /// The longest span that a chunk of `len` bytes is sure to hold at `align`.
 pub(crate) fn longest_in_chunk(len: usize, align: usize) -> usize {

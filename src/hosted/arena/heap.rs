@@ -1,11 +1,10 @@
 //! One arena: cutting blocks from its free ones, and merging them back.
 
 use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around};
-use super::growth::STEP;
 use super::hardened;
 use super::huge_pages::HugePages;
 use super::index::Index;
-use super::shape::Shape;
+use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Ledger, Listing};
@@ -143,6 +142,7 @@ impl Arena {
     }
 
     /// The spare bytes that are normal for an arena in use. Other shards' threads are served only while it has more.
+    /// If they took its last holes, its own threads would borrow in turn, and all would keep taking each other's locks.
     #[inline]
     pub(crate) fn reserve(&self) -> usize {
         (self.held() / 16).max(2 * STEP)

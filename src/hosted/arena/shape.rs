@@ -4,6 +4,10 @@ use super::block::{HEADER, span_for};
 use crate::hosted::chunks::chunk::{LINE, MIN_PAGE, SIDE_HEADER, SLAB};
 use crate::hosted::common::grant::Order;
 
+/// About how far an arena's top moves for short spans. Looking for memory elsewhere, which comes first, then takes little
+/// time beside the page faults. The shortest chunk has two steps.
+pub(crate) const STEP: usize = 64 << 10;
+
 /// Cache colouring: equal blocks that lie a multiple of this apart all use one set of the processor's cache, so the
 /// lengths of spans are kept away from its multiples. Shorter blocks drift apart by their headers.
 const COLOURED: usize = 32 << 10;

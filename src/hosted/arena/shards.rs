@@ -4,10 +4,9 @@
 //! borrows from any other that has memory to spare. A freed block goes back to its own arena, whoever frees it.
 
 use super::block::{Block, GRAIN};
-use super::growth::STEP;
 use super::heap::{Arena, Terms};
 use super::index::PROBES;
-use super::shape::Shape;
+use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{Chunk, LINE, SIDE_HEADER};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::common::budget::{Budget, Purge};
@@ -147,6 +146,7 @@ impl Arenas {
                 (true, _) => continue,
             };
             let Some(mut arena) = self.arena(shard).try_lock() else { continue };
+            // A shard with no threads needs no reserve, but less than half a step is not worth its lock.
             let reserve = if self.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. To use them matters more than to

@@ -21,11 +21,11 @@ use crate::os::Mutex;
 use crate::support::misuse::Misuse;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A larger block gets a mapping of its own...
+/// A larger block would often leave the end of a chunk unused, so it gets a mapping of its own...
 pub(crate) const MAX_FITTED: usize = CHUNK / 8;
 /// ...unless there are this many already: Linux allows a process 65,530 by default.
 pub(crate) const MANY_MAPPINGS: usize = 4096;
-/// The greatest alignment that an arena serves.
+/// The greatest alignment that an arena serves: that of a huge page, which is the greatest in common use.
 const MAX_ALIGN: usize = 2 << 20;
 /// No system can serve a larger request, and none up to this overflows when it is rounded.
 pub(crate) const MAX_SIZE: usize = isize::MAX as usize - (1 << 20);

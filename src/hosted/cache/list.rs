@@ -9,6 +9,7 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Caches of ended threads that are kept for new ones, so that a thread for each task costs no system calls.
+/// Their pages stay resident, so there are only enough for a few tasks that overlap.
 const MAX_UNUSED: usize = 8;
 const UNUSED: usize = 0;
 

@@ -72,6 +72,7 @@ impl Cache {
             order.size = if state.has_varied.get() && !is_repeated { class.size() } else { size };
             if state.has_grown.get() {
                 // The best fit would often be a hole that the block soon outgrows, and the next would get it again.
+                // Room for three doublings and their headers saves most copies, and leaves the longest holes alone.
                 order.room = self.grew_to.get().min(8 * size + size / 8);
                 return None;
             }

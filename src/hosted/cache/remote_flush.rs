@@ -10,7 +10,8 @@ use crate::hosted::common::size_class::Class;
 use crate::os::{Guard, Hold, Taker, fence, wait};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The most caches that one fence serves, and the most blocks that go back at once. Both arrays are on the call stack.
+/// The most caches that one fence serves, and the most blocks that go back at once. Both arrays are on the call stack,
+/// which may be a fiber's small one.
 pub(crate) const GROUP: usize = 32;
 
 impl Cache {

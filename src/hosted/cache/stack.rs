@@ -105,7 +105,8 @@ impl Stack<'_> {
     }
 
     /// # Safety
-    /// This is the owner. `floor` is [`EMPTY`], that many slots after it hold its blocks, and all outlive the stack.
+    /// This is the owner, or nobody uses the stack any more. `floor` is [`EMPTY`], that many slots after it hold its
+    /// blocks, and all outlive the stack.
     #[inline(always)]
     pub(crate) unsafe fn set_top(&self, floor: &Slot, height: usize) {
         debug_assert!(floor.load(Relaxed) == EMPTY);
@@ -115,7 +116,7 @@ impl Stack<'_> {
     }
 
     /// # Safety
-    /// This is the owner, and the stack has that many slots above its `floor`.
+    /// This is the owner, or nobody uses the stack any more. It has that many slots above its `floor`.
     #[inline(always)]
     pub(crate) unsafe fn set_capacity(&self, floor: &Slot, height: usize) {
         self.limit.store(if height == 0 { 0 } else { address_of(floor) + height * STEP }, Relaxed);

@@ -15,7 +15,7 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 /// The alignment of every chunk, and the length of the longest. Even the shortest takes a whole aligned range, and a
 /// 32-bit address space must have enough of those.
 pub(crate) const CHUNK: usize = if usize::BITS > 32 { 32 << 20 } else { 8 << 20 };
-/// The length and the alignment of a slab.
+/// The length and the alignment of a slab. It holds 16 of the largest small blocks, and one survivor pins little.
 pub(crate) const SLAB: usize = 16 << 10;
 /// No system has a smaller page, so every mapping starts at a multiple of this.
 pub(crate) const MIN_PAGE: usize = 4096;

@@ -5,9 +5,9 @@
 
 use super::hardened::USES_CACHES;
 
-/// The largest small class.
+/// The largest small class. Above it, a header costs less than the rounding and the unused end of a slab would.
 pub(crate) const MAX_SMALL: usize = 1024;
-/// The largest class.
+/// The largest class. To fill a larger block takes far longer than to take an arena's lock for it.
 pub(crate) const MAX_CACHED: usize = 128 << 10;
 /// The smallest class, and the step between the first ones.
 const MIN_SMALL: usize = 8;

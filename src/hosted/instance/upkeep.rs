@@ -5,7 +5,7 @@
 
 use super::Instance;
 use super::thread_list::{Stage, ThreadList};
-use crate::hosted::arena::growth::STEP;
+use crate::hosted::arena::shape::STEP;
 use crate::hosted::arena::shards::Home;
 use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::Cache;
@@ -135,6 +135,7 @@ impl Instance {
             if effort.is_spent() {
                 break Some(from);
             }
+            // To look at the stacks of a cache reads about 16 lines.
             effort.count_visits(1 + least(cache).map_or(0, |least| 16 + flush.add(cache, least, is_patient)));
             threads.list.follow(cache);
             from = ptr::from_ref(cache).addr() + 1;

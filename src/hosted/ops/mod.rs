@@ -2,9 +2,9 @@
 //! then its slow path. It owns no memory, and touches `life`, `thread`, `instance`, `cache`, `backend`, `profile` and
 //! `common`. In `chunks`, `arena` and `small` it mainly reads a block's tag, header or slab record.
 //!
-//! The `*_on` methods are for the C library too, which keeps its own `Local`. They are not public API. In each, `local`
-//! must be this thread's and stay where it is until the thread ends, and blocks must meet the conditions of
-//! `GlobalAlloc`.
+//! The `*_on` methods are for the C library too, which keeps its own `Local`. They are not public API. In each, and in
+//! their `*_gated` and `*_profiled` forms, `local` must be this thread's and stay where it is until the thread ends,
+//! and blocks must meet the conditions of `GlobalAlloc`.
 
 mod allocate;
 mod bound;

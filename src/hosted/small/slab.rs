@@ -74,7 +74,8 @@ impl Cut {
         LINE >> self.size.trailing_zeros().min(LINE.ilog2())
     }
 
-    /// How many of a class's `free` blocks it can spare. It keeps two slabs' worth, or an eighth of `slabs` if more.
+    /// How many of a class's `free` blocks it can spare. It keeps two slabs' worth, or an eighth of `slabs` if more:
+    /// the live blocks of a steady class vary by about that, and it would cut new slabs as fast as they were split.
     pub(super) fn surplus(self, free: usize, slabs: usize) -> usize {
         free.saturating_sub(self.blocks() * (slabs / 8).max(2))
     }

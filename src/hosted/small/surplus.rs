@@ -4,7 +4,7 @@
 use super::bins::{Bin, Bins, Ring, Source};
 use super::slab::{Cut, Slab};
 use super::split::{gaps, split};
-use crate::hosted::arena::growth::STEP;
+use crate::hosted::arena::shape::STEP;
 use crate::hosted::arena::shards::Home;
 use crate::hosted::chunks::chunk::{SLAB, page};
 use crate::hosted::common::effort::{Effort, SHARE};
@@ -29,6 +29,7 @@ impl Need {
     fn is_met_by(self, slab: Slab, cut: Cut) -> bool {
         match self {
             Need::Spans(len) => {
+                // Shorter gaps would stay unused, and a split that frees little only slows the survivors' frees.
                 let useful = gaps(slab, cut).map(|gap| gap.len()).filter(|&gap| gap >= len.min(SLAB / 4));
                 useful.sum::<usize>() >= SLAB / 8
             }
@@ -112,6 +113,7 @@ impl Bins {
         let mut ring = bin.ring.lock();
         bin.is_busy.store(ring.slabs > 0, Relaxed);
         let unused = core::mem::replace(&mut ring.fewest, bin.free.load(Relaxed));
+        // A surplus that only wavers would have the same slabs visited in every period.
         let has_grown = unused > ring.scanned + ring.scanned / 16;
         let blocks = if has_grown { Cut::of(class).surplus(unused, 0) } else { 0 };
         if blocks > 0 {

@@ -18,7 +18,7 @@ use core::sync::atomic::compiler_fence;
 const UNCACHED_CALLS: u32 = 16;
 /// The count of a thread that has ended, or is in the middle of getting a cache.
 const BARRED: u32 = u32::MAX;
-/// The caches that a thread remembers. For any other, it asks the allocator.
+/// The caches that a thread remembers, and searches one by one. For any other, it asks the allocator.
 const RECENT: usize = 6;
 
 /// An allocator may be dropped at any time, with all its caches. Its id is never used again, so an entry is

@@ -1,5 +1,7 @@
-//! The source against the folder tree in `docs/architecture.md`: every file is there, and imports point down it.
+//! The source against the folders in `docs/architecture.md`: every one is there, imports point down the list, and no
+//! files import each other in a circle.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -91,30 +93,45 @@ fn imports(file: &Path, folder: &Path, crate_root: &Path) -> Vec<PathBuf> {
     paths.map(resolve).filter(|other| other != file && !is_for_tests(other)).collect()
 }
 
+/// What is left of `graph` once all files have gone that import none of the others, or that none of them imports.
+fn in_circles(mut graph: BTreeMap<PathBuf, Vec<PathBuf>>) -> impl Iterator<Item = PathBuf> {
+    loop {
+        let before = graph.clone();
+        graph.retain(|file, imported| {
+            imported.iter().any(|other| before.contains_key(other))
+                && before.values().any(|it| it.contains(file))
+        });
+        if graph.len() == before.len() {
+            return graph.into_keys();
+        }
+    }
+}
+
 #[test]
 fn imports_point_down_the_tree() {
     let (listed, mut faults, mut count) = (listed(), Vec::new(), 0);
     faults.extend(listed.iter().filter(|path| !path.exists()).map(|path| format!("{path:?} does not exist")));
-    // A `mod.rs` that has no line of its own stands where its folder does.
-    let place = |file: &Path| {
-        let folder = file.parent().filter(|_| file.ends_with("mod.rs"));
-        [Some(file), folder].into_iter().flatten().find_map(|path| listed.iter().position(|it| it == path))
-    };
+    let place = |file: &Path| listed.iter().position(|folder| Some(&**folder) == file.parent());
+    let is_around = |one: &Path, other: &Path| other.starts_with(one.parent().unwrap());
+    let mut graph = BTreeMap::new();
     for (folder, crate_root) in
         CRATES.map(|(folder, file)| (root().join(folder), root().join(folder).join(file)))
     {
         for file in sources(&folder) {
             if place(&file).is_none() {
-                faults.push(format!("{file:?} is not in the tree"));
+                faults.push(format!("the folder of {file:?} is not listed"));
             }
-            for other in imports(&file, &folder, &crate_root) {
-                count += 1;
-                if place(&other) < place(&file) {
+            let imported = imports(&file, &folder, &crate_root);
+            for other in imported.iter().filter(|other| !is_around(other, &file)) {
+                if place(other) < place(&file) {
                     faults.push(format!("{file:?} imports {other:?}, which is above it"));
                 }
             }
+            count += imported.len();
+            graph.insert(file, imported);
         }
     }
+    faults.extend(in_circles(graph).map(|file| format!("{file:?} is in a circle of imports")));
     faults.dedup();
     assert!(faults.is_empty() && count > 500, "of {count} imports:\n{}", faults.join("\n"));
 }
