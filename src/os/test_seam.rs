@@ -9,6 +9,7 @@ std::thread_local! {
     static CLOCK: Cell<Option<u32>> = const { Cell::new(None) };
     pub(crate) static THREAD_NAME: Cell<Option<usize>> = const { Cell::new(None) };
     pub(crate) static IGNORES_ADVICE: Cell<bool> = const { Cell::new(false) };
+    pub(crate) static LACKS_ALIGNED_ROOM: Cell<bool> = const { Cell::new(false) };
     pub(crate) static LACKS_FENCE: Cell<bool> = const { Cell::new(false) };
     pub(crate) static OTHERS_WERE_KILLED: Cell<bool> = const { Cell::new(false) };
     pub(crate) static REFUSES_SLOWLY: Cell<bool> = const { Cell::new(false) };

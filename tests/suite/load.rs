@@ -232,6 +232,48 @@ fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
     });
 }
 
+/// Two blocks are live, so the second has a lead, and must move to an aligned place or lose the lead.
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+fn a_large_block_grows_in_any_room_that_holds_it_and_loses_no_address_space() {
+    measured(|_| {
+        let heap = SnugAlloc::new();
+        heap.trim();
+        let before = status("VmSize:");
+        for room in (230..520).step_by(40) {
+            limit_address_space(before + room * MIB);
+            // SAFETY: each block is freed once, with its latest layout. The page is mapped over nothing.
+            unsafe {
+                let (first, block) = (heap.alloc(layout(5 * MIB, 8)), heap.alloc(layout(100 * MIB, 8)));
+                let behind = block.add(101 * MIB).map_addr(|address| address / MIB * MIB).cast();
+                let obstacle =
+                    libc::mmap(behind, 1, libc::PROT_NONE, libc::MAP_PRIVATE | libc::MAP_ANON, -1, 0);
+                let grown = heap.realloc(block, layout(100 * MIB, 8), 200 * MIB);
+                assert!(!grown.is_null(), "{room}");
+                libc::munmap(obstacle, 1);
+                heap.dealloc(grown, layout(200 * MIB, 8));
+                heap.dealloc(first, layout(5 * MIB, 8));
+            }
+            heap.trim();
+            assert!(status("VmSize:") < before + 4 * MIB, "{room}");
+        }
+    });
+}
+
+#[test]
+fn a_small_limit_need_not_be_whole_pages() {
+    for limit in (30_000..140_000).step_by(2500) {
+        let heap = SnugAlloc::with_limit(limit);
+        let first = Chain::new(&heap, limit / 3, 1, false);
+        let _behind = Chain::new(&heap, 2000, 1, false);
+        drop(first);
+        for size in (limit / 3 + 5000..limit).step_by(1000) {
+            let _block = Chain::new(&heap, size, 1, false);
+            assert!(heap.held_bytes() <= limit);
+        }
+    }
+}
+
 #[test]
 #[cfg_attr(any(emulated, target_pointer_width = "32"), ignore = "needs 200 GiB of address space")]
 fn a_hundred_thousand_large_blocks_take_few_mappings() {

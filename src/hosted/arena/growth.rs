@@ -20,6 +20,12 @@ pub(crate) fn longest_in_chunk(len: usize, align: usize) -> usize {
     len.saturating_sub((ChunkState::front(len) + GRAIN).next_multiple_of(align))
 }
 
+/// Where `shape` would lie in the free memory at the top of `state`.
+fn span_at_top(state: &ChunkState, shape: Shape) -> Option<Range<usize>> {
+    let start = Arena::tail(state).checked_next_multiple_of(shape.align)?;
+    Some(start..start.checked_add(shape.len)?)
+}
+
 impl Arena {
     /// Makes the free block at the top hold `shape`, if the limit and the system allow.
     #[cold]
@@ -31,12 +37,17 @@ impl Arena {
         budget: &Budget,
     ) -> Option<()> {
         let mapped_span = |arena: &mut Self| {
-            let start = Self::tail(arena.growing()?).checked_next_multiple_of(shape.align)?;
-            Some(start..start.checked_add(shape.len)?).filter(|span| arena.map_up_to(span.end, chunk_map))
+            span_at_top(arena.growing()?, shape).filter(|span| arena.map_up_to(span.end, chunk_map))
         };
         let span = mapped_span(self).or_else(|| {
             ((GRAIN + shape.len).next_multiple_of(page()) <= budget.room()).then_some(())?;
-            self.add_chunk(shape, shard, chunk_map, budget)?;
+            let next = self.add_chunk(shape, shard, chunk_map, budget);
+            let next = next.or_else(|| self.lengthen_older_chunk(shape, chunk_map))?;
+            if self.growing != 0 {
+                // SAFETY: the growing chunk is this arena's.
+                unsafe { self.state_mut(self.growing) }.unmap_past_top(chunk_map);
+            }
+            self.growing = next;
             mapped_span(self)
         })?;
         self.reach(span, shape, chunk_map, budget)
@@ -157,9 +168,15 @@ impl Arena {
         Some(())
     }
 
-    /// Maps a chunk that holds `shape`. It may grow to at least four times the arena's length, unless address space is
-    /// short. Its metadata, which is mapped at once, is a twentieth of that.
-    fn add_chunk(&mut self, shape: Shape, shard: usize, chunk_map: &ChunkMap, budget: &Budget) -> Option<()> {
+    /// Maps a chunk that holds `shape`, and gives its start. It may grow to at least four times the arena's length,
+    /// unless address space is short. Its metadata, which is mapped at once, is a twentieth of that.
+    fn add_chunk(
+        &mut self,
+        shape: Shape,
+        shard: usize,
+        chunk_map: &ChunkMap,
+        budget: &Budget,
+    ) -> Option<usize> {
         let holds = |len: &usize| *len >= 2 * STEP && longest_in_chunk(*len, shape.align) >= shape.len;
         let lengths = (0..=CHUNK.ilog2()).rev().map(|bits| 1 << bits).take_while(holds);
         let wanted = (self.extent + shape.len).min(budget.limit()).saturating_mul(4);
@@ -168,13 +185,25 @@ impl Arena {
             |len: usize| (len - longest_in_chunk(len, shape.align) + shape.len).next_multiple_of(STEP);
         let mut lengths = lengths.skip_while(|&len| len > longest);
         let chunk = lengths.find_map(|len| ChunkState::map(len, needed(len), shard, chunk_map))?;
-        if self.growing != 0 {
-            // SAFETY: the growing chunk is this arena's.
-            unsafe { self.state_mut(self.growing) }.unmap_past_top(chunk_map);
-        }
         // SAFETY: the node is new.
         unsafe { self.chunks.insert(ChunkState::node(chunk), (Listing::Plain as usize, chunk.start())) };
-        self.growing = chunk.start();
-        Some(())
+        Some(chunk.start())
+    }
+
+    /// Lengthens a chunk that was left short so that it holds `shape`, and gives its start. The mapping that was in its
+    /// way may have gone, and with 32 bits there are few places for new chunks.
+    fn lengthen_older_chunk(&mut self, shape: Shape, chunk_map: &ChunkMap) -> Option<usize> {
+        let mut from = 0;
+        loop {
+            let state = self.chunk_from(from, Listing::Plain)?;
+            let (start, span) = (state.chunk.start(), span_at_top(state, shape));
+            let span = span.filter(|_| start != self.growing);
+            // SAFETY: the chunk is this arena's.
+            if span.is_some_and(|span| unsafe { self.state_mut(start) }.map_up_to(span.end, STEP, chunk_map))
+            {
+                return Some(start);
+            }
+            from = start + 1;
+        }
     }
 }

@@ -232,6 +232,8 @@ impl Arenas {
             };
             // SAFETY: the chunk is the arena's.
             let (bytes, next) = unsafe { arena.purge(from, which, effort, (&self.chunk_map, budget)) };
+            // This is counted last, so that even the least effort purges something.
+            effort.count_visits(8);
             (purged, cursor.address) = (purged + bytes, next);
         }
         purged

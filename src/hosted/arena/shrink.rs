@@ -35,7 +35,6 @@ impl Arena {
         (chunk_map, budget): (&ChunkMap, &Budget),
     ) -> (usize, usize) {
         self.ledger.settle(budget);
-        effort.count_visits(8);
         let (start, next) = (from / CHUNK * CHUNK, (from / CHUNK * CHUNK).saturating_add(CHUNK));
         // SAFETY: the caller guarantees that the chunk is this arena's, and it is unmapped only if it has no block.
         unsafe {

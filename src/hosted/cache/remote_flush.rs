@@ -80,10 +80,10 @@ impl<'a> RemoteFlush<'a> {
             Class::all().map(|class| (class, cache.filled(class).iter().filter_map(block_in).count()));
         let (blocks, bytes) = counts
             .fold((0, 0), |(blocks, bytes), (class, count)| (blocks + count, bytes + count * class.size()));
-        if blocks == 0 && cache.was_flushed() {
+        let has_stayed_empty = blocks == 0 && cache.was_flushed();
+        if has_stayed_empty {
             cache.is_active.store(false, Relaxed);
-        }
-        if bytes < least || (blocks > 0 && !fence::has_heavy()) {
+        } else if bytes < least || (blocks > 0 && !fence::has_heavy()) {
             return 0;
         }
         cache.was_flushed.store(true, Relaxed);

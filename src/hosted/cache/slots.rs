@@ -45,9 +45,16 @@ impl Cache {
     pub(super) fn lock_as_owner(&self) -> Guard<'_, ()> {
         let guard = self.lock.lock();
         if self.was_flushed.load(Relaxed) {
-            self.mend();
+            self.close_gaps();
         }
         guard
+    }
+
+    /// Waits for any remote flush that is under way, and tells whether the cache is still active. If it is, it stays so
+    /// until it has been flushed again. Only the owner calls this.
+    pub(crate) fn acknowledge_flush(&self) -> bool {
+        let _guard = self.lock_as_owner();
+        self.is_active()
     }
 
     /// Hides a stack's blocks while `work` moves them, for a signal handler's call must not find one twice. Then the
@@ -66,7 +73,7 @@ impl Cache {
 
     /// Closes the gaps that a remote flush has left. The capacities start again from what is left. The lock is held.
     #[cold]
-    fn mend(&self) {
+    fn close_gaps(&self) {
         for class in Class::all() {
             self.rearrange(class, |slots| {
                 slots

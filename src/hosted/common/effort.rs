@@ -21,7 +21,7 @@ impl Effort {
     }
 
     pub(crate) fn is_unbounded(&self) -> bool {
-        self.0 > usize::MAX / 2
+        self.0 == usize::MAX
     }
 
     pub(crate) fn left(&self) -> usize {
@@ -34,11 +34,24 @@ impl Effort {
 
     /// Counts one system call, which gave `bytes` back.
     pub(crate) fn count_call(&mut self, bytes: usize) {
-        self.0 = self.0.saturating_sub(CALL + bytes);
+        self.spend(CALL + bytes);
     }
 
     /// Counts work on `count` blocks or records.
     pub(crate) fn count_visits(&mut self, count: usize) {
-        self.0 = self.0.saturating_sub(Self::of_visits(count).0);
+        self.spend(Self::of_visits(count).0);
     }
+
+    fn spend(&mut self, bytes: usize) {
+        if !self.is_unbounded() {
+            self.0 = self.0.saturating_sub(bytes);
+        }
+    }
+}
+
+#[test]
+fn an_unbounded_effort_is_never_spent() {
+    let mut effort = Effort::UNBOUNDED;
+    (0..3).for_each(|_| effort.count_call(usize::MAX / 2));
+    assert!(!effort.is_spent());
 }

@@ -106,12 +106,14 @@ impl Instance {
         Some(cache)
     }
 
-    /// Has upkeep visit this thread's `cache` again.
+    /// Has upkeep visit this thread's `cache` again, after a remote flush.
     #[cold]
     pub(super) fn activate(&self, cache: &Cache) {
-        let mut caches = self.caches.lock();
-        caches.list.set_active(cache, true);
-        self.update_quota(&caches);
+        if !cache.acknowledge_flush() {
+            let mut caches = self.caches.lock();
+            caches.list.set_active(cache, true);
+            self.update_quota(&caches);
+        }
     }
 
     /// The cache that was enrolled for the `Local` at `local`.

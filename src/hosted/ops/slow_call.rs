@@ -63,7 +63,7 @@ impl SlowCall {
             let call = if is_nested { Self::nested(instance)? } else { Self::new(instance, local, size) };
             let result = work(call);
             // This comes last, because the cache may have been flushed during the call, and then filled again.
-            call.cache.filter(|cache| !cache.is_active()).inspect(|cache| instance.activate(cache));
+            call.cache.filter(|it| it.was_flushed() || !it.is_active()).inspect(|it| instance.activate(it));
             Some(result)
         })
     }

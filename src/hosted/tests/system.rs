@@ -363,3 +363,28 @@ fn calls_that_interrupt_one_with_a_lock_are_served_and_do_no_harm() {
     allocator.trim();
     assert_eq!((allocator.check(), allocator.stats().used_blocks), (Ok(()), FEW_SIZES.len()));
 }
+
+/// With 32 bits there are few places for chunks, and all may be taken by short ones that other mappings once blocked.
+#[test]
+#[cfg(all(target_os = "linux", not(emulated)))]
+fn a_chunk_that_was_left_short_grows_again_when_there_is_no_place_for_another() {
+    use super::kernel::{Owned, alone};
+    use crate::os::memory;
+    alone(|allocator| {
+        let in_blocked_chunk = |size: usize| {
+            let block = Owned::unwritten(allocator, size);
+            let (len, _) =
+                allocator.instance().unwrap().backend.arenas.chunk_map.find(block.1.addr()).unwrap();
+            let end = block.1.addr() / CHUNK * CHUNK + len;
+            assert!(memory::extend(end..end + (64 << 10)));
+            (block, end..end + (64 << 10))
+        };
+        let [(first, obstacle), _second] = [300_000, 400_000].map(in_blocked_chunk);
+        // SAFETY: the obstacle was mapped above, and is not used.
+        assert!(unsafe { memory::unmap(obstacle) });
+        test_seam::LACKS_ALIGNED_ROOM.set(true);
+        let medium = [(); 8].map(|()| Owned::written(allocator, 100_000));
+        assert_eq!(medium[7].1.addr() / CHUNK, first.1.addr() / CHUNK);
+        allocator.check().unwrap();
+    });
+}

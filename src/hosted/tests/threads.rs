@@ -146,6 +146,39 @@ fn a_thread_that_wakes_has_its_cache_flushed_again() {
     assert_eq!(held, [0; 3]);
 }
 
+/// An owner that flushes its own cache sets its capacities anew, also while it counts as flushed by another thread.
+#[test]
+#[cfg_attr(
+    any(feature = "hardened", not(any(target_os = "linux", windows))),
+    ignore = "needs caches that can be flushed"
+)]
+fn a_cache_that_is_no_longer_visited_takes_no_block() {
+    let (allocator, turn) = (SnugAlloc::new(), Barrier::new(2));
+    let (medium, huge) = (Layout::new::<[u8; 1500]>(), Layout::new::<[u8; 3 << 20]>());
+    let owner = || {
+        test_seam::stop_clock(0);
+        cached_after(&allocator, 20, true);
+        // SAFETY: each block is freed once, with its layout.
+        unsafe {
+            let blocks = [(); 6].map(|()| allocator.alloc(medium));
+            _ = (allocator.trim(), turn.wait(), turn.wait());
+            (0..2).for_each(|_| allocator.dealloc(allocator.alloc(huge), huge));
+            _ = (turn.wait(), turn.wait());
+            blocks.into_iter().for_each(|block| allocator.dealloc(block, medium));
+        }
+        _ = (turn.wait(), turn.wait());
+    };
+    let held = thread::scope(|scope| {
+        scope.spawn(owner);
+        test_seam::stop_clock(0);
+        _ = (turn.wait(), allocator.trim(), turn.wait(), turn.wait());
+        // SAFETY: each block is freed once, with its layout.
+        unsafe { [(); 8].map(|()| allocator.alloc(huge)).map(|block| allocator.dealloc(block, huge)) };
+        (turn.wait(), turn.wait(), allocator.trim(), allocator.held_bytes(), turn.wait()).3
+    });
+    assert_eq!(held, 0);
+}
+
 /// The bytes in this thread's cache after `rounds` of allocating 600 medium blocks, and freeing them if it `frees`.
 fn cached_after(allocator: &SnugAlloc, rounds: usize, frees: bool) -> usize {
     let layout = Layout::new::<[u8; 1500]>();

@@ -183,6 +183,10 @@ pub(crate) fn can_map(len: usize) -> bool {
 pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
     /// Aligned addresses to try when there is no room for padding.
     const HINTS: usize = 64;
+    #[cfg(test)]
+    if crate::os::test_seam::LACKS_ALIGNED_ROOM.get() && align > page_size() {
+        return None;
+    }
     // SAFETY: nothing is mapped over anything, and only what was just mapped is unmapped.
     unsafe {
         let map_at = |hint: usize| {
@@ -337,10 +341,18 @@ pub(crate) unsafe fn lengthen(range: Range<usize>, len: usize, align: usize) -> 
             return remap(libc::MREMAP_MAYMOVE, 0);
         }
         remap(0, 0).or_else(|| {
-            // Any other error would come again. After a failed move the reservation has to stay, because the kernel may
-            // have unmapped it already, and another thread may have its addresses by now.
-            let lacks_room = io::Error::last_os_error().raw_os_error() == Some(libc::ENOMEM);
-            remap(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED, lacks_room.then(|| reserve(len, align))??)
+            // Any other error would come again.
+            (io::Error::last_os_error().raw_os_error() == Some(libc::ENOMEM)).then_some(())?;
+            // After a failed move the reservation has to stay, because the kernel may have unmapped it already, and
+            // another thread may have its addresses by now. So the growth, which counts against limits beside the
+            // reservation, is first shown to fit.
+            let with_growth = len.checked_add(len - range.len())?;
+            let to = reserve(with_growth, align)?;
+            // SAFETY: the reservation is new, and nobody uses it.
+            if unsafe { !truncate(to + len..to + with_growth) && unmap(to..to + with_growth) } {
+                return None;
+            }
+            remap(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED, to)
         })
     })
 }
