@@ -2,15 +2,20 @@
 #undef NDEBUG
 #include <assert.h>
 #include <dlfcn.h>
+#include <linux/membarrier.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 static pthread_barrier_t step;
 
 static void *use(void *work) {
+    static int uses;
     assert(((size_t(*)(void))work)() == 1000);
+    /* To register for the fence sleeps in a process with threads, so neither the loading nor the first calls do it. */
+    assert(uses++ > 0 || syscall(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED, 0, 0) == -1);
     pthread_barrier_wait(&step), pthread_barrier_wait(&step);
     return NULL;
 }
