@@ -186,8 +186,10 @@ impl<S: Subject> Model<'_, S> {
             let has_chunk = self.live.values().any(|live| live.layout.pad_to_align().size() < 4096);
             // The metadata of even the shortest chunks takes a page, and the emulator's are of up to 64 KiB.
             let slack = if super::process::is_emulated() { 256 << 10 } else { 64 << 10 };
+            // A chunk's metadata is a twentieth of the length that it may grow to, which is up to eight times its own.
+            let ahead = (stats.total_bytes / 4).min((32 << 20) / 20);
             assert!(
-                (usize::from(has_chunk) << 12..=stats.total_bytes / 10 + slack)
+                (usize::from(has_chunk) << 12..=stats.total_bytes / 10 + ahead + slack)
                     .contains(&stats.overhead_bytes),
                 "{stats}"
             );
