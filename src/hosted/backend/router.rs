@@ -161,7 +161,9 @@ impl Backend {
             fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
         let take = || match (suits_arena, attempt, order.class) {
             (true, Attempt::First, _) => fitted(),
-            (false, Attempt::First, _) => mapping(),
+            (false, Attempt::First, _) => {
+                fits_chunk.then(|| self.take_spare(home, order)).flatten().or_else(mapping)
+            }
             (true, Attempt::Last, Some(class)) => self.take_from_any_slab(class).or_else(fitted),
             (true, Attempt::Last, None) => fitted().or_else(mapping),
             (false, Attempt::Last, _) => mapping().or_else(fitted),
@@ -169,6 +171,19 @@ impl Backend {
         let grant = self.counting_exempt(order.size, take, |grant| [0, grant.bytes.len()]);
         self.keep_within_limit();
         grant
+    }
+
+    /// A large block from the freed memory of the call's own arena, unless a kept mapping holds it. Otherwise blocks on
+    /// either side of [`MAX_FITTED`] would each keep dirty memory that the others cannot use. Only a mapping grows with
+    /// no copy, so an order with room to grow gets none.
+    fn take_spare(&self, home: Home, order: Order) -> Option<Grant> {
+        if order.room > 0 || self.large.lock().longest_kept() >= order.size {
+            return None;
+        }
+        let take = |arena: &mut Arena, terms: Terms| {
+            (arena.spare() >= order.size).then(|| arena.take(order, terms))?
+        };
+        self.arenas.try_at_home(home, &self.budget, take)
     }
 
     fn take_from_any_slab(&self, class: Class) -> Option<Grant> {

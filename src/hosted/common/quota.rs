@@ -10,8 +10,8 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// What any cache may hold: one block of the largest class.
 const OWN: usize = MAX_CACHED;
-/// The sharers divide at most this plus a sixth of the heap. Caches are half full on average, so they add about a
-/// twelfth to a large heap whose threads all keep missing.
+/// The sharers divide at most this plus a tenth of the heap. Where threads keep missing, all of that adds to the peak:
+/// a larger part saves few misses, and a smaller one little memory.
 const SHARED: usize = 1 << 20;
 
 /// The bytes that the capacities of each cache of one allocator may add up to. All zeros is nothing. The fields are
@@ -44,7 +44,7 @@ impl Quota {
             self.sharers.fetch_add(1, Relaxed);
         }
         // Dirty memory is resident anyway, so to cache it costs nothing.
-        let shared = || (budget.used() / 4 + budget.dirty()).min(SHARED + budget.held() / 6);
+        let shared = || (budget.used() / 4 + budget.dirty()).min(SHARED + budget.held() / 10);
         let fits_share = || (bytes - OWN).saturating_mul(self.sharers.load(Relaxed)) <= shared();
         bytes <= self.most() && (bytes <= OWN || fits_share())
     }

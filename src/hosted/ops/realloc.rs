@@ -291,7 +291,9 @@ impl SlowCall {
         let exact = Order::new(self.room_for(size)?, align);
         let roomy =
             ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
-        let grant = match self.take_apart(roomy) {
+        // A large block that has outgrown its place in an arena is likely to grow again.
+        let room = if block.size > MAX_FITTED && size > block.size { roomy.size } else { 0 };
+        let grant = match self.take_apart(Order { room, ..roomy }) {
             Some(grant) => grant,
             None => {
                 let _locks = self.prepare_last_attempt();

@@ -66,6 +66,21 @@ fn buffers_that_are_replaced_at_random_stop_faulting() {
 
 #[test]
 #[cfg_attr(feature = "hardened", ignore = "it keeps no mappings")]
+fn large_blocks_use_what_smaller_ones_have_freed_until_they_grow() {
+    use crate::hosted::backend::router::MAX_FITTED;
+    alone(|allocator| {
+        let round = |_| drop([(); 12].map(|()| Owned::written(allocator, MAX_FITTED * 3 / 4)));
+        (0..3).for_each(round);
+        let (held, large) = (allocator.held_bytes(), Owned::written(allocator, MAX_FITTED * 5 / 4));
+        assert_eq!(allocator.held_bytes(), held);
+        let grown = large.resized(MAX_FITTED * 6 / 4);
+        let mapped = allocator.instance().unwrap().backend.large.lock().capacity(grown.1.addr());
+        assert!(mapped.is_some() && grown.bytes()[..MAX_FITTED * 5 / 4].iter().all(|&byte| byte == 1));
+    });
+}
+
+#[test]
+#[cfg_attr(feature = "hardened", ignore = "it keeps no mappings")]
 fn a_buffer_that_grows_or_is_zeroed_again_and_again_stops_faulting() {
     alone(|allocator| {
         for size in [3_000_000, 12 * MIB, 50 * MIB] {
