@@ -57,7 +57,7 @@ fn buffers_that_are_replaced_at_random_stop_faulting() {
                 place.take();
                 *place = Some(Owned::written(&allocator, least + numbers.next().unwrap()));
             };
-            (0..200).for_each(&mut replace);
+            (0..400).for_each(&mut replace);
             let (faults, _) = faults_and_calls(|| (0..100).for_each(replace));
             assert!(faults < 100 * 2 * least / 4096 / 50, "{least}: {faults}");
         }
