@@ -178,8 +178,10 @@ fn the_dump_says_what_each_stretch_is() {
     let heap = SnugAlloc::new();
     // SAFETY: each block is written before it is read, and freed at most once.
     let snapshot = unsafe {
-        let sizes = [96; 800].into_iter().chain([3000, 150_000, 5 << 20]);
-        let blocks: Vec<_> = sizes.map(|size| heap.alloc(layout(size, 8))).collect();
+        let sizes = [96; 800].into_iter().chain([3000, 150_000, 7 << 20]);
+        let mut blocks: Vec<_> = sizes.map(|size| heap.alloc(layout(size, 8))).collect();
+        // This leaves the end of its mapping to no block, whatever the size of a page.
+        blocks[802] = heap.realloc(blocks[802], layout(7 << 20, 8), 5 << 20);
         blocks.iter().for_each(|block| block.write_bytes(0xab, 16));
         heap.dealloc(blocks[790], layout(96, 8));
         heap.dealloc(blocks[800], layout(3000, 8));

@@ -235,6 +235,7 @@ fn most_of_a_limited_address_space_is_usable_in_any_one_size() {
 /// Two blocks are live, so the second has a lead, and must move to an aligned place or lose the lead.
 #[test]
 #[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+#[cfg_attr(feature = "hardened", ignore = "it copies every block that grows")]
 fn a_large_block_grows_in_any_room_that_holds_it_and_loses_no_address_space() {
     measured(|_| {
         let heap = SnugAlloc::new();
