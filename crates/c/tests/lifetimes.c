@@ -30,12 +30,12 @@ static void locked(void) {
     for (int i = 0; i < 4; i++) pthread_join(threads[i], NULL);
 }
 
-/* mallinfo2 only looks, so this makes no call that could give memory back. */
+/* The burst is too small for its frees to give it back, and mallinfo2 only looks. So only the thread can do it. */
 static void expect_a_purge(void) {
-    void *blocks[100];
-    for (int i = 0; i < 100; i++) blocks[i] = memset(malloc(100000), 1, 100000);
-    for (int i = 0; i < 100; i++) free(blocks[i]);
-    assert(mallinfo2().arena > 5000000);
+    void *blocks[50];
+    for (int i = 0; i < 50; i++) blocks[i] = memset(malloc(100000), 1, 100000);
+    for (int i = 0; i < 50; i++) free(blocks[i]);
+    assert(mallinfo2().arena > 2500000);
     while (mallinfo2().arena > 100000) usleep(50000);
 }
 

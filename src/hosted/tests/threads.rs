@@ -173,7 +173,7 @@ fn a_cache_that_is_no_longer_visited_takes_no_block() {
         test_seam::stop_clock(0);
         _ = (turn.wait(), allocator.trim(), turn.wait(), turn.wait());
         // SAFETY: each block is freed once, with its layout.
-        unsafe { [(); 8].map(|()| allocator.alloc(huge)).map(|block| allocator.dealloc(block, huge)) };
+        _ = unsafe { [(); 8].map(|()| allocator.alloc(huge)).map(|block| allocator.dealloc(block, huge)) };
         (turn.wait(), turn.wait(), allocator.trim(), allocator.held_bytes(), turn.wait()).3
     });
     assert_eq!(held, 0);
