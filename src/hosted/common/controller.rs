@@ -60,6 +60,11 @@ impl Controller {
         (dirty - SLACK).saturating_sub(holes).saturating_sub(self.allowance.load(Relaxed))
     }
 
+    /// Whether the program has lately faulted in again more purged bytes than the slack.
+    pub(crate) fn expects_reuse(&self) -> bool {
+        self.allowance.load(Relaxed) > SLACK
+    }
+
     /// For how long a page may stay dirty.
     pub(crate) fn period_ms(&self) -> u32 {
         EPOCH_MS + self.delay_ms.load(Relaxed)

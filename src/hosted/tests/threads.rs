@@ -62,6 +62,7 @@ fn a_call_after_a_threads_end_does_not_use_the_cache_that_it_gave_up() {
         with_local(crate::Local::retire);
         // SAFETY: each block is freed once, with its layout.
         (0..50).for_each(|_| unsafe { allocator.dealloc(allocator.alloc(layout), layout) });
+        assert!(with_local(|local| local.find(allocator.instance_or_new().unwrap()).is_none()));
     };
     thread::scope(|scope| scope.spawn(late_destructor).join().unwrap());
     allocator.trim();
