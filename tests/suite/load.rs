@@ -249,8 +249,11 @@ fn a_large_block_grows_in_any_room_that_holds_it_and_loses_no_address_space() {
                 let behind = block.add(101 * MIB).map_addr(|address| address / MIB * MIB).cast();
                 let obstacle =
                     libc::mmap(behind, 1, libc::PROT_NONE, libc::MAP_PRIVATE | libc::MAP_ANON, -1, 0);
+                let places = [0, 50 * MIB, 100 * MIB - 1];
+                places.iter().for_each(|&at| block.add(at).write(7));
                 let grown = heap.realloc(block, layout(100 * MIB, 8), 200 * MIB);
                 assert!(!grown.is_null(), "{room}");
+                assert_eq!(places.map(|at| grown.add(at).read()), [7; 3], "{room}");
                 libc::munmap(obstacle, 1);
                 heap.dealloc(grown, layout(200 * MIB, 8));
                 heap.dealloc(first, layout(5 * MIB, 8));
