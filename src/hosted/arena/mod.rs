@@ -8,6 +8,7 @@ pub(super) mod hardened;
 pub(super) mod heap;
 mod huge_pages;
 pub(super) mod index;
+mod listing;
 pub(super) mod shape;
 pub(super) mod shards;
 mod shrink;

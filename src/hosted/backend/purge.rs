@@ -31,10 +31,10 @@ impl Backend {
         let (budget, mut effort) = (&self.budget, Effort::new(SHARE + freed.saturating_mul(2).min(excess)));
         let mut purged = 0;
         // Empty chunks go even below the slack, unless the program is known to come back for its memory.
-        if budget.listed(Listing::Empty) > 0 && !budget.controller.expects_reuse() {
+        if budget.has_listed(Listing::Empty) && !budget.controller.expects_reuse() {
             purged += self.purge(Purge::EmptyChunks, &mut Cursor::default(), &mut effort);
         }
-        if excess > 0 && budget.listed(Listing::Long) + budget.listed(Listing::Empty) > 0 {
+        if excess > 0 && budget.has_listed(Listing::Long) {
             purged += self.purge(Purge::Long, &mut Cursor::default(), &mut effort);
         }
         if purged > 0 {

@@ -123,10 +123,10 @@ impl Budget {
         self.dirty().saturating_sub(self.refused())
     }
 
-    /// How many chunks and mappings have the `listing`, unless that is the plain one.
+    /// Whether any chunk or mapping has at least the listing `least`. Plain ones are not counted.
     #[inline]
-    pub(crate) fn listed(&self, listing: Listing) -> usize {
-        self.listed.get((listing as usize).wrapping_sub(1)).map_or(0, |count| count.load(Relaxed))
+    pub(crate) fn has_listed(&self, least: Listing) -> bool {
+        self.listed.iter().skip((least as usize).saturating_sub(1)).any(|count| count.load(Relaxed) > 0)
     }
 
     pub(crate) fn change_listing(&self, before: Listing, after: Listing) {

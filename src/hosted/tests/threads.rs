@@ -147,7 +147,7 @@ fn a_thread_that_wakes_has_its_cache_flushed_again() {
     assert_eq!(held, [0; 3]);
 }
 
-/// An owner that flushes its own cache sets its capacities anew, also while it counts as flushed by another thread.
+/// Upkeep skips an inactive cache, so a block that its thread frees must not stay there unseen.
 #[test]
 #[cfg_attr(
     any(feature = "hardened", not(any(target_os = "linux", windows))),

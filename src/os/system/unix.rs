@@ -348,6 +348,7 @@ pub(crate) unsafe fn lengthen(range: Range<usize>, len: usize, align: usize) -> 
             // reservation, is first shown to fit.
             let with_growth = len.checked_add(len - range.len())?;
             let to = reserve(with_growth, align)?;
+            // If its end cannot be cut off, all of it goes back. If that fails too, it is used as it is.
             // SAFETY: the reservation is new, and nobody uses it.
             if unsafe { !truncate(to + len..to + with_growth) && unmap(to..to + with_growth) } {
                 return None;
