@@ -44,6 +44,18 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
     None
 }
 
+/// Asks for huge pages at `range`, and touches each so that the system provides it now.
+///
+/// # Safety
+/// `range` is whole huge pages of a mapping of ours, which nobody uses and which read as zero.
+pub(crate) unsafe fn fill_with_huge_pages(range: Range<usize>) {
+    prefer_huge_pages(range.clone());
+    for page in range.step_by(HUGE_PAGE) {
+        // SAFETY: the caller guarantees that the byte is unused, and is zero already.
+        unsafe { core::ptr::with_exposed_provenance_mut::<u8>(page).write_volatile(0) };
+    }
+}
+
 /// Calls `visit` with each run of the pages of `range` that are resident, or that are not, and tells it which. Where
 /// the system cannot say, they all are, and the result is false.
 #[cfg(not(target_os = "linux"))]

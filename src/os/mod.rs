@@ -18,6 +18,8 @@ mod mapped_vec;
 mod mapping;
 pub(crate) mod memory;
 mod mutex;
+mod parking;
+mod processors;
 #[cfg(unix)]
 pub(crate) mod runtime;
 #[cfg(has_sampler)]
@@ -40,6 +42,7 @@ pub(crate) use mapped_vec::MappedVec;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
 pub(crate) use mutex::{Guard, Hold, Mutex, Taker};
+pub(crate) use processors::ProcessorSet;
 #[cfg(test)]
 pub(crate) use system::Syscall;
 #[cfg(target_os = "linux")]

@@ -1,12 +1,14 @@
-//! The lock of `SnugAlloc`: one word, zero when unlocked, that can be held across `fork`.
+//! The lock of `SnugAlloc`: a word that names its holder, so that it can be held across `fork`. Waiters sleep.
 
-use super::{thread, wait};
+use super::parking::Sleepers;
+use super::thread;
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// All zeros is an unlocked mutex around a `T` of all zeros.
+#[repr(C)]
 pub(crate) struct Mutex<T> {
     word: Word,
     value: UnsafeCell<T>,
@@ -22,7 +24,8 @@ const OPEN: usize = 0;
 
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
-        Mutex { word: Word(SyncWord::new(OPEN)), value: UnsafeCell::new(value), watch: Watch::new() }
+        let word = Word { holder: SyncWord::new(OPEN), sleepers: Sleepers::new() };
+        Mutex { word, value: UnsafeCell::new(value), watch: Watch::new() }
     }
 
     #[inline]
@@ -60,40 +63,52 @@ impl<T> Mutex<T> {
     }
 }
 
-/// A mutex's word. Locking returns the value to store at unlock.
-struct Word(SyncWord);
+/// The part of a mutex that is the same for every `T`. Locking returns the value to store at unlock.
+struct Word {
+    holder: SyncWord,
+    sleepers: Sleepers,
+}
 
 impl Word {
     /// Acquire: the holder sees all that was written before the last release.
     #[inline(always)]
-    fn try_acquire(&self, thread: usize) -> Option<usize> {
-        self.0.compare_exchange(OPEN, thread, Acquire, Relaxed).ok()
+    fn try_acquire(&self) -> Option<usize> {
+        self.holder.compare_exchange(OPEN, thread::id(), Acquire, Relaxed).ok()
     }
 
-    /// A thread that holds the lock is let in, because other libraries' fork handlers may allocate.
+    /// It writes nothing while another thread has the lock. A thread that holds the lock is let in, because other
+    /// libraries' fork handlers may allocate.
     #[inline(never)]
     fn try_lock(&self) -> Option<usize> {
         let thread = thread::id();
-        // Relaxed: the store hands nothing to another thread.
-        let enter = || self.is_held_here().then(|| self.0.store(thread, Relaxed)).map(|()| !thread);
-        self.try_acquire(thread).or_else(enter)
+        // Relaxed: the load only tells when to try, and the store hands nothing to another thread.
+        match self.holder.load(Relaxed) {
+            OPEN => self.try_acquire(),
+            holder => (holder == !thread).then(|| self.holder.store(thread, Relaxed)).map(|()| holder),
+        }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn lock(&self) -> usize {
-        self.try_acquire(thread::id()).unwrap_or_else(|| self.wait())
+        self.try_acquire().unwrap_or_else(|| self.wait())
     }
 
     #[cold]
+    #[inline(never)]
     fn wait(&self) -> usize {
-        // Relaxed: the load only tells when to try.
-        let attempt = || (self.0.load(Relaxed) == OPEN).then(|| self.try_acquire(thread::id()))?;
-        self.is_held_here().then(|| self.try_lock()).flatten().unwrap_or_else(|| wait::until(attempt))
+        self.try_lock().unwrap_or_else(|| self.sleepers.wait_for(|| self.try_lock()))
+    }
+
+    /// Release: the next holder sees all that this one wrote.
+    #[inline(always)]
+    fn unlock(&self, afterwards: usize) {
+        self.holder.store(afterwards, Release);
+        self.sleepers.wake();
     }
 
     fn is_held_here(&self) -> bool {
         // Relaxed: only this thread stores its own id.
-        self.0.load(Relaxed) == !thread::id()
+        self.holder.load(Relaxed) == !thread::id()
     }
 }
 
@@ -124,14 +139,13 @@ impl<T> Hold for Mutex<T> {
 
     fn let_go(&self) {
         if self.is_held_here() {
-            // Release: the next holder sees all that this one wrote.
-            self.word.0.store(OPEN, Release);
+            self.word.unlock(OPEN);
         }
     }
 
     fn is_taken_by(&self, whom: Taker) -> bool {
         // Relaxed: a thread sees its own stores, and asks about the others only once they are dead.
-        match self.word.0.load(Relaxed) {
+        match self.word.holder.load(Relaxed) {
             OPEN => false,
             word if word == thread::id() => whom != Taker::AnotherThread,
             word if word == !thread::id() => whom == Taker::ThisThread,
@@ -143,6 +157,18 @@ impl<T> Hold for Mutex<T> {
 pub(crate) struct Guard<'mutex, T> {
     mutex: &'mutex Mutex<T>,
     afterwards: usize,
+}
+
+impl<T> Guard<'_, T> {
+    /// Opens the lock while `work` runs, which must not unwind. The value may be different afterwards.
+    #[inline]
+    pub(crate) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        self.mutex.word.unlock(self.afterwards);
+        let result = work();
+        self.afterwards = self.mutex.word.lock();
+        self.mutex.watch.write();
+        result
+    }
 }
 
 impl<T> Deref for Guard<'_, T> {
@@ -166,7 +192,42 @@ impl<T> DerefMut for Guard<'_, T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        // Release: the next holder sees all that this one wrote.
-        self.mutex.word.0.store(self.afterwards, Release);
+        self.mutex.word.unlock(self.afterwards);
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use core::time::Duration;
+    use std::thread;
+
+    #[test]
+    fn many_threads_take_turns() {
+        let mutex = Mutex::new(0);
+        let add = |round: usize| {
+            let mut guard = mutex.lock();
+            let seen = *guard;
+            round.is_multiple_of(100).then(thread::yield_now);
+            *guard = seen + 1;
+        };
+        thread::scope(|scope| (0..16).for_each(|_| _ = scope.spawn(|| (0..5000).for_each(add))));
+        assert_eq!(*mutex.lock(), 16 * 5000);
+    }
+
+    /// The wait lasts for some hundreds of a polling waiter's sleeps, and ends long before a sleep that nobody cuts short.
+    #[test]
+    #[cfg(all(target_os = "linux", not(emulated)))]
+    fn waiters_sleep_until_they_are_woken() {
+        use crate::os::test_seam::{SLEEPS, UNWOKEN_SLEEPS};
+        let (mutex, start) = (Mutex::new(()), std::sync::Barrier::new(4));
+        let wait = || (start.wait(), drop(mutex.lock()), [SLEEPS.get(), UNWOKEN_SLEEPS.get()]).2;
+        let counts = thread::scope(|scope| {
+            let guard = mutex.lock();
+            let waiters = [(); 3].map(|()| scope.spawn(wait));
+            _ = (start.wait(), thread::sleep(Duration::from_millis(200)), drop(guard));
+            waiters.map(|waiter| waiter.join().unwrap())
+        });
+        assert!(counts.iter().all(|&[sleeps, unwoken]| sleeps <= 4 && unwoken == 0), "{counts:?}");
     }
 }

@@ -8,11 +8,16 @@ std::thread_local! {
     static CALLS: Cell<usize> = const { Cell::new(0) };
     static CLOCK: Cell<Option<u32>> = const { Cell::new(None) };
     pub(crate) static THREAD_NAME: Cell<Option<usize>> = const { Cell::new(None) };
+    /// A bit for each processor that the thread may run on.
+    pub(crate) static PROCESSORS: Cell<Option<usize>> = const { Cell::new(None) };
     pub(crate) static IGNORES_ADVICE: Cell<bool> = const { Cell::new(false) };
     pub(crate) static LACKS_ALIGNED_ROOM: Cell<bool> = const { Cell::new(false) };
     pub(crate) static LACKS_FENCE: Cell<bool> = const { Cell::new(false) };
     pub(crate) static OTHERS_WERE_KILLED: Cell<bool> = const { Cell::new(false) };
     pub(crate) static REFUSES_SLOWLY: Cell<bool> = const { Cell::new(false) };
+    /// The sleeps on a futex, and those of them that lasted their whole time of over half a second.
+    pub(crate) static SLEEPS: Cell<usize> = const { Cell::new(0) };
+    pub(crate) static UNWOKEN_SLEEPS: Cell<usize> = const { Cell::new(0) };
     static REFUSED: Cell<(usize, usize, Option<Syscall>)> = const { Cell::new((0, 0, None)) };
 }
 
@@ -36,6 +41,14 @@ pub(crate) fn refusing<T>(
     let result = work();
     REFUSED.set((0, 0, None));
     (result, CALLS.get())
+}
+
+/// Notes a sleep of up to `micros` on a futex, which has just returned `result`.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+pub(super) fn count_sleep(micros: u32, result: core::ffi::c_long) {
+    let has_run_out = result < 0 && std::io::Error::last_os_error().raw_os_error() == Some(libc::ETIMEDOUT);
+    SLEEPS.set(SLEEPS.get() + 1);
+    UNWOKEN_SLEEPS.set(UNWOKEN_SLEEPS.get() + usize::from(has_run_out && micros > 500_000));
 }
 
 pub(super) fn clock() -> Option<u32> {

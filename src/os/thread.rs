@@ -11,10 +11,13 @@ pub(crate) use key::{end_hooks, on_exit};
 #[cfg(not(all(test, loom)))]
 #[inline]
 pub(crate) fn id() -> usize {
+    // The thread pointer takes one instruction to read, where the C library's name for the thread takes a call.
+    let named = cfg_select! {
+        has_thread_pointer => super::thread_pointer::thread_pointer(),
+        _ => super::system::thread_name(),
+    };
     #[cfg(test)]
-    let named = super::test_seam::THREAD_NAME.get().unwrap_or_else(super::system::thread_name);
-    #[cfg(not(test))]
-    let named = super::system::thread_name();
+    let named = super::test_seam::THREAD_NAME.get().unwrap_or(named);
     named.wrapping_add(1)
 }
 

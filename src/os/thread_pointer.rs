@@ -20,7 +20,7 @@ macro_rules! with_segment {
 
 /// The address that distances count from.
 #[inline(always)]
-fn thread_pointer() -> usize {
+pub(super) fn thread_pointer() -> usize {
     let pointer: usize;
     // SAFETY: this is how the processor's ELF ABI has a program read it.
     unsafe {

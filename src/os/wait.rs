@@ -1,4 +1,4 @@
-//! Waiting for another thread, as every lock does: spin, then yield, then sleep.
+//! Waiting for something that wakes nobody, such as a spinlock: spin, then yield, then sleep.
 
 use crate::support::backoff;
 

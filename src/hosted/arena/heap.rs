@@ -3,12 +3,13 @@
 use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around};
 use super::hardened;
 use super::huge_pages::HugePages;
-use super::index::Index;
+use super::index::{Index, PROBES};
 use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
-use crate::hosted::common::budget::{Budget, Ledger, Listing};
+use crate::hosted::common::budget::{Budget, Listing};
 use crate::hosted::common::grant::{Grant, Order, Slot};
+use crate::hosted::common::ledger::Ledger;
 use crate::hosted::common::node_tree::NodeTree;
 use crate::hosted::common::rounding::Census;
 use crate::hosted::common::size_class::Label;
@@ -64,6 +65,8 @@ pub(crate) struct Arena {
     pub(crate) extent: usize,
     /// The start of the chunk whose top moves, or zero.
     pub(crate) growing: usize,
+    /// Dirty pages that are going back to the system while the lock is open. No block may take them.
+    pub(super) withheld: Range<usize>,
     pub(super) huge_pages: HugePages,
     /// By their [`Listing`]s, and then by address.
     pub(crate) chunks: NodeTree<ChunkState>,
@@ -154,6 +157,7 @@ impl Arena {
         // SAFETY: the caller guarantees that `span` lies within the free block `hole` of this arena. The pages of the
         // new fields are taken before those are written.
         unsafe {
+            debug_assert!(!self.withholds(&span));
             hardened::expect_untouched(self.state(span.start), hole, &span);
             debug_assert!(hole.header().is_free() && Block::at(hole.span().end).header().is_after_free());
             debug_assert!(
@@ -266,21 +270,45 @@ impl Arena {
         (self.growing != 0).then(|| unsafe { self.state(self.growing) })
     }
 
-    /// A free block that holds `shape`, and where that would start in it.
-    #[inline(never)]
-    fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
-        self.index
-            .find(shape.len, shape.align, terms.probes)
-            .or_else(|| terms.has_grown.then(|| self.find_at_top(shape))?)
+    /// Whether a cut of `span` would take withheld pages.
+    #[inline(always)]
+    pub(super) fn withholds(&self, span: &Range<usize>) -> bool {
+        self.withheld.end != 0 && !overlap(pages_around(span), self.withheld.clone()).is_empty()
     }
 
-    /// A search for an aligned span may pass over the block that was made for it.
+    /// Where `shape` would first lie in free memory that begins at `from`, clear of withheld pages.
+    pub(super) fn place(&self, from: usize, shape: Shape) -> Option<Range<usize>> {
+        let at = |from: usize| {
+            let start = from.checked_next_multiple_of(shape.align)?;
+            Some(start..start.checked_add(shape.len)?)
+        };
+        at(from).filter(|span| !self.withholds(span)).or_else(|| at(from.max(self.withheld.end + GRAIN)))
+    }
+
+    /// A free block that holds `shape`, and where that would start in it.
+    #[inline(always)]
+    fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
+        match self.index.find(shape.len, shape.align, terms.probes) {
+            Some((hole, start)) if !self.withholds(&(start..start + shape.len)) => Some((hole, start)),
+            None if !terms.has_grown => None,
+            found => self.find_elsewhere(found.map(|(hole, _)| hole), shape, terms.has_grown),
+        }
+    }
+
+    /// Looks past the withheld pages of the `best` free block, and then at a longer one. If the top `has_moved`, it looks
+    /// there too: a search for an aligned span may pass over the block that was made for it.
     #[cold]
-    fn find_at_top(&self, shape: Shape) -> Option<(Block, usize)> {
-        let (tail, top) = self.growing().map(|state| (Self::tail(state), state.top))?;
-        let start = tail.next_multiple_of(shape.align);
+    fn find_elsewhere(&self, best: Option<Block>, shape: Shape, has_moved: bool) -> Option<(Block, usize)> {
+        let longer = best.and_then(|best| self.index.find(best.header().len() + GRAIN, GRAIN, PROBES));
+        let tail = self.growing().filter(|state| has_moved && Self::tail(state) < state.top);
         // SAFETY: a tail that starts before the top is a free block.
-        (start + shape.len <= top).then(|| (unsafe { Block::at(tail) }, start))
+        let holes =
+            [best, longer.map(|(hole, _)| hole), tail.map(|state| unsafe { Block::at(Self::tail(state)) })];
+        holes.into_iter().flatten().find_map(|hole| {
+            self.place(hole.address(), shape)
+                .filter(|span| span.end <= hole.span().end)
+                .map(|span| (hole, span.start))
+        })
     }
 
     /// A block from the free ones.
@@ -310,6 +338,7 @@ impl Arena {
                 self.find(Shape { len: row(1), align: align.max(terms.grain) }, terms)
         {
             let count = left.min(((hole.span().end - start) & !(terms.grain - 1)) / stride);
+            let count = if self.withholds(&(start..start + row(count))) { 1 } else { count };
             let end = start + row(count);
             let header = |at: usize, is_last: bool| {
                 Header::holding(order.size, if is_last { end - at } else { stride }, label)
@@ -391,7 +420,8 @@ impl Arena {
         unsafe {
             if end > old.end {
                 let after = Some(Block::at(old.end))
-                    .filter(|after| after.header().is_free() && end <= after.span().end)?;
+                    .filter(|after| after.header().is_free() && end <= after.span().end)
+                    .filter(|_| !self.withholds(&(old.end..end)))?;
                 self.cut(after, old.end..end, Header::END, budget)?;
             } else if end < old.end {
                 hardened::poison_whole(end..old.end);

@@ -5,7 +5,7 @@
 //! blocks like those that were written. Every chunk starts with ordinary pages, which are measured afresh.
 
 use super::shape::Shape;
-use crate::hosted::chunks::chunk::{MIN_PAGE, SLAB};
+use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
@@ -14,7 +14,6 @@ use core::ops::Range;
 const LEAST_HELD: usize = 3 * HUGE_PAGE;
 
 /// What an arena has measured of the program's writes. All zeros means that nothing has been measured.
-#[derive(Clone, Copy)]
 pub(crate) struct HugePages {
     /// The end of the pages that were last measured, and whether they had been written.
     measured: usize,
@@ -34,10 +33,10 @@ fn newest_ordinary_pages(state: &ChunkState) -> Range<usize> {
     if state.is_huge(start) { start.next_multiple_of(HUGE_PAGE)..end } else { start..end }
 }
 
-/// Whether the program has written nearly all of `pages`. The newest slab of each class is partly unused, so slabs
-/// count as written.
-fn are_written(pages: Range<usize>, state: &ChunkState) -> bool {
-    let (is_in_slab, mut unwritten) = (|&page: &usize| state.chunk.tag(page).label().class().is_some(), 0);
+/// Whether the program has written nearly all of `pages`, which are in `chunk`. The newest slab of each class is partly
+/// unused, so slabs count as written. It needs no lock.
+pub(super) fn are_written(pages: Range<usize>, chunk: Chunk) -> bool {
+    let (is_in_slab, mut unwritten) = (|&page: &usize| chunk.tag(page).label().class().is_some(), 0);
     let is_known = memory::each_run(pages.clone(), &mut |run, is_resident| {
         if !is_resident {
             unwritten += run.step_by(MIN_PAGE).filter(|page| !is_in_slab(page)).count() * MIN_PAGE;
@@ -47,17 +46,25 @@ fn are_written(pages: Range<usize>, state: &ChunkState) -> bool {
 }
 
 impl HugePages {
-    /// Whether a span of this `shape` gets huge pages. It is about to be cut at the top of `state`, in an arena that
-    /// has `held` bytes. `reaches_one` tells whether it extends into an aligned 2 MiB that nothing has touched.
-    pub(super) fn admit(&mut self, shape: Shape, reaches_one: bool, state: &ChunkState, held: usize) -> bool {
+    /// Whether an arena that has `held` bytes can have huge pages at all.
+    pub(super) fn are_possible(&mut self, held: usize) -> bool {
         self.has_been_large |= held >= LEAST_HELD;
-        let is_possible = reaches_one && self.has_been_large && memory::has_huge_pages();
-        let sample = is_possible.then(|| newest_ordinary_pages(state));
-        if let Some(pages) = sample.filter(|pages| pages.len() >= HUGE_PAGE / 8 && pages.end != self.measured)
-        {
-            (self.measured, self.was_written) = (pages.end, are_written(pages, state));
-            self.longest *= usize::from(self.was_written);
-        }
+        self.has_been_large && memory::has_huge_pages()
+    }
+
+    /// The pages of `state` that are to be measured before its next huge page, if there are any.
+    pub(super) fn sample(&self, state: &ChunkState) -> Option<Range<usize>> {
+        Some(newest_ordinary_pages(state))
+            .filter(|pages| pages.len() >= HUGE_PAGE / 8 && pages.end != self.measured)
+    }
+
+    pub(super) fn note_sample(&mut self, pages: Range<usize>, was_written: bool) {
+        (self.measured, self.was_written) = (pages.end, was_written);
+        self.longest *= usize::from(was_written);
+    }
+
+    /// Whether a span of this `shape` gets huge pages, if that `is_possible`.
+    pub(super) fn admit(&mut self, shape: Shape, is_possible: bool) -> bool {
         let room = if shape.len == SLAB && shape.align == SLAB { 0 } else { shape.len + shape.align };
         let is_admitted = is_possible && self.was_written && room <= MIN_PAGE.max(2 * self.longest);
         if !is_admitted {

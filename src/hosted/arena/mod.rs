@@ -6,6 +6,7 @@ pub(super) mod block;
 pub(super) mod growth;
 pub(super) mod hardened;
 pub(super) mod heap;
+pub(super) mod homes;
 mod huge_pages;
 pub(super) mod index;
 mod listing;

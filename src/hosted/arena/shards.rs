@@ -1,111 +1,80 @@
-//! The arenas of one allocator: which shard a thread gets, and which arena serves a request.
+//! The arenas of one allocator: their locks, and which arena serves a request.
 //!
 //! A thread cuts from its own shard's arena, so threads seldom share a lock. Before that arena grows, the thread
-//! borrows from any other that has memory to spare. A freed block goes back to its own arena, whoever frees it.
+//! borrows from others that have memory to spare. A freed block goes back to its own arena, whoever frees it.
+//!
+//! An arena's lock is opened for every system call. Meanwhile the caller has the shard's lock for growth or that for
+//! purging. A call that finds one of those taken turns to another shard, so they hold up only whoever wants every lock.
 
 use super::block::{Block, GRAIN};
+use super::growth::Growth;
 use super::heap::{Arena, Terms};
+use super::homes::{Home, Homes};
 use super::index::PROBES;
 use super::shape::{STEP, Shape};
+use super::shrink::Purger;
 use crate::hosted::chunks::chunk::{Chunk, LINE, SIDE_HEADER};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::common::budget::{Budget, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::{Attempt, Order};
+use crate::hosted::common::per_shard::PerShard;
 use crate::hosted::common::rounding::Slack;
-use crate::os::Mutex;
-use core::ops::Range;
+use crate::os::{Guard, Mutex};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-/// Up to this many threads each have an arena to themselves. Each shard needs chunks of its own, and a 32-bit address
-/// space has room for few.
-pub(crate) const SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
-
-/// The shard of a call, if its thread has one.
-#[derive(Clone, Copy)]
-pub(crate) struct Home(pub(crate) Option<usize>);
-
-impl Home {
-    #[inline(always)]
-    pub(crate) fn shard(self) -> usize {
-        self.0.unwrap_or(0) % SHARDS
-    }
-}
-
 #[repr(C, align(64))]
-struct Shard {
+pub(crate) struct Shard {
     /// The shard that this one last borrowed from. It and the next two are relaxed: they are hints.
     lender: AtomicUsize,
-    visits: AtomicUsize,
-    /// Whether the arena has grown since somebody last asked.
+    /// How often its threads have looked at other shards.
+    turn: AtomicUsize,
+    /// Whether one of its threads has grown an arena since somebody last asked.
     has_grown: AtomicBool,
+    /// Its holder alone moves the arena's top, and maps or unmaps any part of a chunk.
+    pub(crate) growth: Mutex<()>,
+    /// Its holder alone gives the shard's dirty memory back.
+    pub(crate) purging: Mutex<()>,
     arena: Mutex<Arena>,
     slack: Slack,
 }
 
 /// All zeros is a value with no chunks and no threads.
-///
-/// Invariants: only the shards up to `last` have threads or memory, so whoever holds their locks holds all that matter.
-/// `threads` counts the caches that are enrolled in each.
 #[repr(C)]
 pub(crate) struct Arenas {
     pub(crate) chunk_map: ChunkMap,
-    /// The highest shard that a thread ever had. It and `threads` are relaxed: they are written under the
-    /// lock of the list of caches, and are hints without it.
-    last: AtomicUsize,
-    threads: [AtomicUsize; SHARDS],
-    shards: [Shard; SHARDS],
+    pub(crate) homes: Homes,
+    pub(crate) shards: PerShard<Shard>,
 }
 
-/// How far a purge of all arenas has come.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Cursor {
-    shard: usize,
-    address: usize,
+/// The arenas and their budget, for those who cut blocks from them or share their shards.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(crate) arenas: &'a Arenas,
+    pub(crate) budget: &'a Budget,
 }
+
+/// A request's attempt on one arena. It tells whether the request is done with.
+pub(crate) type Work<'a> = &'a mut dyn FnMut(&mut Arena, Terms) -> bool;
 
 impl Arenas {
     /// What the requests of the shard's threads were rounded up by.
     #[inline(always)]
     pub(crate) fn slack(&self, shard: usize) -> &Slack {
-        &self.shards[shard % SHARDS].slack
+        &self.shards.get(shard).slack
     }
 
     #[inline(always)]
     pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena> {
-        debug_assert!(self.in_use().contains(&shard));
-        &self.shards[shard % SHARDS].arena
-    }
-
-    /// The shards that may have memory.
-    #[inline]
-    pub(crate) fn in_use(&self) -> Range<usize> {
-        0..self.last.load(Relaxed) + 1
-    }
-
-    #[inline(always)]
-    pub(crate) fn threads_of(&self, shard: usize) -> usize {
-        self.threads[shard % SHARDS].load(Relaxed)
-    }
-
-    /// Gives a new thread the shard with the fewest.
-    pub(crate) fn join(&self) -> usize {
-        let shard = (0..SHARDS).min_by_key(|&shard| self.threads_of(shard)).unwrap_or(0);
-        self.threads[shard].fetch_add(1, Relaxed);
-        self.last.fetch_max(shard, Relaxed);
-        shard
-    }
-
-    pub(crate) fn leave(&self, shard: usize) {
-        debug_assert!(self.threads_of(shard) > 0);
-        self.threads[shard % SHARDS].fetch_sub(1, Relaxed);
+        debug_assert!(self.homes.in_use().contains(&shard));
+        &self.shards.get(shard).arena
     }
 
     /// The unit in which a call cuts from the arena of `shard`. Only a thread that has the shard to itself may take
     /// part of a cache line, so that two threads' new blocks never share one.
     #[inline(always)]
     pub(crate) fn grain(&self, home: Home, shard: usize) -> usize {
-        if home.0 == Some(shard) && self.threads_of(shard) == 1 { GRAIN } else { LINE }
+        if home.0 == Some(shard) && self.homes.threads_of(shard) == 1 { GRAIN } else { LINE }
     }
 
     /// How a call is first served from its own arena.
@@ -125,51 +94,78 @@ impl Arenas {
         work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
     }
 
-    /// Tries `work`, which has failed in the call's own arena, on the arenas that have memory to spare. Then it calls
-    /// `reclaim` and tries its own arena again, growing that if need be by the `shape` for the grain in use. The last
-    /// attempt goes on to try every arena, with no padding and no bound on the search.
+    /// A number that rises with each call from the shard of `home`.
+    pub(crate) fn next_turn(&self, home: Home) -> usize {
+        let turn = &self.shards.get(home.shard()).turn;
+        turn.store(turn.load(Relaxed).wrapping_add(1), Relaxed);
+        turn.load(Relaxed)
+    }
+
+    /// A few shards for a call of `home` to look at: the one that it last borrowed from, and others in turn.
+    pub(crate) fn neighbours(&self, home: Home) -> impl Iterator<Item = usize> + use<> {
+        self.homes.some_from(self.shards.get(home.shard()).lender.load(Relaxed), self.next_turn(home))
+    }
+
+    /// Tries `work`, which has failed in the call's own arena, on those of its neighbours that have memory to spare.
     #[cold]
-    pub(crate) fn try_further(
-        &self,
-        (home, attempt, budget): (Home, Attempt, &Budget),
-        shape: &dyn Fn(usize) -> Shape,
-        reclaim: &dyn Fn(),
-        work: &mut dyn FnMut(&mut Arena, Terms) -> bool,
-    ) -> bool {
-        let own = &self.shards[home.shard()];
-        let (shards, lender) = (self.in_use().end, own.lender.load(Relaxed));
-        for shard in (lender..lender + shards).map(|shard| shard % shards) {
+    pub(crate) fn borrow(&self, home: Home, budget: &Budget, work: Work) -> bool {
+        let mut lends = |&shard: &usize| {
             // In the call's own arena, only a search with no padding is left to make.
             let grains = match (shard == home.shard(), self.grain(home, shard)) {
                 (false, _) => &[LINE, GRAIN][..],
                 (true, LINE) => &[GRAIN],
-                (true, _) => continue,
+                (true, _) => return false,
             };
-            let Some(mut arena) = self.arena(shard).try_lock() else { continue };
+            let Some(mut arena) = self.arena(shard).try_lock() else { return false };
             // A shard with no threads needs no reserve, but less than half a step is not worth its lock.
-            let reserve = if self.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
+            let reserve = if self.homes.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. To use them matters more than to
             // avoid sharing a cache line.
-            if arena.spare() > reserve && grains.iter().any(|&grain| work(&mut arena, terms(grain))) {
-                own.lender.store(shard, Relaxed);
-                return true;
-            }
-        }
-        reclaim();
-        let mut try_in = |shard: usize, terms: Terms| {
-            let (mut arena, shape) = (self.arena(shard).lock(), shape(terms.grain));
-            work(&mut arena, terms) || {
-                self.shards[shard].has_grown.store(true, Relaxed);
-                arena.grow(shape, shard, &self.chunk_map, budget).is_some()
-                    && work(&mut arena, Terms { has_grown: true, ..terms })
+            arena.spare() > reserve && grains.iter().any(|&grain| work(&mut arena, terms(grain)))
+        };
+        let lender = self.neighbours(home).find(&mut lends);
+        lender.inspect(|&shard| self.shards.get(home.shard()).lender.store(shard, Relaxed)).is_some()
+    }
+
+    /// The first of the shards' `lock`s that is open, from that of `home` on, and its shard. It waits only if all are taken.
+    pub(crate) fn first_open<'a>(
+        &self,
+        home: Home,
+        lock: &dyn Fn(usize) -> &'a Mutex<()>,
+    ) -> (usize, Guard<'a, ()>) {
+        let open = self.homes.all_from(home.shard()).find_map(|shard| Some((shard, lock(shard).try_lock()?)));
+        open.unwrap_or_else(|| (home.shard(), lock(home.shard()).lock()))
+    }
+
+    fn growth<'a>(&'a self, shard: usize, permit: Guard<'a, ()>, budget: &'a Budget) -> Growth<'a> {
+        Growth { arena: self.arena(shard).lock(), _permit: permit, shard, chunk_map: &self.chunk_map, budget }
+    }
+
+    /// Tries `work` on the call's own arena, and grows that if need be by the `shape` for the grain in use. While
+    /// another thread is growing it, the next arena serves. The last `attempt` goes on to try every arena, with no
+    /// padding and no bound on the search.
+    #[cold]
+    pub(crate) fn grow_for(
+        &self,
+        (home, attempt, budget): (Home, Attempt, &Budget),
+        shape: &dyn Fn(usize) -> Shape,
+        work: Work,
+    ) -> bool {
+        let mut try_in = |(shard, permit): (usize, Guard<'_, ()>), grain: usize, probes: usize| {
+            let (mut growth, terms) =
+                (self.growth(shard, permit, budget), Terms { budget, grain, probes, has_grown: false });
+            work(&mut growth.arena, terms) || {
+                self.shards.get(home.shard()).has_grown.store(true, Relaxed);
+                growth.grow(shape(grain)).is_some()
+                    && work(&mut growth.arena, Terms { has_grown: true, ..terms })
             }
         };
-        try_in(home.shard(), self.terms_at(home, budget))
+        let lock = |shard: usize| &self.shards.get(shard).growth;
+        let (first, permit) = self.first_open(home, &lock);
+        try_in((first, permit), self.grain(home, first), PROBES)
             || attempt == Attempt::Last
-                && self.in_use().any(|shard| {
-                    try_in(shard, Terms { budget, grain: GRAIN, probes: usize::MAX, has_grown: false })
-                })
+                && self.homes.in_use().any(|shard| try_in((shard, lock(shard).lock()), GRAIN, usize::MAX))
     }
 
     /// Makes `block` hold the `order` where it lies, if there is room, and tells how many bytes it then holds.
@@ -193,48 +189,46 @@ impl Arenas {
             let len = Shape::of(order, self.grain(home, shard)).len;
             let len = if order.size <= block.capacity() { len.min(block.header().len()) } else { len };
             let mut arena = self.arena(shard).lock();
-            arena.resize(block, len, order, budget).or_else(|| {
-                arena.grow_behind(block, len, &self.chunk_map, budget)?;
-                self.shards[home.shard()].has_grown.store(true, Relaxed);
-                arena.resize(block, len, order, budget)
-            })?;
+            if arena.resize(block, len, order, budget).is_none() {
+                arena.is_best_grown_at_top(block, len).then_some(())?;
+                drop(arena);
+                let mut growth = self.growth(shard, self.shards.get(shard).growth.try_lock()?, budget);
+                growth.grow_behind(block, len)?;
+                self.shards.get(home.shard()).has_grown.store(true, Relaxed);
+                growth.arena.resize(block, len, order, budget)?;
+            }
         }
         Some(block.capacity())
     }
 
-    /// Whether the arena of `home` has had to grow since the last call.
+    /// Whether a thread of `home` has had to grow an arena since the last call.
     #[inline(always)]
     pub(crate) fn take_growth(&self, home: Home) -> bool {
-        let has_grown = &self.shards[home.shard()].has_grown;
+        let has_grown = &self.shards.get(home.shard()).has_grown;
         has_grown.load(Relaxed) && has_grown.swap(false, Relaxed)
     }
 
-    /// Each shard in use in turn.
-    pub(crate) fn next_to_visit(&self, home: Home) -> usize {
-        self.shards[home.shard()].visits.fetch_add(1, Relaxed) % self.in_use().end
-    }
-
-    /// Purges chunks from `cursor` on for as long as the `effort` lasts, and tells how many bytes went back. Other
-    /// threads get the lock between chunks.
+    /// Purges the chunks of `shard` from the address `from` on, for as long as the `effort` lasts, and tells how many
+    /// bytes went back. The shard's lock for purging is held.
     pub(crate) fn purge(
         &self,
+        (shard, from): (usize, &mut usize),
         which: Purge,
-        cursor: &mut Cursor,
         effort: &mut Effort,
         budget: &Budget,
     ) -> usize {
-        let mut purged = 0;
-        while cursor.shard < self.in_use().end && !effort.is_spent() {
-            let mut arena = self.arena(cursor.shard).lock();
-            let Some(from) = arena.next_to_purge(which, cursor.address) else {
-                *cursor = Cursor { shard: cursor.shard + 1, address: 0 };
-                continue;
-            };
-            // SAFETY: the chunk is the arena's.
-            let (bytes, next) = unsafe { arena.purge(from, which, effort, (&self.chunk_map, budget)) };
-            // This is counted last, so that even the least effort purges something.
+        let (own, chunk_map, mut purged) = (self.shards.get(shard), &self.chunk_map, 0);
+        debug_assert!(own.purging.is_ours());
+        if which == Purge::Stale && *from == 0 {
+            own.arena.lock().ledger.age(budget);
+        }
+        while !effort.is_spent() {
+            // Other threads get the lock between chunks.
+            let mut purger = Purger { arena: own.arena.lock(), growth: &own.growth, chunk_map, budget };
+            let Some((bytes, next)) = purger.purge_next(*from, which, effort) else { break };
+            // To find a chunk and read its page table. It is counted last, so that even the least effort purges something.
             effort.count_visits(8);
-            (purged, cursor.address) = (purged + bytes, next);
+            (purged, *from) = (purged + bytes, next);
         }
         purged
     }
@@ -244,10 +238,12 @@ impl Arenas {
     /// # Safety
     /// Nobody else uses the arenas, now or later.
     pub(crate) unsafe fn dismantle(&self) {
-        // SAFETY: the caller guarantees that nobody else uses the arenas or their chunk map, now or later.
+        // SAFETY: the caller guarantees that nobody else uses the arenas or their tables, now or later.
         unsafe {
-            self.in_use().for_each(|shard| self.arena(shard).lock().dismantle());
+            self.homes.in_use().for_each(|shard| self.arena(shard).lock().dismantle());
             self.chunk_map.dismantle();
+            self.shards.dismantle();
+            self.homes.table.dismantle();
         }
     }
 }

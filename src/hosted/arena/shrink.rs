@@ -4,91 +4,199 @@ use super::block::{Block, GRAIN};
 use super::heap::Arena;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
+use crate::hosted::chunks::purge::next_part;
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::budget::{Budget, Listing, Purge};
 use crate::hosted::common::controller::SLACK;
 use crate::hosted::common::effort::{Effort, SHARE};
-use crate::os::memory;
+use crate::os::{Guard, Mutex, memory};
+use core::ops::Range;
 
-impl Arena {
-    /// The first address from `address` on that is in a chunk which may have pages of that kind.
-    pub(super) fn next_to_purge(&self, which: Purge, address: usize) -> Option<usize> {
+/// An arena in the hands of the thread that has its shard's lock for purging. So no other thread unmaps a chunk, though
+/// any may cut and free blocks during each system call.
+pub(super) struct Purger<'a> {
+    pub(super) arena: Guard<'a, Arena>,
+    /// The shard's lock for growth.
+    pub(super) growth: &'a Mutex<()>,
+    pub(super) chunk_map: &'a ChunkMap,
+    pub(super) budget: &'a Budget,
+}
+
+impl Purger<'_> {
+    /// Purges the first chunk from the address `from` on that may have pages of a kind, for as long as the `effort`
+    /// lasts. Tells how many bytes, and the address to go on from. It unmaps the chunk if that has no block, and no dirty
+    /// page but those that the system keeps for as long as they are mapped.
+    #[inline(never)]
+    pub(super) fn purge_next(
+        &mut self,
+        from: usize,
+        which: Purge,
+        effort: &mut Effort,
+    ) -> Option<(usize, usize)> {
         let least = match which {
             Purge::EmptyChunks => Listing::Empty,
             Purge::Long => Listing::Long,
             Purge::Stale | Purge::Dirty | Purge::All => Listing::Plain,
         };
-        self.chunk_from(address / CHUNK * CHUNK, least).map(|state| state.chunk.start().max(address))
+        let (start, budget) =
+            (self.arena.chunk_from(from / CHUNK * CHUNK, least)?.chunk.start(), self.budget);
+        let next = start.saturating_add(CHUNK);
+        self.arena.ledger.settle(budget);
+        // SAFETY: the chunk is this arena's, and is unmapped only if it has no block.
+        unsafe {
+            let is_empty =
+                |arena: &Arena| Arena::tail(arena.state(start)) == arena.state(start).room.start + GRAIN;
+            let dirty = |arena: &Arena| arena.state(start).count(|word| word.dirty & !word.refused);
+            if which == Purge::EmptyChunks {
+                if !is_empty(&self.arena) || dirty(&self.arena) > SLACK + SHARE {
+                    self.arena.list_chunk(start, Listing::Long, budget);
+                    return Some((0, next));
+                }
+                effort.count_call(dirty(&self.arena));
+                return Some((self.unmap(start).unwrap_or(0), next));
+            }
+            // In an empty chunk even a short run is worth a call, for it keeps the whole chunk mapped.
+            let which = if which == Purge::Long && is_empty(&self.arena) { Purge::Dirty } else { which };
+            let (purged, rest) = self.purge_pages(start.max(from), which, effort);
+            // Pages behind the purge may have been freed during its system calls.
+            if which != Purge::Stale
+                && rest.is_none()
+                && self.arena.state(start).next_due(Purge::Long, start).is_none()
+            {
+                self.arena.list_chunk(start, Listing::Plain, budget);
+            }
+            if is_empty(&self.arena) && dirty(&self.arena) == 0 {
+                effort.count_call(0);
+                return Some((purged + self.unmap(start).unwrap_or(0), next));
+            }
+            Some((purged, rest.unwrap_or(next)))
+        }
     }
 
-    /// As [`ChunkState::purge`], for the chunk of the address `from`. It gives the address to go on from, and unmaps the
-    /// chunk if that has no block, and no dirty page but those that the system keeps for as long as they are mapped.
+    /// Purges a chunk's dirty pages of a kind from the address `from` on, for as long as the `effort` lasts. Tells how
+    /// many bytes, and where to go on unless it has come to the end.
     ///
     /// # Safety
-    /// The chunk is this arena's.
-    #[inline(never)]
-    pub(super) unsafe fn purge(
+    /// `from` is in a chunk of this arena.
+    unsafe fn purge_pages(
         &mut self,
         from: usize,
         which: Purge,
         effort: &mut Effort,
-        (chunk_map, budget): (&ChunkMap, &Budget),
-    ) -> (usize, usize) {
-        self.ledger.settle(budget);
-        let (start, next) = (from / CHUNK * CHUNK, (from / CHUNK * CHUNK).saturating_add(CHUNK));
-        // SAFETY: the caller guarantees that the chunk is this arena's, and it is unmapped only if it has no block.
+    ) -> (usize, Option<usize>) {
+        // SAFETY: the caller guarantees that the chunk is this arena's, and each run is of its pages.
         unsafe {
-            let is_empty = Self::tail(self.state(start)) == self.state(start).room.start + GRAIN;
-            let dirty = |arena: &Self| arena.state(start).count(|word| word.dirty & !word.refused);
-            if which == Purge::EmptyChunks && !(is_empty && dirty(self) <= SLACK + SHARE) {
-                self.list_chunk(start, Listing::Long, budget);
-                return (0, next);
+            let (chunk, mut purged) = (from, 0);
+            let (first, top) = (self.arena.state(chunk).room.start, self.arena.state(chunk).top);
+            let mut from = from.max(first);
+            if which == Purge::Stale && from == first {
+                // Refused pages may have been unlocked since. One call finds out.
+                let refused = self.arena.state(chunk).pages().first_run(from..top, &|word| word.refused);
+                purged += refused.and_then(|run| self.discard(run, effort)).unwrap_or(0);
             }
-            // In an empty chunk even a short run is worth a call, for it keeps the whole chunk mapped.
-            let which = if is_empty && which == Purge::Long { Purge::Dirty } else { which };
-            if which == Purge::EmptyChunks {
-                effort.count_call(dirty(self));
-                return (self.unmap(start, chunk_map, budget).unwrap_or(0), next);
+            // Other threads may go on freeing pages, so only so many are gone back for.
+            let mut returns_left = CHUNK / SHARE;
+            while let Some(run) = self.arena.state(chunk).next_due(which, from) {
+                if effort.is_spent() {
+                    return (purged, Some(run.start));
+                }
+                let part = next_part(run.clone(), effort.left());
+                let (bytes, end) = self.discard_around_refusals(part.clone(), effort);
+                // A refused page is still due in a purge of all, and must not be found again.
+                let has_passed_some = part.start > run.start && bytes == part.len() && returns_left > 0;
+                returns_left -= usize::from(has_passed_some);
+                (purged, from) = (purged + bytes, if has_passed_some { run.start } else { end });
             }
-            let (purged, rest) = self.state_mut(start).purge(which, from, effort, budget);
-            self.clean += purged;
-            debug_assert!(self.adds_up());
-            if which != Purge::Stale && rest.is_none() {
-                self.list_chunk(start, Listing::Plain, budget);
+            if which == Purge::Stale {
+                self.arena.state_mut(chunk).age();
             }
-            if is_empty && dirty(self) == 0 {
-                effort.count_call(0);
-                return (purged + self.unmap(start, chunk_map, budget).unwrap_or(0), next);
-            }
-            (purged, rest.unwrap_or(next))
+            (purged, None)
         }
     }
 
+    /// Gives back `run`, and tells how many bytes that was. It is withheld from other calls while the lock is open.
+    ///
+    /// # Safety
+    /// `run` is of dirty pages in a chunk of this arena.
+    unsafe fn discard(&mut self, run: Range<usize>, effort: &mut Effort) -> Option<usize> {
+        // SAFETY: the caller guarantees that the pages are dirty ones of this arena. Nobody cuts withheld pages, and only
+        // this thread may unmap their chunk.
+        unsafe {
+            let discard = self.arena.state_mut(run.start).plan_discard(run.clone());
+            self.arena.withheld = run.clone();
+            let is_gone = self.arena.unlocked(|| discard.perform(effort));
+            self.arena.withheld = 0..0;
+            is_gone.then_some(())?;
+            self.arena.ledger.settle(self.budget);
+            self.arena.state_mut(run.start).note_discarded(run.clone(), self.budget);
+        }
+        self.arena.clean += run.len();
+        debug_assert!(self.arena.adds_up());
+        Some(run.len())
+    }
+
+    /// As [`discard`](Self::discard), but it halves a run that is refused until it has found the pages at fault. It
+    /// also tells how far it has come.
+    ///
+    /// # Safety
+    /// As for `discard`.
+    unsafe fn discard_around_refusals(&mut self, run: Range<usize>, effort: &mut Effort) -> (usize, usize) {
+        // SAFETY: the caller guarantees that the pages are dirty. A refused run was withheld, and so still is. Its second
+        // half may be taken while the first is tried, and is looked at again.
+        unsafe {
+            if let Some(bytes) = self.discard(run.clone(), effort) {
+                return (bytes, run.end);
+            }
+            let middle = run.start + run.len() / page() / 2 * page();
+            if middle == run.start {
+                self.arena.state_mut(run.start).note_refused(run.clone(), self.budget);
+                return (0, run.end);
+            }
+            let (first, end) = self.discard_around_refusals(run.start..middle, effort);
+            let rest = self.arena.state(middle).dirty_front(middle..run.end);
+            if effort.is_spent() || rest.is_empty() {
+                return (first, end);
+            }
+            let (second, end) = self.discard_around_refusals(rest, effort);
+            (first + second, end)
+        }
+    }
+
+    /// Unmaps a chunk, unless the arena is growing or the system refuses, and tells how many held bytes went with it.
+    ///
     /// # Safety
     /// The chunk at `start` is this arena's, and has no used block.
-    unsafe fn unmap(&mut self, start: usize, chunk_map: &ChunkMap, budget: &Budget) -> Option<usize> {
-        // SAFETY: the caller guarantees that the chunk has at most one block, which is free. The chunk leaves the
-        // lists before it goes, and comes back if it cannot.
+    unsafe fn unmap(&mut self, start: usize) -> Option<usize> {
+        let Purger { arena, growth, chunk_map, budget } = self;
+        // SAFETY: the caller guarantees that the chunk has at most one block, which is free. No growth is under way, and
+        // the chunk leaves the arena before the lock is opened. It comes back if it cannot go.
         unsafe {
-            self.list_chunk(start, Listing::Plain, budget);
-            let (state, chunk) = (self.state(start), Chunk::around(start));
+            arena.list_chunk(start, Listing::Plain, budget);
+            drop(growth.try_lock()?);
+            let (state, chunk) = (arena.state(start), Chunk::around(start));
             let (extent, clean) = (state.room.start..state.top, state.count(|word| word.clean()));
-            let span = (!extent.is_empty()).then(|| self.index.remove(Block::at(extent.start + GRAIN)));
+            let span = (!extent.is_empty()).then(|| arena.index.remove(Block::at(extent.start + GRAIN)));
             debug_assert!(span.as_ref().is_none_or(|span| span.end == extent.end));
-            self.chunks.remove(ChunkState::node(chunk));
-            let Some(bytes) = ChunkState::unmap(chunk, chunk_map, budget) else {
-                self.chunks.insert(ChunkState::node(chunk), (Listing::Plain as usize, start));
-                span.into_iter().for_each(|span| self.index.insert(span));
-                return None;
-            };
-            (self.extent, self.clean) = (self.extent - extent.len(), self.clean - clean);
-            if self.growing == start {
-                self.growing = 0;
+            arena.chunks.remove(ChunkState::node(chunk));
+            (arena.extent, arena.clean) = (arena.extent - extent.len(), arena.clean - clean);
+            let was_growing = arena.growing == start;
+            arena.growing = if was_growing { 0 } else { arena.growing };
+            arena.ledger.settle(budget);
+            let bytes = arena.unlocked(|| ChunkState::unmap(chunk, chunk_map, budget));
+            if bytes.is_none() {
+                arena.chunks.insert(ChunkState::node(chunk), (Listing::Plain as usize, start));
+                span.into_iter().for_each(|span| arena.index.insert(span));
+                (arena.extent, arena.clean) = (arena.extent + extent.len(), arena.clean + clean);
+                if was_growing && arena.growing == 0 && growth.try_lock().is_some() {
+                    arena.growing = start;
+                }
             }
-            Some(bytes)
+            bytes
         }
     }
+}
 
+impl Arena {
     /// Leaves the chunks to their live blocks: each keeps its tags, and its pages up to the last such block.
     ///
     /// # Safety

@@ -1,17 +1,20 @@
 //! Giving dirty memory back to the system: after a free, at the limit, or all at once.
 
 use super::router::Backend;
-use crate::hosted::arena::shards;
 use crate::hosted::common::budget::{Listing, Purge};
 use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::common::node_tree::Key;
 use crate::hosted::small::surplus::Need;
+use core::sync::atomic::Ordering::Relaxed;
 
-/// How far a purge has come: through the large blocks' two trees, and then the arenas.
+/// How far a purge has come. It goes round the shards, and in each through the large blocks' two trees and the arena.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cursor {
+    /// The shard that it began with, and how many it has finished.
+    first: usize,
+    finished: usize,
     large: [Key; 2],
-    arenas: shards::Cursor,
+    address: usize,
 }
 
 impl Backend {
@@ -30,12 +33,16 @@ impl Backend {
     fn shrink(&self, excess: usize, freed: usize) {
         let (budget, mut effort) = (&self.budget, Effort::new(SHARE + freed.saturating_mul(2).min(excess)));
         let mut purged = 0;
+        let mut purge = |which: Purge| {
+            let mut cursor = Cursor { first: self.last_purged.load(Relaxed), ..Cursor::default() };
+            purged += self.purge(which, &mut cursor, &mut effort);
+        };
         // Empty chunks go even below the slack, unless the program is known to come back for its memory.
-        if budget.has_listed(Listing::Empty) && !budget.controller.expects_reuse() {
-            purged += self.purge(Purge::EmptyChunks, &mut Cursor::default(), &mut effort);
+        if !budget.controller.expects_reuse() {
+            purge(Purge::EmptyChunks);
         }
-        if excess > 0 && budget.has_listed(Listing::Long) {
-            purged += self.purge(Purge::Long, &mut Cursor::default(), &mut effort);
+        if excess > 0 {
+            purge(Purge::Long);
         }
         if purged > 0 {
             budget.controller.count_purge(purged, 0);
@@ -67,17 +74,33 @@ impl Backend {
     }
 
     /// Gives dirty memory back from `cursor` on for as long as the `effort` lasts, and tells how many bytes. If some of
-    /// the effort is left, the purge is complete.
+    /// the effort is left, the purge is complete. Only a purge that must be thorough waits for another in the same shard.
     #[cold]
     pub(crate) fn purge(&self, which: Purge, cursor: &mut Cursor, effort: &mut Effort) -> usize {
-        let large = match which {
-            Purge::EmptyChunks => None,
-            // Another thread may be unmapping a very large block, which a bounded call must not wait for.
-            Purge::Stale | Purge::Long => self.large.try_lock(),
-            Purge::Dirty | Purge::All => Some(self.large.lock()),
+        let (budget, mut purged) = (&self.budget, 0);
+        let is_any_listed = || match which {
+            Purge::EmptyChunks => budget.has_listed(Listing::Empty),
+            Purge::Long => budget.has_listed(Listing::Long),
+            Purge::Stale | Purge::Dirty | Purge::All => true,
         };
-        let purged = large.map_or(0, |mut large| large.purge(which, &mut cursor.large, effort, &self.budget));
-        purged + self.arenas.purge(which, &mut cursor.arenas, effort, &self.budget)
+        for shard in
+            self.arenas.homes.all_from(cursor.first).skip(cursor.finished).take_while(|_| is_any_listed())
+        {
+            let lock = &self.arenas.shards.get(shard).purging;
+            if let Some(_purging) = if which >= Purge::Dirty { Some(lock.lock()) } else { lock.try_lock() } {
+                let bytes = self.large.purge((shard, &mut cursor.large), which, effort, budget)
+                    + self.arenas.purge((shard, &mut cursor.address), which, effort, budget);
+                if bytes > 0 {
+                    self.last_purged.store(shard, Relaxed);
+                }
+                purged += bytes;
+            }
+            if effort.is_spent() {
+                break;
+            }
+            *cursor = Cursor { first: cursor.first, finished: cursor.finished + 1, ..Cursor::default() };
+        }
+        purged
     }
 
     /// Splits the slabs that meet the `need`, gives back all that is then dirty, and tells how many bytes. The
@@ -94,9 +117,10 @@ impl Backend {
     /// Nobody else uses the backend, now or later.
     pub(crate) unsafe fn dismantle(&self) {
         self.trim(Need::Pages);
-        // SAFETY: the caller guarantees that neither is used again.
+        // SAFETY: the caller guarantees that none is used again.
         unsafe {
-            self.large.lock().dismantle();
+            self.large.dismantle(&self.arenas);
+            self.bins.0.dismantle();
             self.arenas.dismantle();
         }
     }

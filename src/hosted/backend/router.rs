@@ -5,8 +5,9 @@ use crate::hosted::arena::block::{Block, GRAIN, HEADER};
 use crate::hosted::arena::growth::longest_in_chunk;
 use crate::hosted::arena::hardened::expect_block;
 use crate::hosted::arena::heap::{Arena, Terms, misuse_at};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::arena::shape::Shape;
-use crate::hosted::arena::shards::{Arenas, Home};
+use crate::hosted::arena::shards::{Arenas, Source};
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, LINE, Tag};
 use crate::hosted::chunks::pages::PageWord;
 use crate::hosted::common::budget::Budget;
@@ -14,12 +15,12 @@ use crate::hosted::common::grant::{Attempt, Grant, Order, Slot};
 use crate::hosted::common::hardened::TRUSTS_HEADERS;
 use crate::hosted::common::quota::Quota;
 use crate::hosted::common::size_class::{Class, Label};
-use crate::hosted::large::LargeBlocks;
-use crate::hosted::small::bins::{Bins, Source};
+use crate::hosted::large::Large;
+use crate::hosted::small::bins::Bins;
 use crate::hosted::small::split::Survivor;
-use crate::os::Mutex;
 use crate::support::misuse::Misuse;
-use core::sync::atomic::Ordering::Relaxed;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A larger block would often leave the end of a chunk unused, so it gets a mapping of its own...
 pub(crate) const MAX_FITTED: usize = CHUNK / 8;
@@ -64,9 +65,11 @@ pub(crate) struct Backend {
     pub(crate) epochs: Epochs,
     pub(crate) quota: Quota,
     pub(crate) budget: Budget,
-    pub(crate) large: Mutex<LargeBlocks>,
+    /// The shard that last had something to purge, where the next search begins. Relaxed: it is a hint.
+    pub(super) last_purged: AtomicUsize,
     pub(crate) arenas: Arenas,
     pub(crate) bins: Bins,
+    pub(crate) large: Large,
 }
 
 impl Backend {
@@ -79,13 +82,29 @@ impl Backend {
         unsafe {
             (&raw mut (*place).epochs).write(Epochs::starting_now());
             (&raw mut (*place).budget).write(Budget::new(limit));
-            (&raw mut (*place).large).write(Mutex::new(LargeBlocks::new()));
         }
     }
 
     #[inline(always)]
     pub(crate) fn source(&self) -> Source<'_> {
         Source { arenas: &self.arenas, budget: &self.budget }
+    }
+
+    /// Maps the room for all shards if that is missing, and tells whether it is there.
+    pub(crate) fn make_room_for_shards(&self) -> bool {
+        let Backend { arenas, bins, large, .. } = self;
+        arenas.homes.table.make_room()
+            && arenas.shards.make_room()
+            && bins.0.make_room()
+            && large.shards.make_room()
+    }
+
+    /// What has been mapped for that.
+    pub(crate) fn room_for_shards(&self) -> impl Iterator<Item = Range<usize>> {
+        let Backend { arenas, bins, large, .. } = self;
+        [arenas.homes.table.mapping(), arenas.shards.mapping(), bins.0.mapping(), large.shards.mapping()]
+            .into_iter()
+            .flatten()
     }
 
     /// Fills the end of `slots` with blocks for a cache, and gives the slots left over. That is all of them when memory
@@ -148,17 +167,15 @@ impl Backend {
                 grant = arena.take(order, terms);
                 grant.is_some()
             };
-            let reclaim = || {
+            if fits_chunk && !self.arenas.borrow(home, &self.budget, &mut work) {
                 flush();
                 self.bins.split_for(home, shape(GRAIN).len, self.source());
-            };
-            _ = fits_chunk
-                && self.arenas.try_further((home, attempt, &self.budget), &shape, &reclaim, &mut work);
+                self.arenas.grow_for((home, attempt, &self.budget), &shape, &mut work);
+            }
             grant
         };
-        let mapping = || self.large.lock().take(home, order.size, order.align, &self.budget);
-        let suits_arena =
-            fits_chunk && (order.size <= MAX_FITTED || self.large.lock().live_count >= MANY_MAPPINGS);
+        let mapping = || self.large.take(home, order.size, order.align, self.source());
+        let suits_arena = fits_chunk && (order.size <= MAX_FITTED || self.large.mappings() >= MANY_MAPPINGS);
         let take = || match (suits_arena, attempt, order.class) {
             (true, Attempt::First, _) => fitted(),
             (false, Attempt::First, _) => {
@@ -177,7 +194,7 @@ impl Backend {
     /// either side of [`MAX_FITTED`] would each keep dirty memory that the others cannot use. Only a mapping grows with
     /// no copy, so an order with room to grow gets none.
     fn take_spare(&self, home: Home, order: Order) -> Option<Grant> {
-        if order.room > 0 || self.large.lock().longest_kept() >= order.size {
+        if order.room > 0 || self.large.longest_kept(home.shard()) >= order.size {
             return None;
         }
         let take = |arena: &mut Arena, terms: Terms| {
@@ -189,6 +206,7 @@ impl Backend {
     fn take_from_any_slab(&self, class: Class) -> Option<Grant> {
         let slot = [Slot::new(0)];
         self.arenas
+            .homes
             .in_use()
             .filter(|_| class.is_small())
             .find_map(|shard| self.bins.take_from(shard, class, &slot))?;
@@ -236,14 +254,21 @@ impl Backend {
     }
 
     /// What lies at `address`, which may be anything. A block in a cache passes for a live one.
-    pub(crate) fn identify(&self, address: usize, claimed: Option<usize>) -> Result<BlockKind, Misuse> {
+    pub(crate) fn identify(
+        &self,
+        home: Home,
+        address: usize,
+        claimed: Option<usize>,
+    ) -> Result<BlockKind, Misuse> {
         let (double_free, foreign) =
             (Misuse::double_free(address, claimed), Misuse::foreign(address, claimed));
         let Some((_, shard)) = self.arenas.chunk_map.find(address) else {
-            let large = self.large.lock();
-            let was_ours = || large.was_freed(address) || self.arenas.chunk_map.was_chunk(address);
-            let capacity =
-                large.capacity(address).ok_or_else(|| if was_ours() { double_free } else { foreign });
+            let was_ours =
+                || self.large.was_freed(address, &self.arenas) || self.arenas.chunk_map.was_chunk(address);
+            let capacity = self
+                .large
+                .capacity(home, address, &self.arenas)
+                .ok_or_else(|| if was_ours() { double_free } else { foreign });
             return capacity.map(BlockKind::Mapping);
         };
         // SAFETY: the chunk map has the chunk. It can go only if no block in it is live, which is misuse. A header is
@@ -286,14 +311,14 @@ impl Backend {
     /// `kind` is what [`identify`](Self::identify) said of `address`, and nobody uses the block
     /// afterwards. In a hardened build it is full of poison, unless it is a mapping.
     #[inline]
-    pub(crate) unsafe fn give(&self, address: usize, kind: BlockKind) {
+    pub(crate) unsafe fn give(&self, home: Home, address: usize, kind: BlockKind) {
         // SAFETY: the caller gives up the block, and guarantees that it is of this `kind`.
         unsafe {
             match kind {
                 BlockKind::Slab(class) => self.give_one(class, address),
                 BlockKind::Fitted(size) => self.give_fitted(address, size),
                 BlockKind::Mapping(_) => {
-                    let given = self.large.lock().give(address, &self.budget);
+                    let given = self.large.give(home, address, self.source());
                     given.unwrap_or_else(|| Misuse::double_free(address, None).abort());
                     self.after_giving(kind.capacity());
                 }
@@ -343,7 +368,7 @@ impl Backend {
                 }
                 BlockKind::Mapping(_) => {
                     let wanted = (order.size, order.align);
-                    let bytes = self.large.lock().resize(address, wanted, &self.budget)?;
+                    let bytes = self.large.resize(home, address, wanted, self.source())?;
                     Some((bytes.start, BlockKind::Mapping(bytes.len())))
                 }
             }

@@ -4,7 +4,7 @@ use super::Cache;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::hosted::common::size_class::Class;
-use crate::os::memory;
+use crate::os::{Guard, memory};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -25,6 +25,8 @@ pub(crate) struct CacheList {
     unused_count: usize,
     /// The live blocks whose layouts name a size class that they are not in, which no cache may take.
     pub(crate) mismatched: usize,
+    /// The address of the next cache to visit for a growing arena.
+    pub(crate) visited: usize,
 }
 
 fn cache_at((_, address): Key) -> &'static Cache {
@@ -44,6 +46,7 @@ impl CacheList {
         active_count: 0,
         unused_count: 0,
         mismatched: 0,
+        visited: 0,
     };
 
     pub(crate) fn active_count(&self) -> usize {
@@ -88,39 +91,41 @@ impl CacheList {
         keys.map(cache_at).find(|cache| cache.thread.load(Relaxed) != 0)
     }
 
-    /// A cache for the `Local` at `local`, which is all zeros or was emptied.
-    pub(crate) fn add(&mut self, local: usize) -> Option<&'static Cache> {
-        debug_assert!(local != UNUSED && self.find(local).is_none());
-        let unused = self.keys_from(UNUSED).next().filter(|key| key.0 == UNUSED).map(|key| key.1);
-        let key = (local, unused.or_else(|| Some(memory::map_metadata(size_of::<Cache>())?.start))?);
+    /// A cache for the `Local` at `local`, which is all zeros or was emptied. The lock is opened to map one.
+    pub(crate) fn add(list: &mut Guard<'_, Self>, local: usize) -> Option<&'static Cache> {
+        debug_assert!(local != UNUSED && list.find(local).is_none());
+        let unused = list.keys_from(UNUSED).next().filter(|key| key.0 == UNUSED).map(|key| key.1);
+        let new = || Some(list.unlocked(|| memory::map_metadata(size_of::<Cache>()))?.start);
+        let key = (local, unused.or_else(new)?);
         let cache = cache_at(key);
         // SAFETY: the node is in the tree only if it is unused, and the list is borrowed.
         unsafe {
             if unused.is_some() {
-                self.caches.remove(node_of(cache));
-                self.unused_count -= 1;
+                list.caches.remove(node_of(cache));
+                list.unused_count -= 1;
             }
-            self.caches.insert(node_of(cache), key);
+            list.caches.insert(node_of(cache), key);
         }
-        self.set_active(cache, true);
+        list.set_active(cache, true);
         Some(cache)
     }
 
-    /// Keeps the cache at `address` for another thread, or unmaps it.
+    /// Keeps the cache at `address` for another thread, or unmaps it with the lock open.
     ///
     /// # Safety
     /// It is in use in this list, is empty, and is not used afterwards.
-    pub(crate) unsafe fn remove(&mut self, address: usize, backend: &Backend) {
+    pub(crate) unsafe fn remove(list: &mut Guard<'_, Self>, address: usize, backend: &Backend) {
         let unused = (UNUSED, address);
         debug_assert!(Class::all().all(|class| cache_at(unused).filled(class).is_empty()));
-        self.set_active(cache_at(unused), false);
+        list.set_active(cache_at(unused), false);
         backend.quota.release(0, &cache_at(unused).is_sharer);
         // SAFETY: the node is in the tree. Out of it, nobody can find the cache.
         unsafe {
-            self.caches.remove(node_of(cache_at(unused)));
-            if self.unused_count < MAX_UNUSED || !memory::unmap_metadata(address, size_of::<Cache>()) {
-                self.caches.insert(node_of(cache_at(unused)), unused);
-                self.unused_count += 1;
+            list.caches.remove(node_of(cache_at(unused)));
+            let is_wanted = list.unused_count < MAX_UNUSED;
+            if is_wanted || !list.unlocked(|| memory::unmap_metadata(address, size_of::<Cache>())) {
+                list.caches.insert(node_of(cache_at(unused)), unused);
+                list.unused_count += 1;
             }
         }
     }

@@ -13,7 +13,7 @@ pub(super) mod stack;
 pub(super) mod timer;
 
 use crate::hosted::arena::block::Block;
-use crate::hosted::arena::shards::Home;
+use crate::hosted::arena::homes::{Home, Homes, Load};
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::node_tree::Node;
@@ -51,6 +51,9 @@ pub(crate) struct Cache {
     /// The timer's count of slow calls when another thread last looked at it.
     seen: AtomicU32,
     pub(super) shard: Cell<usize>,
+    /// What the thread has added to its shard's load, and the timer's count of slow calls at that time.
+    pub(crate) load: Load,
+    loaded_at: Cell<u32>,
     /// The id of its thread, or zero if a `fork` left that behind. Relaxed: the list's lock guards it.
     pub(crate) thread: AtomicUsize,
     node: UnsafeCell<Node<()>>,
@@ -84,6 +87,7 @@ impl Cache {
             self.lay_floor();
         }
         self.timer.reset(os::now_ms());
+        self.loaded_at.set(self.timer.slow_calls());
         self.epoch.store(backend.epochs.current(), Relaxed);
     }
 
@@ -94,6 +98,12 @@ impl Cache {
     #[inline(always)]
     pub(crate) fn home(&self) -> Home {
         Home(Some(self.shard.get()))
+    }
+
+    /// Reports the slow calls since the last time, and may move to a quieter shard. The owner does so once an epoch.
+    pub(crate) fn rebalance(&self, homes: &Homes) {
+        let calls = self.timer.slow_calls().wrapping_sub(self.loaded_at.replace(self.timer.slow_calls()));
+        self.shard.set(homes.rebalance(self.shard.get(), &self.load, calls as usize));
     }
 
     /// Whether a remote flush may have taken blocks since the owner last locked the cache.

@@ -4,10 +4,10 @@
 //! in a list, so addresses may have any width. Nearly every process has one leaf, or two.
 
 use super::chunk::{CHUNK, MIN_PAGE};
-use crate::os::{Mutex, memory};
+use crate::os::memory;
 use crate::support::sync::{SyncWord, Watch};
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 use core::{iter, ptr};
 
 /// The entries of a leaf, which then fits in a page.
@@ -43,8 +43,8 @@ impl LeafPointer {
 #[repr(align(64))]
 pub(crate) struct ChunkMap {
     first: LeafPointer,
-    /// For adding a leaf. It is taken only under an arena's lock, so whoever holds all of those need not hold it.
-    writer: Mutex<()>,
+    /// Relaxed: it is a hint.
+    chunks: AtomicUsize,
 }
 
 impl ChunkMap {
@@ -67,22 +67,43 @@ impl ChunkMap {
         self.entry(address).is_some_and(|entry| entry.load(Relaxed) == GONE)
     }
 
+    /// How many chunks there are.
+    pub(crate) fn count(&self) -> usize {
+        self.chunks.load(Relaxed)
+    }
+
     /// Enters a chunk, or its new length, unless there is no memory for the entry.
     pub(super) fn insert(&self, start: usize, len: usize, shard: usize) -> Option<()> {
-        let _writer = self.writer.lock();
         debug_assert!(start.is_multiple_of(CHUNK) && self.find(start).is_none_or(|old| old.1 == shard));
-        if self.entry(start).is_none() {
-            let address = memory::map_metadata(size_of::<Leaf>())?.start;
-            // SAFETY: the mapping is new, and zeros are a valid leaf.
+        let entry = self.entry(start).or_else(|| self.add_leaf(start))?;
+        if entry.swap((len + shard) as u32, Relaxed) <= GONE {
+            self.chunks.fetch_add(1, Relaxed);
+        }
+        Some(())
+    }
+
+    /// Adds the leaf for `start`, unless another thread does so first, and gives the entry.
+    #[cold]
+    fn add_leaf(&self, start: usize) -> Option<&AtomicU32> {
+        let address = memory::map_metadata(size_of::<Leaf>())?.start;
+        loop {
+            // Acquire: the new leaf passes the earlier ones on to its readers. The search sees at least those.
+            let next = self.first.0.load(Acquire);
+            if let Some(entry) = self.entry(start) {
+                // SAFETY: the new leaf was never published.
+                unsafe { memory::unmap_metadata(address, size_of::<Leaf>()) };
+                return Some(entry);
+            }
+            // SAFETY: the mapping is not yet published, and zeros are a valid leaf.
             let leaf = unsafe { &mut *ptr::with_exposed_provenance_mut::<Leaf>(address) };
             leaf.first = start / CHUNK / LEAF * LEAF;
-            // Relaxed: the next store publishes it, and the writers' lock orders the earlier leaves before that.
-            leaf.next.0.store(self.first.0.load(Relaxed), Relaxed);
+            leaf.next.0.store(next, Relaxed);
             leaf.watch.write();
             // Release: whoever finds the leaf sees its contents.
-            self.first.0.store(address, Release);
+            if self.first.0.compare_exchange(next, address, Release, Relaxed).is_ok() {
+                return self.entry(start);
+            }
         }
-        self.entry(start).map(|entry| entry.store((len + shard) as u32, Relaxed))
     }
 
     /// It must come before the unmapping, after which the addresses may be another block's. The system
@@ -90,6 +111,7 @@ impl ChunkMap {
     pub(super) fn remove(&self, start: usize) {
         debug_assert!(self.find(start).is_some());
         self.entry(start).inspect(|entry| entry.store(GONE, Relaxed));
+        self.chunks.fetch_sub(1, Relaxed);
     }
 
     /// Unmaps the leaves.
@@ -114,7 +136,7 @@ mod tests {
 
     #[test]
     fn a_chunk_may_lie_at_any_address() {
-        let chunk_map = ChunkMap { first: LeafPointer(SyncWord::new(0)), writer: Mutex::new(()) };
+        let chunk_map = ChunkMap { first: LeafPointer(SyncWord::new(0)), chunks: AtomicUsize::new(0) };
         let starts = [usize::MAX / 2, 3 * CHUNK, usize::MAX - CHUNK, usize::MAX / 100]
             .map(|start| start & !(CHUNK - 1));
         starts.iter().for_each(|&start| chunk_map.insert(start, 1 << 17, 5).unwrap());

@@ -3,7 +3,8 @@
 
 pub(super) mod chunk;
 pub(super) mod chunk_map;
+mod mapping;
 pub(super) mod pages;
-mod purge;
+pub(super) mod purge;
 pub(super) mod records;
 pub(super) mod state;

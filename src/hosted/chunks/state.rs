@@ -2,9 +2,11 @@
 
 use super::chunk::{CHUNK, Chunk, Head, LINE, Offsets, PAGE_WORD, page};
 use super::chunk_map::ChunkMap;
+use super::mapping::Mapping;
 use super::pages::{PageTable, PageWord, bytes_of, masks, only_mask};
 use super::records::{MAX_RECORD, Records};
-use crate::hosted::common::budget::{Budget, Ledger};
+use crate::hosted::common::budget::Budget;
+use crate::hosted::common::ledger::Ledger;
 use crate::hosted::common::node_tree::Node;
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
@@ -77,38 +79,10 @@ impl ChunkState {
         }
     }
 
-    /// Whether the mapping reaches to `end`, or can be made to. It grows by a quarter if it can, in whole `step`s.
-    pub(crate) fn map_up_to(&mut self, end: usize, step: usize, chunk_map: &ChunkMap) -> bool {
-        let (start, mapped) = (self.chunk.start(), self.room.end);
-        if end <= mapped || end - start > self.full_len {
-            return end <= mapped;
-        }
-        let ample = end.max(mapped + self.room.len() / 4).next_multiple_of(step.max(page()));
-        let ends = [ample.min(start + self.full_len), end.next_multiple_of(page())];
-        let Some(end) = ends.into_iter().find(|&end| memory::extend(mapped..end)) else { return false };
-        memory::forbid_huge_pages(mapped..end);
-        self.room.end = end;
-        // The chunk has its entry already, so this needs no memory.
-        chunk_map.insert(start, end - start, self.chunk.shard()).is_some()
-    }
-
-    /// Gives back the addresses past the top, unless the system refuses.
-    pub(crate) fn unmap_past_top(&mut self, chunk_map: &ChunkMap) {
-        let (start, shard, unused) = (self.chunk.start(), self.chunk.shard(), self.top..self.room.end);
-        // The entry goes first, for the addresses may be another block's at once.
-        chunk_map.insert(start, unused.start - start, shard);
-        // SAFETY: no block has ever lain past the top, and the metadata stays.
-        if !unused.is_empty() && unsafe { memory::truncate(unused.clone()) } {
-            self.room.end = unused.start;
-        }
-        chunk_map.insert(start, self.room.end - start, shard);
-    }
-
-    /// Asks the system for huge pages at `pages`, which are whole huge pages past the top.
-    pub(crate) fn prefer_huge_pages(&mut self, pages: Range<usize>) {
+    /// Notes that the system has been asked for huge pages at `pages`, which are whole huge pages past the top.
+    pub(crate) fn note_huge_pages(&mut self, pages: Range<usize>) {
         debug_assert!(self.top <= pages.start && pages.end <= self.room.end);
-        pages.clone().step_by(HUGE_PAGE).for_each(|place| self.huge |= huge_bit(place));
-        memory::prefer_huge_pages(pages);
+        pages.step_by(HUGE_PAGE).for_each(|place| self.huge |= huge_bit(place));
     }
 
     /// Whether `address` may lie in a huge page.
@@ -146,10 +120,9 @@ impl ChunkState {
     /// Unmaps `chunk`, unless the system refuses, and tells how many bytes that were held went with it.
     ///
     /// # Safety
-    /// Its arena is locked, and nobody has a block in it. On success nobody uses it afterwards.
+    /// It has no block, and nobody else can reach its state. On success nobody uses it afterwards.
     pub(crate) unsafe fn unmap(chunk: Chunk, chunk_map: &ChunkMap, budget: &Budget) -> Option<usize> {
-        // SAFETY: the caller guarantees that the arena is locked and the chunk has no used block. The state is read
-        // before the chunk is unmapped.
+        // SAFETY: the caller guarantees that the chunk is theirs alone. The state is read before it is unmapped.
         unsafe {
             let (state, shard) = (&Self::node(chunk).as_ref().value, chunk.shard());
             let choices: [fn(&PageWord) -> u64; 3] =
@@ -166,6 +139,11 @@ impl ChunkState {
             budget.change_refused(refused, 0);
             Some(taken + dirty)
         }
+    }
+
+    /// What a change of the mapping's length needs to know.
+    pub(crate) fn mapping(&self) -> Mapping {
+        Mapping { chunk: self.chunk, room: self.room.clone(), full_len: self.full_len }
     }
 
     /// The whole mapping.
@@ -226,23 +204,31 @@ impl ChunkState {
                 (word.taken | mask, word.dirty & !mask, word.stale & !mask);
             return Some((0, 0..0));
         }
-        ledger.settle(budget);
-        self.occupy_any(pages, budget)
+        self.occupy_any(pages, ledger, budget)
     }
 
     #[inline(never)]
-    fn occupy_any(&mut self, pages: Range<usize>, budget: &Budget) -> Option<(usize, Range<usize>)> {
+    fn occupy_any(
+        &mut self,
+        pages: Range<usize>,
+        ledger: &mut Ledger,
+        budget: &Budget,
+    ) -> Option<(usize, Range<usize>)> {
         let clean = self.pages().count(pages.clone(), &|word| !word.dirty);
+        if clean == 0 {
+            ledger.reuse(pages.len(), budget)?;
+            self.forget_dirty(pages, u64::MAX, budget);
+            return Some((0, 0..0));
+        }
+        ledger.settle(budget);
         // SAFETY: the pages are in the chunk.
-        let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
+        let commit = || unsafe { memory::commit(pages.clone()) };
         budget.spend(pages.len(), || commit().then_some(()))?;
         budget.change_dirty(pages.len() - clean, 0);
         budget.controller.count_fault(clean);
-        let zero = match clean {
-            0 => 0..0,
-            _ if clean == pages.len() => pages.clone(),
-            _ => self.pages().runs(pages.clone(), PageWord::clean).max_by_key(Range::len).unwrap_or(0..0),
-        };
+        let longest =
+            || self.pages().runs(pages.clone(), PageWord::clean).max_by_key(Range::len).unwrap_or(0..0);
+        let zero = if clean == pages.len() { pages.clone() } else { longest() };
         self.forget_dirty(pages, u64::MAX, budget);
         Some((clean, zero))
     }

@@ -7,11 +7,10 @@
 
 use super::controller::Controller;
 use super::exemption::{Exempt, is_exempt};
-use super::size_class::MAX_CACHED;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Which dirty memory is to go back to the system.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(crate) enum Purge {
     /// What was dirty at the last such purge already. The rest will be stale at the next.
     Stale,
@@ -39,7 +38,7 @@ impl Listing {
     pub(crate) const ALL: [Listing; 3] = [Listing::Plain, Listing::Long, Listing::Empty];
 }
 
-/// Invariants: `used` and `dirty` are the sums over all arenas and mappings, but for what each [`Ledger`] has pending.
+/// Invariants: `used` and `dirty` are the sums over all arenas and mappings, but for what each `Ledger` has pending.
 /// Nobody takes more from a counter than they have added to it, so none wraps.
 #[repr(align(64))]
 pub(crate) struct Budget {
@@ -50,7 +49,7 @@ pub(crate) struct Budget {
     exempt: Exempt,
     /// The dirty bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
-    /// How many chunks have each listing but the plain one. A mapping that has dirty bytes counts as a long run.
+    /// How many chunks have each listing but the plain one. A shard's large blocks count as one long run.
     listed: [AtomicUsize; 2],
     pub(crate) controller: Controller,
 }
@@ -179,57 +178,5 @@ impl Budget {
 
     pub(crate) fn refused(&self) -> usize {
         self.refused.load(Relaxed)
-    }
-}
-
-/// The budget as one arena sees it. With no limit, pages that only go from dirty to used or back are reported in bulk,
-/// so that threads seldom write to the budget's cache line. All zeros has nothing pending.
-pub(crate) struct Ledger {
-    /// The used bytes that the budget still counts as dirty. Below zero, the dirty bytes that it counts as used.
-    pending: isize,
-}
-
-impl Ledger {
-    /// The largest cached block, so that no block of a class causes a report by itself.
-    const MOST_PENDING: usize = MAX_CACHED;
-
-    /// Counts dirty `bytes` as used, if the limit allows them.
-    #[inline(always)]
-    pub(crate) fn reuse(&mut self, bytes: usize, budget: &Budget) -> Option<()> {
-        if budget.limit != usize::MAX {
-            return budget.spend(bytes, || Some(())).map(|()| budget.change_dirty(bytes, 0));
-        }
-        self.add(bytes.cast_signed(), budget);
-        Some(())
-    }
-
-    /// Counts used `bytes` as dirty.
-    #[inline(always)]
-    pub(crate) fn vacate(&mut self, bytes: usize, budget: &Budget) {
-        self.add(-bytes.cast_signed(), budget);
-    }
-
-    #[inline(always)]
-    fn add(&mut self, bytes: isize, budget: &Budget) {
-        self.pending += bytes;
-        if self.pending.unsigned_abs() > Self::MOST_PENDING || budget.limit != usize::MAX {
-            self.settle(budget);
-        }
-    }
-
-    /// Brings the budget up to date. That must come before any other change to it on the arena's behalf.
-    #[inline(never)]
-    pub(crate) fn settle(&mut self, budget: &Budget) {
-        match core::mem::take(&mut self.pending) {
-            0 => {}
-            bytes @ 1.. => {
-                budget.spend(bytes.cast_unsigned(), || Some(()));
-                budget.change_dirty(bytes.cast_unsigned(), 0);
-            }
-            bytes => {
-                budget.refund(bytes.unsigned_abs());
-                budget.change_dirty(0, bytes.unsigned_abs());
-            }
-        }
     }
 }

@@ -1,37 +1,44 @@
 //! Holding every lock of an instance at once: to look at it, for a request's last attempt, and across `fork`.
 //!
-//! Locks are taken in this order: the registry, the list of caches, bins, arenas, large blocks, the sampler. A cache's
-//! own lock is not among them: its owner waits for nothing under it, and anybody else has the list's and does not wait
-//! long.
+//! Locks are taken in this order: the registry, the pass, the list of caches, those for growth, the permits for large
+//! blocks, those for purging, bins, arenas, large blocks, the sampler. A cache's own lock is not among them: its owner
+//! waits for nothing under it, and anybody else has the list's and does not wait long.
 
 use super::Instance;
 use crate::hosted::arena::heap::Arena;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::list::CacheList;
-use crate::hosted::common::size_class::Class;
-use crate::hosted::large::LargeBlocks;
+use crate::hosted::common::size_class::SMALL_COUNT;
+use crate::hosted::large::blocks::LargeBlocks;
 use crate::os::{Hold, Taker};
 use core::iter;
 
 impl Instance {
     /// Every lock, in order.
     fn locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
-        // The shards in use change only under the first lock, so they are not read before that is passed.
-        iter::once(&self.caches as &dyn Hold).chain(iter::once_with(|| self.inner_locks()).flatten())
-    }
-
-    fn inner_locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
-        let Backend { bins, arenas, large, .. } = &self.backend;
-        let rings = arenas
-            .in_use()
-            .flat_map(move |shard| Class::all_small().map(move |class| &bins.bin(shard, class).ring));
-        let arenas = arenas.in_use().map(|shard| arenas.arena(shard) as &dyn Hold);
+        // The shards in use change only under the list's lock, so they are not read before that is passed.
+        let first: [&dyn Hold; _] = [&self.pass, &self.caches];
         let last: [&dyn Hold; _] = [
-            large,
             #[cfg(has_sampler)]
             &self.sampler,
         ];
-        rings.map(|ring| ring as &dyn Hold).chain(arenas).chain(last)
+        first.into_iter().chain(iter::once_with(|| self.shards_locks()).flatten()).chain(last)
+    }
+
+    fn shards_locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
+        const BINS: usize = SMALL_COUNT - 1;
+        let (Backend { bins, arenas, large, .. }, shards) =
+            (&self.backend, self.backend.arenas.homes.in_use().end);
+        (0..(BINS + 5) * shards).map(move |number| -> &dyn Hold {
+            match (number / shards, number % shards) {
+                (0, shard) => &arenas.shards.get(shard).growth,
+                (1, shard) => &large.shards.get(shard).permit,
+                (2, shard) => &arenas.shards.get(shard).purging,
+                (kind, shard) if kind - 3 < BINS => &bins.0.get(shard)[kind - 3].ring,
+                (kind, shard) if kind - 3 == BINS => arenas.arena(shard),
+                (_, shard) => &large.shards.get(shard).blocks,
+            }
+        })
     }
 }
 
@@ -65,8 +72,11 @@ impl AllLocks {
         let missing = instance.locks().skip_while(|lock| lock.is_taken_by(Taker::ThisThread));
         let taken = missing.inspect(|lock| lock.hold()).count();
         debug_assert!(cfg!(loom) || instance.locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
-        let Backend { arenas, budget, .. } = &instance.backend;
-        arenas.in_use().for_each(|shard| arenas.arena(shard).lock().ledger.settle(budget));
+        let Backend { arenas, large, budget, .. } = &instance.backend;
+        for shard in arenas.homes.in_use() {
+            arenas.arena(shard).lock().ledger.settle(budget);
+            large.shards.get(shard).blocks.lock().ledger.settle(budget);
+        }
         AllLocks { instance, taken }
     }
 
@@ -74,17 +84,19 @@ impl AllLocks {
     pub(crate) fn arenas(&self) -> impl Iterator<Item = &Arena> {
         let arenas = &self.instance.backend.arenas;
         // SAFETY: the locks are held while `self` lives.
-        arenas.in_use().map(|shard| unsafe { arenas.arena(shard).held() })
+        arenas.homes.in_use().map(|shard| unsafe { arenas.arena(shard).held() })
     }
 
-    pub(crate) fn large(&self) -> &LargeBlocks {
-        // SAFETY: the lock is held while `self` lives.
-        unsafe { self.instance.backend.large.held() }
+    /// The large blocks of each shard in use.
+    pub(crate) fn large(&self) -> impl Iterator<Item = &LargeBlocks> {
+        let Backend { arenas, large, .. } = &self.instance.backend;
+        // SAFETY: the locks are held while `self` lives.
+        arenas.homes.in_use().map(|shard| unsafe { large.shards.get(shard).blocks.held() })
     }
 
     pub(crate) fn caches(&self) -> &CacheList {
         // SAFETY: the lock is held while `self` lives.
-        unsafe { &self.instance.caches.held().list }
+        unsafe { self.instance.caches.held() }
     }
 }
 

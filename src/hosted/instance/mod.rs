@@ -3,21 +3,23 @@
 //! the sampler of `profile`.
 
 pub(super) mod all_locks;
+mod pass;
 pub(super) mod registry;
-mod thread_list;
 mod upkeep;
 
+use crate::hosted::arena::homes::needs_many_shards;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
+use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::node_tree::Node;
 #[cfg(has_sampler)]
 use crate::hosted::profile::sampler::Sampler;
-use crate::os::{self, Mutex, fence, memory, thread};
+use crate::os::{self, Mutex, ProcessorSet, fence, memory, thread};
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use thread_list::ThreadList;
+use pass::Pass;
 
 /// Invariants: its id is its key in the registry. Each cache in use counts as one thread of its shard, and holds only
 /// blocks of this backend. It has no visitors when it is dismantled.
@@ -34,8 +36,12 @@ pub(crate) struct Instance {
     pub(crate) node: UnsafeCell<Node<()>>,
     pub(super) visitors: SyncWord,
     pub(crate) watch: Watch,
-    pub(super) caches: Mutex<ThreadList>,
+    /// Calls only try this lock, so its holder may make system calls.
+    pub(super) pass: Mutex<Pass>,
+    pub(super) caches: Mutex<CacheList>,
     pub(super) backend: Backend,
+    /// Those that any thread may run on which has found every shard taken.
+    processors: ProcessorSet,
     #[cfg(has_sampler)]
     pub(super) sampler: Mutex<Sampler>,
 }
@@ -48,7 +54,8 @@ impl Instance {
         // SAFETY: the mapping is new and zeroed, which is right for the other fields.
         unsafe {
             (&raw mut (*place).node).write(UnsafeCell::new(Node::new(())));
-            (&raw mut (*place).caches).write(Mutex::new(ThreadList::starting_at(os::now_ms())));
+            (&raw mut (*place).pass).write(Mutex::new(Pass::starting_at(os::now_ms())));
+            (&raw mut (*place).caches).write(Mutex::new(CacheList::EMPTY));
             Backend::create(&raw mut (*place).backend, limit);
             (*place).watch.write();
         }
@@ -65,7 +72,7 @@ impl Instance {
             let instance = Instance::at(address);
             instance.watch.write();
             debug_assert!(instance.visitors.load(Relaxed) == 0);
-            instance.caches.lock().list.dismantle(&instance.backend);
+            instance.caches.lock().dismantle(&instance.backend);
             instance.backend.dismantle();
             #[cfg(has_sampler)]
             instance.sampler.lock().dismantle();
@@ -84,26 +91,36 @@ impl Instance {
         instance
     }
 
-    fn update_quota(&self, threads: &ThreadList) {
-        self.backend.quota.update(threads.list.active_count(), &self.backend.budget);
+    fn update_quota(&self, caches: &CacheList) {
+        self.backend.quota.update(caches.active_count(), &self.backend.budget);
     }
 
     /// A cache for this thread, whose `Local` is at `local`. It should [`retire`](Self::retire) it.
     pub(super) fn enrol(&self, local: usize) -> Option<&'static Cache> {
         fence::prepare();
         // In a fork handler, a new shard would have locks that are not held.
-        let mut caches = (!self.caches.is_held_here()).then(|| self.caches.lock())?;
+        (!self.caches.is_held_here()).then_some(())?;
+        let homes = &self.backend.arenas.homes;
+        let processors = if homes.is_crowded() { self.count_processors() } else { 0 };
+        let mut caches = self.caches.lock();
         // A thread whose first call came from its last destructors never retired the cache for this address.
-        if let Some(cache) = caches.list.find(local) {
+        if let Some(cache) = caches.find(local) {
             cache.thread.store(thread::id(), Relaxed);
             return Some(cache);
         }
-        let cache = caches.list.add(local)?;
+        let cache = CacheList::add(&mut caches, local)?;
         cache.reset(&self.backend);
         cache.thread.store(thread::id(), Relaxed);
-        cache.shard.set(self.backend.arenas.join());
+        cache.shard.set(homes.join(processors));
         self.update_quota(&caches);
         Some(cache)
+    }
+
+    /// The processors that this thread and earlier ones may run on, or zero unless there is room for their shards. One
+    /// thread's would not do: servers often pin each thread to one.
+    fn count_processors(&self) -> usize {
+        let processors = self.processors.add_this_threads();
+        if needs_many_shards(processors) && self.backend.make_room_for_shards() { processors } else { 0 }
     }
 
     /// Has upkeep visit this thread's `cache` again, after a remote flush.
@@ -111,7 +128,7 @@ impl Instance {
     pub(super) fn activate(&self, cache: &Cache) {
         if !cache.acknowledge_flush() {
             let mut caches = self.caches.lock();
-            caches.list.set_active(cache, true);
+            caches.set_active(cache, true);
             self.update_quota(&caches);
         }
     }
@@ -119,7 +136,7 @@ impl Instance {
     /// The cache that was enrolled for the `Local` at `local`.
     #[cold]
     pub(super) fn cache_for(&self, local: usize) -> Option<&'static Cache> {
-        self.caches.lock().list.find(local)
+        self.caches.lock().find(local)
     }
 
     /// Takes back the cache of the `Local` at `local`, if it has one.
@@ -127,13 +144,13 @@ impl Instance {
     /// # Safety
     /// That `Local` is this thread's, and the cache is not used afterwards.
     pub(super) unsafe fn retire(&self, local: usize) {
-        let Some(cache) = self.caches.lock().list.find(local) else { return };
+        let Some(cache) = self.caches.lock().find(local) else { return };
         // SAFETY: the caller guarantees that `local` is this thread's, so this is the cache's owner.
         unsafe { cache.flush(&self.backend) };
         let mut caches = self.caches.lock();
-        self.backend.arenas.leave(cache.shard.get());
+        self.backend.arenas.homes.leave(cache.shard.get(), &cache.load);
         // SAFETY: the cache is in this list and has been emptied, and the caller does not use it afterwards.
-        unsafe { caches.list.remove(ptr::from_ref(cache).addr(), &self.backend) };
+        unsafe { CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.backend) };
         self.update_quota(&caches);
     }
 }

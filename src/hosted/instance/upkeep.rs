@@ -4,11 +4,12 @@
 //! goes on to split sparse slabs and purge stale pages. And when an arena has to grow, some caches are flushed at once.
 
 use super::Instance;
-use super::thread_list::{Stage, ThreadList};
+use super::pass::{Pass, Stage};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::arena::shape::STEP;
-use crate::hosted::arena::shards::Home;
 use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::Cache;
+use crate::hosted::cache::list::CacheList;
 use crate::hosted::cache::remote_flush::{GROUP, RemoteFlush};
 use crate::hosted::cache::timer::PAUSE_MS;
 use crate::hosted::common::budget::Purge;
@@ -39,61 +40,67 @@ impl Instance {
         }
     }
 
-    /// Begins a pass if it is time, and goes on with it for as long as the `effort` lasts, unless another thread has
-    /// the list's lock. Tells whether the pass is complete.
+    /// Begins a pass if it is time, and goes on with it for as long as the `effort` lasts, unless another thread is doing
+    /// so. Tells whether the pass is complete.
     ///
     /// # Safety
     /// `cache` is this thread's in this instance.
     #[cold]
     pub(crate) unsafe fn keep_up(&self, now: u32, cache: Option<&Cache>, mut effort: Effort) -> bool {
-        let (backend, mut threads) = (&self.backend, self.caches.try_lock());
-        if let Some(threads) = threads.as_mut().filter(|it| matches!(it.stage, Stage::Done))
+        let backend = &self.backend;
+        let mut pass = (self.is_in_pass.load(Relaxed) || backend.epochs.is_over(now))
+            .then(|| self.pass.try_lock())
+            .flatten();
+        if let Some(pass) = pass.as_mut().filter(|it| matches!(it.stage, Stage::Done))
             && backend.epochs.is_over(now)
         {
-            self.begin_pass(threads, now);
+            self.begin_pass(pass, now);
         }
         if let Some(cache) = cache.filter(|cache| cache.is_due(backend)) {
             // SAFETY: the caller guarantees that this is the cache's owner.
             unsafe { cache.flush(backend) };
+            cache.rebalance(&backend.arenas.homes);
         }
-        let Some(mut threads) = threads else { return false };
-        while !effort.is_spent() && !matches!(threads.stage, Stage::Done) {
-            threads.stage = self.step(&mut threads, now, &mut effort);
+        let Some(mut pass) = pass else { return !self.is_in_pass.load(Relaxed) };
+        while !effort.is_spent() && !matches!(pass.stage, Stage::Done) {
+            let Some(stage) = self.step(&mut pass, now, &mut effort) else { break };
+            pass.stage = stage;
         }
-        let is_done = matches!(threads.stage, Stage::Done);
+        let is_done = matches!(pass.stage, Stage::Done);
         self.is_in_pass.store(!is_done, Relaxed);
         cache.filter(|_| !is_done).inspect(|cache| cache.timer.hurry());
         is_done
     }
 
-    fn begin_pass(&self, threads: &mut ThreadList, now: u32) {
+    fn begin_pass(&self, pass: &mut Pass, now: u32) {
         let budget = &self.backend.budget;
         self.backend.epochs.begin(now);
         budget.controller.set_shrinking(false);
-        if now.wrapping_sub(threads.forgot_at) >= HORIZON_MS {
-            threads.forgot_at = now;
+        if now.wrapping_sub(pass.forgot_at) >= HORIZON_MS {
+            pass.forgot_at = now;
             budget.controller.forget(budget.purgeable());
         }
-        // The system may have refused a fence since.
-        self.update_quota(threads);
-        threads.stage = Stage::Caches(0);
+        pass.stage = Stage::Caches(0);
     }
 
-    /// Does some of the pass's stage, and tells where to go on.
-    fn step(&self, threads: &mut ThreadList, now: u32, effort: &mut Effort) -> Stage {
+    /// Does some of the pass's stage, and tells where to go on, unless another thread has the list of caches.
+    fn step(&self, pass: &mut Pass, now: u32, effort: &mut Effort) -> Option<Stage> {
         let (backend, controller) = (&self.backend, &self.backend.budget.controller);
-        match threads.stage {
+        Some(match pass.stage {
             Stage::Done => Stage::Done,
             Stage::Caches(from) => {
-                let rest = self.flush_remotely(threads, from, effort, &mut |cache| {
-                    cache.is_asleep(backend).then_some(0)
+                let mut caches = self.caches.try_lock()?;
+                // The system may have refused a fence since.
+                self.update_quota(&caches);
+                let rest = self.flush_remotely(&mut caches, from, effort, &mut |cache| {
+                    cache.is_asleep(backend).then(|| backend.arenas.homes.withdraw(&cache.load)).map(|()| 0)
                 });
-                let elapsed = now.wrapping_sub(threads.period_began);
+                let elapsed = now.wrapping_sub(pass.period_began);
                 match rest {
                     Some(rest) => Stage::Caches(rest),
                     None if elapsed < controller.period_ms() => Stage::Done,
                     None => {
-                        (threads.period_began, threads.last_period_ms) = (now, elapsed.min(HORIZON_MS));
+                        (pass.period_began, pass.last_period_ms) = (now, elapsed.min(HORIZON_MS));
                         Stage::Bins(0, None)
                     }
                 }
@@ -101,8 +108,8 @@ impl Instance {
             Stage::Bins(number, job) => {
                 let (shard, class) =
                     (number / (SMALL_COUNT - 1), Class::all_small().nth(number % (SMALL_COUNT - 1)));
-                let Some(class) = class.filter(|_| backend.arenas.in_use().contains(&shard)) else {
-                    return Stage::Pages(Cursor::default());
+                let Some(class) = class.filter(|_| backend.arenas.homes.in_use().contains(&shard)) else {
+                    return Some(Stage::Pages(Cursor::default()));
                 };
                 let mut job = job.unwrap_or_else(|| backend.bins.review(shard, class));
                 if !job.is_done() {
@@ -111,18 +118,17 @@ impl Instance {
                 if job.is_done() { Stage::Bins(number + 1, None) } else { Stage::Bins(number, Some(job)) }
             }
             Stage::Pages(mut cursor) => {
-                controller
-                    .count_purge(backend.purge(Purge::Stale, &mut cursor, effort), threads.last_period_ms);
+                controller.count_purge(backend.purge(Purge::Stale, &mut cursor, effort), pass.last_period_ms);
                 if effort.is_spent() { Stage::Pages(cursor) } else { Stage::Done }
             }
-        }
+        })
     }
 
     /// Flushes the active caches from the address `from` on, for as long as the `effort` lasts, and tells where to go
     /// on. `least` gives the fewest bytes for which a cache is flushed, or none to leave it alone.
     fn flush_remotely(
         &self,
-        threads: &mut ThreadList,
+        caches: &mut CacheList,
         mut from: usize,
         effort: &mut Effort,
         least: &mut dyn FnMut(&Cache) -> Option<usize>,
@@ -131,13 +137,13 @@ impl Instance {
         // SAFETY: the caches come from this instance's list, which is borrowed through its lock.
         let mut flush = unsafe { RemoteFlush::new(&self.backend) };
         let rest = loop {
-            let Some(cache) = threads.list.active_from(from) else { break None };
+            let Some(cache) = caches.active_from(from) else { break None };
             if effort.is_spent() {
                 break Some(from);
             }
             // To look at the stacks of a cache reads about 16 lines.
             effort.count_visits(1 + least(cache).map_or(0, |least| 16 + flush.add(cache, least, is_patient)));
-            threads.list.follow(cache);
+            caches.follow(cache);
             from = ptr::from_ref(cache).addr() + 1;
         };
         flush.finish();
@@ -157,10 +163,10 @@ impl Instance {
     /// call since the last visit.
     #[cold]
     fn flush_still_caches(&self, own: Option<&Cache>) {
-        let Some(mut threads) = self.caches.try_lock() else { return };
-        let (from, mut effort) = (threads.visited, Effort::of_visits(4 * GROUP));
+        let Some(mut caches) = self.caches.try_lock() else { return };
+        let (from, mut effort) = (caches.visited, Effort::of_visits(4 * GROUP));
         let least = &mut |cache: &Cache| (!cache.is(own) && cache.has_been_still()).then_some(STEP);
-        threads.visited = self.flush_remotely(&mut threads, from, &mut effort, least).unwrap_or(0);
+        caches.visited = self.flush_remotely(&mut caches, from, &mut effort, least).unwrap_or(0);
     }
 
     /// Flushes every cache, whether or not its thread is asleep. `own` is this thread's.

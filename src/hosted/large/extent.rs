@@ -48,6 +48,11 @@ impl Extent {
         if self.used == 0 { (self.len, self.start) } else { (self.block().start, 0) }
     }
 
+    /// The lead that it keeps for a new block at `align`.
+    pub(super) fn lead_at(self, align: usize) -> usize {
+        if align <= LINE { self.lead } else { 0 }
+    }
+
     pub(crate) fn dirty(self) -> usize {
         self.len - self.used
     }

@@ -28,30 +28,34 @@ impl Pages {
     }
 }
 
-/// What one shard has measured of the program's writes.
-#[derive(Clone, Copy)]
+/// What one shard has measured of the program's writes. All zeros means that nothing has been measured.
 pub(super) struct HugePages {
     /// Ordinary pages that are yet to be measured, and whether their block has huge ones too.
-    sample: (usize, usize),
+    sample: Range<usize>,
     is_sample_of_huge: bool,
     trusted: u8,
     has_erred: bool,
 }
 
-impl HugePages {
-    pub(super) const NEW: Self =
-        HugePages { sample: (0, 0), is_sample_of_huge: false, trusted: 0, has_erred: false };
+/// Whether the program has written nearly all of `pages`, if there are any and the kernel tells.
+pub(super) fn is_written(pages: Range<usize>) -> Option<bool> {
+    let (len, mut unwritten) = (pages.len(), 0);
+    let count =
+        &mut |run: Range<usize>, is_resident: bool| unwritten += run.len() * usize::from(!is_resident);
+    (len > 0 && memory::each_run(pages, count)).then_some(unwritten <= len / 8)
+}
 
-    /// The pages for a new block of `size` bytes. One longer than a chunk is too much to risk.
-    pub(super) fn choose(&mut self, size: usize) -> Pages {
-        if self.has_erred || size > CHUNK || !memory::has_huge_pages() {
-            return Pages::Ordinary;
-        }
-        let ((start, end), mut unwritten) = (core::mem::take(&mut self.sample), 0);
-        let count =
-            &mut |run: Range<usize>, is_resident: bool| unwritten += run.len() * usize::from(!is_resident);
-        if start < end && memory::each_run(start..end, count) {
-            let is_written = unwritten <= (end - start) / 8;
+impl HugePages {
+    /// The pages to measure for a new block of `size` bytes, unless it cannot get huge ones. One longer than a chunk is
+    /// too much to risk.
+    pub(super) fn take_sample(&mut self, size: usize) -> Option<Range<usize>> {
+        (!self.has_erred && size <= CHUNK && memory::has_huge_pages())
+            .then(|| core::mem::take(&mut self.sample))
+    }
+
+    /// The pages for that block, given whether the sample was written.
+    pub(super) fn choose(&mut self, verdict: Option<bool>) -> Pages {
+        if let Some(is_written) = verdict {
             self.trusted = if is_written { TRUSTED_BLOCKS } else { 0 };
             self.has_erred = self.is_sample_of_huge && !is_written;
         }
@@ -72,13 +76,13 @@ impl HugePages {
             Pages::HugeButForEnd => end / HUGE_PAGE * HUGE_PAGE,
             Pages::Huge => return,
         };
-        (self.sample, self.is_sample_of_huge) = ((start, end), pages != Pages::Ordinary);
+        (self.sample, self.is_sample_of_huge) = (start..end, pages != Pages::Ordinary);
     }
 
     /// Drops the sample if it has bytes of `pages`, which are going back to the system or moving.
     pub(super) fn forget(&mut self, pages: Range<usize>) {
-        if pages.start < self.sample.1 && self.sample.0 < pages.end {
-            self.sample = (0, 0);
+        if pages.start < self.sample.end && self.sample.start < pages.end {
+            self.sample = 0..0;
         }
     }
 }

@@ -53,7 +53,7 @@ extern "C" fn prepare() {
 /// In the child, keeps new threads from finding the other threads' caches. A remote flush empties those later.
 fn forget_other_threads(instance: &Instance) {
     let caches = instance.caches.lock();
-    let others = caches.list.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
+    let others = caches.in_use().filter(|cache| cache.thread.load(Relaxed) != thread::id());
     others.for_each(|cache| cache.thread.store(0, Relaxed));
 }
 

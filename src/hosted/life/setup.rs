@@ -58,9 +58,11 @@ impl SnugAlloc {
         if self.is_closed() {
             return None;
         }
+        // Other allocators' threads need the registry, so it is not held for the system call.
+        let address = Instance::map(self.limit)?;
         let mut registry = REGISTRY.lock();
-        if self.address().is_none() {
-            let address = Instance::map(self.limit)?;
+        let is_first = self.address().is_none();
+        if is_first {
             // SAFETY: the allocator is new, and it is dismantled through the registry.
             let id = unsafe { registry.enter(address) };
             self.id.store(id, Relaxed);
@@ -71,6 +73,10 @@ impl SnugAlloc {
             self.instance.store(address, Release);
         }
         drop(registry);
+        if !is_first {
+            // SAFETY: nobody else knows of this instance, and nothing has been taken from it.
+            unsafe { memory::unmap_metadata(address, size_of::<Instance>()) };
+        }
         link_hooks();
         core::hint::black_box(Self::MARK);
         // Last, because the C library may allocate here. It is for calls that come before the constructors.

@@ -3,7 +3,7 @@
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
-use crate::hosted::arena::shards::Home;
+use crate::hosted::arena::homes::Home;
 use crate::hosted::backend::router::{MAX_FITTED, MAX_SIZE};
 use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Attempt, Grant, Order};
@@ -147,8 +147,7 @@ impl SlowCall {
 
     #[cold]
     pub(super) fn take_at_last(self, order: Order) -> Option<Grant> {
-        let _locks = self.prepare_last_attempt();
-        self.instance.backend.take(self.home(), order, Attempt::Last, &|| ())
+        self.at_last(order.size, &|| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ()))
     }
 
     #[inline(always)]

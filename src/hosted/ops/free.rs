@@ -88,7 +88,9 @@ impl SnugAlloc {
     pub(super) unsafe extern "C" fn release_slowly(&self, address: usize, class: Class, local: &Local) {
         // SAFETY: the caller gives up a live block. It reaches a cache only if it suits `class`.
         self.with_block(local, address, None, |call| unsafe {
-            let suits = || call.instance.backend.identify(address, None).is_ok_and(|kind| kind.suits(class));
+            let suits = || {
+                call.instance.backend.identify(call.home(), address, None).is_ok_and(|kind| kind.suits(class))
+            };
             if self.may_have_mismatch() && !suits() {
                 call.free(address, None);
                 return self.count_mismatch(call, true, false);
@@ -191,7 +193,7 @@ impl SlowCall {
             let Some(cache) = self.cache else { return self.free(address, None) };
             if self.is_new || cache.was_flushed() {
                 // An earlier free may have gone to the backend, so only the backend can detect a double free.
-                or_abort(backend.identify(address, None));
+                or_abort(backend.identify(self.home(), address, None));
             }
             cache.expect_live(class, address);
             // Upkeep comes first: it may flush the cache, and the block must stay there to detect a double free.
@@ -206,8 +208,8 @@ impl SlowCall {
     /// Nobody uses the block at `address` afterwards.
     pub(super) unsafe fn free(self, address: usize, claimed: Option<usize>) {
         let backend = &self.instance.backend;
-        let is_emergency =
-            self.instance.has_emergency_blocks.load(Relaxed) && backend.identify(address, claimed).is_err();
+        let is_emergency = self.instance.has_emergency_blocks.load(Relaxed)
+            && backend.identify(self.home(), address, claimed).is_err();
         if is_emergency {
             return;
         }
@@ -218,7 +220,7 @@ impl SlowCall {
             if !matches!(block.kind, BlockKind::Mapping(_)) {
                 Room::over(block.bytes()).poison();
             }
-            backend.give(address, block.kind);
+            backend.give(self.home(), address, block.kind);
         }
         self.cache.inspect(|cache| cache.timer.count_freed(block.size));
     }

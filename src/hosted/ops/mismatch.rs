@@ -18,7 +18,7 @@ impl SnugAlloc {
     /// Notes whether a block was mismatched, and whether it is now.
     pub(super) fn count_mismatch(&self, call: SlowCall, was: bool, is: bool) {
         if was != is {
-            let caches = &mut call.instance.caches.lock().list;
+            let caches = &mut call.instance.caches.lock();
             caches.mismatched = if is { caches.mismatched + 1 } else { caches.mismatched.saturating_sub(1) };
             self.sized_id.set(if caches.mismatched == 0 { self.id.load(Relaxed) } else { NO_ID });
             #[cfg(has_sampler)]

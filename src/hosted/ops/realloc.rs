@@ -293,20 +293,18 @@ impl SlowCall {
             ample.and_then(|ample| self.room_for(ample)).map_or(exact, |room| Order::new(room, align));
         // A large block that has outgrown its place in an arena is likely to grow again.
         let room = if block.size > MAX_FITTED && size > block.size { roomy.size } else { 0 };
-        let grant = match self.take_apart(Order { room, ..roomy }) {
-            Some(grant) => grant,
-            None => {
-                let _locks = self.prepare_last_attempt();
-                if let Some(address) = ample.and_then(resize).or_else(|| resize(size)) {
-                    return Some(address);
-                }
-                let take =
-                    |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ());
-                take(roomy).or_else(|| take(exact))?
-            }
-        };
         // SAFETY: the caller guarantees that the old block is theirs, and the new one holds `size` bytes.
-        Some(unsafe { self.finish_move(block, grant, size) })
+        let finish = |grant: Grant| unsafe { self.finish_move(block, grant, size) };
+        if let Some(grant) = self.take_apart(Order { room, ..roomy }) {
+            return Some(finish(grant));
+        }
+        // It gives the address of the resized block, or else a new block. The copy is made with no lock held.
+        let attempt = || {
+            let take = |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ());
+            let resized = ample.and_then(resize).or_else(|| resize(size));
+            resized.map(Ok).or_else(|| take(roomy).or_else(|| take(exact)).map(Err))
+        };
+        Some(self.at_last(size.saturating_sub(block.kind.capacity()), &attempt)?.unwrap_or_else(finish))
     }
 
     /// Copies `block` to a new one, frees it, and gives the new one's address.

@@ -4,8 +4,9 @@
 use super::emergency::would_deadlock;
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
-use crate::hosted::backend::router::BlockKind;
+use crate::hosted::backend::router::{Backend, BlockKind};
 use crate::hosted::cache::Cache;
+use crate::hosted::chunks::chunk::CHUNK;
 use crate::hosted::common::hardened;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::Instance;
@@ -89,21 +90,36 @@ impl SlowCall {
         }
     }
 
-    /// Gives back what is dirty or cached, which may be just what a request is missing. The last attempt is made under
-    /// the locks that this takes, so that it cannot fail for what another thread's call has taken only for a moment.
+    /// Makes an `attempt` at a request that has failed, and that needs `size` more bytes, after giving back what is dirty or
+    /// cached. If it then only just fails, that is done once more under every lock, so that it cannot fail for what
+    /// another thread's call has taken only for a moment. A request that nothing could make room for stops nobody.
     #[cold]
-    pub(super) fn prepare_last_attempt(self) -> AllLocks {
-        let locks = AllLocks::new(self.instance);
-        // SAFETY: the cache is this thread's.
-        unsafe { self.instance.flush_all_caches(self.cache) };
-        self.instance.backend.trim(Need::Any);
-        locks
+    pub(super) fn at_last<T>(self, size: usize, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
+        let Backend { arenas, large, budget, .. } = &self.instance.backend;
+        // Whether the system would give what is missing, if `more` bytes of ours went back to it.
+        let system_allows = |more: usize| size <= more || large.can_map(self.home(), size - more, arenas);
+        let retry = || {
+            // SAFETY: the cache is this thread's.
+            unsafe { self.instance.flush_all_caches(self.cache) };
+            self.instance.backend.trim(Need::Any);
+            attempt()
+        };
+        let chunks = |count: usize| count.saturating_mul(CHUNK);
+        system_allows(chunks(arenas.chunk_map.count() + 1).saturating_add(budget.dirty())).then_some(())?;
+        retry().or_else(|| {
+            // Caches hold a thirty-second of the limit, and their blocks may keep several times their size in use. A
+            // shard that grows has up to two chunks of address space for a moment.
+            let is_near = size <= budget.room().saturating_add(budget.limit() / 8).saturating_add(CHUNK / 8)
+                && system_allows(chunks(2 * arenas.homes.in_use().end));
+            let _locks = is_near.then(|| AllLocks::new(self.instance))?;
+            retry()
+        })
     }
 
     /// The block at `address`, whose layout has the size `claimed`. It ends the program if there is no such block.
     #[inline(never)]
     pub(super) fn identify(self, address: usize, claimed: Option<usize>) -> LiveBlock {
-        let kind = or_abort(self.instance.backend.identify(address, claimed));
+        let kind = or_abort(self.instance.backend.identify(self.home(), address, claimed));
         // SAFETY: the backend says that the block is live.
         let checked = unsafe { hardened::checked_size(address..address + kind.capacity(), claimed) };
         let size = checked.or(claimed).unwrap_or(kind.capacity());

@@ -65,7 +65,7 @@ impl AllLocks {
 
     fn examine_heads(&self) -> Result<(), Finding> {
         self.arenas().enumerate().try_for_each(|(shard, arena)| self.examine_heads_of(shard, arena))?;
-        examine_large(self.large())
+        self.large().try_for_each(examine_large)
     }
 
     /// Verifies the arena's tree of chunks, whose nodes lie at the chunks' heads.

@@ -3,7 +3,7 @@
 
 use super::spans::ensure;
 use crate::hosted::common::node_tree::Node;
-use crate::hosted::large::LargeBlocks;
+use crate::hosted::large::blocks::LargeBlocks;
 use crate::hosted::large::extent::Extent;
 use crate::support::block_info::Region;
 use crate::support::corruption::{Fault, Finding};
@@ -11,13 +11,14 @@ use core::ptr::{self, NonNull};
 
 /// A link is followed only after it is shown to lead into the nodes' own memory.
 pub(super) fn examine_large(large: &LargeBlocks) -> Result<(), Finding> {
-    large.nodes.check().map_err(|damage| (damage.fault, damage.address))?;
-    let first = large.nodes.regions().next().map_or(0, |region| region.address);
+    let Some(nodes) = large.nodes() else { return Ok(()) };
+    nodes.check().map_err(|damage| (damage.fault, damage.address))?;
+    let first = nodes.regions().next().map_or(0, |region| region.address);
     let (mut live, mut dirty) = (0, [0; 2]);
     for (is_kept, tree) in [(false, &large.live), (true, &large.kept)] {
         let mut last_read = first;
         let is_sound = tree.is_sound(|node| {
-            let is_in_reach = node.is_aligned() && large.nodes.regions().any(|region| holds(region, node));
+            let is_in_reach = node.is_aligned() && nodes.regions().any(|region| holds(region, node));
             last_read = if is_in_reach { node.addr().get() } else { last_read };
             is_in_reach
         });

@@ -42,8 +42,9 @@ impl AllLocks {
             .filter_map(|arena| arena.chunk_from(address, Listing::Plain))
             .for_each(|state| offer(Part::Chunk(state)));
         // A block's key may lie a little above its mapping's start.
-        let live = self.large().live.iter_from((address, 0)).take(2);
-        live.chain(self.large().kept.iter()).for_each(|node| offer(Part::Mapping(node.value)));
+        let mappings =
+            self.large().flat_map(|it| it.live.iter_from((address, 0)).take(2).chain(it.kept.iter()));
+        mappings.for_each(|node| offer(Part::Mapping(node.value)));
         first
     }
 
@@ -51,7 +52,9 @@ impl AllLocks {
     pub(super) fn chunk_around(&self, address: usize) -> Option<(&ChunkState, usize)> {
         let (len, shard) = self.instance.backend.arenas.chunk_map.find(address)?;
         // SAFETY: the chunk map has the chunk, and its arena's lock is held.
-        let (chunk, state) = unsafe { (Chunk::around(address), self.arenas().nth(shard)?.state(address)) };
+        let (chunk, state) = unsafe {
+            (Chunk::around(address), self.instance.backend.arenas.arena(shard).held().state(address))
+        };
         state.is_of(chunk, len, shard).then_some((state, shard))
     }
 
@@ -61,7 +64,7 @@ impl AllLocks {
 
     /// Each mapping of a large block, live or kept.
     pub(super) fn extents(&self) -> impl Iterator<Item = Extent> {
-        self.large().live.iter().chain(self.large().kept.iter()).map(|node| node.value)
+        self.large().flat_map(|it| it.live.iter().chain(it.kept.iter())).map(|node| node.value)
     }
 
     /// The bytes of each chunk and each mapping.
@@ -72,7 +75,7 @@ impl AllLocks {
     /// Each bin, with its shard, its class and its ring.
     pub(super) fn bins(&self) -> impl Iterator<Item = (usize, Class, &Bin, &Ring)> {
         let backend = &self.instance.backend;
-        backend.arenas.in_use().flat_map(move |shard| {
+        backend.arenas.homes.in_use().flat_map(move |shard| {
             let bins = Class::all_small().map(move |class| (class, backend.bins.bin(shard, class)));
             // SAFETY: the lock is held while `self` lives.
             bins.map(move |(class, bin)| (shard, class, bin, unsafe { bin.ring.held() }))

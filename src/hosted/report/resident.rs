@@ -179,7 +179,7 @@ impl AllLocks {
     /// Estimates the bytes that `blocks` lose to rounding, by the mean of the shards that have had such requests.
     fn rounding_of(&self, label: Label, blocks: usize) -> usize {
         let arenas = &self.instance.backend.arenas;
-        let estimates = arenas.in_use().filter_map(|shard| arenas.slack(shard).of(label, blocks));
+        let estimates = arenas.homes.in_use().filter_map(|shard| arenas.slack(shard).of(label, blocks));
         let (shards, sum) =
             estimates.fold((0, 0), |(shards, sum), bytes| (shards + 1, bytes.saturating_add(sum)));
         sum / shards.max(1)
@@ -193,6 +193,7 @@ impl AllLocks {
         };
         let start = ptr::from_ref(self.instance).addr();
         add(start..start + size_of_val(self.instance));
+        self.instance.backend.room_for_shards().for_each(&mut add);
         for start in self.caches().in_use().map(|cache| ptr::from_ref(cache).addr()) {
             add(start..start + size_of::<Cache>());
         }

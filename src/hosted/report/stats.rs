@@ -12,6 +12,8 @@ use crate::hosted::chunks::chunk::{LINE, page};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
 use crate::hosted::instance::all_locks::AllLocks;
+use crate::hosted::large::blocks::LargeBlocks;
+use crate::hosted::large::extent::Extent;
 use crate::hosted::small::slab::Cut;
 use crate::os::memory;
 use crate::support::corruption::{Fault, Finding};
@@ -59,7 +61,7 @@ fn room_at_end(state: &ChunkState) -> Result<usize, Finding> {
 
 impl AllLocks {
     pub(crate) fn usage(&self) -> Usage {
-        let (budget, large) = (&self.instance.backend.budget, self.large());
+        let budget = &self.instance.backend.budget;
         if let Some(stats) = self.stats_if_lost() {
             return Usage { stats, ..Usage::default() };
         }
@@ -67,8 +69,8 @@ impl AllLocks {
             stats: self.stats(),
             used_pages: budget.used(),
             idle_pages: budget.dirty(),
-            mapped_blocks: large.live_count,
-            mapped_bytes: large.live.iter().map(|node| node.value.capacity()).sum(),
+            mapped_blocks: self.large().map(|large| large.live_count).sum(),
+            mapped_bytes: self.extents().map(Extent::capacity).sum(),
         }
     }
 
@@ -87,8 +89,9 @@ impl AllLocks {
     /// of a slab.
     fn largest_request(&self, longest: usize, largest_in_slab: usize) -> usize {
         let room = self.instance.backend.budget.room();
-        let mapping = self.large().longest_kept().min(room / memory::page_size() * memory::page_size());
-        if mapping > MAX_FITTED && self.large().live_count < MANY_MAPPINGS {
+        let kept = self.large().map(LargeBlocks::longest_kept).max().unwrap_or(0);
+        let mapping = kept.min(room / memory::page_size() * memory::page_size());
+        if mapping > MAX_FITTED && self.instance.backend.large.mappings() < MANY_MAPPINGS {
             return mapping;
         }
         // The block may be coloured and padded, and the fields of the free block after it may take a page.

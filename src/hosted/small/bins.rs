@@ -6,11 +6,12 @@
 use super::slab::{Cut, Slab};
 use crate::hosted::arena::block::span_for;
 use crate::hosted::arena::heap::{Arena, Terms};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::arena::shape::Shape;
-use crate::hosted::arena::shards::{Arenas, Home, SHARDS};
+use crate::hosted::arena::shards::Source;
 use crate::hosted::chunks::chunk::{Chunk, SLAB, Tag};
-use crate::hosted::common::budget::Budget;
 use crate::hosted::common::grant::{Attempt, Order, Slot};
+use crate::hosted::common::per_shard::PerShard;
 use crate::hosted::common::size_class::{Class, Label, SMALL_COUNT};
 use crate::os::Mutex;
 use crate::support::misuse::Misuse;
@@ -42,8 +43,7 @@ pub(crate) struct Bin {
     /// The logarithm of how many refills like the last the slabs have given out, rounded up. That is the window of the
     /// moving average behind the estimate of rounding. Relaxed: a stale value only makes that estimate less exact.
     pub(crate) window_bits: AtomicU32,
-    /// Whether the class has been busy in this period. Relaxed: it is used only under the lock. It lies outside the
-    /// ring so that a bin fits in one cache line.
+    /// Whether the class has been busy in this period. Relaxed: it is written under the lock, and is a hint without it.
     pub(super) is_busy: AtomicBool,
 }
 
@@ -72,6 +72,14 @@ impl Bin {
         (ring.fewest, ring.scanned) = (ring.fewest.min(free), ring.scanned.min(free));
     }
 
+    /// Puts a new slab first in the ring, and blocks must then be taken. Otherwise it could stay there with no live block
+    /// whose return would free it.
+    fn add(&self, ring: &mut Ring, cut: Cut, slab: Slab) {
+        slab.link(&mut ring.head);
+        (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
+        self.free.store(self.free.load(Relaxed) + cut.blocks(), Relaxed);
+    }
+
     /// Fills `slots` from the end, and gives the slots left over.
     #[inline]
     fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
@@ -93,20 +101,13 @@ impl Bin {
 }
 
 /// All zeros is a value with no slabs.
-pub(crate) struct Bins([[Bin; SMALL_COUNT - 1]; SHARDS]);
-
-/// What the bins cut their slabs from.
-#[derive(Clone, Copy)]
-pub(crate) struct Source<'a> {
-    pub(crate) arenas: &'a Arenas,
-    pub(crate) budget: &'a Budget,
-}
+pub(crate) struct Bins(pub(crate) PerShard<[Bin; SMALL_COUNT - 1]>);
 
 impl Bins {
     /// `class` is small.
     #[inline]
     pub(crate) fn bin(&self, shard: usize, class: Class) -> &Bin {
-        &self.0[shard % SHARDS][(class.index() - 1) % (SMALL_COUNT - 1)]
+        &self.0.get(shard)[(class.index() - 1) % (SMALL_COUNT - 1)]
     }
 
     /// Fills the end of `slots` from the slabs of `shard`, and gives the slots left over, unless it has no block.
@@ -133,54 +134,56 @@ impl Bins {
             .unwrap_or_else(|| self.take_more(home, (class, align), slots, source))
     }
 
-    /// Turns to another shard's slabs, and then to the arenas.
+    /// Turns to the call's own arena, then to other shards' slabs and arenas, and only then has an arena grow.
     #[inline(never)]
     fn take_more(&self, home: Home, (class, align): (Class, usize), slots: &[Slot], source: Source) -> usize {
-        let Source { arenas, budget } = source;
-        let can_spare = |&other: &usize| {
-            Cut::of(class).surplus(self.bin(other, class).free.load(Relaxed), 0) > 0
-                || arenas.threads_of(other) == 0
-        };
-        if let Some(left) =
-            arenas.in_use().filter(can_spare).find_map(|other| self.take_from(other, class, slots))
-        {
-            return left;
-        }
-        // Under the bin's lock, so that whoever holds every lock finds no slab on its way between the two.
-        let (bin, cut) = (self.bin(home.shard(), class), Cut::of(class));
-        let mut ring = bin.ring.lock();
-        let (order, mut slab, mut left) =
-            (Order { size: cut.size(), align, class: Some(class), room: 0 }, None, slots.len());
-        let (is_busy, has_split) = (bin.is_busy.load(Relaxed), Cell::new(false));
-        let mut work = |arena: &mut Arena, terms: Terms| {
+        let (Source { arenas, budget }, bin, cut) = (source, self.bin(home.shard(), class), Cut::of(class));
+        let order = Order { size: cut.size(), align, class: Some(class), room: 0 };
+        let (is_busy, has_split, left) =
+            (bin.is_busy.load(Relaxed), Cell::new(false), Cell::new(slots.len()));
+        // Both locks are held, so that whoever holds every lock finds no slab on its way between arena and bin.
+        let cut_from = |ring: &mut Ring, arena: &mut Arena, terms: Terms| {
             if !is_busy {
                 // At most one row plus a sixteenth of the class's blocks, so a rare class strands few in caches.
                 let blocks = arena.census.with_header(Label::of(Some(class)));
                 let unwanted = slots.len().saturating_sub(cut.row() + blocks / 16);
-                left = unwanted + arena.take_many(order, &slots[unwanted..], terms);
+                left.set(unwanted + arena.take_many(order, &slots[unwanted..], terms));
                 bin.is_busy.store(blocks >= BUSY, Relaxed);
             } else if let Some(start) = arena.take_slab(terms) {
                 // SAFETY: the span is new, and the bin's lock is held.
-                slab = Some(unsafe { Slab::create(arena, start, class, home.shard()) });
+                bin.add(ring, cut, unsafe { Slab::create(arena, start, class, home.shard()) });
+                left.set(bin.take(ring, cut, slots));
+                return true;
             } else if has_split.get() || arena.spare() > arena.reserve() {
-                left = arena.take_many(order, slots, terms);
+                left.set(arena.take_many(order, slots, terms));
             }
-            slab.is_some() || left < slots.len()
+            bin.count_refill(ring, cut, slots.len() - left.get());
+            left.get() < slots.len()
         };
-        if !arenas.try_at_home(home, budget, &mut work) {
-            let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
-            let split = || has_split.set(self.split_for(home, span_for(cut.size()), source));
-            arenas.try_further((home, Attempt::First, budget), &shape, &split, &mut work);
+        let mut ring = bin.ring.lock();
+        if arenas.try_at_home(home, budget, |arena, terms| cut_from(&mut ring, arena, terms)) {
+            return left.get();
         }
-        let Some(slab) = slab else {
-            bin.count_refill(&ring, cut, slots.len() - left);
-            return left;
+        drop(ring);
+        let can_spare = |&other: &usize| {
+            cut.surplus(self.bin(other, class).free.load(Relaxed), 0) > 0
+                || arenas.homes.threads_of(other) == 0
         };
-        slab.link(&mut ring.head);
-        // It goes first, or it could stay in the ring with no live block whose return would free it.
-        (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
-        bin.free.store(bin.free.load(Relaxed) + cut.blocks(), Relaxed);
-        bin.take(&mut ring, cut, slots)
+        if let Some(left) =
+            arenas.neighbours(home).filter(can_spare).find_map(|it| self.take_from(it, class, slots))
+        {
+            return left;
+        }
+        // From here on the arena's lock comes first, so the bin's is only tried. Without it, the call gets no batch.
+        let work = &mut |arena: &mut Arena, terms: Terms| {
+            bin.ring.try_lock().is_none_or(|mut ring| cut_from(&mut ring, arena, terms))
+        };
+        if !arenas.borrow(home, budget, work) {
+            has_split.set(self.split_for(home, span_for(cut.size()), source));
+            let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
+            arenas.grow_for((home, Attempt::First, budget), &shape, work);
+        }
+        left.get()
     }
 
     /// Gives back those of the blocks that lie in whole slabs, and empty slabs to their arenas. Moves the other blocks

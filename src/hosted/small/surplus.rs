@@ -1,15 +1,16 @@
 //! Which slabs are split: those of a class that has a *surplus* of free blocks, and only where the gaps are of use to
 //! somebody.
 
-use super::bins::{Bin, Bins, Ring, Source};
+use super::bins::{Bin, Bins, Ring};
 use super::slab::{Cut, Slab};
 use super::split::{gaps, split};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::arena::shape::STEP;
-use crate::hosted::arena::shards::Home;
+use crate::hosted::arena::shards::Source;
 use crate::hosted::chunks::chunk::{SLAB, page};
 use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::common::size_class::Class;
-use crate::os::memory;
+use crate::os::{Guard, memory};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// What the gaps are wanted for.
@@ -58,18 +59,30 @@ impl Job {
 
 impl Bin {
     /// Goes on round the ring with the `job`, until that is done or the `effort` is spent.
-    fn split_some(&self, ring: &mut Ring, class: Class, job: &mut Job, effort: &mut Effort, source: Source) {
+    fn split_some(
+        &self,
+        ring: &mut Guard<'_, Ring>,
+        class: Class,
+        job: &mut Job,
+        effort: &mut Effort,
+        source: Source,
+    ) {
         while !job.is_done() && !effort.is_spent() {
             let Some(slab) = ring.head else { return job.slabs = 0 };
-            (ring.head, job.slabs) = (Some(slab.next()), job.slabs - 1);
+            job.slabs -= 1;
             effort.count_visits(4);
             if !job.need.is_met_by(slab, Cut::of(class)) {
+                ring.head = Some(slab.next());
                 continue;
             }
             effort.count_call(0);
-            if job.need == Need::UnsharedPages && memory::is_shared(slab.start()..slab.start() + SLAB) {
+            let bytes = slab.start()..slab.start() + SLAB;
+            if job.need == Need::UnsharedPages && ring.unlocked(|| memory::is_shared(bytes)) {
                 // The next period tries again.
                 return (job.slabs, ring.scanned) = (0, 0);
+            }
+            if ring.head != Some(slab) {
+                continue;
             }
             slab.unlink(&mut ring.head);
             (ring.slabs, job.blocks) = (ring.slabs - 1, job.blocks.saturating_sub(slab.free_count()));
@@ -90,7 +103,7 @@ impl Bins {
     #[cold]
     pub(crate) fn split_for(&self, home: Home, len: usize, source: Source) -> bool {
         let (mut effort, mut has_split) = (Effort::new(SHARE / 2), false);
-        for shard in [home.shard(), source.arenas.next_to_visit(home)] {
+        for shard in [home.shard(), source.arenas.next_turn(home) % source.arenas.homes.in_use().end] {
             for class in Class::all_small().take_while(|_| len <= SLAB) {
                 let (bin, cut) = (self.bin(shard, class), Cut::of(class));
                 let surplus = |slabs: usize| cut.surplus(bin.free.load(Relaxed), slabs);
@@ -137,7 +150,7 @@ impl Bins {
     /// Splits every slab that meets the `need`, however busy its class.
     pub(crate) fn split_all(&self, need: Need, source: Source) {
         let mut effort = Effort::UNBOUNDED;
-        for shard in source.arenas.in_use() {
+        for shard in source.arenas.homes.in_use() {
             for class in Class::all_small().filter(|&class| self.bin(shard, class).free.load(Relaxed) > 0) {
                 let (bin, mut ring) = (self.bin(shard, class), self.bin(shard, class).ring.lock());
                 let mut job = Job { need, slabs: ring.slabs, blocks: usize::MAX };

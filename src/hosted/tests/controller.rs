@@ -74,7 +74,9 @@ fn large_blocks_use_what_smaller_ones_have_freed_until_they_grow() {
         let (held, large) = (allocator.held_bytes(), Owned::written(allocator, MAX_FITTED * 5 / 4));
         assert_eq!(allocator.held_bytes(), held);
         let grown = large.resized(MAX_FITTED * 6 / 4);
-        let mapped = allocator.instance().unwrap().backend.large.lock().capacity(grown.1.addr());
+        let backend = &allocator.instance().unwrap().backend;
+        let mapped =
+            backend.large.capacity(crate::hosted::arena::homes::Home(None), grown.1.addr(), &backend.arenas);
         assert!(mapped.is_some() && grown.bytes()[..MAX_FITTED * 5 / 4].iter().all(|&byte| byte == 1));
     });
 }

@@ -148,9 +148,9 @@ fn no_damage_to_the_nodes_of_large_blocks_is_followed_or_goes_unseen() {
     unsafe { allocator.dealloc([(); 4].map(|()| allocator.alloc(layout))[1], layout) };
     let (sound, mut seen) = (allocator.stats(), 0);
     let (front, nodes) = {
-        let large = allocator.instance().unwrap().backend.large.lock();
+        let large = allocator.instance().unwrap().backend.large.shards.get(0).blocks.lock();
         let nodes: Vec<_> = large.live.iter().chain(large.kept.iter()).map(address_of).collect();
-        (large.nodes.regions().next().unwrap().address, nodes)
+        (large.nodes().unwrap().regions().next().unwrap().address, nodes)
     };
     let end = nodes.iter().max().unwrap() + size_of::<Node<Extent>>();
     let overruns = (front..end).step_by(8).map(|end| front..end + 8);

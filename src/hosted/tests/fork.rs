@@ -39,15 +39,24 @@ fn every_lock_is_open() {
     let allocator = SnugAlloc::new();
     let (instance, class) = (allocator.instance_or_new().unwrap(), Class::all_small().next().unwrap());
     let backend = &instance.backend;
-    let locks: [&(dyn Hold + Sync); _] =
-        [&instance.caches, &backend.bins.bin(0, class).ring, backend.arenas.arena(0), &backend.large];
+    let (shard, large) = (backend.arenas.shards.get(0), backend.large.shards.get(0));
+    let locks: [&(dyn Hold + Sync); _] = [
+        &instance.pass,
+        &instance.caches,
+        &shard.growth,
+        &large.permit,
+        &shard.purging,
+        &backend.bins.bin(0, class).ring,
+        backend.arenas.arena(0),
+        &large.blocks,
+    ];
     let are_open = locks.map(|lock| {
         holds_in_child(
             |pause| (lock.hold(), pause(), lock.let_go()).0,
             || !lock.is_taken_by(Taker::AnotherThread),
         )
     });
-    assert_eq!(are_open, [true; 4]);
+    assert_eq!(are_open, [true; 8]);
 }
 
 /// Their owners may have been in the middle of changing them.

@@ -1,8 +1,8 @@
 //! What each thread is given, and what it gives back when it ends.
 
 use crate::SnugAlloc;
-use crate::hosted::arena::shards::SHARDS;
 use crate::hosted::chunks::chunk::Chunk;
+use crate::hosted::common::per_shard::{FEW_SHARDS, MAX_SHARDS};
 use crate::hosted::common::size_class::Class;
 use crate::hosted::thread::with_local;
 use crate::os::{Hold, Taker, test_seam};
@@ -25,12 +25,16 @@ pub(super) fn settle_in(allocator: &SnugAlloc) -> usize {
     }
 }
 
-/// The shards of `count` threads that are alive at once, in order.
-fn shards_of(count: usize, allocator: &SnugAlloc) -> Vec<usize> {
-    let (turn, all) = (std::sync::Mutex::new(()), Barrier::new(count));
+/// The shards of `count` threads that are alive at once, in order. Each may run on the `processors` of its number.
+fn shards_of(count: usize, processors: fn(usize) -> usize, allocator: &SnugAlloc) -> Vec<usize> {
+    let (turn, all) = (std::sync::Mutex::new(0), Barrier::new(count));
     let work = || {
+        let mut turn = turn.lock().unwrap();
+        test_seam::PROCESSORS.set(Some(processors(*turn)));
         // Arenas with no thread yet, or with much to spare, would lend.
-        let shard = turn.lock().map(|_turn| (allocator.trim(), settle_in(allocator)).1).unwrap();
+        let shard = (allocator.trim(), settle_in(allocator)).1;
+        *turn += 1;
+        drop(turn);
         all.wait();
         shard
     };
@@ -46,11 +50,23 @@ fn shards_of(count: usize, allocator: &SnugAlloc) -> Vec<usize> {
 #[cfg_attr(feature = "hardened", ignore = "it has no caches")]
 fn threads_are_spread_over_the_shards_and_leave_them_to_later_ones() {
     let allocator = SnugAlloc::new();
-    assert_eq!(
-        shards_of(2 * SHARDS, &allocator),
-        (0..2 * SHARDS).map(|thread| thread / 2).collect::<Vec<_>>()
-    );
-    assert_eq!(shards_of(2, &allocator), [0, 1]);
+    let twice: Vec<_> = (0..2 * FEW_SHARDS).map(|thread| thread / 2).collect();
+    assert_eq!(shards_of(2 * FEW_SHARDS, |_| 1, &allocator), twice);
+    assert_eq!(shards_of(2, |_| 1, &allocator), [0, 1]);
+}
+
+#[test]
+#[cfg_attr(feature = "hardened", ignore = "it has no caches")]
+fn there_are_more_shards_for_more_processors_even_if_each_thread_is_pinned_to_one() {
+    let count = |processors: fn(usize) -> usize| {
+        let allocator = SnugAlloc::new();
+        let mut shards = shards_of(40, processors, &allocator);
+        allocator.check().unwrap();
+        shards.dedup();
+        shards.len()
+    };
+    let counts = [count(|_| 0b11), count(|_| 0b1111), count(|thread| 1 << (thread % 3))];
+    assert_eq!(counts, [16, 32, 24].map(|shards| MAX_SHARDS.min(shards)));
 }
 
 #[test]
@@ -76,7 +92,7 @@ fn a_cache_that_was_never_given_up_goes_to_the_next_thread_in_its_place() {
     let allocator = SnugAlloc::new();
     let instance = allocator.instance_or_new().unwrap();
     let caches = [(); 2].map(|()| core::ptr::from_ref(instance.enrol(PLACE).unwrap()));
-    assert_eq!((caches[0], instance.caches.lock().list.active_count()), (caches[1], 1));
+    assert_eq!((caches[0], instance.caches.lock().active_count()), (caches[1], 1));
 }
 
 /// A signal handler may call `exit` at any point of `stats()`, and a handler of that may want statistics too.
@@ -84,11 +100,13 @@ fn a_cache_that_was_never_given_up_goes_to_the_next_thread_in_its_place() {
 fn a_thread_that_holds_the_first_locks_takes_the_rest_and_opens_only_those() {
     let allocator = SnugAlloc::new();
     let instance = allocator.instance_or_new().unwrap();
-    let large_is_ours = || instance.backend.large.is_taken_by(Taker::ThisThread);
+    let large_is_ours = || instance.backend.large.shards.get(0).blocks.is_taken_by(Taker::ThisThread);
+    instance.pass.hold();
     instance.caches.hold();
     let meanwhile = allocator.lock_all().map(|_locks| large_is_ours());
     let afterwards = (large_is_ours(), instance.caches.is_held_here());
     instance.caches.let_go();
+    instance.pass.let_go();
     assert_eq!((meanwhile, afterwards), (Some(true), (false, true)));
 }
 
@@ -125,7 +143,7 @@ fn beside_sleepers(count: usize, allocator: &SnugAlloc, work: impl FnOnce()) {
 fn a_sleeping_threads_cache_is_visited_until_it_is_found_empty() {
     let allocator = SnugAlloc::new();
     beside_sleepers(40, &allocator, || {
-        let active = || allocator.instance().unwrap().caches.lock().list.active_count();
+        let active = || allocator.instance().unwrap().caches.lock().active_count();
         assert_eq!([(); 3].map(|()| (active(), allocator.trim()).0), [40, 40, 0]);
         assert_eq!(allocator.held_bytes(), 0);
     });

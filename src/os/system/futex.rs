@@ -32,12 +32,21 @@ pub(crate) fn sleep_while(word: &AtomicU32, value: u32, micros: u32, Scope(scope
     let (wide, narrow) = ([0, u64::from(micros) * 1000], [0, micros * 1000]);
     let time: *const c_void = if READS_WIDE_TIME { wide.as_ptr().cast() } else { narrow.as_ptr().cast() };
     // SAFETY: the call only reads the word and the time.
-    keeping_errno(|| unsafe { libc::syscall(CALL, word.as_ptr(), libc::FUTEX_WAIT | scope, value, time) });
+    let sleep = || unsafe { libc::syscall(CALL, word.as_ptr(), libc::FUTEX_WAIT | scope, value, time) };
+    #[cfg(test)]
+    let sleep = || crate::os::test_seam::count_sleep(micros, sleep());
+    keeping_errno(sleep);
 }
 
-pub(crate) fn wake_all(word: &AtomicU32, Scope(scope): Scope) {
+/// Wakes up to `count` sleepers.
+pub(crate) fn wake(word: &AtomicU32, count: c_int, Scope(scope): Scope) {
     // SAFETY: the word is only named.
-    keeping_errno(|| unsafe { libc::syscall(CALL, word.as_ptr(), libc::FUTEX_WAKE | scope, i32::MAX) });
+    keeping_errno(|| unsafe { libc::syscall(CALL, word.as_ptr(), libc::FUTEX_WAKE | scope, count) });
+}
+
+#[cfg(target_os = "linux")]
+pub(crate) fn wake_all(word: &AtomicU32, scope: Scope) {
+    wake(word, c_int::MAX, scope);
 }
 
 #[cfg(all(test, not(loom)))]

@@ -1,8 +1,9 @@
 //! The system's calls, with one name and one meaning on every system. Only `os` may touch it.
 
+mod address_wait;
 #[cfg(target_os = "linux")]
 pub(crate) mod descriptor;
-#[cfg(target_os = "linux")]
+#[cfg(any(target_os = "linux", target_os = "android"))]
 pub(crate) mod futex;
 #[cfg(unix)]
 mod pthread;
@@ -15,6 +16,7 @@ mod unix;
 #[cfg(windows)]
 mod windows;
 
+pub(crate) use address_wait::{sleep_while, wake_one};
 #[cfg(target_os = "linux")]
 pub use pthread::with_no_signals;
 #[cfg(windows)]
@@ -89,6 +91,12 @@ pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
         }
     };
     keeping_errno(work)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn set_first_bits(bits: &mut [usize], count: usize) {
+    const BITS: usize = usize::BITS as usize;
+    (0..count.min(bits.len() * BITS)).for_each(|bit| bits[bit / BITS] |= 1 << (bit % BITS));
 }
 
 /// The logarithm of the page's size, or zero until it has been asked for. Relaxed: every thread would store the same value.

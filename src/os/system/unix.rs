@@ -5,7 +5,6 @@ use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::AtomicU32;
 use std::io;
 
 const IS_LINUX: bool = cfg!(any(target_os = "linux", target_os = "android"));
@@ -54,7 +53,7 @@ pub(crate) fn terminal() -> Option<Terminal> {
     (status == 0).then_some(Terminal { width: size.ws_col.into(), has_color: true })
 }
 
-#[cfg(not(all(test, loom)))]
+#[cfg(not(any(has_thread_pointer, all(test, loom))))]
 #[inline]
 pub(crate) fn thread_name() -> usize {
     // SAFETY: the call has no conditions.
@@ -78,15 +77,29 @@ pub(crate) fn give_way() {
 
 /// `micros` are less than a second.
 pub(crate) fn sleep(micros: u32) {
-    sleep_while(&AtomicU32::new(0), 0, micros);
+    cfg_select! {
+        // It is the call that glibc's malloc waits with.
+        target_os = "linux" => super::sleep_while(&core::sync::atomic::AtomicU32::new(0), 0, micros),
+        _ => std::thread::sleep(core::time::Duration::from_micros(micros.into())),
+    }
 }
 
-/// As [`sleep`]. On Linux it uses the call that glibc's malloc waits with, and can be woken once `word` has changed.
-pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
+/// Sets a bit for each processor that this thread may run on, or for each that is online where there is no affinity.
+pub(crate) fn find_processors(bits: &mut [usize]) {
     #[cfg(target_os = "linux")]
-    super::futex::sleep_while(_word, _value, micros, super::futex::Scope::THIS_PROCESS);
+    if may_advise_on_huge_pages() {
+        // SAFETY: the call writes no more bytes than it is told of.
+        keeping_errno(|| unsafe {
+            let status = libc::sched_getaffinity(0, size_of_val(bits), bits.as_mut_ptr().cast());
+            // The kernel knows of more processors than there are bits.
+            if status != 0 && io::Error::last_os_error().raw_os_error() == Some(libc::EINVAL) {
+                bits.fill(usize::MAX);
+            }
+        });
+    }
     #[cfg(not(target_os = "linux"))]
-    std::thread::sleep(core::time::Duration::from_micros(micros.into()));
+    // SAFETY: the call has no conditions.
+    super::set_first_bits(bits, unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(0) as usize);
 }
 
 /// False for a call that comes before the C library has set itself up, or after the program has cleared it.

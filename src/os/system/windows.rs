@@ -3,7 +3,6 @@
 use super::{Syscall, Terminal, attempt};
 use core::ffi::{CStr, c_void};
 use core::ops::Range;
-use core::sync::atomic::AtomicU32;
 use core::{mem, ptr};
 use std::io;
 use windows_sys::Win32::Storage::FileSystem::WriteFile;
@@ -21,7 +20,9 @@ use windows_sys::Win32::System::Memory::{
     VirtualAlloc, VirtualFree, VirtualQuery,
 };
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
-use windows_sys::Win32::System::Threading::{CreateThread, FlushProcessWriteBuffers, GetCurrentThreadId};
+use windows_sys::Win32::System::Threading::{
+    CreateThread, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentThreadId,
+};
 
 /// Every reservation starts at a multiple of this.
 const GRANULARITY: usize = 64 << 10;
@@ -79,8 +80,10 @@ pub(crate) fn sleep(micros: u32) {
     std::thread::sleep(core::time::Duration::from_micros(micros.into()));
 }
 
-pub(crate) fn sleep_while(_word: &AtomicU32, _value: u32, micros: u32) {
-    sleep(micros);
+pub(crate) fn find_processors(bits: &mut [usize]) {
+    const ALL_GROUPS: u16 = 0xffff;
+    // SAFETY: the call has no conditions.
+    super::set_first_bits(bits, unsafe { GetActiveProcessorCount(ALL_GROUPS) } as usize);
 }
 
 pub(crate) type ThreadResult = u32;

@@ -7,7 +7,7 @@ mod life;
 mod remote_flush;
 mod split;
 
-use crate::hosted::arena::shards::Home;
+use crate::hosted::arena::homes::Home;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Order, Slot};

@@ -1,7 +1,6 @@
-//! The list of an instance's caches, and how far its upkeep has come. One lock guards both.
+//! How far an instance's upkeep has come.
 
 use crate::hosted::backend::purge::Cursor;
-use crate::hosted::cache::list::CacheList;
 use crate::hosted::small::surplus::Job;
 
 #[derive(Clone, Copy)]
@@ -14,23 +13,19 @@ pub(super) enum Stage {
     Pages(Cursor),
 }
 
-/// Invariants: none beyond the list's. A pass keeps its place as an address or a number, and never as a reference,
-/// because caches and slabs may go between two of its steps.
-pub(crate) struct ThreadList {
-    pub(crate) list: CacheList,
+/// Invariants: it keeps its place as an address or a number, and never as a reference, because caches and slabs may go
+/// between two of its steps.
+pub(crate) struct Pass {
     pub(super) stage: Stage,
     /// When the period began, and how long the one before it lasted.
     pub(super) period_began: u32,
     pub(super) last_period_ms: u32,
     /// When the controller last dropped the allowance that the program had not needed.
     pub(super) forgot_at: u32,
-    /// The address of the next cache to visit for a growing arena.
-    pub(super) visited: usize,
 }
 
-impl ThreadList {
+impl Pass {
     pub(super) fn starting_at(now: u32) -> Self {
-        let (list, stage) = (CacheList::EMPTY, Stage::Done);
-        ThreadList { list, stage, period_began: now, last_period_ms: 0, forgot_at: now, visited: 0 }
+        Pass { stage: Stage::Done, period_began: now, last_period_ms: 0, forgot_at: now }
     }
 }

@@ -1,0 +1,93 @@
+//! Unmapping the dirty bytes of a shard's mappings.
+
+use super::Large;
+use super::blocks::{ExtentNode, LargeBlocks};
+use super::extent::Extent;
+use crate::hosted::common::budget::{Budget, Listing, Purge};
+use crate::hosted::common::effort::Effort;
+use crate::hosted::common::node_tree::Key;
+use crate::os::Guard;
+
+impl Large {
+    /// Gives dirty bytes of `shard` back to the system for as long as the `effort` lasts, and tells how many. `from` is
+    /// how far it has come among the kept mappings, and among the live ones. The shard's lock for purging is held.
+    pub(crate) fn purge(
+        &self,
+        (shard, from): (usize, &mut [Key; 2]),
+        which: Purge,
+        effort: &mut Effort,
+        budget: &Budget,
+    ) -> usize {
+        let Some(mut blocks) = self.if_ever_used(shard).filter(|_| which != Purge::EmptyChunks) else {
+            return 0;
+        };
+        if which == Purge::Stale && from[0] == (0, 0) {
+            blocks.ledger.age(budget);
+        }
+        let mut purged = 0;
+        for (are_kept, from) in [true, false].into_iter().zip(from) {
+            while !effort.is_spent() && (are_kept || blocks.slack > 0) {
+                let Some(mut node) = if are_kept { &blocks.kept } else { &blocks.live }.first_from(*from)
+                else {
+                    break;
+                };
+                // SAFETY: the node is in a tree, whose lock is held.
+                let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
+                let due = if extent.is_stale || which != Purge::Stale {
+                    effort.left().min(extent.dirty())
+                } else {
+                    0
+                };
+                // SAFETY: the same. The flag is no part of the key.
+                unsafe { node.as_mut().value.is_stale |= which == Purge::Stale };
+                // SAFETY: the node is in a tree, and only this thread purges.
+                let gone = if due > 0 { unsafe { self.shorten(&mut blocks, node, due, budget) } } else { 0 };
+                if due > 0 {
+                    effort.count_call(gone)
+                } else {
+                    effort.count_visits(1)
+                }
+                // One that the system refuses is passed over. A kept mapping's key is its length.
+                *from = match (1..extent.dirty()).contains(&gone) {
+                    true if are_kept => (key.0 - gone, key.1),
+                    true => key,
+                    false => (key.0, key.1 + 1),
+                };
+                purged += gone;
+            }
+        }
+        if blocks.kept_bytes + blocks.slack == 0 && core::mem::take(&mut blocks.is_listed) {
+            budget.change_listing(Listing::Long, Listing::Plain);
+        }
+        purged
+    }
+
+    /// Unmaps about `most` of a mapping's dirty bytes with the lock open, and tells how many went. Its block may shrink or
+    /// be freed meanwhile.
+    ///
+    /// # Safety
+    /// `node` is in one of the trees, and the shard's lock for purging is held.
+    unsafe fn shorten(
+        &self,
+        blocks: &mut Guard<'_, LargeBlocks>,
+        node: ExtentNode,
+        most: usize,
+        budget: &Budget,
+    ) -> usize {
+        // SAFETY: the caller guarantees that the node is in a tree. Nobody takes the dirty bytes of a withheld mapping,
+        // nor takes its node out.
+        unsafe {
+            let old = node.as_ref().value;
+            blocks.withheld = old.start;
+            let len = blocks.unlocked(|| old.shortened(most)).map_or(0, |new| new.len);
+            blocks.withheld = 0;
+            let new = Some(Extent { len, ..blocks.remove(node) }).filter(|_| len > 0);
+            blocks.put(node, new, budget);
+            blocks.huge_pages.forget(old.start + len..old.bytes().end);
+            blocks.ledger.settle(budget);
+            self.count(Some(old), new);
+            budget.change_dirty(old.len - len, 0);
+            old.len - len
+        }
+    }
+}
