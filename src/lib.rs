@@ -79,6 +79,9 @@ pub use os::MapError;
 pub use os::with_no_signals;
 #[cfg(has_os)]
 pub use support::resident::Resident;
+#[cfg(counted)]
+#[doc(hidden)]
+pub use support::sync::counted;
 #[cfg(has_os)]
 #[doc(hidden)]
 pub use {fixed::CompactHeap, hosted::Local};

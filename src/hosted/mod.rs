@@ -35,8 +35,7 @@ pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
 pub(crate) use report::page_runs::PageUse;
 pub use thread::local::Local;
 
-use crate::support::sync::SyncWord;
-use core::sync::atomic::AtomicUsize;
+use crate::support::sync::{AtomicUsize, SyncWord};
 use instance::registry::NO_ID;
 use sized_id::SizedId;
 

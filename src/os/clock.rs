@@ -9,5 +9,9 @@ pub(crate) fn now_ms() -> u32 {
     if let Some(now) = super::test_seam::clock() {
         return now;
     }
+    #[cfg(counted)]
+    if let Some(machine) = crate::support::sync::counted::MACHINE.get() {
+        return (machine.now_ms)();
+    }
     system::now_ms()
 }

@@ -1,7 +1,7 @@
 //! A pair of fences, of which one costs nothing and the other a system call. Together they order as two full fences.
 
 use super::system;
-use core::sync::atomic::AtomicBool;
+use crate::support::sync::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// Relaxed: they only save work. Each call of [`heavy`] reports whether its own fence was made.

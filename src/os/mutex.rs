@@ -2,6 +2,8 @@
 
 use super::parking::Sleepers;
 use super::thread;
+#[cfg(counted)]
+use crate::support::sync::counted;
 use crate::support::sync::{SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
@@ -73,7 +75,10 @@ impl Word {
     /// Acquire: the holder sees all that was written before the last release.
     #[inline(always)]
     fn try_acquire(&self) -> Option<usize> {
-        self.holder.compare_exchange(OPEN, thread::id(), Acquire, Relaxed).ok()
+        let taken = self.holder.compare_exchange(OPEN, thread::id(), Acquire, Relaxed).ok();
+        #[cfg(counted)]
+        taken.inspect(|_| counted::note(counted::Event::Lock(core::ptr::from_ref(self).addr())));
+        taken
     }
 
     /// It writes nothing while another thread has the lock. A thread that holds the lock is let in, because other

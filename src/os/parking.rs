@@ -6,7 +6,7 @@
 
 use super::system;
 use crate::support::backoff;
-use core::sync::atomic::AtomicU32;
+use crate::support::sync::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// The rounds of spinning before a sleep. They take a few microseconds, as long as the system call to sleep does.

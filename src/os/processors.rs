@@ -1,7 +1,8 @@
 //! Which processors the threads may run on.
 
 use super::system;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::support::sync::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Processors beyond this many are not told apart.
 const WORDS: usize = 1024 / usize::BITS as usize;
@@ -17,6 +18,10 @@ impl ProcessorSet {
         #[cfg(test)]
         if let Some(processors) = super::test_seam::PROCESSORS.get() {
             allowed = core::array::from_fn(|word| if word == 0 { processors } else { 0 });
+        }
+        #[cfg(counted)]
+        if let Some(machine) = crate::support::sync::counted::MACHINE.get() {
+            return (machine.processors)();
         }
         let add = |(word, bits): (&AtomicUsize, usize)| {
             if bits & !word.load(Relaxed) != 0 {

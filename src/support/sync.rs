@@ -1,19 +1,28 @@
-//! The atomics that order memory, in a form that loom can stand in for.
+//! The atomics of `SnugAlloc`, in a form that loom can stand in for, and that a benchmark can count.
+
+#[cfg(counted)]
+pub mod counted;
+#[cfg(has_sampler)]
+pub(crate) use core::sync::atomic::AtomicU8;
+#[cfg(all(has_os, not(counted)))]
+pub(crate) use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
+#[cfg(counted)]
+pub(crate) use counted::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
 
 #[cfg(all(test, loom))]
 pub(crate) mod model;
 #[cfg(all(test, loom))]
 pub(crate) use model::{StackWord, SyncWord, Watch};
 
-/// An atomic through which other memory is published, or that steers other threads' calls. Mere counters use `core`'s.
+/// An atomic through which other memory is published, or that steers other threads' calls. Loom sees no mere counter.
 #[cfg(has_os)]
 #[cfg(not(all(test, loom)))]
-pub(crate) type SyncWord = core::sync::atomic::AtomicUsize;
+pub(crate) type SyncWord = AtomicUsize;
 
 /// A word of a thread cache's stacks. They are so many that loom sees them only in the models that ask for it.
 #[cfg(has_os)]
 #[cfg(not(all(test, loom)))]
-pub(crate) type StackWord = core::sync::atomic::AtomicUsize;
+pub(crate) type StackWord = AtomicUsize;
 
 /// Stands beside data that a lock or a [`SyncWord`] guards, so that loom sees each access to it. It is
 /// nothing in other builds.

@@ -13,9 +13,10 @@
 
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, SIDE_HEADER, page};
 use crate::hosted::common::size_class::Label;
+use crate::support::sync::AtomicU32;
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 pub(crate) const HEADER: usize = 4;
 /// Every span's length and start are multiples of this.

@@ -5,9 +5,9 @@
 //! busy thread moves if another shard has far less of that.
 
 use crate::hosted::common::per_shard::{FEW_SHARDS, MAX_SHARDS, PerShard};
+use crate::support::sync::AtomicUsize;
 use core::iter;
 use core::ops::Range;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// With this many, threads that sleep or wait for a processor seldom make two running ones share a shard.
@@ -70,7 +70,7 @@ impl Homes {
     /// The shard `first`, and then at most a few others, so that a search costs no more with many shards. Searches with
     /// successive `turn`s come to them all.
     pub(crate) fn some_from(&self, first: usize, turn: usize) -> impl Iterator<Item = usize> + use<> {
-        let others = self.all_from(turn.wrapping_mul(FEW_SHARDS)).take(FEW_SHARDS);
+        let others = self.all_from(turn.wrapping_mul(FEW_SHARDS + 1)).take(FEW_SHARDS);
         iter::once(first).chain(others.filter(move |&shard| shard != first))
     }
 
@@ -98,9 +98,8 @@ impl Homes {
         shard
     }
 
-    pub(crate) fn leave(&self, shard: usize, load: &Load) {
+    pub(crate) fn leave(&self, shard: usize) {
         debug_assert!(self.threads_of(shard) > 0);
-        self.withdraw(load);
         self.table.get(shard).threads.fetch_sub(1, Relaxed);
     }
 
@@ -123,7 +122,7 @@ impl Homes {
         let shard = quietest.filter(|&shard| load_of(shard) < load_of(home) / 4).unwrap_or(home);
         if shard != home {
             self.table.get(shard).threads.fetch_add(1, Relaxed);
-            self.table.get(home).threads.fetch_sub(1, Relaxed);
+            self.leave(home);
         }
         let calls = calls.min(usize::MAX / MAX_SHARDS / MAX_SHARDS);
         self.table.get(shard).load.fetch_add(calls, Relaxed);

@@ -9,6 +9,7 @@ pub(super) mod heap;
 pub(super) mod homes;
 mod huge_pages;
 pub(super) mod index;
+pub(super) mod lending;
 mod listing;
 pub(super) mod shape;
 pub(super) mod shards;

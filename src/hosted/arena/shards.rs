@@ -11,6 +11,7 @@ use super::growth::Growth;
 use super::heap::{Arena, Terms};
 use super::homes::{Home, Homes};
 use super::index::PROBES;
+use super::lending::Lending;
 use super::shape::{STEP, Shape};
 use super::shrink::Purger;
 use crate::hosted::chunks::chunk::{Chunk, LINE, SIDE_HEADER};
@@ -20,8 +21,9 @@ use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::{Attempt, Order};
 use crate::hosted::common::per_shard::PerShard;
 use crate::hosted::common::rounding::Slack;
-use crate::os::{Guard, Mutex};
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use crate::os::{self, Guard, Mutex};
+use crate::support::sync::{AtomicBool, AtomicUsize};
+use core::sync::atomic::Ordering::Relaxed;
 
 #[repr(C, align(64))]
 pub(crate) struct Shard {
@@ -31,6 +33,7 @@ pub(crate) struct Shard {
     turn: AtomicUsize,
     /// Whether one of its threads has grown an arena since somebody last asked.
     has_grown: AtomicBool,
+    pub(crate) lending: Lending,
     /// Its holder alone moves the arena's top, and maps or unmaps any part of a chunk.
     pub(crate) growth: Mutex<()>,
     /// Its holder alone gives the shard's dirty memory back.
@@ -94,19 +97,33 @@ impl Arenas {
         work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
     }
 
+    /// Runs `work`, which frees memory, on the arena of `shard`.
+    #[inline(always)]
+    pub(crate) fn give_to(&self, shard: usize, work: impl FnOnce(&mut Arena)) {
+        let own = self.shards.get(shard);
+        let mut arena = own.arena.lock();
+        work(&mut arena);
+        own.lending.note_free(&arena);
+    }
+
     /// A number that rises with each call from the shard of `home`.
-    pub(crate) fn next_turn(&self, home: Home) -> usize {
+    fn next_turn(&self, home: Home) -> usize {
         let turn = &self.shards.get(home.shard()).turn;
         turn.store(turn.load(Relaxed).wrapping_add(1), Relaxed);
         turn.load(Relaxed)
     }
 
-    /// A few shards for a call of `home` to look at: the one that it last borrowed from, and others in turn.
-    pub(crate) fn neighbours(&self, home: Home) -> impl Iterator<Item = usize> + use<> {
-        self.homes.some_from(self.shards.get(home.shard()).lender.load(Relaxed), self.next_turn(home))
+    /// Some shards whose free memory a call of `home` may take, starting with `first`. Its own may be among them.
+    pub(crate) fn lenders(&self, home: Home, first: usize) -> impl Iterator<Item = usize> {
+        let now = os::now_ms();
+        self.homes.some_from(first, self.next_turn(home)).filter(move |&shard| {
+            shard == home.shard()
+                || self.homes.threads_of(shard) == 0
+                || self.shards.get(shard).lending.is_willing(now)
+        })
     }
 
-    /// Tries `work`, which has failed in the call's own arena, on those of its neighbours that have memory to spare.
+    /// Tries `work`, which has failed in the call's own arena, on other arenas that have memory to spare.
     #[cold]
     pub(crate) fn borrow(&self, home: Home, budget: &Budget, work: Work) -> bool {
         let mut lends = |&shard: &usize| {
@@ -116,16 +133,26 @@ impl Arenas {
                 (true, LINE) => &[GRAIN],
                 (true, _) => return false,
             };
-            let Some(mut arena) = self.arena(shard).try_lock() else { return false };
+            let (lending, is_vacant) = (&self.shards.get(shard).lending, self.homes.threads_of(shard) == 0);
+            let is_worth_a_look = is_vacant || lending.has_spare();
+            let Some(mut arena) = is_worth_a_look.then(|| self.arena(shard).try_lock()).flatten() else {
+                return false;
+            };
             // A shard with no threads needs no reserve, but less than half a step is not worth its lock.
-            let reserve = if self.homes.threads_of(shard) == 0 { STEP / 2 } else { arena.reserve() };
+            if arena.spare() <= if is_vacant { STEP / 2 } else { arena.reserve() } {
+                lending.note_tight();
+                return false;
+            }
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. To use them matters more than to
             // avoid sharing a cache line.
-            arena.spare() > reserve && grains.iter().any(|&grain| work(&mut arena, terms(grain)))
+            grains.iter().any(|&grain| work(&mut arena, terms(grain)))
         };
-        let lender = self.neighbours(home).find(&mut lends);
-        lender.inspect(|&shard| self.shards.get(home.shard()).lender.store(shard, Relaxed)).is_some()
+        let last = &self.shards.get(home.shard()).lender;
+        self.lenders(home, last.load(Relaxed))
+            .find(&mut lends)
+            .inspect(|&shard| last.store(shard, Relaxed))
+            .is_some()
     }
 
     /// The first of the shards' `lock`s that is open, from that of `home` on, and its shard. It waits only if all are taken.

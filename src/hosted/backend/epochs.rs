@@ -2,7 +2,8 @@
 
 use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS};
 use crate::os;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::support::sync::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// When the epoch began, and a count that rises with each. Relaxed: they publish nothing.
 pub(crate) struct Epochs {

@@ -19,8 +19,9 @@ use crate::hosted::large::Large;
 use crate::hosted::small::bins::Bins;
 use crate::hosted::small::split::Survivor;
 use crate::support::misuse::Misuse;
+use crate::support::sync::AtomicUsize;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A larger block would often leave the end of a chunk unused, so it gets a mapping of its own...
 pub(crate) const MAX_FITTED: usize = CHUNK / 8;
@@ -225,10 +226,11 @@ impl Backend {
                 if class.is_small() { self.bins.give(class, slots, self.source()) } else { slots.len() };
             let mut blocks = slots.iter().take(left).map(|slot| slot.load(Relaxed)).peekable();
             while let Some(shard) = blocks.peek().map(|&block| Chunk::around(block).shard()) {
-                let mut arena = self.arenas.arena(shard).lock();
-                while let Some(block) = blocks.next_if(|&block| Chunk::around(block).shard() == shard) {
-                    self.give_to(&mut arena, block, class.size());
-                }
+                self.arenas.give_to(shard, |arena| {
+                    while let Some(block) = blocks.next_if(|&block| Chunk::around(block).shard() == shard) {
+                        self.give_to(arena, block, class.size());
+                    }
+                });
             }
         }
     }
@@ -341,7 +343,9 @@ impl Backend {
     #[inline(never)]
     pub(crate) unsafe fn give_fitted(&self, address: usize, size: usize) {
         // SAFETY: the caller gives up a live block with a header, so its chunk is mapped and names its arena.
-        unsafe { self.give_to(&mut self.arenas.arena(Chunk::around(address).shard()).lock(), address, size) };
+        unsafe {
+            self.arenas.give_to(Chunk::around(address).shard(), |arena| self.give_to(arena, address, size))
+        };
         self.after_giving(size);
     }
 

@@ -19,11 +19,11 @@ use crate::hosted::common::grant::Slot;
 use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::{COUNT, Class, Label};
 use crate::os::{self, Mutex};
-use crate::support::sync::StackWord;
+use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize, StackWord};
 use class_state::ClassState;
 use core::cell::{Cell, UnsafeCell};
 use core::num::NonZeroUsize;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use stack::Stack;
 use timer::Timer;
 

@@ -15,11 +15,11 @@
 
 use crate::hosted::common::grant::Slot;
 use crate::os::fence;
-use crate::support::sync::StackWord;
+use crate::support::sync::{AtomicUsize, StackWord};
 use core::num::NonZeroUsize;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicUsize, compiler_fence};
+use core::sync::atomic::compiler_fence;
 
 /// Set in a slot that the owner must not pop.
 const MARK: usize = 1;

@@ -4,15 +4,14 @@
 //! The countdown starts from an interval, which doubles for as long as the thread allocates without a pause. It falls
 //! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet.
 
-use crate::hosted::common::controller::EPOCH_MS;
+use crate::hosted::common::controller::PAUSE_MS;
 use crate::hosted::common::effort::SHARE;
+use crate::support::sync::AtomicU32;
 use core::cell::Cell;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The longest interval, in calls. The clock check then costs under a fifth of a nanosecond a call.
 const MAX_INTERVAL: i32 = 256;
-/// A thread whose checks lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
-pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
 
 #[inline(always)]
 fn calls_for(bytes: usize) -> i32 {

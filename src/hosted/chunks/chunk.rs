@@ -8,9 +8,10 @@
 
 use crate::hosted::common::size_class::{Class, Label};
 use crate::os::memory;
+use crate::support::sync::AtomicU32;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The alignment of every chunk, and the length of the longest. Even the shortest takes a whole aligned range, and a
 /// 32-bit address space must have enough of those.

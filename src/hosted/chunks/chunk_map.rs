@@ -5,9 +5,8 @@
 
 use super::chunk::{CHUNK, MIN_PAGE};
 use crate::os::memory;
-use crate::support::sync::{SyncWord, Watch};
+use crate::support::sync::{AtomicU32, AtomicUsize, SyncWord, Watch};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
 use core::{iter, ptr};
 
 /// The entries of a leaf, which then fits in a page.

@@ -7,7 +7,8 @@
 
 use super::controller::Controller;
 use super::exemption::{Exempt, is_exempt};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::support::sync::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Which dirty memory is to go back to the system.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]

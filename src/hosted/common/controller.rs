@@ -6,10 +6,13 @@
 
 use super::effort::SHARE;
 use crate::os;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The time between two passes of upkeep, and the shortest period. A burst is then gone within a second.
 pub(crate) const EPOCH_MS: u32 = 400;
+/// A thread whose checks of the clock lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
+pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
 /// How long a purge is remembered, and the longest period. To fault in even a GiB once in this time costs a few percent.
 pub(crate) const HORIZON_MS: u32 = 10_000;
 /// The dirty bytes that need no allowance, beyond as many as are used. A program whose heap swings by less never faults

@@ -3,7 +3,8 @@
 //! A profile is most wanted when memory is nearly used up. Writing one allocates through libraries that abort if a
 //! request fails, so those requests must not fail. Nor may they take the room that other threads have left.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::support::sync::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The blocks that exempt threads have of one allocator. It counts their bytes and not their pages, which they share
 /// with other threads. Relaxed: a request that is about to fail takes every lock, and so sees the count of each block.

@@ -1,9 +1,9 @@
 //! A table with a value for each shard. Most processes use few shards, so the room for the others is mapped on demand.
 
 use crate::os::memory;
+use crate::support::sync::AtomicUsize;
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 /// The shards that every allocator has room for. Each needs chunks of its own, and a 32-bit address space holds few.

@@ -6,7 +6,8 @@
 use super::budget::Budget;
 use super::size_class::MAX_CACHED;
 use crate::os::fence;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use crate::support::sync::{AtomicBool, AtomicUsize};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// What any cache may hold: one block of the largest class.
 const OWN: usize = MAX_CACHED;

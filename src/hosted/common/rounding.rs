@@ -2,7 +2,8 @@
 //! nothing. So each class has a count of blocks, and a moving average of what its misses were rounded up by.
 
 use super::size_class::{Class, Label, SMALL_COUNT};
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::support::sync::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A moving average covers at least two to the power of this many requests, so that one unusual size moves it little.
 const LEAST_WINDOW_BITS: u32 = 5;

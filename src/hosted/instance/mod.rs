@@ -15,10 +15,10 @@ use crate::hosted::common::node_tree::Node;
 #[cfg(has_sampler)]
 use crate::hosted::profile::sampler::Sampler;
 use crate::os::{self, Mutex, ProcessorSet, fence, memory, thread};
-use crate::support::sync::{SyncWord, Watch};
+use crate::support::sync::{AtomicBool, AtomicUsize, SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use pass::Pass;
 
 /// Invariants: its id is its key in the registry. Each cache in use counts as one thread of its shard, and holds only
@@ -40,6 +40,8 @@ pub(crate) struct Instance {
     pub(super) pass: Mutex<Pass>,
     pub(super) caches: Mutex<CacheList>,
     pub(super) backend: Backend,
+    /// The bytes that were held when a growing arena last had caches visited. Relaxed: it is a hint.
+    held_at_visits: AtomicUsize,
     /// Those that any thread may run on which has found every shard taken.
     processors: ProcessorSet,
     #[cfg(has_sampler)]
@@ -100,18 +102,21 @@ impl Instance {
         fence::prepare();
         // In a fork handler, a new shard would have locks that are not held.
         (!self.caches.is_held_here()).then_some(())?;
-        let homes = &self.backend.arenas.homes;
-        let processors = if homes.is_crowded() { self.count_processors() } else { 0 };
-        let mut caches = self.caches.lock();
+        let (homes, mut caches) = (&self.backend.arenas.homes, self.caches.lock());
         // A thread whose first call came from its last destructors never retired the cache for this address.
         if let Some(cache) = caches.find(local) {
             cache.thread.store(thread::id(), Relaxed);
             return Some(cache);
         }
-        let cache = CacheList::add(&mut caches, local)?;
+        let processors = if homes.is_crowded() { caches.unlocked(|| self.count_processors()) } else { 0 };
+        let shard = homes.join(processors);
+        let Some(cache) = CacheList::add(&mut caches, local) else {
+            homes.leave(shard);
+            return None;
+        };
         cache.reset(&self.backend);
         cache.thread.store(thread::id(), Relaxed);
-        cache.shard.set(homes.join(processors));
+        cache.shard.set(shard);
         self.update_quota(&caches);
         Some(cache)
     }
@@ -148,7 +153,8 @@ impl Instance {
         // SAFETY: the caller guarantees that `local` is this thread's, so this is the cache's owner.
         unsafe { cache.flush(&self.backend) };
         let mut caches = self.caches.lock();
-        self.backend.arenas.homes.leave(cache.shard.get(), &cache.load);
+        self.backend.arenas.homes.withdraw(&cache.load);
+        self.backend.arenas.homes.leave(cache.shard.get());
         // SAFETY: the cache is in this list and has been emptied, and the caller does not use it afterwards.
         unsafe { CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.backend) };
         self.update_quota(&caches);

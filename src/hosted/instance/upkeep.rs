@@ -11,9 +11,8 @@ use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::Cache;
 use crate::hosted::cache::list::CacheList;
 use crate::hosted::cache::remote_flush::{GROUP, RemoteFlush};
-use crate::hosted::cache::timer::PAUSE_MS;
 use crate::hosted::common::budget::Purge;
-use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS};
+use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS, PAUSE_MS};
 use crate::hosted::common::effort::{Effort, SHARE};
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::os;
@@ -30,6 +29,9 @@ impl Instance {
     pub(crate) unsafe fn check_clock(&self, cache: Option<&Cache>, is_allocating: bool) {
         let (now, backend) = (os::now_ms(), &self.backend);
         let elapsed = cache.map_or(0, |cache| cache.timer.restart(now, is_allocating));
+        cache.inspect(|cache| {
+            backend.arenas.shards.get(cache.home().shard()).lending.note_call(now, is_allocating)
+        });
         if self.is_in_pass.load(Relaxed)
             || backend.epochs.is_over(now)
             || cache.is_some_and(|it| it.is_due(backend))
@@ -112,6 +114,7 @@ impl Instance {
                     return Some(Stage::Pages(Cursor::default()));
                 };
                 let mut job = job.unwrap_or_else(|| backend.bins.review(shard, class));
+                effort.count_visits(1);
                 if !job.is_done() {
                     backend.bins.work_on((shard, class), &mut job, effort, backend.source());
                 }
@@ -160,10 +163,14 @@ impl Instance {
     }
 
     /// Visits the next few caches, and flushes those that hold at least a [`STEP`] and whose threads have made no slow
-    /// call since the last visit.
+    /// call since the last visit. The heap must have changed by a sixty-fourth since the last visits, so that those take
+    /// no more of each thread's time when many threads grow it.
     #[cold]
     fn flush_still_caches(&self, own: Option<&Cache>) {
-        let Some(mut caches) = self.caches.try_lock() else { return };
+        let held = self.backend.budget.held();
+        let is_time = held.abs_diff(self.held_at_visits.load(Relaxed)) >= held / 64;
+        let Some(mut caches) = is_time.then(|| self.caches.try_lock()).flatten() else { return };
+        self.held_at_visits.store(held, Relaxed);
         let (from, mut effort) = (caches.visited, Effort::of_visits(4 * GROUP));
         let least = &mut |cache: &Cache| (!cache.is(own) && cache.has_been_still()).then_some(STEP);
         caches.visited = self.flush_remotely(&mut caches, from, &mut effort, least).unwrap_or(0);

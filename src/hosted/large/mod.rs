@@ -18,9 +18,10 @@ use crate::hosted::common::grant::Grant;
 use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::per_shard::PerShard;
 use crate::os::{Guard, Mutex, memory};
+use crate::support::sync::{AtomicBool, AtomicUsize};
 use blocks::{ExtentNode, LargeBlocks, new_node};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use extent::{Extent, lead_for};
 use huge_pages::{Pages, is_written};
 
@@ -29,6 +30,8 @@ pub(crate) struct Shard {
     pub(crate) permit: Mutex<()>,
     /// Whether it ever had a mapping. Relaxed: whatever hands a thread a block also makes this store visible to it.
     is_used: AtomicBool,
+    /// Whether it may keep a freed mapping. Others look for one only then. Relaxed: it is a hint.
+    may_keep: AtomicBool,
     pub(crate) blocks: Mutex<LargeBlocks>,
 }
 
@@ -94,7 +97,9 @@ impl Large {
 
     /// The length of the longest mapping that `shard` keeps, or zero.
     pub(crate) fn longest_kept(&self, shard: usize) -> usize {
-        self.if_ever_used(shard).map_or(0, |blocks| blocks.longest_kept())
+        let Shard { may_keep, blocks, .. } = self.shards.get(shard);
+        let blocks = may_keep.load(Relaxed).then(|| blocks.lock());
+        blocks.inspect(|it| may_keep.store(it.kept_bytes > 0, Relaxed)).map_or(0, |it| it.longest_kept())
     }
 
     /// Whether the system would give `len` more bytes now.
@@ -127,6 +132,7 @@ impl Large {
             let reused = kept.and_then(|kept| reuse(kept, (size, align), pages, budget));
             if kept.is_some() && reused.is_none() {
                 own.blocks.lock().put(node, kept, budget);
+                own.may_keep.store(true, Relaxed);
                 node = new_node(&mut own.blocks.lock())?;
             }
             let extent = reused.or_else(|| self.map(&own.blocks, (size, align), pages, budget));
@@ -152,7 +158,7 @@ impl Large {
         align: usize,
         Source { arenas, budget }: Source,
     ) -> Option<Extent> {
-        let shards = arenas.homes.some_from(home.shard(), arenas.next_turn(home));
+        let shards = arenas.lenders(home, home.shard());
         let shard = shards.min_by_key(|&shard| size.saturating_sub(self.longest_kept(shard)))?;
         let mut blocks = self.if_ever_used(shard)?;
         let (node, kept) = blocks.best_kept(size, align)?;
@@ -216,6 +222,7 @@ impl Large {
         let used = if size == 0 { 0 } else { used_for(old.lead, size) };
         if size == 0 {
             blocks.note_freed(start);
+            self.shards.get(shard).may_keep.store(true, Relaxed);
         }
         // SAFETY: the caller guarantees that the block is theirs, and gives up its end. So its node stays in the tree until
         // it is taken out here, and nobody else has the mapping after that.

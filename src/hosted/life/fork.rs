@@ -8,7 +8,8 @@ use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::REGISTRY;
 use crate::os::runtime::{self, Handlers};
 use crate::os::{Hold, Taker, fence, fork, thread};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::support::sync::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Whether the `fork` under way took the locks. Relaxed: forks take turns, under a lock.
 static HAS_LOCKS: AtomicBool = AtomicBool::new(false);

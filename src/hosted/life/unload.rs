@@ -8,7 +8,8 @@
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::{self, REGISTRY};
 use crate::os::{Hold, Taker, thread};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::support::sync::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Relaxed: only the thread that unloads the library may still run its code.
 static IS_UNLOADED: AtomicBool = AtomicBool::new(false);

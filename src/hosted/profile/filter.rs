@@ -4,9 +4,10 @@
 //! that lie together share a line of it, and only the pages that count a sample take memory.
 
 use crate::os::memory;
+use crate::support::sync::AtomicU8;
 use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 const GRAIN_BITS: u32 = 10;
 const LEN: usize = 1 << (u32::BITS - GRAIN_BITS);

@@ -12,6 +12,7 @@
 //! have equal shares of what that pins and of the gaps in it.
 
 use crate::hosted::arena::block::{Block, inner_pages};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::backend::router::BlockKind;
 use crate::hosted::chunks::chunk::{Chunk, SLAB};
 use crate::hosted::instance::all_locks::AllLocks;
@@ -43,7 +44,7 @@ impl AllLocks {
     pub(in crate::hosted) fn pinned_by(&self, address: usize) -> usize {
         // SAFETY: every lock is held, and the block is live and of that kind.
         unsafe {
-            match self.instance.backend.identify(address, None) {
+            match self.instance.backend.identify(Home(None), address, None) {
                 Err(_) | Ok(BlockKind::Mapping(_)) => 0,
                 Ok(BlockKind::Fitted(_)) => pinned_beside(Block::at(address).span()),
                 Ok(BlockKind::Slab(class)) => {

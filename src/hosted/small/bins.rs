@@ -15,8 +15,9 @@ use crate::hosted::common::per_shard::PerShard;
 use crate::hosted::common::size_class::{Class, Label, SMALL_COUNT};
 use crate::os::Mutex;
 use crate::support::misuse::Misuse;
+use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize};
 use core::cell::Cell;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take
 /// about as much room as the unused part of a slab.
@@ -169,8 +170,10 @@ impl Bins {
             cut.surplus(self.bin(other, class).free.load(Relaxed), 0) > 0
                 || arenas.homes.threads_of(other) == 0
         };
-        if let Some(left) =
-            arenas.neighbours(home).filter(can_spare).find_map(|it| self.take_from(it, class, slots))
+        if let Some(left) = arenas
+            .lenders(home, home.shard())
+            .filter(can_spare)
+            .find_map(|it| self.take_from(it, class, slots))
         {
             return left;
         }
@@ -272,10 +275,10 @@ impl Bins {
 /// It is whole, has no live block and is in no ring. The lock of its bin is held.
 #[inline(never)]
 unsafe fn release(slab: Slab, cut: Cut, Source { arenas, budget }: Source) {
-    let (start, mut arena) = (slab.start(), arenas.arena(slab.chunk().shard()).lock());
+    let start = slab.start();
     // SAFETY: the caller guarantees that the slab is whole, has no live block and is in no ring. Its arena is locked.
-    unsafe {
-        slab.dissolve(&mut arena, cut);
+    arenas.give_to(slab.chunk().shard(), |arena| unsafe {
+        slab.dissolve(arena, cut);
         arena.give_part_of_slab(start..start + SLAB, [false; 2], budget);
-    }
+    });
 }

@@ -8,9 +8,9 @@ use crate::hosted::chunks::records::MAX_RECORD;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::support::misuse::Misuse;
+use crate::support::sync::AtomicUsize;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 const BITS: usize = usize::BITS as usize;

@@ -90,9 +90,9 @@ impl Bin {
             self.count_taken(ring, slab.free_count());
             debug_assert!(self.agrees_with(ring, Cut::of(class)));
             // SAFETY: a slab in a ring is whole and has a live block, and the bin's lock is held.
-            unsafe {
-                split(slab, class, &mut source.arenas.arena(slab.chunk().shard()).lock(), source.budget)
-            };
+            source
+                .arenas
+                .give_to(slab.chunk().shard(), |arena| unsafe { split(slab, class, arena, source.budget) });
         }
     }
 }
@@ -103,7 +103,7 @@ impl Bins {
     #[cold]
     pub(crate) fn split_for(&self, home: Home, len: usize, source: Source) -> bool {
         let (mut effort, mut has_split) = (Effort::new(SHARE / 2), false);
-        for shard in [home.shard(), source.arenas.next_turn(home) % source.arenas.homes.in_use().end] {
+        for shard in source.arenas.lenders(home, home.shard()).take(2) {
             for class in Class::all_small().take_while(|_| len <= SLAB) {
                 let (bin, cut) = (self.bin(shard, class), Cut::of(class));
                 let surplus = |slabs: usize| cut.surplus(bin.free.load(Relaxed), slabs);
@@ -123,6 +123,9 @@ impl Bins {
     /// they were last visited.
     pub(crate) fn review(&self, shard: usize, class: Class) -> Job {
         let bin = self.bin(shard, class);
+        if bin.free.load(Relaxed) == 0 && !bin.is_busy.load(Relaxed) {
+            return Job { need: Need::UnsharedPages, slabs: 0, blocks: 0 };
+        }
         let mut ring = bin.ring.lock();
         bin.is_busy.store(ring.slabs > 0, Relaxed);
         let unused = core::mem::replace(&mut ring.fewest, bin.free.load(Relaxed));

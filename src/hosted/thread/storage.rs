@@ -9,8 +9,9 @@ use super::local::Local;
 use super::sampling::Sampling;
 use crate::hosted::cache::Cache;
 use crate::os::thread_pointer;
+use crate::support::sync::{AtomicBool, AtomicIsize};
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The distances from the thread pointer to parts of the `Local`, once they are known to be the same in every thread,
 /// or else zero. Relaxed: every thread would store the same values.

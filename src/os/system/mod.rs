@@ -59,6 +59,8 @@ pub(crate) struct Terminal {
 /// Runs `work`, and puts `errno` back as it was: C's `free` must not change it.
 #[cfg(target_os = "linux")]
 pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(counted)]
+    crate::support::sync::counted::note(crate::support::sync::counted::Event::SystemCall);
     // SAFETY: the call has no conditions, and gives this thread's own `errno`.
     let (errno, before) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
     let result = work();

@@ -2,6 +2,7 @@
 
 use super::{SMALL, User, backend, model, slab_blocks, spawn};
 use crate::hosted::SnugAlloc;
+use crate::hosted::arena::homes::Home;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::Class;
 use core::sync::atomic::Ordering::Relaxed;
@@ -31,7 +32,10 @@ fn beside_a_remote_flush(owner: User, size: usize, work: impl FnOnce(&User) -> V
     owner.cache().each_block(&mut |_, block| all.push(block));
     for (place, &block) in all.iter().enumerate() {
         assert!(!all[..place].contains(&block), "a block is in two places");
-        assert!(backend(allocator).identify(block, None).is_ok(), "a block is both free and in use");
+        assert!(
+            backend(allocator).identify(Home(None), block, None).is_ok(),
+            "a block is both free and in use"
+        );
     }
     live.into_iter().for_each(|block| owner.free(block));
 }
