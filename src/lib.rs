@@ -84,4 +84,4 @@ pub use support::resident::Resident;
 pub use support::sync::counted;
 #[cfg(has_os)]
 #[doc(hidden)]
-pub use {fixed::CompactHeap, hosted::Local};
+pub use {fixed::CompactHeap, hosted::Bound, hosted::Local};

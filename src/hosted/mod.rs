@@ -31,6 +31,7 @@ mod thread;
 
 pub(crate) use arena::block::header_before;
 pub(crate) use life::setup::link_hooks;
+pub use ops::bound::Bound;
 pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
 pub(crate) use report::page_runs::PageUse;
 pub use thread::local::Local;

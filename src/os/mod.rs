@@ -34,7 +34,7 @@ pub(crate) mod wait;
 #[cfg(has_sampler)]
 pub(crate) mod words;
 
-pub(crate) use clock::now_ms;
+pub(crate) use clock::{now_micros, now_ms};
 pub(crate) use fatal::report;
 #[cfg(has_sampler)]
 pub(crate) use mapped_table::MappedTable;

@@ -7,11 +7,23 @@ use core::sync::atomic::Ordering::Relaxed;
 /// Processors beyond this many are not told apart.
 const WORDS: usize = 1024 / usize::BITS as usize;
 
-/// A bit for each processor. All zeros is an empty set. Relaxed: it is a hint.
-pub(crate) struct ProcessorSet([AtomicUsize; WORDS]);
+/// All zeros is an empty set. Relaxed: it is a hint.
+pub(crate) struct ProcessorSet {
+    count: AtomicUsize,
+    bits: [AtomicUsize; WORDS],
+}
 
 impl ProcessorSet {
+    pub(crate) fn count(&self) -> usize {
+        #[cfg(counted)]
+        if let Some(machine) = crate::support::sync::counted::MACHINE.get() {
+            return (machine.processors)();
+        }
+        self.count.load(Relaxed)
+    }
+
     /// Adds those that this thread may run on, if the system tells, and gives the number in the set.
+    #[cold]
     pub(crate) fn add_this_threads(&self) -> usize {
         let mut allowed = [0; WORDS];
         system::find_processors(&mut allowed);
@@ -19,16 +31,12 @@ impl ProcessorSet {
         if let Some(processors) = super::test_seam::PROCESSORS.get() {
             allowed = core::array::from_fn(|word| if word == 0 { processors } else { 0 });
         }
-        #[cfg(counted)]
-        if let Some(machine) = crate::support::sync::counted::MACHINE.get() {
-            return (machine.processors)();
+        for (word, bits) in
+            self.bits.iter().zip(allowed).filter(|(word, bits)| bits & !word.load(Relaxed) != 0)
+        {
+            let new = bits & !word.fetch_or(bits, Relaxed);
+            self.count.fetch_add(new.count_ones() as usize, Relaxed);
         }
-        let add = |(word, bits): (&AtomicUsize, usize)| {
-            if bits & !word.load(Relaxed) != 0 {
-                word.fetch_or(bits, Relaxed);
-            }
-            word.load(Relaxed).count_ones() as usize
-        };
-        self.0.iter().zip(allowed).map(add).sum()
+        self.count()
     }
 }

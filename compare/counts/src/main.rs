@@ -19,6 +19,9 @@ const THREADS: [usize; 4] = [1, 8, 64, 256];
 const HEADINGS: [&str; 4] =
     ["Locks", "Locks that two threads took", "Atomic writes to shared lines", "System calls"];
 
+/// What a steady pattern may still count. Now and then its heap reaches a new peak or a new low.
+const STEADY: f64 = 5.0;
+
 /// One for each heading.
 type Counts = [f64; 4];
 
@@ -41,9 +44,8 @@ fn count(pattern: &Pattern, threads: usize) -> Counts {
         (0..20).for_each(|_| worker.allocate(16, 8));
         (0..20).rev().for_each(|place| worker.free(place));
         worker.meet();
-        (0..pattern.warm_up).for_each(|_| (pattern.round)(&mut worker));
-        worker.calls = 0;
-        (machine::log_of(|| (pattern.round)(&mut worker)), worker.calls)
+        (0..pattern.warm_up).for_each(|_| worker.run(pattern.round));
+        (machine::log_of(|| worker.run(pattern.round)), worker.calls)
     };
     let logs: Vec<(Log, usize)> = thread::scope(|scope| {
         let handles: Vec<_> = (0..threads).map(|number| scope.spawn(move || work(number))).collect();
@@ -67,8 +69,9 @@ fn fault(kind: Kind, heading: usize, counts: [f64; 4]) -> Option<&'static str> {
     let first = if kind != Kind::Sharing && matches!(heading, 0 | 3) { counts[0] } else { counts[1] };
     let grows = counts[2..].iter().any(|&count| count > 1.25 * first + 3.0);
     match (kind, heading) {
-        (Kind::Steady, 1..) if counts.iter().any(|&count| count > 0.0) => Some("is not zero"),
+        (Kind::Steady, 1..) if counts.iter().any(|&count| count > STEADY) => Some("is not near zero"),
         (Kind::Sharing, 1 | 2) if counts[1] == 0.0 => Some("is zero, so the counting is broken"),
+        (Kind::Lending, 1 | 2) => None,
         _ => grows.then_some("grows with the threads"),
     }
 }

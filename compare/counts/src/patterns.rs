@@ -11,6 +11,8 @@ pub enum Kind {
     Steady,
     /// It shares no blocks, but takes memory from the system or does upkeep, which all threads count together.
     Changing,
+    /// It shares no blocks, but they are so large that arenas lend each other the memory.
+    Lending,
     /// It frees other threads' blocks.
     Sharing,
 }
@@ -31,16 +33,17 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 pub const ALL: &[Pattern] = &[
-    pattern("churn, 8 B to 1 KiB", Kind::Steady, 8, |worker| churn(worker, 500, (8, KIB), 8)),
-    pattern("churn, 1 to 32 KiB", Kind::Steady, 8, |worker| churn(worker, 50, (KIB, 32 * KIB), 8)),
-    pattern("churn, 128 to 512 KiB", Kind::Steady, 8, |worker| churn(worker, 8, (129 * KIB, 512 * KIB), 8)),
-    pattern("churn, aligned to 4 KiB", Kind::Steady, 8, |worker| {
+    pattern("churn, 8 B to 1 KiB", Kind::Steady, 16, |worker| churn(worker, 500, (8, KIB), 8)),
+    pattern("churn, 1 to 32 KiB", Kind::Steady, 16, |worker| churn(worker, 50, (KIB, 32 * KIB), 8)),
+    pattern("churn, 128 to 512 KiB", Kind::Steady, 16, |worker| churn(worker, 8, (129 * KIB, 512 * KIB), 8)),
+    pattern("churn, aligned to 4 KiB", Kind::Steady, 16, |worker| {
         churn(worker, 50, (4 * KIB, 4 * KIB), 4 * KIB)
     }),
-    pattern("batches, 64 B", Kind::Steady, 8, |worker| batch(worker, 4000, (64, 64))),
-    pattern("batches, 1 to 16 KiB", Kind::Steady, 8, |worker| batch(worker, 200, (KIB, 16 * KIB))),
+    pattern("batches, 64 B", Kind::Steady, 16, |worker| batch(worker, 4000, (64, 64))),
+    pattern("batches, 1 to 16 KiB", Kind::Steady, 16, |worker| batch(worker, 200, (KIB, 16 * KIB))),
     pattern("batches, 5 MiB", Kind::Steady, 16, |worker| batch(worker, 2, (5 * MIB, 5 * MIB))),
-    pattern("vectors that double to 40 KiB", Kind::Steady, 8, double),
+    pattern("vectors that double to 40 KiB", Kind::Steady, 16, double),
+    pattern("churn, 1 to 4 MiB", Kind::Lending, 4, |worker| churn(worker, 4, (MIB, 4 * MIB), 8)),
     pattern("a heap that grows", Kind::Changing, 1, fill),
     pattern("churn across an epoch's end", Kind::Changing, 8, |worker| {
         worker.pass_epoch();

@@ -43,9 +43,15 @@ pub struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    /// All threads draw the same sizes, so that a count for each thread can differ only by their number.
     pub fn new(team: &'a Team, number: usize) -> Self {
         Worker { team, number, rng: Rng(1), blocks: Vec::new(), calls: 0 }
+    }
+
+    /// Runs one round, and counts its calls. Every round of every thread draws the same sizes, so that counts can differ
+    /// only by the number of threads.
+    pub fn run(&mut self, round: fn(&mut Worker)) {
+        (self.rng, self.calls) = (Rng(1), 0);
+        round(self);
     }
 
     pub fn allocate(&mut self, size: usize, align: usize) {

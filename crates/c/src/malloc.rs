@@ -10,12 +10,11 @@ use crate::errno::set_errno;
 use crate::mallinfo::{mallinfo, mallopt};
 use crate::process::{ALLOCATOR, ByAddress};
 use crate::report::{may_be_tracing, recorder};
-use crate::tls::local;
+use crate::tls::{bound, local};
 use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{c_int, c_void};
 use core::hint::cold_path;
-use core::ptr::null_mut;
-use snugalloc::Local;
+use core::ptr::{NonNull, null_mut};
 
 /// The alignment of `max_align_t`.
 const ALIGN: usize = 16;
@@ -51,44 +50,42 @@ fn or_no_memory(block: *mut u8) -> *mut c_void {
     block.cast()
 }
 
+/// For a request that the bound cache has not served, if there is one. `align` is a power of two, and at least [`ALIGN`].
+#[inline(always)]
+fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
+    // SAFETY: it is this thread's `Local`, which serves the C library alone. The recorder takes a size of zero.
+    unsafe {
+        if bound().is_some() {
+            return ALLOCATOR.allocate_missed_on(local(), size, align);
+        }
+        if may_be_tracing() {
+            return allocate_traced(size, align);
+        }
+        #[cfg(feature = "profile")]
+        if ALLOCATOR.is_profiling() {
+            return ALLOCATOR.allocate_gated(local(), size, align);
+        }
+        ALLOCATOR.bind_on(local());
+        ALLOCATOR.allocate_missed_on(local(), size, align)
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn allocate_traced(size: usize, align: usize) -> *mut u8 {
+    // SAFETY: both allocators take a size of zero.
+    Layout::from_size_align(size, align).map_or(null_mut(), |layout| unsafe { heap().alloc(layout) })
+}
+
 /// `align` is a power of two. It leaves `errno` alone.
 fn allocate(size: usize, align: usize) -> *mut u8 {
-    let Ok(layout) = Layout::from_size_align(size, align.max(ALIGN)) else { return null_mut() };
-    // SAFETY: both allocators take a size of zero.
-    unsafe { if may_be_tracing() { heap().alloc(layout) } else { ByAddress.alloc(layout) } }
+    let align = align.max(ALIGN);
+    bound().take(size, align).map_or_else(|| allocate_slowly(size, align), NonNull::as_ptr)
 }
 
 #[inline(never)]
 extern "C" fn malloc_slowly(size: usize) -> *mut c_void {
-    if may_be_tracing() {
-        return or_no_memory(allocate(size, ALIGN));
-    }
-    // SAFETY: it is this thread's `Local`, which serves the C library alone.
-    unsafe {
-        #[cfg(feature = "profile")]
-        if ALLOCATOR.is_profiling() {
-            let sampled = || or_no_memory(ALLOCATOR.allocate_profiled(size, ALIGN, false, local()));
-            return ALLOCATOR
-                .take_unsampled(local(), size, ALIGN)
-                .map_or_else(sampled, |it| it.as_ptr().cast());
-        }
-        ALLOCATOR.bind_on(local());
-        or_no_memory(ALLOCATOR.allocate_on(local(), size, ALIGN))
-    }
-}
-
-/// The fast path of a thread that is being profiled.
-#[inline(always)]
-#[cfg_attr(not(feature = "profile"), expect(unused_variables))]
-fn malloc_unbound(local: &Local, size: usize) -> *mut c_void {
-    #[cfg(feature = "profile")]
-    if !may_be_tracing()
-        // SAFETY: it is this thread's `Local`, which serves the C library alone.
-        && let Some(block) = unsafe { local.take_counted(size) }
-    {
-        return block.as_ptr().cast();
-    }
-    malloc_slowly(size)
+    or_no_memory(allocate_slowly(size, ALIGN))
 }
 
 #[unsafe(no_mangle)]
@@ -98,17 +95,7 @@ pub extern "C" fn malloc(size: usize) -> *mut c_void {
 
 #[inline(always)]
 extern "C" fn own_malloc(size: usize) -> *mut c_void {
-    let local = local();
-    match local.take_bound(size) {
-        Some(block) => block.as_ptr().cast(),
-        None => {
-            cold_path();
-            match local.take_bound_medium(size) {
-                Some(block) => block.as_ptr().cast(),
-                None => malloc_unbound(local, size),
-            }
-        }
-    }
+    bound().take(size, ALIGN).map_or_else(|| malloc_slowly(size), |block| block.as_ptr().cast())
 }
 
 #[unsafe(no_mangle)]
@@ -144,30 +131,17 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
     // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards. The `Local` is
     // this thread's, and serves the C library alone.
     unsafe {
-        if may_be_tracing() {
-            return free_traced(block, size);
+        if !bound().is_some() {
+            if may_be_tracing() {
+                return free_traced(block, size);
+            }
+            #[cfg(feature = "profile")]
+            if ALLOCATOR.is_profiling() {
+                return ALLOCATOR.free_gated(local(), block.cast(), size);
+            }
+            ALLOCATOR.bind_on(local());
         }
-        #[cfg(feature = "profile")]
-        if ALLOCATOR.is_profiling() {
-            return ALLOCATOR.free_profiled(local(), block.cast(), size);
-        }
-        ALLOCATOR.bind_on(local());
         ALLOCATOR.free_on(local(), block.cast(), size);
-    }
-}
-
-/// As [`malloc_unbound`].
-#[inline(always)]
-#[cfg_attr(not(feature = "profile"), expect(unused_variables))]
-unsafe fn free_unbound(local: &Local, block: *mut c_void, size: usize) {
-    // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards. The `Local` is
-    // this thread's, and serves the C library alone.
-    unsafe {
-        #[cfg(feature = "profile")]
-        if !may_be_tracing() && local.keep_counted(block.cast()) {
-            return;
-        }
-        free_slowly(block, size);
     }
 }
 
@@ -175,10 +149,9 @@ unsafe fn free_unbound(local: &Local, block: *mut c_void, size: usize) {
 unsafe fn release(block: *mut c_void, size: usize) {
     // SAFETY: the caller gives up `block`, which is null or a live block of `ALLOCATOR`, whose cache is the bound one.
     unsafe {
-        let local = local();
-        if !local.keep_bound(block.cast()) {
+        if !bound().keep(block.cast()) {
             cold_path();
-            free_unbound(local, block, size);
+            free_slowly(block, size);
         }
     }
 }
@@ -212,7 +185,7 @@ pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void
     unsafe { own_realloc(block, size) }
 }
 
-#[inline(always)]
+#[inline(never)]
 unsafe extern "C" fn own_realloc(block: *mut c_void, size: usize) -> *mut c_void {
     const UNKNOWN: Layout = Layout::new::<[u128; 0]>();
     const _: () = assert!(UNKNOWN.align() == ALIGN);

@@ -42,7 +42,7 @@ unsafe impl GlobalAlloc for ByAddress {
         unsafe {
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
-                return ALLOCATOR.free_profiled(local(), ptr, layout.size());
+                return ALLOCATOR.free_gated(local(), ptr, layout.size());
             }
             ALLOCATOR.free_on(local(), ptr, layout.size());
         }

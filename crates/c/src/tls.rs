@@ -3,7 +3,7 @@
 //! A shared library's ordinary thread-local access goes through `__tls_get_addr`, which is slow and may call
 //! malloc. Stable Rust cannot choose the model, so the storage and the access are assembly.
 
-use snugalloc::Local;
+use snugalloc::{Bound, Local};
 
 const SIZE: usize = size_of::<Local>();
 const _: () = assert!(align_of::<Local>() <= 8);
@@ -55,4 +55,26 @@ fn place() -> *const Local {
 pub fn local() -> &'static Local {
     // SAFETY: the storage is this thread's for its whole life, and zeros are a new `Local`.
     unsafe { &*place() }
+}
+
+/// The first word of the [`Local`].
+#[inline(always)]
+pub fn bound() -> Bound {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: this is the processor's sequence for reading an initial-exec variable, and that word is a `Bound`.
+    unsafe {
+        let word: *const u8;
+        core::arch::asm!(
+            "mov {0}, qword ptr [rip + snug_local@GOTTPOFF]",
+            "mov {0}, qword ptr fs:[{0}]",
+            out(reg) word,
+            options(readonly, nostack, preserves_flags),
+        );
+        core::mem::transmute::<*const u8, Bound>(word)
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: the storage is this thread's, and its first word is a `Bound`.
+    unsafe {
+        place().cast::<Bound>().read()
+    }
 }

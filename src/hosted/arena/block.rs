@@ -11,7 +11,7 @@
 //! A block at a multiple of 2 KiB has its header in a table of the chunk instead. The block before it may then be
 //! *exact*: its payload is all of its span.
 
-use crate::hosted::chunks::chunk::{CHUNK, Chunk, SIDE_HEADER, page};
+use crate::hosted::chunks::chunk::{CHUNK, Chunk, SIDE_HEADER, Tag, page};
 use crate::hosted::common::size_class::Label;
 use crate::support::sync::AtomicU32;
 use core::ops::Range;
@@ -52,6 +52,14 @@ pub(super) fn pages_around(span: &Range<usize>) -> Range<usize> {
     (span.start - TAIL) & !offsets..(span.end + LINKS + offsets) & !offsets
 }
 
+/// The inner pages of the free block `hole` that are among the [`pages_around`] `span`.
+#[inline(always)]
+pub(super) fn pages_at_stake(hole: &Range<usize>, span: &Range<usize>) -> Range<usize> {
+    let offsets = page() - 1;
+    let start = (hole.start + LINKS + offsets).max(span.start - TAIL);
+    start & !offsets..(hole.end - TAIL).min(span.end + LINKS + offsets) & !offsets
+}
+
 #[inline(always)]
 pub(crate) fn overlap(one: Range<usize>, other: Range<usize>) -> Range<usize> {
     one.start.max(other.start)..one.end.min(other.end)
@@ -77,7 +85,7 @@ impl Header {
     pub(crate) fn used(len: usize, label: Label) -> Header {
         const { assert!(CHUNK.ilog2() + Label::BITS <= u32::BITS) };
         debug_assert!(len.is_multiple_of(GRAIN) && (GRAIN..CHUNK).contains(&len));
-        Header((len + label.index() * CHUNK) as u32)
+        Header(len as u32 | label.word())
     }
 
     /// That of a used block whose span has `len` bytes, of which it needs `size`.
@@ -131,11 +139,27 @@ impl Header {
 
     #[inline(always)]
     pub(crate) fn label(self) -> Label {
-        Label::in_word(self.0 / CHUNK as u32)
+        Label::in_word(self.0)
     }
 }
 
-/// A block, used or free. Whoever has a used one may read its header. All else needs the arena's lock.
+/// What the tag at `address` says, or else the block's header. It has no branch, for programs mix both kinds of block.
+///
+/// # Safety
+/// `address` is a live block, and no multiple of [`SIDE_HEADER`]. It is in a chunk, or has the front of one before it.
+#[inline(always)]
+pub(crate) unsafe fn label_at(address: usize) -> Label {
+    // SAFETY: the caller guarantees that the block has a tag. If that is of no slab, the block has a header before it.
+    // Both are only used as atomics, and their own accessors say why they can be relaxed.
+    unsafe {
+        let chunk = Chunk::around(address);
+        let has_header = chunk.tag(address) == Tag::NONE;
+        let place = core::hint::select_unpredictable(has_header, address - HEADER, chunk.tag_place(address));
+        Label::in_word((*ptr::with_exposed_provenance::<AtomicU32>(place)).load(Relaxed))
+    }
+}
+
+/// A block, used or free. Whoever has a used one may read its header, and the next. All else needs the arena's lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Block(usize);
 
@@ -198,6 +222,13 @@ impl Block {
     #[inline(always)]
     pub(crate) fn capacity(self) -> usize {
         self.header().capacity()
+    }
+
+    /// Whether the memory after this used block seems to be free, so that it could hold `size` bytes. It needs no lock.
+    #[inline(always)]
+    pub(crate) fn may_grow_to(self, size: usize) -> bool {
+        let (len, after) = (self.header().len(), Block(self.span().end).header());
+        after.is_free() && len + after.len() >= size
     }
 
     /// The length of the block before this one, which is free.

@@ -128,8 +128,8 @@ impl Growth<'_> {
 
     /// Whether a span of this `shape` at the top gets the `huge` pages, of which there may be none.
     fn admits_huge_pages(&mut self, shape: Shape, huge: &Range<usize>) -> Option<bool> {
-        let held = self.arena.held();
-        let is_possible = self.arena.huge_pages.are_possible(held) && !huge.is_empty();
+        let (held, spare) = (self.arena.held(), self.arena.spare());
+        let is_possible = self.arena.huge_pages.are_possible(held, spare) && !huge.is_empty();
         let state = self.arena.growing()?;
         if let Some(pages) = self.arena.huge_pages.sample(state).filter(|_| is_possible) {
             let chunk = state.chunk;
@@ -199,7 +199,7 @@ impl Arena {
         // its top, and were past the top before, so they are clean.
         let state = unsafe { self.state_mut(huge.start) };
         let pages = overlap(inner_pages(Self::tail(state)..huge.end), huge);
-        state.make_dirty(pages.clone());
+        state.make_dirty(pages.clone(), false);
         budget.change_dirty(0, pages.len());
         budget.controller.count_fault(pages.len());
         self.clean -= pages.len();

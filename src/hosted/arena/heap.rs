@@ -1,6 +1,6 @@
 //! One arena: cutting blocks from its free ones, and merging them back.
 
-use super::block::{Block, GRAIN, HEADER, Header, inner_pages, overlap, pages_around};
+use super::block::{Block, GRAIN, HEADER, Header, overlap, pages_around, pages_at_stake};
 use super::hardened;
 use super::huge_pages::HugePages;
 use super::index::{Index, PROBES};
@@ -146,7 +146,7 @@ impl Arena {
     ///
     /// # Safety
     /// `hole` is a free block of this arena, and `span` a span within it.
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn cut(
         &mut self,
         hole: Block,
@@ -163,7 +163,7 @@ impl Arena {
             debug_assert!(
                 hole.address() <= span.start && span.start < span.end && span.end <= hole.span().end
             );
-            let pages = overlap(inner_pages(hole.span()), pages_around(&span));
+            let pages = pages_at_stake(&hole.span(), &span);
             let zero = if pages.is_empty() { 0..0 } else { self.occupy(pages, budget)? };
             let whole = self.index.remove(hole);
             if span.end < whole.end {
@@ -178,6 +178,16 @@ impl Arena {
             debug_assert!(self.has_its_edges(&span) && self.adds_up());
             Some(zero)
         }
+    }
+
+    /// As [`cut`](Self::cut), out of line.
+    ///
+    /// # Safety
+    /// The same.
+    #[inline(never)]
+    unsafe fn cut_apart(&mut self, hole: Block, span: Range<usize>, header: Header, budget: &Budget) -> bool {
+        // SAFETY: the caller guarantees that `span` lies within the free block `hole` of this arena.
+        unsafe { self.cut(hole, span, header, budget) }.is_some()
     }
 
     /// # Safety
@@ -201,7 +211,8 @@ impl Arena {
         // SAFETY: the caller guarantees that the pages are in a chunk of this arena.
         unsafe {
             let address = pages.start;
-            if self.state_mut(address).make_dirty(pages) && self.listing(address) == Listing::Plain {
+            let is_plain = self.listing(address) == Listing::Plain;
+            if self.state_mut(address).make_dirty(pages, is_plain) {
                 self.list_chunk(address, Listing::Long, budget);
             }
         }
@@ -241,7 +252,7 @@ impl Arena {
             }
             self.index.insert(merged.clone());
             debug_assert!(!Block::at(merged.end).header().is_free() && self.adds_up());
-            let pages = overlap(inner_pages(merged.clone()), pages_around(&span));
+            let pages = pages_at_stake(&merged, &span);
             if !pages.is_empty() {
                 self.vacate(pages, budget);
             }
@@ -285,9 +296,16 @@ impl Arena {
         at(from).filter(|span| !self.withholds(span)).or_else(|| at(from.max(self.withheld.end + GRAIN)))
     }
 
-    /// A free block that holds `shape`, and where that would start in it.
+    /// As [`search`](Self::search), with its usual case inlined.
     #[inline(always)]
     fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
+        let first = self.index.first_fit(shape.len, shape.align);
+        first.filter(|_| self.withheld.end == 0).or_else(|| self.search(shape, terms))
+    }
+
+    /// A free block that holds `shape`, and where that would start in it.
+    #[inline(never)]
+    fn search(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
         match self.index.find(shape.len, shape.align, terms.probes) {
             Some((hole, start)) if !self.withholds(&(start..start + shape.len)) => Some((hole, start)),
             None if !terms.has_grown => None,
@@ -316,14 +334,22 @@ impl Arena {
     pub(crate) fn take(&mut self, order: Order, terms: Terms) -> Option<Grant> {
         let shape @ Shape { len, .. } = Shape::of(order, terms.grain);
         // Room to grow is not worth a larger arena once this one has many holes.
-        let tight = || (order.room > 0 && self.spare() > self.reserve()).then(|| self.find(shape, terms))?;
-        let (hole, start) = self.find(shape.with_room(order.room), terms).or_else(tight)?;
+        let tight =
+            || (order.room > 0 && self.spare() > self.reserve()).then(|| self.search(shape, terms))?;
+        let roomy = if order.room > 0 { shape.with_room(order.room) } else { shape };
+        let (hole, start) = self.find(roomy, terms).or_else(tight)?;
         let header = Header::holding(order.size, len, Label::of(order.class));
         // SAFETY: the hole is from the index, and holds the span.
         let zero = unsafe { self.cut(hole, start..start + len, header, terms.budget) }?;
         self.used.add(1, header.capacity());
         self.census.count(header.label(), 1);
         Some(Grant { bytes: start..start + header.capacity(), zero })
+    }
+
+    /// As [`take`](Self::take), out of line.
+    #[inline(never)]
+    pub(crate) fn take_apart(&mut self, order: Order, terms: Terms) -> Option<Grant> {
+        self.take(order, terms)
     }
 
     /// Fills the end of `slots` with blocks, as many from each free block as it holds. Gives the slots left over.
@@ -335,7 +361,7 @@ impl Arena {
         let mut left = slots.len();
         while left > 0
             && let Some((hole, start)) =
-                self.find(Shape { len: row(1), align: align.max(terms.grain) }, terms)
+                self.search(Shape { len: row(1), align: align.max(terms.grain) }, terms)
         {
             let count = left.min(((hole.span().end - start) & !(terms.grain - 1)) / stride);
             let count = if self.withholds(&(start..start + row(count))) { 1 } else { count };
@@ -345,7 +371,7 @@ impl Arena {
             };
             // SAFETY: the hole is from the index, and holds the row, which is then ours to divide.
             unsafe {
-                if self.cut(hole, start..end, header(start, count == 1), terms.budget).is_none() {
+                if !self.cut_apart(hole, start..end, header(start, count == 1), terms.budget) {
                     break;
                 }
                 for number in 1..count {
@@ -364,9 +390,9 @@ impl Arena {
     /// The start of a new slab's span.
     pub(crate) fn take_slab(&mut self, terms: Terms) -> Option<usize> {
         const { assert!(SLAB.is_multiple_of(LINE)) };
-        let (hole, start) = self.find(Shape::SLAB, terms)?;
+        let (hole, start) = self.search(Shape::SLAB, terms)?;
         // SAFETY: the hole is from the index, and holds the span.
-        unsafe { self.cut(hole, start..start + SLAB, Header::SLAB, terms.budget) }.map(|_| start)
+        unsafe { self.cut_apart(hole, start..start + SLAB, Header::SLAB, terms.budget) }.then_some(start)
     }
 
     /// Frees a block. It ends the program if the header is not that of a used one.
@@ -419,22 +445,55 @@ impl Arena {
         // SAFETY: the caller guarantees that `block` is a used one of this arena, and gives up the bytes that it loses.
         unsafe {
             if end > old.end {
-                let after = Some(Block::at(old.end))
-                    .filter(|after| after.header().is_free() && end <= after.span().end)
-                    .filter(|_| !self.withholds(&(old.end..end)))?;
-                self.cut(after, old.end..end, Header::END, budget)?;
+                self.cut_apart(self.free_after(block, end)?, old.end..end, Header::END, budget)
+                    .then_some(())?;
             } else if end < old.end {
                 hardened::poison_whole(end..old.end);
                 Block::at(end).set_header(Header::used(old.end - end, Label::NONE));
                 self.release(end..old.end, budget);
             }
         }
+        self.relabel(block, len, order);
+        Some(())
+    }
+
+    /// # Safety
+    /// As for [`resize`](Self::resize). `len` is more than the block's span has.
+    #[inline(always)]
+    pub(super) unsafe fn extend(
+        &mut self,
+        block: Block,
+        len: usize,
+        order: Order,
+        budget: &Budget,
+    ) -> Option<()> {
+        let added = block.span().end..block.address() + len;
+        // SAFETY: the caller guarantees that `block` is a used one of this arena, and the free block holds the span.
+        unsafe { self.cut(self.free_after(block, added.end)?, added, Header::END, budget) }?;
+        self.relabel(block, len, order);
+        Some(())
+    }
+
+    /// The free block after `block`, if it can be cut up to `end`.
+    ///
+    /// # Safety
+    /// `block` is a used one of this arena.
+    #[inline(always)]
+    unsafe fn free_after(&self, block: Block, end: usize) -> Option<Block> {
+        // SAFETY: the caller guarantees that the block is a used one, so there is a header after it.
+        let after = unsafe { Block::at(block.span().end) };
+        (after.header().is_free() && end <= after.span().end && !self.withholds(&(after.address()..end)))
+            .then_some(after)
+    }
+
+    /// Gives a used block, whose span now has `len` bytes, the header for `order`.
+    #[inline(always)]
+    fn relabel(&mut self, block: Block, len: usize, order: Order) {
         let (before, after) = (block.header(), Header::holding(order.size, len, Label::of(order.class)));
         self.census.count(before.label(), -1);
         self.census.count(after.label(), 1);
         block.set_header(after.after_free(before.is_after_free()));
         self.used.bytes = self.used.bytes + after.capacity() - before.capacity();
-        Some(())
     }
 }
 

@@ -6,12 +6,11 @@
 
 use crate::hosted::common::per_shard::{FEW_SHARDS, MAX_SHARDS, PerShard};
 use crate::support::sync::AtomicUsize;
-use core::iter;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// With this many, threads that sleep or wait for a processor seldom make two running ones share a shard.
-const SHARDS_A_PROCESSOR: usize = 8;
+/// With this many, two running threads seldom share a shard. Each more would add its own partly filled slabs.
+const SHARDS_A_PROCESSOR: usize = 4;
 /// The load of a thread that makes one slow call a millisecond. With less, it would seldom meet another at a lock.
 const BUSY_LOAD: usize = 400;
 
@@ -61,17 +60,21 @@ impl Homes {
         0..self.last.load(Acquire) + 1
     }
 
-    /// Each shard in use, from `first` round to the one before it.
+    /// Each shard in use, from `first`, which is one, round to the one before it.
     pub(crate) fn all_from(&self, first: usize) -> impl Iterator<Item = usize> + use<> {
         let end = self.in_use().end;
-        (first % end..end).chain(0..first % end)
+        (first..first + end).map(move |shard| if shard < end { shard } else { shard - end })
     }
 
     /// The shard `first`, and then at most a few others, so that a search costs no more with many shards. Searches with
     /// successive `turn`s come to them all.
     pub(crate) fn some_from(&self, first: usize, turn: usize) -> impl Iterator<Item = usize> + use<> {
-        let others = self.all_from(turn.wrapping_mul(FEW_SHARDS + 1)).take(FEW_SHARDS);
-        iter::once(first).chain(others.filter(move |&shard| shard != first))
+        let end = self.in_use().end;
+        let (others, count) = ((end - 1).max(1), end.min(FEW_SHARDS));
+        // They are spread evenly over the shards after `first`.
+        let other =
+            move |step: usize| (first + 1 + (turn % others + step * others / (count - 1)) % others) % end;
+        (0..count).map(move |step| if step == 0 { first } else { other(step) })
     }
 
     #[inline(always)]
@@ -85,11 +88,11 @@ impl Homes {
         (FEW_SHARDS..MAX_SHARDS).contains(&shards.end) && shards.into_iter().all(|it| self.threads_of(it) > 0)
     }
 
-    /// Gives a new thread the shard with the fewest. If `processors` is not zero, every table has room for all shards.
+    /// Gives a new thread the shard with the fewest, which is the `preferred` one if that has none. If `processors` is not zero, every table has room for all shards.
     /// The lock of the list of caches is held.
-    pub(crate) fn join(&self, processors: usize) -> usize {
+    pub(crate) fn join(&self, processors: usize, preferred: Option<usize>) -> usize {
         let shards = (processors * SHARDS_A_PROCESSOR).clamp(FEW_SHARDS, MAX_SHARDS).max(self.in_use().end);
-        let empty = (0..shards).find(|&shard| self.threads_of(shard) == 0);
+        let empty = preferred.into_iter().chain(0..shards).find(|&shard| self.threads_of(shard) == 0);
         let shard = empty.or_else(|| (0..shards).min_by_key(|&shard| self.threads_of(shard))).unwrap_or(0);
         self.table.get(shard).threads.fetch_add(1, Relaxed);
         if !self.in_use().contains(&shard) {

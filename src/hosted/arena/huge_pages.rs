@@ -10,7 +10,9 @@ use crate::hosted::chunks::state::ChunkState;
 use crate::os::memory::{self, HUGE_PAGE};
 use core::ops::Range;
 
-/// An arena that has never been this large gets no huge page: the unused end of the last would be too much of it.
+/// The unused end of the last huge page is at most an eighth of an arena that has been this large.
+const LARGE: usize = 8 * HUGE_PAGE;
+/// From this size, a smaller arena gets huge pages while it is being filled, and so is likely to use them up.
 const LEAST_HELD: usize = 3 * HUGE_PAGE;
 
 /// What an arena has measured of the program's writes. All zeros means that nothing has been measured.
@@ -46,10 +48,11 @@ pub(super) fn are_written(pages: Range<usize>, chunk: Chunk) -> bool {
 }
 
 impl HugePages {
-    /// Whether an arena that has `held` bytes can have huge pages at all.
-    pub(super) fn are_possible(&mut self, held: usize) -> bool {
-        self.has_been_large |= held >= LEAST_HELD;
-        self.has_been_large && memory::has_huge_pages()
+    /// Whether an arena that has `held` bytes, of which it could `spare` some, can have huge pages at all.
+    pub(super) fn are_possible(&mut self, held: usize, spare: usize) -> bool {
+        self.has_been_large |= held >= LARGE;
+        let is_filling = held >= LEAST_HELD && spare <= held / 32;
+        (self.has_been_large || is_filling) && memory::has_huge_pages()
     }
 
     /// The pages of `state` that are to be measured before its next huge page, if there are any.

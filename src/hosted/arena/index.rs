@@ -133,9 +133,16 @@ impl Index {
         })
     }
 
+    /// What [`find`](Self::find) gives, if that is the first block that it looks at.
+    #[inline(always)]
+    pub(super) fn first_fit(&self, len: usize, align: usize) -> Option<(Block, usize)> {
+        let hole = self.list(self.first_filled(list_of(len))?).next()?;
+        let start = (hole.address() + (align - 1)) & !(align - 1);
+        (start + len <= hole.span().end).then_some((hole, start))
+    }
+
     /// The best free block for a span of `len` bytes at `align`, and where the span would start in it. It looks at
     /// `probes` blocks that may be too short, and at one more.
-    #[inline(always)]
     pub(super) fn find(&self, len: usize, align: usize, mut probes: usize) -> Option<(Block, usize)> {
         let mut list = list_of(len);
         loop {

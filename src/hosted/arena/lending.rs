@@ -1,23 +1,24 @@
 //! When a shard's free memory serves other shards' threads.
 //!
 //! A thread that borrows takes the lender's lock, and again to free each block. If the lender is at work too, it soon
-//! has to borrow in turn, and their blocks stay mixed for good. So a shard lends only while its threads do not seem to
-//! need the memory: they have paused, or have freed most of it and not allocated since.
+//! has to borrow in turn, and their blocks stay mixed for good. So a shard lends only while its threads are idle. But a
+//! block of no class takes far longer to fill than any lock does, so for that it also lends when it has [`PLENTY`].
 
 use super::heap::Arena;
-use crate::hosted::common::controller::PAUSE_MS;
-use crate::support::sync::{AtomicBool, AtomicU32};
+use crate::hosted::common::idleness::Idleness;
+use crate::support::sync::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// What other threads read to decide whether to take a shard's lock. Relaxed: they are hints. Each is written only when it
-/// changes. All zeros is a shard with nothing to lend.
+/// The spare bytes, beyond its reserve, that a busy arena keeps for itself: its largest block.
+const PLENTY: usize = 4 << 20;
+
+/// What other threads read to decide whether to take a shard's lock. All zeros is a shard with nothing to lend.
 pub(crate) struct Lending {
-    /// When one of its threads last checked the clock.
-    busy_at: AtomicU32,
-    /// Whether the arena may have more to spare than its reserve.
+    pub(crate) idleness: Idleness,
+    /// Whether the arena may have more to spare than its reserve, and whether plenty more. Relaxed: they are hints. Each is
+    /// written only when it changes.
     has_spare: AtomicBool,
-    /// Whether most of its memory was freed, and none of its threads has allocated since.
-    is_done: AtomicBool,
+    has_plenty: AtomicBool,
 }
 
 #[inline(always)]
@@ -28,40 +29,25 @@ fn set(flag: &AtomicBool, value: bool) {
 }
 
 impl Lending {
-    /// Notes that one of the shard's threads has checked the clock.
-    #[inline]
-    pub(crate) fn note_call(&self, now: u32, is_allocating: bool) {
-        if self.busy_at.load(Relaxed) != now {
-            self.busy_at.store(now, Relaxed);
-        }
-        if is_allocating {
-            set(&self.is_done, false);
-        }
-    }
-
     /// Notes that memory has been freed in the shard's `arena`.
     #[inline(always)]
     pub(super) fn note_free(&self, arena: &Arena) {
-        if arena.spare() > arena.reserve() {
-            set(&self.has_spare, true);
-            if arena.spare() > arena.held() / 4 * 3 {
-                set(&self.is_done, true);
-            }
+        let Some(surplus) = arena.spare().checked_sub(arena.reserve()) else { return };
+        set(&self.has_spare, true);
+        if surplus > PLENTY {
+            set(&self.has_plenty, true);
         }
     }
 
-    /// Notes that the arena was found to have nothing to spare.
-    pub(super) fn note_tight(&self) {
-        set(&self.has_spare, false);
+    /// Whether the arena may be worth a look: for a block of no class if that `is_large`.
+    pub(super) fn may_lend(&self, now_micros: u32, is_large: bool) -> bool {
+        (is_large && self.has_plenty.load(Relaxed))
+            || (self.has_spare.load(Relaxed) && self.idleness.is_idle(now_micros))
     }
 
-    pub(super) fn has_spare(&self) -> bool {
-        self.has_spare.load(Relaxed)
-    }
-
-    /// Whether the shard's threads can do without its free memory.
-    pub(super) fn is_willing(&self, now: u32) -> bool {
-        self.is_done.load(Relaxed)
-            || now.wrapping_sub(self.busy_at.load(Relaxed)).cast_signed().unsigned_abs() >= PAUSE_MS
+    /// Corrects the flags by what a look at the `arena` has found.
+    pub(super) fn note_look(&self, arena: &Arena) {
+        set(&self.has_spare, arena.spare() > arena.reserve());
+        set(&self.has_plenty, arena.spare() > arena.reserve() + PLENTY);
     }
 }

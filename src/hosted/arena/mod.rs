@@ -8,6 +8,7 @@ pub(super) mod hardened;
 pub(super) mod heap;
 pub(super) mod homes;
 mod huge_pages;
+mod inbox;
 pub(super) mod index;
 pub(super) mod lending;
 mod listing;

@@ -32,8 +32,9 @@ impl Shape {
                 return Shape { len: exact, align: order.align.max(SIDE_HEADER) };
             }
         }
-        let coloured = len / COLOURED * COLOURED + Self::most_colouring(len);
-        let len = if len < COLOURED { len } else { len.max(coloured) };
+        // Few lengths are that near a multiple.
+        let is_near = len >= COLOURED && len % COLOURED < MIN_PAGE + LINE;
+        let len = if is_near { len.max(len / COLOURED * COLOURED + Self::most_colouring(len)) } else { len };
         Shape { len: (len + grain - 1) & !(grain - 1), align: order.align.max(grain) }
     }
 

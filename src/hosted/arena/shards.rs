@@ -10,6 +10,7 @@ use super::block::{Block, GRAIN};
 use super::growth::Growth;
 use super::heap::{Arena, Terms};
 use super::homes::{Home, Homes};
+use super::inbox::Inbox;
 use super::index::PROBES;
 use super::lending::Lending;
 use super::shape::{STEP, Shape};
@@ -33,13 +34,33 @@ pub(crate) struct Shard {
     turn: AtomicUsize,
     /// Whether one of its threads has grown an arena since somebody last asked.
     has_grown: AtomicBool,
-    pub(crate) lending: Lending,
+    lending: Lending,
     /// Its holder alone moves the arena's top, and maps or unmaps any part of a chunk.
     pub(crate) growth: Mutex<()>,
     /// Its holder alone gives the shard's dirty memory back.
     pub(crate) purging: Mutex<()>,
+    pub(crate) inbox: Inbox,
     arena: Mutex<Arena>,
     slack: Slack,
+}
+
+impl Shard {
+    /// Locks the arena, and frees the blocks of its inbox.
+    #[inline(always)]
+    pub(crate) fn lock(&self, budget: &Budget) -> Guard<'_, Arena> {
+        let mut arena = self.arena.lock();
+        if self.inbox.has_any() {
+            self.empty_inbox(&mut arena, budget);
+        }
+        arena
+    }
+
+    #[inline(never)]
+    fn empty_inbox(&self, arena: &mut Arena, budget: &Budget) {
+        // SAFETY: only freed blocks of this arena that have headers are posted, and a hardened build posts none.
+        self.inbox.take().for_each(|block| unsafe { arena.give(block, budget) });
+        self.lending.note_free(arena);
+    }
 }
 
 /// All zeros is a value with no chunks and no threads.
@@ -94,7 +115,9 @@ impl Arenas {
         budget: &Budget,
         work: impl FnOnce(&mut Arena, Terms) -> T,
     ) -> T {
-        work(&mut self.arena(home.shard()).lock(), self.terms_at(home, budget))
+        let own = self.shards.get(home.shard());
+        own.lending.idleness.note_call();
+        work(&mut own.lock(budget), self.terms_at(home, budget))
     }
 
     /// Runs `work`, which frees memory, on the arena of `shard`.
@@ -106,26 +129,31 @@ impl Arenas {
         own.lending.note_free(&arena);
     }
 
-    /// A number that rises with each call from the shard of `home`.
-    fn next_turn(&self, home: Home) -> usize {
+    /// The shard `first` and a few others, for a call of `home` to look at. Successive calls come to them all.
+    pub(crate) fn neighbours(&self, home: Home, first: usize) -> impl Iterator<Item = usize> + use<> {
         let turn = &self.shards.get(home.shard()).turn;
         turn.store(turn.load(Relaxed).wrapping_add(1), Relaxed);
-        turn.load(Relaxed)
+        self.homes.some_from(first, turn.load(Relaxed))
     }
 
-    /// Some shards whose free memory a call of `home` may take, starting with `first`. Its own may be among them.
-    pub(crate) fn lenders(&self, home: Home, first: usize) -> impl Iterator<Item = usize> {
-        let now = os::now_ms();
-        self.homes.some_from(first, self.next_turn(home)).filter(move |&shard| {
-            shard == home.shard()
-                || self.homes.threads_of(shard) == 0
-                || self.shards.get(shard).lending.is_willing(now)
-        })
+    /// Whether a call of `home` may take the free blocks in the slabs of `shard`.
+    pub(crate) fn may_borrow(&self, home: Home, shard: usize) -> bool {
+        shard == home.shard()
+            || self.homes.threads_of(shard) == 0
+            || self.shards.get(shard).lending.idleness.is_idle(os::now_micros())
     }
 
-    /// Tries `work`, which has failed in the call's own arena, on other arenas that have memory to spare.
+    /// Notes that a thread of `home` is at work.
+    #[inline(always)]
+    pub(crate) fn note_call(&self, home: Home) {
+        self.shards.get(home.shard()).lending.idleness.note_call();
+    }
+
+    /// Tries `work`, which has failed in the call's own arena, on others that have memory to spare. It is for a block of no
+    /// class if that `is_large`.
     #[cold]
-    pub(crate) fn borrow(&self, home: Home, budget: &Budget, work: Work) -> bool {
+    pub(crate) fn borrow(&self, home: Home, is_large: bool, budget: &Budget, work: Work) -> bool {
+        let (now, last) = (os::now_micros(), &self.shards.get(home.shard()).lender);
         let mut lends = |&shard: &usize| {
             // In the call's own arena, only a search with no padding is left to make.
             let grains = match (shard == home.shard(), self.grain(home, shard)) {
@@ -133,23 +161,21 @@ impl Arenas {
                 (true, LINE) => &[GRAIN],
                 (true, _) => return false,
             };
-            let (lending, is_vacant) = (&self.shards.get(shard).lending, self.homes.threads_of(shard) == 0);
-            let is_worth_a_look = is_vacant || lending.has_spare();
-            let Some(mut arena) = is_worth_a_look.then(|| self.arena(shard).try_lock()).flatten() else {
-                return false;
-            };
+            let (Shard { arena, lending, .. }, is_vacant) =
+                (self.shards.get(shard), self.homes.threads_of(shard) == 0);
+            let may_lend = || shard == home.shard() || is_vacant || lending.may_lend(now, is_large);
+            let Some(mut arena) = may_lend().then(|| arena.try_lock()).flatten() else { return false };
+            lending.note_look(&arena);
             // A shard with no threads needs no reserve, but less than half a step is not worth its lock.
-            if arena.spare() <= if is_vacant { STEP / 2 } else { arena.reserve() } {
-                lending.note_tight();
-                return false;
-            }
+            let reserve = if is_vacant { STEP / 2 } else { arena.reserve() };
             let terms = |grain: usize| Terms { budget, grain, probes: PROBES, has_grown: false };
             // An arena with much to spare and no room for padding is full of holes. To use them matters more than to
             // avoid sharing a cache line.
-            grains.iter().any(|&grain| work(&mut arena, terms(grain)))
+            arena.spare() > reserve
+                && may_lend()
+                && grains.iter().any(|&grain| work(&mut arena, terms(grain)))
         };
-        let last = &self.shards.get(home.shard()).lender;
-        self.lenders(home, last.load(Relaxed))
+        self.neighbours(home, last.load(Relaxed))
             .find(&mut lends)
             .inspect(|&shard| last.store(shard, Relaxed))
             .is_some()
@@ -193,6 +219,20 @@ impl Arenas {
         try_in((first, permit), self.grain(home, first), PROBES)
             || attempt == Attempt::Last
                 && self.homes.in_use().any(|shard| try_in((shard, lock(shard).lock()), GRAIN, usize::MAX))
+    }
+
+    /// Lengthens `block` so that it holds the `order`, if the free block after it has the room.
+    ///
+    /// # Safety
+    /// `block` is a used one that is no slab's, and holds less than the order's size. The order's alignment is 1.
+    #[inline(always)]
+    pub(crate) unsafe fn extend(&self, home: Home, block: Block, order: Order, budget: &Budget) -> bool {
+        // SAFETY: the caller guarantees that the block is a used one, so its chunk stays mapped and names its arena.
+        unsafe {
+            let shard = Chunk::around(block.address()).shard();
+            let len = Shape::of(order, self.grain(home, shard)).len;
+            self.arena(shard).lock().extend(block, len, order, budget).is_some()
+        }
     }
 
     /// Makes `block` hold the `order` where it lies, if there is room, and tells how many bytes it then holds.
@@ -251,7 +291,7 @@ impl Arenas {
         }
         while !effort.is_spent() {
             // Other threads get the lock between chunks.
-            let mut purger = Purger { arena: own.arena.lock(), growth: &own.growth, chunk_map, budget };
+            let mut purger = Purger { arena: own.lock(budget), growth: &own.growth, chunk_map, budget };
             let Some((bytes, next)) = purger.purge_next(*from, which, effort) else { break };
             // To find a chunk and read its page table. It is counted last, so that even the least effort purges something.
             effort.count_visits(8);

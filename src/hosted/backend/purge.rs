@@ -21,16 +21,41 @@ impl Backend {
     /// Purges any excess of dirty memory. It must follow each free, or batch of frees, that gave `bytes` back.
     #[inline(always)]
     pub(crate) fn after_giving(&self, bytes: usize) {
-        let excess = self.budget.controller.excess(self.budget.purgeable(), self.budget.used());
-        if excess > 0 || self.budget.controller.is_shrinking() {
-            self.shrink(excess, bytes);
+        if self.excess() > 0 || self.budget.controller.is_shrinking() {
+            self.shrink(bytes);
         }
     }
 
-    /// Purges some of the `excess`: one [`SHARE`], plus twice the bytes that the call has `freed`, so that purging
+    #[inline(always)]
+    fn excess(&self) -> usize {
+        self.budget.controller.excess(self.budget.purgeable(), self.budget.used())
+    }
+
+    /// Whether there is an excess even after the ledgers that are not locked have reported the pages in use again. If there
+    /// is none, those pages are allowed for, so that a steady load does not come here again.
+    #[cold]
+    fn confirm_excess(&self) -> bool {
+        let (budget, before) = (&self.budget, self.budget.dirty());
+        for shard in self.arenas.homes.in_use() {
+            self.arenas.arena(shard).try_lock().map(|mut arena| arena.ledger.settle(budget));
+            self.large.shards.get(shard).blocks.try_lock().map(|mut blocks| blocks.ledger.settle(budget));
+        }
+        let is_confirmed = self.excess() > 0;
+        if !is_confirmed {
+            // Each such page had counted twice: as one more that is dirty, and one fewer in use.
+            budget.controller.allow(before.saturating_sub(budget.dirty()).saturating_mul(2));
+        }
+        is_confirmed
+    }
+
+    /// Purges some of the excess: one [`SHARE`], plus twice the bytes that the call has `freed`, so that purging
     /// keeps ahead. Short runs would take a system call for a page or two, and are left to grow long or stale.
     #[inline(never)]
-    fn shrink(&self, excess: usize, freed: usize) {
+    fn shrink(&self, freed: usize) {
+        if !self.budget.controller.is_shrinking() && !self.confirm_excess() {
+            return;
+        }
+        let excess = self.excess();
         let (budget, mut effort) = (&self.budget, Effort::new(SHARE + freed.saturating_mul(2).min(excess)));
         let mut purged = 0;
         let mut purge = |which: Purge| {

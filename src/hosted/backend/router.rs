@@ -29,6 +29,8 @@ pub(crate) const MAX_FITTED: usize = CHUNK / 8;
 pub(crate) const MANY_MAPPINGS: usize = 4096;
 /// The greatest alignment that an arena serves: that of a huge page, which is the greatest in common use.
 const MAX_ALIGN: usize = 2 << 20;
+/// More medium blocks than this share the cost of another shard's lock, and so do not go to its inbox.
+const FEW_BLOCKS: usize = 4;
 /// No system can serve a larger request, and none up to this overflows when it is rounded.
 pub(crate) const MAX_SIZE: usize = isize::MAX as usize - (1 << 20);
 
@@ -144,32 +146,35 @@ impl Backend {
 
     /// One block from the free ones of the call's own arena. A thread that is exempt from the limit leaves it to
     /// [`take`](Self::take).
-    #[inline(always)]
-    pub(crate) fn take_at_home(&self, home: Home, order: Order) -> Option<Grant> {
+    #[inline(never)]
+    pub(crate) fn take_at_home(&self, home: Home, &order: &Order) -> Option<Grant> {
         if order.size > MAX_FITTED || order.align > MAX_ALIGN || self.budget.exempt().is_some() {
             return None;
         }
-        let grant =
-            self.arenas.arena(home.shard()).lock().take(order, self.arenas.terms_at(home, &self.budget))?;
+        let grant = self.arenas.try_at_home(
+            home,
+            &self.budget,
+            #[inline(always)]
+            |arena, terms| arena.take(order, terms),
+        )?;
         self.keep_within_limit();
         Some(grant)
     }
 
-    /// One block from anywhere else. Its size is at most [`MAX_SIZE`]. Before an arena grows, the caller may `flush` its cache.
+    /// One block from anywhere else. Its size is at most [`MAX_SIZE`].
     ///
     /// At the last `attempt`, it may come from the source that suits it less.
     #[cold]
-    pub(crate) fn take(&self, home: Home, order: Order, attempt: Attempt, flush: &dyn Fn()) -> Option<Grant> {
+    pub(crate) fn take(&self, home: Home, order: Order, attempt: Attempt) -> Option<Grant> {
         let fits_chunk =
             order.align <= MAX_ALIGN && Shape::of(order, LINE).len <= longest_in_chunk(CHUNK, order.align);
         let fitted = || {
             let (mut grant, shape) = (None, |grain: usize| Shape::of(order, grain).with_room(order.room));
             let mut work = |arena: &mut Arena, terms: Terms| {
-                grant = arena.take(order, terms);
+                grant = arena.take_apart(order, terms);
                 grant.is_some()
             };
-            if fits_chunk && !self.arenas.borrow(home, &self.budget, &mut work) {
-                flush();
+            if fits_chunk && !self.arenas.borrow(home, order.class.is_none(), &self.budget, &mut work) {
                 self.bins.split_for(home, shape(GRAIN).len, self.source());
                 self.arenas.grow_for((home, attempt, &self.budget), &shape, &mut work);
             }
@@ -199,7 +204,7 @@ impl Backend {
             return None;
         }
         let take = |arena: &mut Arena, terms: Terms| {
-            (arena.spare() >= order.size).then(|| arena.take(order, terms))?
+            (arena.spare() >= order.size).then(|| arena.take_apart(order, terms))?
         };
         self.arenas.try_at_home(home, &self.budget, take)
     }
@@ -218,7 +223,7 @@ impl Backend {
     ///
     /// # Safety
     /// The slots hold blocks of this backend that [suit](BlockKind::suits) `class`, and that nobody uses.
-    pub(crate) unsafe fn give_many(&self, class: Class, slots: &[Slot]) {
+    pub(crate) unsafe fn give_many(&self, home: Home, class: Class, slots: &[Slot]) {
         // SAFETY: the caller gives the blocks up. None that the bins leave over is in a whole slab, and each is given
         // to the arena of its chunk.
         unsafe {
@@ -226,6 +231,12 @@ impl Backend {
                 if class.is_small() { self.bins.give(class, slots, self.source()) } else { slots.len() };
             let mut blocks = slots.iter().take(left).map(|slot| slot.load(Relaxed)).peekable();
             while let Some(shard) = blocks.peek().map(|&block| Chunk::around(block).shard()) {
+                if blocks
+                    .next_if(|&block| !class.is_small() && left <= FEW_BLOCKS && self.post(home, block))
+                    .is_some()
+                {
+                    continue;
+                }
                 self.arenas.give_to(shard, |arena| {
                     while let Some(block) = blocks.next_if(|&block| Chunk::around(block).shard() == shard) {
                         self.give_to(arena, block, class.size());
@@ -233,6 +244,20 @@ impl Backend {
                 });
             }
         }
+    }
+
+    /// Leaves a block in its arena's inbox, if that is not the call's own and has room.
+    ///
+    /// # Safety
+    /// `address` was freed as a block of a medium class, and nobody uses it afterwards.
+    #[inline(always)]
+    unsafe fn post(&self, home: Home, address: usize) -> bool {
+        // SAFETY: the caller guarantees that the block is in a chunk.
+        let chunk = unsafe { Chunk::around(address) };
+        // A block that may be a slab's was freed with the wrong size, which is found under the lock.
+        home.0.is_some_and(|home| home != chunk.shard())
+            && chunk.tag(address) == Tag::NONE
+            && self.arenas.shards.get(chunk.shard()).inbox.post(address)
     }
 
     /// # Safety
@@ -334,8 +359,20 @@ impl Backend {
     #[inline(never)]
     pub(crate) unsafe fn give_one(&self, class: Class, address: usize) {
         // SAFETY: the caller gives up a block of this backend that suits `class`.
-        unsafe { self.give_many(class, &[Slot::new(address)]) };
+        unsafe { self.give_many(Home(None), class, &[Slot::new(address)]) };
         self.after_giving(class.size());
+    }
+
+    /// # Safety
+    /// As for [`give_many`](Self::give_many), of one block of a medium class.
+    #[inline(always)]
+    pub(crate) unsafe fn give_medium(&self, home: Home, class: Class, address: usize) {
+        // SAFETY: the caller gives up a block that suits a medium class, and so has a header.
+        unsafe {
+            if !self.post(home, address) {
+                self.give_fitted(address, class.size());
+            }
+        }
     }
 
     /// # Safety

@@ -20,7 +20,8 @@ pub(super) struct ClassState {
     pub(super) room: Cell<u16>,
     /// The most blocks that the stack may hold.
     pub(super) capacity: Cell<u16>,
-    pub(super) last_miss: Cell<Miss>,
+    /// The blocks that went to the backend for lack of capacity in this epoch, and have not been missed since.
+    pub(super) spilled: Cell<u16>,
     /// Whether the last refill brought no more than half of the blocks that were asked for.
     pub(super) was_short: Cell<bool>,
     /// Whether a cached block has been too small for a request in this epoch.
@@ -32,6 +33,11 @@ pub(super) struct ClassState {
 }
 
 impl ClassState {
+    #[inline(always)]
+    pub(super) fn count_spilled(&self, blocks: usize) {
+        self.spilled.set(self.spilled.get().saturating_add(blocks as u16));
+    }
+
     #[inline(always)]
     pub(super) fn capacity(&self) -> usize {
         debug_assert!(self.capacity.get() <= self.room.get());

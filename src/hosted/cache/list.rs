@@ -4,16 +4,21 @@ use super::Cache;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::hosted::common::size_class::Class;
-use crate::os::{Guard, memory};
+use crate::os::{Guard, fence, memory};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Caches of ended threads that are kept for new ones, so that a thread for each task costs no system calls.
-/// Their pages stay resident, so there are only enough for a few tasks that overlap.
-const MAX_UNUSED: usize = 8;
+/// Their pages stay resident, about a MiB in all, so there are only enough for tasks that overlap on a few processors.
+const MAX_UNUSED: usize = 32;
+/// A few keep their blocks too, so that the next thread starts with a warm cache. Until then they are like the caches of
+/// threads that sleep. Each may have this many bytes of capacity.
+const MAX_WARM: usize = 4;
+const MAX_WARM_BYTES: usize = 1 << 20;
 const UNUSED: usize = 0;
+const WARM: usize = 1;
 
-/// A cache's key is the address of its thread's `Local`, or [`UNUSED`], and then its own address.
+/// A cache's key is the address of its thread's `Local`, or [`UNUSED`] or [`WARM`], and then its own address.
 ///
 /// Invariants: the two counts are those of the active and the unused caches. An unused cache has no block. Of the
 /// caches for one `Local`, all but at most one were left behind by a `fork`.
@@ -57,6 +62,7 @@ impl CacheList {
         self.caches.iter_from((local, 0)).map(Node::key)
     }
 
+    /// All but the unused ones.
     pub(crate) fn in_use(&self) -> impl Iterator<Item = &Cache> {
         self.keys_from(UNUSED + 1).map(|key| -> &Cache { cache_at(key) })
     }
@@ -91,23 +97,52 @@ impl CacheList {
         keys.map(cache_at).find(|cache| cache.thread.load(Relaxed) != 0)
     }
 
-    /// A cache for the `Local` at `local`, which is all zeros or was emptied. The lock is opened to map one.
+    fn first_of(&self, kind: usize) -> Option<Key> {
+        self.keys_from(kind).next().filter(|key| key.0 == kind)
+    }
+
+    /// The shard of the warm cache that the next thread will get, if there is one.
+    pub(crate) fn warm_shard(&self) -> Option<usize> {
+        self.first_of(WARM).map(|key| cache_at(key).shard.get())
+    }
+
+    /// A cache for the `Local` at `local`, which is all zeros or was an ended thread's. The lock is opened to map one.
     pub(crate) fn add(list: &mut Guard<'_, Self>, local: usize) -> Option<&'static Cache> {
-        debug_assert!(local != UNUSED && list.find(local).is_none());
-        let unused = list.keys_from(UNUSED).next().filter(|key| key.0 == UNUSED).map(|key| key.1);
+        debug_assert!(local > WARM && list.find(local).is_none());
+        let old = list.first_of(WARM).or_else(|| list.first_of(UNUSED));
         let new = || Some(list.unlocked(|| memory::map_metadata(size_of::<Cache>()))?.start);
-        let key = (local, unused.or_else(new)?);
+        let key = (local, old.map(|key| key.1).or_else(new)?);
         let cache = cache_at(key);
-        // SAFETY: the node is in the tree only if it is unused, and the list is borrowed.
+        // SAFETY: the node is in the tree only if it is an old one, and the list is borrowed.
         unsafe {
-            if unused.is_some() {
+            if let Some((kind, _)) = old {
                 list.caches.remove(node_of(cache));
-                list.unused_count -= 1;
+                list.unused_count -= usize::from(kind == UNUSED);
             }
             list.caches.insert(node_of(cache), key);
         }
         list.set_active(cache, true);
         Some(cache)
+    }
+
+    /// Keeps `cache` with its blocks for another thread, and tells whether it has. Where
+    /// no other thread could flush it, or while the heap shrinks, it is not kept.
+    ///
+    /// # Safety
+    /// It is in use in this list, and its thread does not use it afterwards.
+    pub(crate) unsafe fn keep_warm(&mut self, cache: &Cache, backend: &Backend) -> bool {
+        let is_wanted = cache.is_active()
+            && cache.allowed.get() <= MAX_WARM_BYTES
+            && self.keys_from(WARM).take_while(|key| key.0 == WARM).count() < MAX_WARM
+            && fence::has_heavy()
+            && !backend.budget.controller.is_shrinking();
+        if is_wanted {
+            cache.thread.store(0, Relaxed);
+            backend.quota.release(0, &cache.is_sharer);
+            // SAFETY: the caller guarantees that the node is in the tree.
+            unsafe { self.caches.rekey(node_of(cache), (WARM, ptr::from_ref(cache).addr())) };
+        }
+        is_wanted
     }
 
     /// Keeps the cache at `address` for another thread, or unmaps it with the lock open.

@@ -4,6 +4,7 @@
 //! A push or a pop takes no lock. Moving blocks within the slots takes the cache's own lock, which keeps a remote flush
 //! out. The owner never waits for another lock while it holds that one.
 
+mod capacity;
 mod class_state;
 pub(super) mod list;
 mod policy;
@@ -17,18 +18,19 @@ use crate::hosted::arena::homes::{Home, Homes, Load};
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::node_tree::Node;
-use crate::hosted::common::size_class::{COUNT, Class, Label};
+use crate::hosted::common::size_class::{COUNT, Class, Label, MAX_CACHED};
 use crate::os::{self, Mutex};
 use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize, StackWord};
 use class_state::ClassState;
 use core::cell::{Cell, UnsafeCell};
 use core::num::NonZeroUsize;
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use stack::Stack;
 use timer::Timer;
 
-/// With this many slots a cache fits in 64 KiB.
-const SLOTS: usize = (59 << 10) / size_of::<u64>();
+/// With this many slots a cache fits in 128 KiB.
+const SLOTS: usize = (124 << 10) / size_of::<u64>();
 
 /// Until its allocator is dropped, only its thread uses the cells, with two exceptions: the nodes and `is_listed`
 /// belong to the list's lock, and another thread may read a stack's floor and room under `lock`.
@@ -46,15 +48,13 @@ pub(crate) struct Cache {
     tops: [StackWord; Label::COUNT],
     limits: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
-    /// The epoch in which the owner last emptied it. It and the next are relaxed: they are hints.
+    /// The epoch in which the owner last emptied it. Relaxed: it is a hint.
     epoch: AtomicU32,
-    /// The timer's count of slow calls when another thread last looked at it.
-    seen: AtomicU32,
     pub(super) shard: Cell<usize>,
     /// What the thread has added to its shard's load, and the timer's count of slow calls at that time.
     pub(crate) load: Load,
     loaded_at: Cell<u32>,
-    /// The id of its thread, or zero if a `fork` left that behind. Relaxed: the list's lock guards it.
+    /// The id of its thread, or zero if that has ended or a `fork` left it behind. Relaxed: the list's lock guards it.
     pub(crate) thread: AtomicUsize,
     node: UnsafeCell<Node<()>>,
     active_node: UnsafeCell<Node<()>>,
@@ -71,24 +71,37 @@ pub(crate) struct Cache {
     carved: Cell<usize>,
     /// The bytes that the capacities add up to.
     allowed: Cell<usize>,
+    /// The slots that the capacities need.
+    needed: Cell<usize>,
+    /// The bytes that the capacities may grow by before the blocks are counted again, and the timer's counts of slow calls
+    /// and of allocations when they last were.
+    credit: Cell<isize>,
+    counted_at: Cell<u32>,
+    allocations_then: Cell<u32>,
+    /// The time that moving batches has taken since, in misses.
+    moved: Cell<u32>,
+    /// The index of the class whose capacity was last halved for the quota.
+    halved: Cell<usize>,
     /// The size that a medium block last grew to.
     grew_to: Cell<usize>,
-    /// The timer's count of slow calls when the medium blocks last went back for a growing arena.
-    gave_back_at: Cell<u32>,
     classes: [ClassState; COUNT],
     slots: [Slot; SLOTS],
 }
 
+#[cfg(not(loom))]
+const _: () = assert!(size_of::<Cache>() <= 128 << 10);
+
 impl Cache {
-    /// Readies a cache that is all zeros, or was emptied, for a new thread. What is left of the last one's capacities
+    /// Readies a cache that is all zeros, or was an ended thread's, for a new one. What is left of the last one's capacities
     /// is a better start than nothing.
     pub(super) fn reset(&self, backend: &Backend) {
         if self.carved.get() == 0 {
             self.lay_floor();
+            self.epoch.store(backend.epochs.current(), Relaxed);
         }
         self.timer.reset(os::now_ms());
+        self.credit.set(MAX_CACHED.cast_signed());
         self.loaded_at.set(self.timer.slow_calls());
-        self.epoch.store(backend.epochs.current(), Relaxed);
     }
 
     pub(crate) fn is(&self, other: Option<&Cache>) -> bool {
@@ -136,12 +149,12 @@ impl Cache {
 
     /// A block of `class`, which is that of `size` bytes at `align`, unless it is time to check the clock.
     #[inline(always)]
-    pub(crate) fn pop(&self, class: Class, size: usize, align: usize) -> Option<NonZeroUsize> {
+    pub(crate) fn pop(&self, class: Class, size: usize, align: usize) -> Option<NonNull<u8>> {
         if !self.timer.tick() {
             core::hint::cold_path();
             return None;
         }
-        self.pop_uncounted(class, size, align)
+        self.pop_uncounted(class, size, align).map(NonNull::with_exposed_provenance)
     }
 
     #[inline(always)]

@@ -1,57 +1,20 @@
-//! What the owner does after a miss: how much it takes or gives back, and how its capacities move.
-//!
-//! A stack's capacity starts at zero, and doubles with each miss until it holds a batch. From there it grows by a batch
-//! each time that the stack is found empty after it was full, or full after it was empty, since more room would have
-//! saved one of the two misses. So a thread that only allocates or only frees holds little. Each epoch halves it.
+//! What the owner does after a miss: how much it takes from the backend, or gives back.
 
 use super::Cache;
+use super::capacity::batch;
 use super::class_state::Miss;
 use super::remote_flush::GROUP;
 use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::misuse_at;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Order;
-use crate::hosted::common::size_class::{COUNT, Class, Label};
+use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::small::slab::Cut;
 use crate::support::misuse::Misuse;
 use core::num::NonZeroUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The bytes of a batch. Half of that moves at once, which shares the cost of a lock among at least four blocks of 2 KiB.
-const BATCH: usize = 16 << 10;
-/// The most blocks in a stack. A cache has the slots for fourteen such.
-const MAX_BLOCKS: usize = 512;
-
-/// The blocks of a batch.
-#[inline(always)]
-fn batch(class: Class) -> usize {
-    (BATCH as u32 / class.size() as u32).clamp(1, MAX_BLOCKS as u32 / 2) as usize
-}
-
 impl Cache {
-    /// Counts a miss, and raises the class's capacity if that calls for it and the quota allows.
-    #[inline(always)]
-    fn grow(&self, class: Class, miss: Miss, backend: &Backend) -> bool {
-        let (state, size) = (self.state(class), class.size());
-        let (old, has_turned) = (state.capacity(), state.last_miss.replace(miss) != miss);
-        // A higher capacity is no use if the backend gave less than there was room for.
-        let is_starting = 2 * old * size <= BATCH
-            && old < MAX_BLOCKS / 2
-            && !(miss == Miss::Empty && state.was_short.get());
-        if !(has_turned || is_starting || old == 0) || old == MAX_BLOCKS {
-            return false;
-        }
-        let least = if class.is_small() { Cut::of(class).row() } else { 1 };
-        let new = (old + old.min(batch(class))).clamp(least, MAX_BLOCKS);
-        let bytes = self.allowed.get() + (new - old) * size;
-        // A small class always gets the capacity for one row, and medium ones do not crowd out its first batch.
-        let is_allowed = match class.is_small() && (is_starting || old == 0) {
-            true => old == 0 || bytes <= backend.quota.most(),
-            false => backend.quota.allows(bytes, &self.is_sharer, &backend.budget),
-        };
-        is_allowed && self.raise_capacity(class, new)
-    }
-
     /// Answers a miss of `order`, which is of `class`. Gives a block if the stack could be filled. Otherwise the order
     /// is left as that of the one block to take from the backend.
     #[inline(always)]
@@ -65,24 +28,31 @@ impl Cache {
         }
         self.grow(class, Miss::Empty, backend);
         let count = if class.is_small() {
-            state.capacity().div_ceil(2).next_multiple_of(Cut::of(class).row())
+            state.capacity().div_ceil(2).min(batch(class)).next_multiple_of(Cut::of(class).row())
         } else {
             // Blocks get the exact size, unless the class's sizes have varied in this epoch: then they get the class's.
             let is_repeated = state.last_size.replace(size as u16) == size as u16;
             order.size = if state.has_varied.get() && !is_repeated { class.size() } else { size };
-            if state.has_grown.get() {
+            if state.has_grown.get() && !state.has_varied.get() {
                 // The best fit would often be a hole that the block soon outgrows, and the next would get it again.
                 // Room for three doublings and their headers saves most copies, and leaves the longest holes alone.
+                // Where sizes vary, most blocks would not use the room, and the holes would never be filled.
                 order.room = self.grew_to.get().min(8 * size + size / 8);
                 return None;
             }
             if !(is_repeated || state.has_varied.get()) {
                 return None;
             }
-            state.capacity() / 2
+            (state.capacity() / 2).min(batch(class))
         };
         (count > usize::from(!class.is_small()) && self.fill(class, *order, count, backend))
             .then(|| self.pop_uncounted(class, size, align))?
+    }
+
+    /// Whether a cached block of the medium `class` has lately been too small for a request.
+    #[inline(always)]
+    pub(crate) fn has_varied(&self, class: Class) -> bool {
+        self.state(class).has_varied.get()
     }
 
     /// Notes that a block of the medium `class` is to grow to `size` bytes.
@@ -118,6 +88,7 @@ impl Cache {
             return false;
         }
         let taken = slots.get(backend.take_many(self.home(), order, slots)..).unwrap_or_default();
+        self.count_moved(class, taken.len());
         self.state(class).was_short.set(2 * taken.len() <= slots.len());
         if taken.len() < slots.len() {
             slots.iter().zip(taken).for_each(|(low, high)| low.store(high.load(Relaxed), Relaxed));
@@ -163,10 +134,11 @@ impl Cache {
                 backend.after_giving(given);
                 return given;
             }
+            self.state(class).count_spilled(1);
             if class.is_small() {
                 backend.give_one(class, block)
             } else {
-                backend.give_fitted(block, class.size())
+                backend.give_medium(self.home(), class, block)
             }
             given + class.size()
         }
@@ -185,30 +157,17 @@ impl Cache {
         if self.grow(class, Miss::Full, backend) {
             return 0;
         }
-        self.give_back(class, if class.is_small() { capacity.div_ceil(2) } else { capacity / 2 }, backend)
+        let given = self.give_back(
+            class,
+            if class.is_small() { capacity.div_ceil(2) } else { capacity / 2 },
+            backend,
+        );
+        self.state(class).count_spilled(given);
+        given
     }
 
-    /// Gives up to `count` of the oldest blocks to the backend, and tells how many.
-    #[inline(always)]
-    fn give_back(&self, class: Class, count: usize, backend: &Backend) -> usize {
-        #[inline(never)]
-        fn give_some(cache: &Cache, class: Class, count: usize, backend: &Backend) -> usize {
-            let blocks = cache.take_oldest(class, count);
-            // SAFETY: cached blocks are the backend's, suit their class, and are unused.
-            unsafe { backend.give_many(class, blocks) };
-            blocks.len()
-        }
-        if count == 0 { 0 } else { give_some(self, class, count, backend) }
-    }
-
-    /// Gives every medium block to the backend, because an arena would have to grow. If that was last done fewer than
-    /// [`COUNT`] slow calls ago, the thread evidently needs the memory, and keeps its blocks.
+    /// Gives every medium block to the backend, because they keep free blocks from merging and an arena would have to grow.
     pub(crate) fn give_back_medium(&self, backend: &Backend) {
-        let now = self.timer.slow_calls();
-        if (now.wrapping_sub(self.gave_back_at.get()) as usize) < COUNT {
-            return;
-        }
-        self.gave_back_at.set(now);
         for class in Class::all().filter(|class| !class.is_small()) {
             self.give_back(class, self.filled(class).len(), backend);
         }
@@ -223,6 +182,7 @@ impl Cache {
         for class in Class::all() {
             let state = self.state(class);
             self.give_back(class, self.filled(class).len(), backend);
+            state.spilled.set(0);
             state.has_varied.set(false);
             state.has_grown.set(false);
             if state.capacity() > 0 {
@@ -230,6 +190,7 @@ impl Cache {
             }
         }
         debug_assert!(self.adds_up());
+        self.credit.set(0);
         backend.quota.release(self.allowed.get(), &self.is_sharer);
         backend.after_giving(0);
     }

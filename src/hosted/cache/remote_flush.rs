@@ -4,6 +4,7 @@
 
 use super::Cache;
 use super::stack::{self, block_in};
+use crate::hosted::arena::homes::Home;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::Class;
@@ -26,11 +27,6 @@ impl Cache {
         self.lock.try_lock().or_else(|| (0..wait::BRIEF).take_while(|_| may_open).find_map(retry))
     }
 
-    /// Whether the owner has made no slow call since this was last asked.
-    pub(crate) fn has_been_still(&self) -> bool {
-        self.seen.swap(self.timer.slow_calls(), Relaxed) == self.timer.slow_calls()
-    }
-
     /// Whether the owner has not checked the clock in this epoch, nor in the last.
     pub(crate) fn is_asleep(&self, backend: &Backend) -> bool {
         backend.epochs.current().wrapping_sub(self.epoch.load(Relaxed)) > 1
@@ -51,7 +47,7 @@ impl Cache {
                 });
                 if count > 0 {
                     // SAFETY: the blocks are this thread's now. Cached ones suit their class, and are unused.
-                    unsafe { backend.give_many(class, &group[..count.min(GROUP)]) };
+                    unsafe { backend.give_many(Home(None), class, &group[..count.min(GROUP)]) };
                 }
             }
         }

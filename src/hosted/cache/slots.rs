@@ -8,10 +8,12 @@ use super::class_state::ClassState;
 use super::stack::{EMPTY, block_in};
 use crate::hosted::chunks::chunk::MIN_PAGE;
 use crate::hosted::common::grant::Slot;
-use crate::hosted::common::size_class::Class;
+use crate::hosted::common::size_class::{COUNT, Class};
 use crate::os::Guard;
 use core::sync::atomic::Ordering::Relaxed;
 
+/// The most blocks in a stack.
+pub(super) const MAX_BLOCKS: usize = 512;
 const SLOTS_A_PAGE: usize = MIN_PAGE / size_of::<Slot>();
 
 /// The slots that a stack with this capacity gets.
@@ -38,6 +40,17 @@ impl Cache {
     pub(crate) fn filled(&self, class: Class) -> &[Slot] {
         let (floor, room) = self.place(class);
         room.get(..self.stack(class).height(floor)).unwrap_or_default()
+    }
+
+    /// The bytes in a stack, as the owner sees them.
+    #[inline(always)]
+    pub(super) fn bytes_of(&self, class: Class) -> usize {
+        self.filled(class).len() * class.size()
+    }
+
+    /// Whether a stack may grow beyond its first batch. A third of the slots is kept for those of all classes.
+    pub(super) fn has_slots_to_spare(&self) -> bool {
+        self.needed.get() <= self.slots.len() / 3 * 2
     }
 
     /// Keeps remote flushes out, and clears the marks and gaps that an earlier one has left.
@@ -95,6 +108,7 @@ impl Cache {
         debug_assert!(self.stack(class).height(floor) <= capacity && capacity <= room.len());
         let capacity = capacity.min(room.len());
         let old = usize::from(self.state(class).capacity.replace(capacity as u16));
+        self.needed.set(self.needed.get() - room_for(old) + room_for(capacity));
         allowed.set(allowed.get() - old * class.size() + capacity * class.size());
         // SAFETY: only the owner calls this, and the capacity is within the room.
         unsafe { self.stack(class).set_capacity(floor, capacity) };
@@ -106,12 +120,12 @@ impl Cache {
         if capacity > self.place(class).1.len() {
             let _guard = self.lock_as_owner();
             // Slots that stacks have left are used again before another page is touched.
-            let needs = |class: Class| Some(room_for(self.state(class).capacity())).filter(|&room| room > 0);
-            let vacant = || {
-                self.carved.get().saturating_sub(Class::all().filter_map(needs).map(|room| room + 1).sum())
-            };
-            let next_page = (self.carved.get() + 1).next_multiple_of(SLOTS_A_PAGE).min(self.slots.len());
-            if self.carved.get() + 1 + room_for(capacity) >= next_page && vacant() >= SLOTS_A_PAGE {
+            let vacant = self.carved.get().saturating_sub(self.needed.get() + COUNT);
+            let end = self.carved.get() + 1 + room_for(capacity);
+            let is_in_new_page = end >= (self.carved.get() + 1).next_multiple_of(SLOTS_A_PAGE);
+            if end >= self.slots.len()
+                || (is_in_new_page && vacant >= SLOTS_A_PAGE.max(self.needed.get() / 4))
+            {
                 self.pack();
             }
             if !self.move_to_end(class, room_for(capacity)) {
@@ -122,11 +136,13 @@ impl Cache {
         true
     }
 
-    /// Whether `allowed` is what the capacities add up to, and the stacks fit the slots that are carved.
+    /// Whether `allowed` and `needed` are what the capacities add up to, and the stacks fit the slots that are carved.
     pub(super) fn adds_up(&self) -> bool {
         let bytes: usize = Class::all().map(|class| self.state(class).capacity() * class.size()).sum();
         let rooms = Class::all().map(|class| self.place(class).1.len()).filter(|&room| room > 0);
-        bytes == self.allowed.get() && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
+        let needed: usize = Class::all().map(|class| room_for(self.state(class).capacity())).sum();
+        (bytes, needed) == (self.allowed.get(), self.needed.get())
+            && rooms.map(|room| room + 1).sum::<usize>() <= self.carved.get()
     }
 
     /// Moves a stack to the first slots after the `carved` ones, if there are enough. The lock is held. `room` is no
@@ -165,19 +181,11 @@ impl Cache {
         debug_assert!(self.adds_up());
     }
 
-    /// Takes the oldest `count` blocks off a stack, and gives the slots above the top that they are then in.
+    /// Takes up to `count` blocks off a stack, and gives the slots above the top that they are in.
     #[inline]
-    pub(super) fn take_oldest(&self, class: Class, count: usize) -> &[Slot] {
+    pub(super) fn take_newest(&self, class: Class, count: usize) -> &[Slot] {
         let _guard = self.lock_as_owner();
-        let blocks = self.rearrange(class, |blocks| {
-            let newer = blocks.get(count..).unwrap_or_default();
-            for (low, high) in blocks.iter().zip(newer) {
-                let old = low.load(Relaxed);
-                low.store(high.load(Relaxed), Relaxed);
-                high.store(old, Relaxed);
-            }
-            newer.len()
-        });
+        let blocks = self.rearrange(class, |blocks| blocks.len().saturating_sub(count));
         debug_assert!(blocks.iter().all(|slot| block_in(slot) == Some(slot.load(Relaxed))));
         &blocks[blocks.len().saturating_sub(count)..]
     }

@@ -4,14 +4,17 @@
 //! The countdown starts from an interval, which doubles for as long as the thread allocates without a pause. It falls
 //! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet.
 
-use crate::hosted::common::controller::PAUSE_MS;
+use crate::hosted::common::controller::EPOCH_MS;
 use crate::hosted::common::effort::SHARE;
-use crate::support::sync::AtomicU32;
+use crate::hosted::common::idleness::Idleness;
+use crate::support::sync::AtomicUsize;
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The longest interval, in calls. The clock check then costs under a fifth of a nanosecond a call.
 const MAX_INTERVAL: i32 = 256;
+/// A thread whose checks lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
+pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
 
 #[inline(always)]
 fn calls_for(bytes: usize) -> i32 {
@@ -25,14 +28,34 @@ pub(crate) struct Timer {
     countdown: Cell<i32>,
     interval: Cell<i32>,
     checked_at: Cell<u32>,
-    /// Relaxed: other threads read it only to tell whether the owner is running.
-    slow_calls: AtomicU32,
+    /// What the count of all ticks will be when the countdown reaches zero. It wraps.
+    deadline: Cell<i32>,
+    slow_calls: Cell<u32>,
+    /// Relaxed: other threads read it only to guess whether the owner's work is over.
+    freed_in_a_row: AtomicUsize,
+    pub(crate) idleness: Idleness,
 }
 
 impl Timer {
     pub(super) fn reset(&self, now: u32) {
         self.checked_at.set(now);
         self.hurry();
+    }
+
+    #[inline(always)]
+    fn set_countdown(&self, calls: i32) {
+        self.deadline
+            .set(self.deadline.get().wrapping_add(calls.wrapping_sub(self.countdown.replace(calls))));
+    }
+
+    /// How many allocations there have been. It wraps.
+    pub(super) fn allocations(&self) -> u32 {
+        self.deadline.get().wrapping_sub(self.countdown.get()).cast_unsigned().wrapping_sub(self.slow_calls())
+    }
+
+    /// The bytes that have gone to the backend since any last came from it.
+    pub(crate) fn freed_in_a_row(&self) -> usize {
+        self.freed_in_a_row.load(Relaxed)
     }
 
     /// Counts a call, and tells whether it may go on without checking the clock.
@@ -45,27 +68,30 @@ impl Timer {
     /// As [`tick`](Self::tick), for a slow call.
     #[inline(always)]
     pub(crate) fn tick_slowly(&self) -> bool {
-        self.slow_calls.store(self.slow_calls().wrapping_add(1), Relaxed);
+        self.slow_calls.set(self.slow_calls().wrapping_add(1));
+        self.idleness.note_call();
         self.tick()
     }
 
     /// Shortens the interval for `bytes` that have gone to the backend. A whole [`SHARE`] brings any interval to zero.
     #[inline(always)]
     pub(crate) fn count_freed(&self, bytes: usize) {
+        self.freed_in_a_row.store(self.freed_in_a_row().saturating_add(bytes), Relaxed);
         self.interval.set((self.interval.get() - calls_for(bytes)).max(0));
-        self.countdown.set(self.countdown.get().min(self.interval.get()));
+        self.set_countdown(self.countdown.get().min(self.interval.get()));
     }
 
     /// Lengthens the interval for `bytes` that have come from the backend, which cancels out as many freed ones.
     #[inline(always)]
     pub(crate) fn count_taken(&self, bytes: usize) {
+        self.freed_in_a_row.store(0, Relaxed);
         self.interval.set((self.interval.get() + calls_for(bytes)).min(MAX_INTERVAL));
     }
 
     /// Has the next call check the clock, and those after it soon.
     pub(crate) fn hurry(&self) {
         self.interval.set(0);
-        self.countdown.set(0);
+        self.set_countdown(0);
     }
 
     /// Starts the next countdown, and tells how many milliseconds the last one took.
@@ -77,11 +103,11 @@ impl Timer {
         } else if is_allocating {
             self.interval.set((2 * self.interval.get() + 1).min(MAX_INTERVAL));
         }
-        self.countdown.set(self.interval.get());
+        self.set_countdown(self.interval.get());
         elapsed
     }
 
     pub(super) fn slow_calls(&self) -> u32 {
-        self.slow_calls.load(Relaxed)
+        self.slow_calls.get()
     }
 }

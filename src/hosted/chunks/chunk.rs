@@ -39,8 +39,8 @@ pub(crate) fn page() -> usize {
     memory::known_page_size()
 }
 
-/// Describes one slab-sized range of a chunk, in one word: a label, the slab's shard (or its class, once it is split),
-/// and the offset of its record in cache lines.
+/// Describes one slab-sized range of a chunk, in one word. From its high bits down: a label, the slab's shard (or its
+/// class, once it is split), and the offset of its record in cache lines.
 ///
 /// Invariants: a place's tag goes from none to whole, and then to none, directly or by way of split. It changes under
 /// the arena's lock, and while it is or becomes whole, under its bin's too.
@@ -52,7 +52,7 @@ impl Tag {
     pub(crate) const NONE: Tag = Tag(0);
 
     fn new(label: Label, second: usize, record: usize) -> Tag {
-        Tag((label.index() | second << 8 | (record % CHUNK / LINE) << 16) as u32)
+        Tag(label.word() | (second << 16 | (record % CHUNK / LINE)) as u32)
     }
 
     pub(crate) fn whole(class: Class, shard: usize, record: usize) -> Tag {
@@ -71,25 +71,27 @@ impl Tag {
     /// The shard of a whole slab's bin.
     #[inline(always)]
     pub(crate) fn shard(self) -> usize {
-        (self.0 >> 8 & 0xff) as usize
+        (self.0 >> 16 & 0xff) as usize
     }
 
     /// Whether this is a whole slab of the same bin as `other`'s.
     #[inline(always)]
     pub(crate) fn shares_bin_with(self, other: Tag) -> bool {
-        self.0 as u16 == other.0 as u16
+        self.0 >> 16 == other.0 >> 16
     }
 
     /// The class of a slab that has been split.
     #[inline]
     pub(crate) fn split_class(self) -> Option<Class> {
-        Label::in_word(self.0 >> 8).class().filter(|_| self.label() == Label::SPLIT)
+        Label::in_word(self.0 >> 16 << (u32::BITS - Label::BITS))
+            .class()
+            .filter(|_| self.label() == Label::SPLIT)
     }
 
     fn may_follow(self, old: Tag) -> bool {
         match self.label() {
             Label::NONE => old != Tag::NONE,
-            Label::SPLIT => old.label().class() == self.split_class() && old.0 >> 16 == self.0 >> 16,
+            Label::SPLIT => old.label().class() == self.split_class() && old.0 as u16 == self.0 as u16,
             _ => old == Tag::NONE,
         }
     }
@@ -97,7 +99,7 @@ impl Tag {
     /// The address of the slab's record.
     #[inline(always)]
     pub(crate) fn record(self, chunk: Chunk) -> usize {
-        chunk.0 + (self.0 >> 16) as usize * LINE
+        chunk.0 + usize::from(self.0 as u16) * LINE
     }
 }
 
@@ -184,10 +186,16 @@ impl Chunk {
         unsafe { NonNull::new_unchecked(ptr::with_exposed_provenance_mut(self.0 + LINE)) }
     }
 
+    /// The address of the tag for `address`, which is in the chunk.
+    #[inline(always)]
+    pub(crate) fn tag_place(self, address: usize) -> usize {
+        self.0 + TAGS + address % CHUNK / SLAB * size_of::<Tag>()
+    }
+
     #[inline(always)]
     fn tag_word(&self, address: usize) -> &AtomicU32 {
         // SAFETY: the callers give an address in the chunk, each of which has a tag. Tags are only used as atomics.
-        unsafe { &*ptr::with_exposed_provenance::<AtomicU32>(self.0 + TAGS).add(address % CHUNK / SLAB) }
+        unsafe { &*ptr::with_exposed_provenance(self.tag_place(address)) }
     }
 
     /// The tag for `address`, which is in the chunk.

@@ -29,6 +29,18 @@ impl PageWord {
         !(self.taken | self.dirty)
     }
 
+    /// Whether the pages of `mask` are all dirty, and none has been refused.
+    #[inline(always)]
+    pub(super) fn is_reusable(&self, mask: u64) -> bool {
+        self.dirty & !self.refused & mask == mask
+    }
+
+    /// Takes such pages.
+    #[inline(always)]
+    pub(super) fn reuse(&mut self, mask: u64) {
+        (self.taken, self.dirty, self.stale) = (self.taken | mask, self.dirty & !mask, self.stale & !mask);
+    }
+
     /// Whether the word has a long run of dirty pages.
     #[inline(always)]
     pub(super) fn has_long_run(&self) -> bool {
@@ -57,13 +69,42 @@ pub(super) fn masks(bytes: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
     })
 }
 
-/// The one item of [`masks`], if it has just one. `bytes` is not empty, and need not be whole pages.
-#[inline(always)]
-pub(super) fn only_mask(bytes: Range<usize>) -> Option<(usize, u64)> {
-    let page = page();
-    let (first, last) = (bytes.start % CHUNK / page, (bytes.end - 1) % CHUNK / page);
-    (first / BITS == last / BITS)
-        .then(|| (first / BITS, u64::MAX << (first % BITS) & u64::MAX >> (BITS - 1 - last % BITS)))
+/// The numbers of the first and the last page of a range. It gives what [`masks`] does, in fewer instructions.
+#[derive(Clone, Copy)]
+pub(super) struct PageBits(usize, usize);
+
+impl PageBits {
+    /// `bytes` is not empty.
+    #[inline(always)]
+    pub(super) fn of(bytes: &Range<usize>) -> Self {
+        let page = page();
+        PageBits(bytes.start % CHUNK / page, (bytes.end - 1) % CHUNK / page)
+    }
+
+    /// The bits of the first word from the first page on, and those of the last word up to the last page.
+    #[inline(always)]
+    fn ends(self) -> (u64, u64) {
+        (u64::MAX << (self.0 % BITS), u64::MAX >> (BITS - 1 - self.1 % BITS))
+    }
+
+    /// The word of the pages and their bits, if they all lie in one.
+    #[inline(always)]
+    pub(super) fn only_word(self, words: &mut [PageWord]) -> Option<(&mut PageWord, u64)> {
+        let word = words.get_mut(self.0 / BITS).filter(|_| self.0 / BITS == self.1 / BITS)?;
+        Some((word, self.ends().0 & self.ends().1))
+    }
+
+    #[inline(always)]
+    pub(super) fn each_word(self, words: &mut [PageWord], mut change: impl FnMut(&mut PageWord, u64)) {
+        let (mut number, (mut mask, last_mask)) = (self.0 / BITS, self.ends());
+        while let Some(word) = words.get_mut(number) {
+            if number == self.1 / BITS {
+                return change(word, mask & last_mask);
+            }
+            change(word, mask);
+            (number, mask) = (number + 1, u64::MAX);
+        }
+    }
 }
 
 /// Each method takes whole pages of the table's chunk, by their addresses, and a choice of a word's pages.

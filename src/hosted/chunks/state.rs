@@ -3,7 +3,7 @@
 use super::chunk::{CHUNK, Chunk, Head, LINE, Offsets, PAGE_WORD, page};
 use super::chunk_map::ChunkMap;
 use super::mapping::Mapping;
-use super::pages::{PageTable, PageWord, bytes_of, masks, only_mask};
+use super::pages::{PageBits, PageTable, PageWord, bytes_of, masks};
 use super::records::{MAX_RECORD, Records};
 use crate::hosted::common::budget::Budget;
 use crate::hosted::common::ledger::Ledger;
@@ -170,8 +170,8 @@ impl ChunkState {
 
     /// Whether the page of `address`, which is in the room, is one of the chosen.
     pub(crate) fn is(&self, address: usize, choose: impl Fn(&PageWord) -> u64) -> bool {
-        let (word, mask) = only_mask(address..address + 1).unwrap_or_default();
-        self.pages().0.get(word).is_some_and(|word| choose(word) & mask != 0)
+        masks(address / page() * page()..address / page() * page() + page())
+            .any(|(word, mask)| self.pages().0.get(word).is_some_and(|word| choose(word) & mask != 0))
     }
 
     /// Whether `pages` are whole pages of the room, at least one, and all of them chosen.
@@ -195,13 +195,11 @@ impl ChunkState {
         budget: &Budget,
     ) -> Option<(usize, Range<usize>)> {
         debug_assert!(self.are_all(&pages, |word| !word.taken));
-        if let Some((word, mask)) = only_mask(pages.clone())
-            && let Some(word) =
-                self.words().get_mut(word).filter(|word| word.dirty & !word.refused & mask == mask)
+        if let Some((word, mask)) =
+            PageBits::of(&pages).only_word(self.words()).filter(|(word, mask)| word.is_reusable(*mask))
         {
-            ledger.reuse(pages.len(), budget)?;
-            (word.taken, word.dirty, word.stale) =
-                (word.taken | mask, word.dirty & !mask, word.stale & !mask);
+            ledger.reuse(pages.end - pages.start, budget)?;
+            word.reuse(mask);
             return Some((0, 0..0));
         }
         self.occupy_any(pages, ledger, budget)
@@ -214,15 +212,17 @@ impl ChunkState {
         ledger: &mut Ledger,
         budget: &Budget,
     ) -> Option<(usize, Range<usize>)> {
-        let clean = self.pages().count(pages.clone(), &|word| !word.dirty);
-        if clean == 0 {
+        let (bits, mut are_all_reusable) = (PageBits::of(&pages), true);
+        bits.each_word(self.words(), |word, mask| are_all_reusable &= word.is_reusable(mask));
+        if are_all_reusable {
             ledger.reuse(pages.len(), budget)?;
-            self.forget_dirty(pages, u64::MAX, budget);
+            bits.each_word(self.words(), PageWord::reuse);
             return Some((0, 0..0));
         }
+        let clean = self.pages().count(pages.clone(), &|word| !word.dirty);
         ledger.settle(budget);
         // SAFETY: the pages are in the chunk.
-        let commit = || unsafe { memory::commit(pages.clone()) };
+        let commit = || clean == 0 || unsafe { memory::commit(pages.clone()) };
         budget.spend(pages.len(), || commit().then_some(()))?;
         budget.change_dirty(pages.len() - clean, 0);
         budget.controller.count_fault(clean);
@@ -246,20 +246,16 @@ impl ChunkState {
         }
     }
 
-    /// Makes `pages`, none of which is dirty, dirty. The caller must count them in the budget. Tells whether that
+    /// Makes `pages`, none of which is dirty, dirty. The caller must count them in the budget. If that `is_asked`, tells whether it
     /// leaves a long run of dirty pages among or near them.
     #[inline(always)]
-    pub(crate) fn make_dirty(&mut self, pages: Range<usize>) -> bool {
+    pub(crate) fn make_dirty(&mut self, pages: Range<usize>, is_asked: bool) -> bool {
         debug_assert!(self.are_all(&pages, |word| !word.dirty));
-        let mut change = |(word, mask): (usize, u64)| {
-            self.words().get_mut(word).is_some_and(|word| {
-                (word.taken, word.dirty) = (word.taken & !mask, word.dirty | mask);
-                word.has_long_run()
-            })
-        };
-        match only_mask(pages.clone()) {
-            Some(only) => change(only),
-            None => masks(pages).fold(false, |has_long_run, mask| change(mask) | has_long_run),
-        }
+        let mut has_long_run = false;
+        PageBits::of(&pages).each_word(self.words(), |word, mask| {
+            (word.taken, word.dirty) = (word.taken & !mask, word.dirty | mask);
+            has_long_run |= is_asked && word.has_long_run();
+        });
+        has_long_run
     }
 }

@@ -11,8 +11,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// The time between two passes of upkeep, and the shortest period. A burst is then gone within a second.
 pub(crate) const EPOCH_MS: u32 = 400;
-/// A thread whose checks of the clock lie this far apart has paused. It is longer than a tick of Linux's coarse clock.
-pub(crate) const PAUSE_MS: u32 = EPOCH_MS / 32;
 /// How long a purge is remembered, and the longest period. To fault in even a GiB once in this time costs a few percent.
 pub(crate) const HORIZON_MS: u32 = 10_000;
 /// The dirty bytes that need no allowance, beyond as many as are used. A program whose heap swings by less never faults
@@ -116,11 +114,16 @@ impl Controller {
         let refaulted = faulted.min(purged);
         self.set_shrinking(false);
         self.purged.store(purged - refaulted, Relaxed);
-        self.allowance.store(self.allowance.load(Relaxed).saturating_add(refaulted), Relaxed);
+        self.allow(refaulted);
         // The period rises by the part of the purged bytes that came back. A few pages alone hardly move it.
         let shortfall = age.saturating_mul(2).min(HORIZON_MS).saturating_sub(self.period_ms());
         let rise = scale(shortfall, refaulted, purged.saturating_add(SHARE));
         self.delay_ms.store((self.delay_ms.load(Relaxed) + rise).min(HORIZON_MS - EPOCH_MS), Relaxed);
+    }
+
+    /// Raises the allowance by `bytes` that the program has freed and then needed again.
+    pub(crate) fn allow(&self, bytes: usize) {
+        self.allowance.store(self.allowance.load(Relaxed).saturating_add(bytes), Relaxed);
     }
 
     /// Drops what the program has not needed since the last call, which was about [`HORIZON_MS`] ago: the allowance

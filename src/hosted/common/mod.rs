@@ -7,6 +7,7 @@ pub(super) mod effort;
 pub(super) mod exemption;
 pub(super) mod grant;
 pub(super) mod hardened;
+pub(super) mod idleness;
 pub(super) mod ledger;
 pub(super) mod node_tree;
 pub(super) mod per_shard;

@@ -7,7 +7,7 @@ use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 /// The shards that every allocator has room for. Each needs chunks of its own, and a 32-bit address space holds few.
-pub(crate) const FEW_SHARDS: usize = if usize::BITS > 32 { 16 } else { 4 };
+pub(crate) const FEW_SHARDS: usize = if usize::BITS > 32 { 8 } else { 4 };
 /// The most shards. A slab's tag has one byte for its shard.
 pub(crate) const MAX_SHARDS: usize = if usize::BITS > 32 { 256 } else { FEW_SHARDS };
 
@@ -25,12 +25,15 @@ impl<T> PerShard<T> {
     /// `shard` is one of the first few, or [`make_room`](Self::make_room) has succeeded.
     #[inline(always)]
     pub(crate) fn get(&self, shard: usize) -> &T {
-        self.first.get(shard).unwrap_or_else(|| {
-            // SAFETY: the address is zero or that of a mapping which lasts as long as the table. Zeros are a valid `T`.
-            let rest = unsafe { ptr::with_exposed_provenance::<Rest<T>>(self.rest.load(Acquire)).as_ref() };
-            debug_assert!(rest.is_some() && shard < MAX_SHARDS);
-            rest.and_then(|rest| rest.get(shard - FEW_SHARDS)).unwrap_or(&self.first[0])
-        })
+        self.first.get(shard).unwrap_or_else(|| self.get_from_rest(shard))
+    }
+
+    #[inline(never)]
+    fn get_from_rest(&self, shard: usize) -> &T {
+        // SAFETY: the address is zero or that of a mapping which lasts as long as the table. Zeros are a valid `T`.
+        let rest = unsafe { ptr::with_exposed_provenance::<Rest<T>>(self.rest.load(Acquire)).as_ref() };
+        debug_assert!(rest.is_some() && shard < MAX_SHARDS);
+        rest.and_then(|rest| rest.get(shard - FEW_SHARDS)).unwrap_or(&self.first[0])
     }
 
     /// Maps the room for all shards if that is missing, and tells whether it is there.

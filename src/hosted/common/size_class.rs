@@ -144,11 +144,22 @@ impl Label {
     /// That of a slab which has been split, and may have any block in its gaps.
     pub(crate) const SPLIT: Label = Label(Self::COUNT - 1);
 
-    /// The label in the low bits of `word`.
+    /// The label in the high bits of `word`, which is a tag or a header.
     #[inline(always)]
     pub(crate) fn in_word(word: u32) -> Label {
         const { assert!(COUNT < Self::COUNT) };
-        Label(word as usize % Self::COUNT)
+        Label((word >> (u32::BITS - Self::BITS)) as usize)
+    }
+
+    /// The word that has this label, and no other bit.
+    #[inline(always)]
+    pub(crate) fn word(self) -> u32 {
+        (self.0 as u32) << (u32::BITS - Self::BITS)
+    }
+
+    /// That of no class, and then that of each.
+    pub(crate) fn all() -> impl Iterator<Item = Label> {
+        (0..COUNT).map(Label)
     }
 
     #[inline(always)]

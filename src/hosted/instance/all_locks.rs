@@ -74,7 +74,7 @@ impl AllLocks {
         debug_assert!(cfg!(loom) || instance.locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
         let Backend { arenas, large, budget, .. } = &instance.backend;
         for shard in arenas.homes.in_use() {
-            arenas.arena(shard).lock().ledger.settle(budget);
+            arenas.shards.get(shard).lock(budget).ledger.settle(budget);
             large.shards.get(shard).blocks.lock().ledger.settle(budget);
         }
         AllLocks { instance, taken }

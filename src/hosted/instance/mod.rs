@@ -14,8 +14,8 @@ use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::node_tree::Node;
 #[cfg(has_sampler)]
 use crate::hosted::profile::sampler::Sampler;
-use crate::os::{self, Mutex, ProcessorSet, fence, memory, thread};
-use crate::support::sync::{AtomicBool, AtomicUsize, SyncWord, Watch};
+use crate::os::{self, Mutex, fence, memory, thread};
+use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize, SyncWord, Watch};
 use core::cell::UnsafeCell;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
@@ -40,10 +40,8 @@ pub(crate) struct Instance {
     pub(super) pass: Mutex<Pass>,
     pub(super) caches: Mutex<CacheList>,
     pub(super) backend: Backend,
-    /// The bytes that were held when a growing arena last had caches visited. Relaxed: it is a hint.
-    held_at_visits: AtomicUsize,
-    /// Those that any thread may run on which has found every shard taken.
-    processors: ProcessorSet,
+    /// When a growing arena last had caches visited, in microseconds. Relaxed: it is a hint.
+    visited_at: AtomicU32,
     #[cfg(has_sampler)]
     pub(super) sampler: Mutex<Sampler>,
 }
@@ -109,7 +107,7 @@ impl Instance {
             return Some(cache);
         }
         let processors = if homes.is_crowded() { caches.unlocked(|| self.count_processors()) } else { 0 };
-        let shard = homes.join(processors);
+        let shard = homes.join(processors, caches.warm_shard());
         let Some(cache) = CacheList::add(&mut caches, local) else {
             homes.leave(shard);
             return None;
@@ -124,7 +122,7 @@ impl Instance {
     /// The processors that this thread and earlier ones may run on, or zero unless there is room for their shards. One
     /// thread's would not do: servers often pin each thread to one.
     fn count_processors(&self) -> usize {
-        let processors = self.processors.add_this_threads();
+        let processors = self.backend.quota.processors.add_this_threads();
         if needs_many_shards(processors) && self.backend.make_room_for_shards() { processors } else { 0 }
     }
 
@@ -149,14 +147,19 @@ impl Instance {
     /// # Safety
     /// That `Local` is this thread's, and the cache is not used afterwards.
     pub(super) unsafe fn retire(&self, local: usize) {
-        let Some(cache) = self.caches.lock().find(local) else { return };
-        // SAFETY: the caller guarantees that `local` is this thread's, so this is the cache's owner.
-        unsafe { cache.flush(&self.backend) };
         let mut caches = self.caches.lock();
+        let Some(cache) = caches.find(local) else { return };
+        let shard = cache.shard.get();
         self.backend.arenas.homes.withdraw(&cache.load);
-        self.backend.arenas.homes.leave(cache.shard.get());
-        // SAFETY: the cache is in this list and has been emptied, and the caller does not use it afterwards.
-        unsafe { CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.backend) };
+        // SAFETY: the caller guarantees that `local` is this thread's, so this is the cache's owner, which does not use it
+        // afterwards. It is in this list, and is emptied before it is removed.
+        unsafe {
+            if !caches.keep_warm(cache, &self.backend) {
+                caches.unlocked(|| cache.flush(&self.backend));
+                CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.backend);
+            }
+        }
+        self.backend.arenas.homes.leave(shard);
         self.update_quota(&caches);
     }
 }

@@ -11,9 +11,11 @@ use crate::hosted::backend::purge::Cursor;
 use crate::hosted::cache::Cache;
 use crate::hosted::cache::list::CacheList;
 use crate::hosted::cache::remote_flush::{GROUP, RemoteFlush};
+use crate::hosted::cache::timer::PAUSE_MS;
 use crate::hosted::common::budget::Purge;
-use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS, PAUSE_MS};
+use crate::hosted::common::controller::{EPOCH_MS, HORIZON_MS};
 use crate::hosted::common::effort::{Effort, SHARE};
+use crate::hosted::common::idleness::IDLE_MICROS;
 use crate::hosted::common::size_class::{Class, SMALL_COUNT};
 use crate::os;
 use core::ptr;
@@ -29,9 +31,7 @@ impl Instance {
     pub(crate) unsafe fn check_clock(&self, cache: Option<&Cache>, is_allocating: bool) {
         let (now, backend) = (os::now_ms(), &self.backend);
         let elapsed = cache.map_or(0, |cache| cache.timer.restart(now, is_allocating));
-        cache.inspect(|cache| {
-            backend.arenas.shards.get(cache.home().shard()).lending.note_call(now, is_allocating)
-        });
+        cache.inspect(|cache| backend.arenas.note_call(cache.home()));
         if self.is_in_pass.load(Relaxed)
             || backend.epochs.is_over(now)
             || cache.is_some_and(|it| it.is_due(backend))
@@ -162,17 +162,20 @@ impl Instance {
         }
     }
 
-    /// Visits the next few caches, and flushes those that hold at least a [`STEP`] and whose threads have made no slow
-    /// call since the last visit. The heap must have changed by a sixty-fourth since the last visits, so that those take
-    /// no more of each thread's time when many threads grow it.
+    /// Visits the next few caches, and flushes those whose threads are idle. Such a
+    /// thread may only be waiting for a processor, so its cache must hold much, unless its work seems to be over. However
+    /// many threads grow their arenas, there is one round of visits in the time that shows a thread to be idle.
     #[cold]
     fn flush_still_caches(&self, own: Option<&Cache>) {
-        let held = self.backend.budget.held();
-        let is_time = held.abs_diff(self.held_at_visits.load(Relaxed)) >= held / 64;
+        let now = os::now_micros();
+        let is_time = now.wrapping_sub(self.visited_at.load(Relaxed)) >= IDLE_MICROS;
         let Some(mut caches) = is_time.then(|| self.caches.try_lock()).flatten() else { return };
-        self.held_at_visits.store(held, Relaxed);
+        self.visited_at.store(now, Relaxed);
         let (from, mut effort) = (caches.visited, Effort::of_visits(4 * GROUP));
-        let least = &mut |cache: &Cache| (!cache.is(own) && cache.has_been_still()).then_some(STEP);
+        let least = &mut |cache: &Cache| {
+            (!cache.is(own) && cache.timer.idleness.is_idle(now))
+                .then(|| if cache.timer.freed_in_a_row() >= STEP { STEP } else { 16 * STEP })
+        };
         caches.visited = self.flush_remotely(&mut caches, from, &mut effort, least).unwrap_or(0);
     }
 

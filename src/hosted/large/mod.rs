@@ -158,7 +158,7 @@ impl Large {
         align: usize,
         Source { arenas, budget }: Source,
     ) -> Option<Extent> {
-        let shards = arenas.lenders(home, home.shard());
+        let shards = arenas.neighbours(home, home.shard());
         let shard = shards.min_by_key(|&shard| size.saturating_sub(self.longest_kept(shard)))?;
         let mut blocks = self.if_ever_used(shard)?;
         let (node, kept) = blocks.best_kept(size, align)?;

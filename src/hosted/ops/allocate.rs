@@ -7,11 +7,11 @@ use crate::hosted::arena::homes::Home;
 use crate::hosted::backend::router::{MAX_FITTED, MAX_SIZE};
 use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Attempt, Grant, Order};
-use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::common::size_class::Label;
 use crate::hosted::common::zeroing::clear;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
-use core::ptr::{self, NonNull, null_mut};
+use core::ptr::{self, null_mut};
 use core::sync::atomic::Ordering::Relaxed;
 
 #[inline(always)]
@@ -22,37 +22,29 @@ pub(super) fn pointer(address: Option<usize>) -> *mut u8 {
 #[doc(hidden)]
 impl SnugAlloc {
     #[inline(always)]
-    fn cache(&self, local: &Local) -> Option<&'static Cache> {
-        local.cache_of(self.id.load(Relaxed))
-    }
-
-    #[inline(always)]
     pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        match Class::small(size, align).and_then(|class| self.cache(local)?.pop(class, size, align)) {
-            Some(block) => pointer(Some(block.get())),
-            None => self.allocate_medium(size, align, local),
-        }
+        self.allocate_from(local.cache_of(self.id.load(Relaxed)), local, size, align)
     }
 
-    /// It is out of line, to keep the fast path of the small classes short.
-    #[inline(never)]
-    extern "C" fn allocate_medium(&self, size: usize, align: usize, local: &Local) -> *mut u8 {
-        self.allocate_any_class(local, size, align)
-    }
-
+    /// `cache` is that of `local`.
     #[inline(always)]
-    pub(super) fn allocate_any_class(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        match self.take_cached_on(local, size, align) {
+    pub(super) fn allocate_from(
+        &self,
+        cache: Option<&Cache>,
+        local: &Local,
+        size: usize,
+        align: usize,
+    ) -> *mut u8 {
+        match cache.and_then(|cache| cache.take(size, align)) {
             Some(block) => block.as_ptr(),
             None => self.allocate_slowly(size, align, false, local),
         }
     }
 
-    /// The fast path alone, for any class.
+    /// For a request that has missed the thread's cache.
     #[inline(always)]
-    pub(super) fn take_cached_on(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let class = Class::of(size, align)?;
-        self.cache(local)?.pop(class, size, align).map(NonNull::with_exposed_provenance)
+    pub unsafe fn allocate_missed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
+        self.allocate_slowly(size, align, false, local)
     }
 
     /// Serves a request, with an emergency block if the allocator is closed or busy on this very thread.
@@ -68,15 +60,20 @@ impl SnugAlloc {
         if size.max(align) > MAX_SIZE {
             return null_mut();
         }
-        self.shortcut.learn(local);
-        let work = |call: SlowCall| call.allocate(size, align, zeroed);
+        let work = |call: SlowCall| {
+            if call.is_new {
+                self.shortcut.learn(local);
+            }
+            call.allocate(size, align, zeroed)
+        };
         let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, size, work));
         pointer(served.unwrap_or_else(|| self.allocate_in_emergency(size, align)))
     }
 
     #[inline]
     pub unsafe fn allocate_zeroed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let Some(block) = self.take_cached_on(local, size, align) else {
+        let Some(block) = local.cache_of(self.id.load(Relaxed)).and_then(|cache| cache.take(size, align))
+        else {
             return self.allocate_slowly(size, align, true, local);
         };
         // SAFETY: the block is new, and holds `size` bytes.
@@ -118,25 +115,33 @@ impl SlowCall {
         self.tick(true);
         self.cache.inspect(|cache| cache.timer.count_taken(order.size));
         let (backend, home, size) = (&self.instance.backend, self.home(), order.size);
-        let mut cached = None;
-        if let (Some(cache), Some(class)) = (self.cache, order.class) {
-            cached = cache.refill(class, &mut order, backend);
-        }
+        let cached =
+            self.cache.zip(order.class).and_then(|(cache, class)| cache.refill(class, &mut order, backend));
         let grant = match cached {
             Some(block) => Grant { bytes: block.get()..block.get() + size, zero: 0..0 },
-            None => backend.take_at_home(home, order).or_else(|| self.take_further(order))?,
+            None => match backend.take_at_home(home, &order) {
+                Some(grant) => return Some(grant),
+                None => self.take_further(order)?,
+            },
         };
         self.instance.follow_growth(home, self.cache);
         Some(grant)
     }
 
-    /// The thread's own medium blocks go back before its arena grows, for they keep free blocks from merging.
+    /// If the thread's arena has much to spare, but in pieces that are too short, its medium blocks go back first.
     #[cold]
     fn take_further(self, order: Order) -> Option<Grant> {
-        let backend = &self.instance.backend;
-        backend.take(self.home(), order, Attempt::First, &|| {
-            _ = self.cache.inspect(|cache| cache.give_back_medium(backend))
-        })
+        let (backend, home) = (&self.instance.backend, self.home());
+        let is_fragmented = || {
+            backend.arenas.try_at_home(home, &backend.budget, |arena, _| {
+                arena.spare() > order.size + 2 * arena.reserve()
+            })
+        };
+        let merged = self.cache.filter(|_| order.size <= MAX_FITTED && is_fragmented()).and_then(|cache| {
+            cache.give_back_medium(backend);
+            backend.take_at_home(home, &order)
+        });
+        merged.or_else(|| backend.take(home, order, Attempt::First))
     }
 
     /// As [`take`](Self::take), out of line.
@@ -147,7 +152,7 @@ impl SlowCall {
 
     #[cold]
     pub(super) fn take_at_last(self, order: Order) -> Option<Grant> {
-        self.at_last(order.size, &|| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ()))
+        self.at_last(order.size, &|| self.instance.backend.take(self.home(), order, Attempt::Last))
     }
 
     #[inline(always)]

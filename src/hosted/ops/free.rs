@@ -1,9 +1,11 @@
 //! Freeing: a push on the thread's cache, or else back to the backend. Also a block's class and size, by its address.
 
+use super::hit::{class_to_free, label_to_free};
 use super::slow_call::SlowCall;
 use crate::hosted::SnugAlloc;
-use crate::hosted::arena::block::{Block, HEADER};
+use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::BlockKind;
+use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::{Chunk, MIN_PAGE};
 use crate::hosted::common::hardened::USES_CACHES;
 use crate::hosted::common::size_class::{Class, Label};
@@ -12,41 +14,6 @@ use crate::hosted::thread::local::Local;
 use crate::support::hardened::Room;
 use crate::support::misuse::or_abort;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// Has the processor begin to fetch the line of `_address`, where that is known to pay.
-#[inline(always)]
-fn prefetch(_address: *const u8) {
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse"))]
-    // SAFETY: the instruction is there, and takes any address.
-    unsafe {
-        core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(_address.cast())
-    };
-}
-
-/// The class of the layout that `block` is being freed by, if it has one.
-#[inline(always)]
-pub(super) fn class_to_free(block: *mut u8, size: usize, align: usize) -> Option<Class> {
-    let class = Class::quickly(size, align)?;
-    // The block will soon be given out again. Its header is read then, and its front written.
-    prefetch(block.wrapping_sub(HEADER));
-    prefetch(block);
-    Some(class)
-}
-
-/// What the tag at `address` says, or else the block's header.
-///
-/// # Safety
-/// `address` is a live block, and either is in a chunk or has the front of one before it.
-#[inline(always)]
-pub(super) unsafe fn label_at(address: usize) -> Label {
-    // SAFETY: the caller guarantees that the block is live and has a tag. One that is in no slab has a header.
-    unsafe {
-        match Chunk::around(address).tag(address).label() {
-            Label::NONE => Block::at(address).header().label(),
-            label => label,
-        }
-    }
-}
 
 #[doc(hidden)]
 impl SnugAlloc {
@@ -72,8 +39,21 @@ impl SnugAlloc {
     /// `address` is a live block, which nobody uses afterwards. `class` is its own or its layout's.
     #[inline(always)]
     pub(super) unsafe fn release(&self, local: &Local, address: usize, class: Class) {
-        let cache = local.cache_of(self.sized_id.get());
         // SAFETY: the caller gives up a live block. It suits `class`, since no cache is found while any is mismatched.
+        unsafe { self.release_to(local.cache_of(self.sized_id.get()), local, address, class) };
+    }
+
+    /// # Safety
+    /// As for [`release`](Self::release). If there is a `cache`, it is that of `local`, and the block suits `class`.
+    #[inline(always)]
+    pub(super) unsafe fn release_to(
+        &self,
+        cache: Option<&Cache>,
+        local: &Local,
+        address: usize,
+        class: Class,
+    ) {
+        // SAFETY: the caller gives up a live block, and guarantees that the cache may take it.
         unsafe {
             if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), address)) {
                 self.release_slowly(address, class, local);
@@ -103,7 +83,7 @@ impl SnugAlloc {
     /// Nobody uses the block afterwards. A `size` of zero stands for one that is not known.
     #[cold]
     #[inline(never)]
-    unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
+    pub(super) unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
         let claimed = Some(size).filter(|&size| size != 0);
         // SAFETY: the caller guarantees that nobody uses the block afterwards.
         self.with_block(local, address, claimed, |call| unsafe { call.free(address, claimed) });
@@ -115,11 +95,8 @@ impl SnugAlloc {
     /// `address` is a live block.
     #[inline(always)]
     pub(super) unsafe fn class_at(&self, address: usize) -> Option<Class> {
-        let has_label = USES_CACHES && !address.is_multiple_of(MIN_PAGE);
-        // SAFETY: the caller guarantees that the block is live. One that is not page-aligned has a tag to read.
-        unsafe {
-            has_label.then(|| label_at(address).class()).flatten().or_else(|| self.class_in_doubt(address))
-        }
+        // SAFETY: the caller guarantees that the block is live.
+        unsafe { label_to_free(address).and_then(Label::class).or_else(|| self.class_in_doubt(address)) }
     }
 
     /// # Safety
@@ -152,10 +129,7 @@ impl SnugAlloc {
             let Some(class) = self.class_at(block.addr()) else {
                 return self.free_uncached(block.addr(), size, local);
             };
-            let cache = local.cache_of(self.id.load(Relaxed));
-            if !cache.is_some_and(|cache| cache.push(Label::of(Some(class)), block.addr())) {
-                self.release_slowly(block.addr(), class, local);
-            }
+            self.release_to(local.cache_of(self.id.load(Relaxed)), local, block.addr(), class);
         }
     }
 
@@ -185,7 +159,7 @@ impl SlowCall {
     ///
     /// # Safety
     /// `address` is a live block that suits `class`, and that nobody uses afterwards.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) unsafe fn release(self, address: usize, class: Class) {
         let backend = &self.instance.backend;
         // SAFETY: the caller gives up a live block that suits `class`, and the cache is this thread's.
@@ -202,10 +176,21 @@ impl SlowCall {
         }
     }
 
+    /// As [`release`](Self::release), out of line.
+    ///
+    /// # Safety
+    /// The same.
+    #[inline(never)]
+    pub(super) unsafe fn release_apart(self, address: usize, class: Class) {
+        // SAFETY: the caller gives up a live block that suits `class`.
+        unsafe { self.release(address, class) };
+    }
+
     /// Gives a block to the backend. An emergency block is leaked.
     ///
     /// # Safety
     /// Nobody uses the block at `address` afterwards.
+    #[inline(never)]
     pub(super) unsafe fn free(self, address: usize, claimed: Option<usize>) {
         let backend = &self.instance.backend;
         let is_emergency = self.instance.has_emergency_blocks.load(Relaxed)

@@ -2,8 +2,7 @@
 //! spot, through the [`Shortcut`](crate::hosted::thread::Shortcut). All else leaves the caller's function before it
 //! looks for the thread's `Local`: `thread/storage.rs` says why.
 
-use super::allocate::pointer;
-use super::free::class_to_free;
+use super::hit::class_to_free;
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;
 use crate::hosted::common::size_class::{Class, Label};
@@ -41,7 +40,7 @@ impl SnugAlloc {
             && let Some(cache) = self.cache_to_allocate_from(size)
         {
             return match cache.pop(class, size, align) {
-                Some(block) => pointer(Some(block.get())),
+                Some(block) => block.as_ptr(),
                 None => {
                     core::hint::cold_path();
                     with_local_and(self, size, align, |local, this, size, align| {
@@ -51,10 +50,12 @@ impl SnugAlloc {
             };
         }
         with_local_and(self, size, align, |local, this, size, align| {
-            cfg_select! {
-                // SAFETY: it is this thread's `Local`.
-                has_sampler => unsafe { this.allocate_gated(local, size, align) },
-                _ => this.allocate_any_class(local, size, align),
+            // SAFETY: it is this thread's `Local`.
+            unsafe {
+                cfg_select! {
+                    has_sampler => this.allocate_gated(local, size, align),
+                    _ => this.allocate_on(local, size, align),
+                }
             }
         })
     }

@@ -7,10 +7,11 @@
 //! and blocks must meet the conditions of `GlobalAlloc`.
 
 mod allocate;
-mod bound;
+pub(super) mod bound;
 mod emergency;
 mod free;
 mod global;
+mod hit;
 mod mismatch;
 #[cfg(has_sampler)]
 mod profiled;

@@ -1,42 +1,33 @@
 //! The calls of a build that can take profiles. Each passes the sampler, if a profile is running, and is then served
 //! as in any other build. To a profile, a reallocation frees one block and allocates another.
 
-use super::allocate::pointer;
-use super::free::class_to_free;
+use super::hit::class_to_free;
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;
-use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::profile::sampler::{Profile, Sample};
 use crate::hosted::thread::local::Local;
+use crate::hosted::thread::sampling::Sampling;
 use crate::os::{Hold, Taker};
 use crate::unwind::Registers;
-use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The bytes after which a thread that could not reach the profile tries again.
 const UNTIL_NEXT_TRY: usize = 1 << 20;
 
-impl SnugAlloc {
-    #[inline(always)]
-    pub(in crate::hosted) unsafe fn allocate_gated(
-        &self,
-        local: &Local,
-        size: usize,
-        align: usize,
-    ) -> *mut u8 {
-        let gate = self.gates.allocate();
-        let unsampled = || local.sampling.cache_at(gate).filter(|_| local.sampling.lets_pass(size));
-        let Some(cache) = local.cache_of(gate).or_else(unsampled) else {
-            core::hint::cold_path();
-            // SAFETY: the caller guarantees that it is this thread's `Local`.
-            return unsafe { self.allocate_profiled(size, align, false, local) };
-        };
-        match Class::of(size, align).and_then(|class| cache.pop(class, size, align)) {
-            Some(block) => pointer(Some(block.get())),
-            None => self.allocate_slowly(size, align, false, local),
-        }
-    }
+/// The thread's cache if `gate` leads to it: straight, or while a profile is running, if the call `passes` unsampled.
+#[inline(always)]
+fn cache_at(local: &Local, gate: usize, passes: impl FnOnce(&Sampling) -> bool) -> Option<&'static Cache> {
+    local.cache_of(gate).or_else(|| local.sampling.cache_at(gate).filter(|_| passes(&local.sampling)))
+}
 
+/// The same for a free of `block`.
+#[inline(always)]
+fn cache_to_free_to(local: &Local, gate: usize, block: *mut u8) -> Option<&'static Cache> {
+    // SAFETY: a gate leads to the thread's `Sampling` only once it has joined the profile whose filter is read.
+    cache_at(local, gate, |sampling| !unsafe { sampling.filter().has_any_near(block.addr()) })
+}
+
+impl SnugAlloc {
     #[inline(always)]
     pub(in crate::hosted) unsafe fn deallocate_gated(
         &self,
@@ -45,26 +36,13 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) {
-        // SAFETY: the caller gives up a live block that has this layout. A gate leads to a cache only while no block is
-        // mismatched, and `cache_at` only once the thread has joined the profile whose filter is read.
+        // SAFETY: the caller gives up a live block that has this layout. This gate leads to a cache only while no block is
+        // mismatched.
         unsafe {
-            if let Some(class) = class_to_free(block, size, align) {
-                let keep = |cache: &Cache| {
-                    if !cache.push(Label::of(Some(class)), block.addr()) {
-                        self.release_slowly(block.addr(), class, local);
-                    }
-                };
-                let gate = self.gates.free();
-                if let Some(cache) = local.cache_of(gate) {
-                    return keep(cache);
-                }
-                if let Some(cache) = local.sampling.cache_at(gate)
-                    && !local.sampling.filter().has_any_near(block.addr())
-                {
-                    return keep(cache);
-                }
+            match class_to_free(block, size, align).zip(cache_to_free_to(local, self.gates.free(), block)) {
+                Some((class, cache)) => self.release_to(Some(cache), local, block.addr(), class),
+                None => self.deallocate_profiled(block, size, align, local),
             }
-            self.deallocate_profiled(block, size, align, local);
         }
     }
 
@@ -198,22 +176,34 @@ impl SnugAlloc {
         new
     }
 
-    /// Frees a block by its address alone. Null is ignored: no sample has that address.
-    #[inline(never)]
-    pub unsafe fn free_profiled(&self, local: &Local, block: *mut u8, size: usize) {
-        self.forget(local, block.addr());
-        // SAFETY: the caller guarantees that `block` is null or live and given up, and that `local` is this thread's.
-        unsafe { self.free_on(local, block, size) };
+    #[inline(always)]
+    pub unsafe fn allocate_gated(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
+        let passes = |sampling: &Sampling| sampling.lets_pass(size.min(isize::MAX.cast_unsigned()));
+        match cache_at(local, self.gates.allocate(), passes) {
+            Some(cache) => self.allocate_from(Some(cache), local, size, align),
+            None => {
+                core::hint::cold_path();
+                // SAFETY: the caller guarantees that it is this thread's `Local`.
+                unsafe { self.allocate_profiled(size, align, false, local) }
+            }
+        }
     }
 
-    /// A block from the thread's cache, if a profile is running and lets the request pass.
+    /// Frees a block by its address alone. Null is ignored: no sample has that address.
     #[inline(always)]
-    pub fn take_unsampled(&self, local: &Local, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let (class, cache) = (Class::of(size, align)?, local.sampling.cache_at(self.gates.allocate())?);
-        let passing = local.sampling.passing(size)?;
-        let block = cache.pop(class, size, align)?;
-        local.sampling.count(passing);
-        Some(NonNull::with_exposed_provenance(block))
+    pub unsafe fn free_gated(&self, local: &Local, block: *mut u8, size: usize) {
+        #[inline(never)]
+        unsafe extern "C" fn free_profiled(this: &SnugAlloc, local: &Local, block: *mut u8, size: usize) {
+            this.forget(local, block.addr());
+            // SAFETY: the caller guarantees that `block` is null or live and given up, and that `local` is this thread's.
+            unsafe { this.free_on(local, block, size) };
+        }
+        // SAFETY: the same.
+        unsafe {
+            if !cache_to_free_to(local, self.gates.allocate(), block).is_some_and(|cache| cache.keep(block)) {
+                free_profiled(self, local, block, size);
+            }
+        }
     }
 
     /// Whether a running profile lets the reallocation of `block` to `size` bytes pass unsampled. If so, it is counted.
@@ -223,6 +213,6 @@ impl SnugAlloc {
         local.sampling.cache_at(self.gates.allocate()).is_some()
             // SAFETY: the thread has joined this allocator's profile.
             && !unsafe { local.sampling.filter().has_any_near(block.addr()) }
-            && local.sampling.passing(size).map(|passing| local.sampling.count(passing)).is_some()
+            && local.sampling.lets_pass(size.min(isize::MAX.cast_unsigned()))
     }
 }

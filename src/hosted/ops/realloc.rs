@@ -3,7 +3,7 @@
 //! 1. A block that keeps its small class stays as it is.
 //! 2. One that leaves a small class, or gets one, moves: the size given to `dealloc` will say which class it is in.
 //! 3. Any other stays as it is if it fits snugly,
-//! 4. or else moves to a cached block if it is cheap to copy,
+//! 4. or else moves if it is cheap to copy, for then both blocks go through the thread's cache,
 //! 5. or else is resized without a copy, which a hardened build never tries,
 //! 6. or else moves. In these three steps a block that grows by little gets an eighth more, so that all the copying
 //!    stays linear.
@@ -21,8 +21,9 @@ use crate::hosted::common::zeroing::copy;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
 
-/// The most bytes that are copied in less time than an arena takes to resize a block.
-const CHEAP_COPY: usize = 4096;
+/// The most bytes that are copied in less time than an arena takes to resize a block. Four times as many are, in a class
+/// whose sizes vary: its blocks pass through the caches, and seldom have free memory after them.
+const CHEAP_COPY: usize = 2048;
 
 /// What a block is to become.
 #[derive(Clone, Copy)]
@@ -73,7 +74,7 @@ impl SnugAlloc {
         unsafe {
             let from = old.map_or_else(|| self.class_at(address), |old| Class::of(old, align));
             let Some(from) = from.filter(|from| from.is_small()) else {
-                return self.reallocate_larger(address, old, size, align, (from, local));
+                return self.reallocate_larger(address, Request { old, size, align }, from, local);
             };
             if Class::small(size, align) == Some(from) {
                 return pointer(Some(address));
@@ -90,47 +91,77 @@ impl SnugAlloc {
 }
 
 impl SnugAlloc {
-    /// Steps 3 to 5 for a block whose class, if it has one, is medium; and then the slow path.
+    /// Steps 3 to 6 for a block of a medium class that is to keep a class; and otherwise the slow path.
     ///
     /// # Safety
     /// As for [`reallocate_uncached`](Self::reallocate_uncached). The class is the block's own, or its layout's.
-    #[inline(never)]
+    #[inline(always)]
     unsafe fn reallocate_larger(
         &self,
         address: usize,
-        old: Option<usize>,
-        size: usize,
-        align: usize,
-        (from, local): (Option<Class>, &Local),
+        request: Request,
+        from: Option<Class>,
+        local: &Local,
     ) -> *mut u8 {
+        let Request { old, size, align } = request;
         // SAFETY: the caller guarantees that the block is live and theirs. A cache is found only while no block is
         // mismatched, so one of a medium class has a header.
         unsafe {
-            if let Some((from, cache)) = from.zip(local.cache_of(self.sized_id.get())) {
-                let usable = Usable(Block::at(address).capacity());
-                let (held, is_small) = (old.unwrap_or(usable.0), Class::is_small_for(size, align));
-                if !is_small && usable.fit_snugly(held, size) {
-                    return pointer(Some(address));
-                }
-                if held.min(size) <= CHEAP_COPY
-                    && let Some(moved) = self.take_cached_on(local, usable.ample(size), align)
-                {
-                    copy(address, moved.addr().get(), held.min(size), 0..0);
-                    self.release(local, address, from);
-                    return moved.as_ptr();
-                }
-                if size >= usable.0 + usable.0 / 2 {
-                    cache.note_growth(from, size);
-                }
-                let grow = |call: SlowCall| call.grow_in_place(address, usable.ample(size), align);
-                if (usable.0 + 1..=MAX_CACHED).contains(&size)
-                    && self.with_block(local, address, old, grow) == Some(true)
-                {
-                    return pointer(Some(address));
-                }
+            let Some((from, cache)) = from
+                .zip(local.cache_of(self.sized_id.get()))
+                .filter(|_| Block::at(address).header().is_used())
+            else {
+                return self.reallocate_uncached(address, old, size, align, local);
+            };
+            let (block, usable) = (Block::at(address), Usable(Block::at(address).capacity()));
+            let held = old.unwrap_or(usable.0);
+            if usable.fit_snugly(held, size) && !Class::is_small_for(size, align) {
+                return pointer(Some(address));
             }
-            self.reallocate_uncached(address, old, size, align, local)
+            let ample = usable.ample(size);
+            let is_cheap = held.min(size) <= if cache.has_varied(from) { 4 * CHEAP_COPY } else { CHEAP_COPY };
+            if !is_cheap && size >= usable.0 + usable.0 / 2 {
+                cache.note_growth(from, size);
+            }
+            if size > MAX_CACHED || !(is_cheap || size > usable.0) {
+                return self.reallocate_uncached(address, old, size, align, local);
+            }
+            if !is_cheap && block.may_grow_to(ample) && self.grow_in_place(block, ample, align, local) {
+                return pointer(Some(address));
+            }
+            let moved = self.allocate_from(Some(cache), local, ample, align);
+            if moved.is_null() {
+                return self.reallocate_uncached(address, old, size, align, local);
+            }
+            copy(address, moved.addr(), held.min(size), 0..0);
+            // In a cache, the block would go to the next one that grows, which would find no room after it either.
+            if is_cheap {
+                self.release(local, address, from)
+            } else {
+                self.free_uncached(address, 0, local)
+            }
+            moved
         }
+    }
+
+    /// Step 5 for a block that is to grow to a `size` that has a class.
+    ///
+    /// # Safety
+    /// The block is the caller's, and has a header.
+    #[inline(never)]
+    unsafe fn grow_in_place(&self, block: Block, size: usize, align: usize, local: &Local) -> bool {
+        let grow = |call: SlowCall| {
+            let backend = &call.instance.backend;
+            let order = Order { size, align: 1, class: Class::of(size, align), room: 0 };
+            call.tick(true);
+            call.cache.inspect(|cache| cache.timer.count_taken(size - block.capacity()));
+            // SAFETY: the caller guarantees that the block is theirs, and it loses no bytes.
+            let has_grown = backend.budget.exempt().is_none()
+                && unsafe { backend.arenas.extend(call.home(), block, order, &backend.budget) };
+            backend.keep_within_limit();
+            has_grown
+        };
+        self.with_block(local, block.address(), None, grow) == Some(true)
     }
 
     /// The slow path, for a block that goes through no cache.
@@ -246,28 +277,6 @@ impl SnugAlloc {
 }
 
 impl SlowCall {
-    /// Step 5 for a block that is known to have a header, and is to grow to a `size` that has a class.
-    ///
-    /// # Safety
-    /// The block at `address` is the caller's, and of a medium class.
-    #[inline(always)]
-    unsafe fn grow_in_place(self, address: usize, size: usize, align: usize) -> bool {
-        let backend = &self.instance.backend;
-        self.tick(true);
-        // SAFETY: the caller guarantees that the block has a header, which tells if it has been freed.
-        let has_grown = unsafe {
-            let block = Block::at(address);
-            block.header().is_used()
-                && backend.budget.limit() == usize::MAX
-                && backend
-                    .arenas
-                    .resize(self.home(), block, Order::new(size, align), &backend.budget)
-                    .is_some()
-        };
-        self.instance.follow_growth(self.home(), self.cache);
-        has_grown
-    }
-
     /// Steps 5 and 6, or step 2 if `may_stay` is false. Only the last attempt settles for exactly the size asked for.
     ///
     /// # Safety
@@ -300,7 +309,7 @@ impl SlowCall {
         }
         // It gives the address of the resized block, or else a new block. The copy is made with no lock held.
         let attempt = || {
-            let take = |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last, &|| ());
+            let take = |order: Order| self.instance.backend.take(self.home(), order, Attempt::Last);
             let resized = ample.and_then(resize).or_else(|| resize(size));
             resized.map(Ok).or_else(|| take(roomy).or_else(|| take(exact)).map(Err))
         };
@@ -318,7 +327,7 @@ impl SlowCall {
         unsafe {
             copy(block.address, moved, block.size.min(size), zero);
             match block.class().filter(|_| block.size <= CHEAP_COPY) {
-                Some(class) => self.release(block.address, class),
+                Some(class) => self.release_apart(block.address, class),
                 None => self.free(block.address, Some(block.size)),
             }
         }

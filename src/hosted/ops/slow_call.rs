@@ -46,7 +46,7 @@ impl LiveBlock {
 pub(super) struct SlowCall {
     pub(super) instance: &'static Instance,
     pub(super) cache: Option<&'static Cache>,
-    /// Whether the cache was made for this call.
+    /// Whether the thread had no cache before this call.
     pub(super) is_new: bool,
 }
 

@@ -9,7 +9,7 @@ use super::spans::slab_at;
 use crate::hosted::arena::block::{HEADER, overlap, span_for};
 use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::SLAB;
-use crate::hosted::common::size_class::{COUNT, Label};
+use crate::hosted::common::size_class::Label;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::small::slab::{Cut, Slab};
 use crate::os::{MappedVec, memory};
@@ -149,7 +149,7 @@ impl AllLocks {
         for arena in self.arenas() {
             all.used += arena.used.bytes;
             all.free += arena.index.bytes - arena.index.blocks * HEADER;
-            for label in (0..COUNT as u32).map(Label::in_word) {
+            for label in Label::all() {
                 let with_header = arena.census.with_header(label);
                 blocks[label.index()] += with_header + arena.census.survivors(label);
                 if let Some(class) = label.class().filter(|class| class.is_small()) {
@@ -165,7 +165,7 @@ impl AllLocks {
             all.free += free * cut.size();
             slab_ends += ring.slabs * (SLAB - cut.blocks() * cut.size());
         }
-        for label in (0..COUNT as u32).map(Label::in_word) {
+        for label in Label::all() {
             rounding += self.rounding_of(label, blocks[label.index()]);
         }
         self.extents().for_each(|extent| all.used += extent.used);

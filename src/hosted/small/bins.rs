@@ -19,8 +19,8 @@ use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize};
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A class is busy, and gets slabs, once an arena has this many of its blocks. Their headers and padding then take
-/// about as much room as the unused part of a slab.
+/// A class is busy, and gets slabs, once an arena has this many of its blocks, or as many as fill a slab. Until
+/// then most of a slab would be unused.
 const BUSY: usize = 64;
 
 /// Invariants, whenever its lock is not held: the ring has just those of the bin's whole slabs that have both a free
@@ -149,7 +149,7 @@ impl Bins {
                 let blocks = arena.census.with_header(Label::of(Some(class)));
                 let unwanted = slots.len().saturating_sub(cut.row() + blocks / 16);
                 left.set(unwanted + arena.take_many(order, &slots[unwanted..], terms));
-                bin.is_busy.store(blocks >= BUSY, Relaxed);
+                bin.is_busy.store(blocks >= BUSY.min(cut.blocks()), Relaxed);
             } else if let Some(start) = arena.take_slab(terms) {
                 // SAFETY: the span is new, and the bin's lock is held.
                 bin.add(ring, cut, unsafe { Slab::create(arena, start, class, home.shard()) });
@@ -167,11 +167,11 @@ impl Bins {
         }
         drop(ring);
         let can_spare = |&other: &usize| {
-            cut.surplus(self.bin(other, class).free.load(Relaxed), 0) > 0
-                || arenas.homes.threads_of(other) == 0
+            let has_surplus = || cut.surplus(self.bin(other, class).free.load(Relaxed), 0) > 0;
+            arenas.homes.threads_of(other) == 0 || (has_surplus() && arenas.may_borrow(home, other))
         };
         if let Some(left) = arenas
-            .lenders(home, home.shard())
+            .neighbours(home, home.shard())
             .filter(can_spare)
             .find_map(|it| self.take_from(it, class, slots))
         {
@@ -181,7 +181,7 @@ impl Bins {
         let work = &mut |arena: &mut Arena, terms: Terms| {
             bin.ring.try_lock().is_none_or(|mut ring| cut_from(&mut ring, arena, terms))
         };
-        if !arenas.borrow(home, budget, work) {
+        if !arenas.borrow(home, false, budget, work) {
             has_split.set(self.split_for(home, span_for(cut.size()), source));
             let shape = |grain: usize| if is_busy { Shape::SLAB } else { Shape::of(order, grain) };
             arenas.grow_for((home, Attempt::First, budget), &shape, work);
@@ -229,7 +229,7 @@ impl Bins {
                 if slab.free_count() == 0 {
                     slab.link(&mut ring.head);
                 }
-                let given = slab.give(cut, address, rest.iter().map(|slot| slot.load(Relaxed)));
+                let given = slab.give(cut, rest);
                 (free, rest) = (free + given, &rest[given..]);
                 if slab.free_count() == cut.blocks() {
                     slab.unlink(&mut ring.head);

@@ -229,43 +229,56 @@ impl Slab {
         debug_assert!(self.is_whole() && self.is_sound(cut, self.start()));
         let count = self.free_count().min(slots.len());
         let (size, left) = (cut.size(), slots.len() - count);
-        let (mut word, mut base) = (0, self.start());
-        // SAFETY: the bitmap has `count` bits set, so the search for each ends within it.
-        unsafe {
-            let mut bits = self.word(0).load(Relaxed);
-            for slot in slots[left..].iter().rev() {
-                while bits == 0 {
-                    self.word(word).store(0, Relaxed);
-                    (word, base) = (word + 1, base + BITS * size);
-                    bits = self.word(word).load(Relaxed);
-                }
-                slot.store(base + bits.trailing_zeros() as usize * size, Relaxed);
-                bits &= bits - 1;
+        let (mut word, mut unfilled) = (0, &slots[left..]);
+        while !unfilled.is_empty() {
+            // SAFETY: the bitmap has a bit set for each slot that is to be filled, so the search ends within it.
+            let (place, base) = (unsafe { self.word(word) }, self.start() + word * BITS * size);
+            let mut bits = place.load(Relaxed);
+            if let Some((rest, all)) = unfilled.split_last_chunk::<BITS>().filter(|_| bits == usize::MAX) {
+                // A new slab is handed out with no search.
+                all.as_chunks::<8>().0.iter().rev().enumerate().for_each(|(number, group)| {
+                    (0..8).for_each(|at| group[7 - at].store(base + (8 * number + at) * size, Relaxed));
+                });
+                (bits, unfilled) = (0, rest);
             }
-            self.word(word).store(bits, Relaxed);
+            while let Some((slot, rest)) = unfilled.split_last().filter(|_| bits != 0) {
+                slot.store(base + bits.trailing_zeros() as usize * size, Relaxed);
+                (bits, unfilled) = (bits & (bits - 1), rest);
+            }
+            place.store(bits, Relaxed);
+            word += 1;
         }
         self.with(|it| it.free -= count as u32);
         left
     }
 
-    /// Marks free the blocks at the front of `addresses` that are this slab's, and tells how many. The first
-    /// must be one. It ends the program if a block was free already.
-    #[inline(always)]
-    pub(super) fn give(self, cut: Cut, first: usize, addresses: impl Iterator<Item = usize>) -> usize {
+    /// Marks free the blocks at the front of `slots` that are this slab's, and tells how many. The first must be one. It
+    /// ends the program if a block was free already.
+    #[inline(never)]
+    pub(super) fn give(self, cut: Cut, slots: &[Slot]) -> usize {
+        let first = slots.first().map_or(0, |slot| slot.load(Relaxed));
         let (start, len) = (first & !(SLAB - 1), cut.blocks() * cut.size());
         debug_assert!(self.start() == start && self.is_tagged());
-        let offsets = addresses.map(|address| address.wrapping_sub(start));
-        let given = offsets.take_while(|&offset| offset < len).fold(0, |given, offset| {
+        // SAFETY: the callers give the number of a word that has a block.
+        let word = |number: usize| unsafe { self.word(number) };
+        // The bits of one word are gathered, so that a run of neighbours writes it once.
+        let (mut number, mut bits, mut rest) = (0, word(0).load(Relaxed), slots);
+        while let [slot, others @ ..] = rest
+            && let offset = slot.load(Relaxed).wrapping_sub(start)
+            && offset < len
+        {
             let block = cut.number_at(offset);
-            // SAFETY: the offset is within the blocks, so the number is within the bitmap's words.
-            let word = unsafe { self.word(block / BITS) };
-            let bits = word.load(Relaxed);
-            if bits & 1 << (block % BITS) != 0 {
+            if block / BITS != number {
+                word(number).store(bits, Relaxed);
+                (number, bits) = (block / BITS, word(block / BITS).load(Relaxed));
+            }
+            if bits >> (block % BITS) & 1 != 0 {
                 Misuse::double_free(start + offset, None).abort();
             }
-            word.store(bits | 1 << (block % BITS), Relaxed);
-            given + 1
-        });
+            (bits, rest) = (bits | 1 << (block % BITS), others);
+        }
+        word(number).store(bits, Relaxed);
+        let given = slots.len() - rest.len();
         if given == 0 {
             Misuse::foreign(first, None).abort();
         }

@@ -13,6 +13,7 @@ use crate::hosted::arena::block::{GRAIN, HEADER};
 use crate::hosted::arena::heap::Arena;
 use crate::hosted::chunks::chunk::{Chunk, SLAB, Tag};
 use crate::hosted::common::budget::Budget;
+use crate::hosted::common::grant::Slot;
 use crate::hosted::common::size_class::Class;
 use core::iter;
 use core::ops::Range;
@@ -117,7 +118,7 @@ impl Survivor {
         let freed = before.unwrap_or(own.start)..after.unwrap_or(own.end);
         let address = slab.block(cut, number).start;
         debug_assert!(!slab.is_whole() && own.start <= freed.start && freed.end <= own.end);
-        slab.give(cut, address, iter::once(address));
+        slab.give(cut, &[Slot::new(address)]);
         arena.used.remove(cut.size());
         arena.census.count_survivors(self.class, -1);
         // SAFETY: the caller gives up the block, which is in `arena`. The freed span has no byte of another survivor.

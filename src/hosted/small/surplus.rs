@@ -103,7 +103,12 @@ impl Bins {
     #[cold]
     pub(crate) fn split_for(&self, home: Home, len: usize, source: Source) -> bool {
         let (mut effort, mut has_split) = (Effort::new(SHARE / 2), false);
-        for shard in source.arenas.lenders(home, home.shard()).take(2) {
+        for shard in source
+            .arenas
+            .neighbours(home, home.shard())
+            .take(2)
+            .filter(|&it| source.arenas.may_borrow(home, it))
+        {
             for class in Class::all_small().take_while(|_| len <= SLAB) {
                 let (bin, cut) = (self.bin(shard, class), Cut::of(class));
                 let surplus = |slabs: usize| cut.surplus(bin.free.load(Relaxed), slabs);

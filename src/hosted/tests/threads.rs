@@ -52,7 +52,8 @@ fn threads_are_spread_over_the_shards_and_leave_them_to_later_ones() {
     let allocator = SnugAlloc::new();
     let twice: Vec<_> = (0..2 * FEW_SHARDS).map(|thread| thread / 2).collect();
     assert_eq!(shards_of(2 * FEW_SHARDS, |_| 1, &allocator), twice);
-    assert_eq!(shards_of(2, |_| 1, &allocator), [0, 1]);
+    let later = shards_of(2, |_| 1, &allocator);
+    assert!(later[0] != later[1] && later[1] < FEW_SHARDS, "{later:?}");
 }
 
 #[test]
@@ -66,7 +67,7 @@ fn there_are_more_shards_for_more_processors_even_if_each_thread_is_pinned_to_on
         shards.len()
     };
     let counts = [count(|_| 0b11), count(|_| 0b1111), count(|thread| 1 << (thread % 3))];
-    assert_eq!(counts, [16, 32, 24].map(|shards| MAX_SHARDS.min(shards)));
+    assert_eq!(counts, [8, 16, 12].map(|shards| MAX_SHARDS.min(shards)));
 }
 
 #[test]

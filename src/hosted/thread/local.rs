@@ -41,7 +41,7 @@ impl Entry {
 /// theirs. Each cache is in its allocator's list under this value's address.
 #[repr(C)]
 pub struct Local {
-    /// The C library's cache, once it has bound it. It has one allocator, which is never dropped.
+    /// The C library's cache, once it has bound it. It has one allocator, which is never dropped. It must stay first.
     bound: Cell<Option<NonNull<Cache>>>,
     #[cfg(has_sampler)]
     pub(in crate::hosted) sampling: Sampling,
@@ -87,12 +87,6 @@ impl Local {
         let first = self.recent[0].get();
         // SAFETY: no id is zero, and a cache lasts until its thread retires it or its allocator is dropped.
         (first.owner == owner).then(|| unsafe { first.cache.unwrap_unchecked().as_ref() })
-    }
-
-    #[inline(always)]
-    pub(in crate::hosted) fn bound(&self) -> Option<&'static Cache> {
-        // SAFETY: the caller of `bind` guaranteed that the allocator is never dropped, and retiring clears the field.
-        self.bound.get().map(|cache| unsafe { cache.as_ref() })
     }
 
     /// # Safety

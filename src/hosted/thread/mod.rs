@@ -3,7 +3,7 @@
 
 pub(super) mod local;
 #[cfg(has_sampler)]
-mod sampling;
+pub(super) mod sampling;
 mod storage;
 
 pub(super) use storage::{Shortcut, with_local, with_local_and};

@@ -22,8 +22,6 @@ pub(in crate::hosted) struct Sampling {
     pub(in crate::hosted) is_exempt: Cell<bool>,
 }
 
-pub(in crate::hosted) struct Passing(usize);
-
 impl Sampling {
     pub(super) const fn new() -> Self {
         Sampling {
@@ -84,33 +82,10 @@ impl Sampling {
         self.distance.get() < 0
     }
 
-    /// What is left after a request, if that passes. It is not counted yet.
-    #[inline(always)]
-    pub(in crate::hosted) fn passing(&self, size: usize) -> Option<Passing> {
-        (usize::try_from(self.distance.get()).ok()?).checked_sub(size).map(Passing)
-    }
-
-    #[inline(always)]
-    pub(in crate::hosted) fn count(&self, Passing(left): Passing) {
-        self.distance.set(left.cast_signed());
-    }
-
     /// Only a caller that has borrowed the allocator whose profile the thread has joined may query the filter.
     #[inline(always)]
     pub(in crate::hosted) fn filter(&self) -> Filter {
         self.filter.get()
-    }
-
-    /// The thread's cache, if it has joined a profile.
-    ///
-    /// # Safety
-    /// The profile is of an allocator that is never dropped.
-    #[inline(always)]
-    pub(in crate::hosted) unsafe fn cache(&self) -> Option<&'static Cache> {
-        debug_assert!(self.is_sound());
-        // SAFETY: the caller guarantees that the allocator is never dropped. A key that is not zero means that there is
-        // a cache, which lasts until its thread retires it.
-        (self.key.get() != 0).then(|| unsafe { self.cache.get().unwrap_unchecked().as_ref() })
     }
 
     /// The thread's cache, if `gate`, which is an id from an allocator that the caller has borrowed, is its profile's.

@@ -31,18 +31,32 @@ pub(crate) fn ask_page_size() -> usize {
     }
 }
 
-pub(crate) fn now_ms() -> u32 {
-    #[cfg(target_os = "linux")]
-    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
-    #[cfg(not(target_os = "linux"))]
-    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+#[inline]
+fn time_of(clock: libc::clockid_t) -> libc::timespec {
     // SAFETY: a `timespec` is plain numbers, and the call writes only to it.
-    let now = unsafe {
+    unsafe {
         let mut now: libc::timespec = core::mem::zeroed();
-        libc::clock_gettime(CLOCK, &raw mut now);
+        libc::clock_gettime(clock, &raw mut now);
         now
-    };
+    }
+}
+
+pub(crate) fn now_ms() -> u32 {
+    let now = time_of(cfg_select! {
+        target_os = "linux" => libc::CLOCK_MONOTONIC_COARSE,
+        _ => libc::CLOCK_MONOTONIC,
+    });
     (now.tv_sec as u32).wrapping_mul(1000).wrapping_add(now.tv_nsec as u32 / 1_000_000)
+}
+
+/// The vDSO always answers for the coarse clock, but with some clock sources this one takes a system call.
+pub(crate) fn now_micros() -> u32 {
+    #[cfg(target_os = "linux")]
+    if !may_advise_on_huge_pages() {
+        return now_ms().wrapping_mul(1000);
+    }
+    let now = time_of(libc::CLOCK_MONOTONIC);
+    (now.tv_sec as u32).wrapping_mul(1_000_000).wrapping_add(now.tv_nsec as u32 / 1000)
 }
 
 pub(crate) fn terminal() -> Option<Terminal> {

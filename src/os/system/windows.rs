@@ -19,6 +19,7 @@ use windows_sys::Win32::System::Memory::{
     MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEMORY_BASIC_INFORMATION, PAGE_READWRITE,
     VirtualAlloc, VirtualFree, VirtualQuery,
 };
+use windows_sys::Win32::System::Performance::{QueryPerformanceCounter, QueryPerformanceFrequency};
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
 use windows_sys::Win32::System::Threading::{
     CreateThread, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentThreadId,
@@ -43,6 +44,16 @@ pub(crate) fn ask_page_size() -> usize {
 pub(crate) fn now_ms() -> u32 {
     // SAFETY: the call has no conditions.
     unsafe { GetTickCount64() as u32 }
+}
+
+pub(crate) fn now_micros() -> u32 {
+    let (mut ticks, mut per_second) = (0, 1);
+    // SAFETY: each call writes one number, and neither can fail.
+    unsafe {
+        QueryPerformanceCounter(&raw mut ticks);
+        QueryPerformanceFrequency(&raw mut per_second);
+    }
+    (i128::from(ticks) * 1_000_000 / i128::from(per_second.max(1))) as u32
 }
 
 pub(crate) fn terminal() -> Option<Terminal> {

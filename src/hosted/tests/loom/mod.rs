@@ -123,6 +123,6 @@ fn slab_blocks<const N: usize>(allocator: &SnugAlloc) -> [usize; N] {
     }
     let kept = taken.split_off(taken.len() - N);
     // SAFETY: the blocks were taken for this class, and are not used.
-    unsafe { backend.give_many(class, &taken) };
+    unsafe { backend.give_many(home, class, &taken) };
     core::array::from_fn(|number| kept[N - 1 - number].load(Relaxed))
 }
