@@ -51,6 +51,8 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
 pub(crate) unsafe fn fill_with_huge_pages(range: Range<usize>) {
     prefer_huge_pages(range.clone());
     for page in range.step_by(HUGE_PAGE) {
+        #[cfg(test)]
+        super::test_seam::run_hook();
         // SAFETY: the caller guarantees that the byte is unused, and is zero already.
         unsafe { core::ptr::with_exposed_provenance_mut::<u8>(page).write_volatile(0) };
     }

@@ -3,6 +3,7 @@
 use super::system::Syscall;
 use core::cell::Cell;
 use core::ops::Range;
+use core::ptr::NonNull;
 
 std::thread_local! {
     static CALLS: Cell<usize> = const { Cell::new(0) };
@@ -18,10 +19,35 @@ std::thread_local! {
     /// The sleeps on a futex, and those of them that lasted their whole time of over half a second.
     pub(crate) static SLEEPS: Cell<usize> = const { Cell::new(0) };
     pub(crate) static UNWOKEN_SLEEPS: Cell<usize> = const { Cell::new(0) };
+    static HOOK: Cell<Option<NonNull<dyn Fn()>>> = const { Cell::new(None) };
     static REFUSED: Cell<(usize, usize, Option<Syscall>)> = const { Cell::new((0, 0, None)) };
 }
 
+/// Runs `work`, and `hook` before each of its calls for memory and each huge page that it touches. Calls that the hook
+/// itself makes are not hooked.
+pub(crate) fn hooking<T>(hook: &dyn Fn(), work: impl FnOnce() -> T) -> T {
+    struct Unhook;
+    impl Drop for Unhook {
+        fn drop(&mut self) {
+            HOOK.set(None);
+        }
+    }
+    // SAFETY: only the lifetime changes, and the hook is forgotten before that ends.
+    HOOK.set(Some(unsafe { core::mem::transmute::<&dyn Fn(), NonNull<dyn Fn()>>(hook) }));
+    let _unhook = Unhook;
+    work()
+}
+
+pub(super) fn run_hook() {
+    if let Some(hook) = HOOK.take() {
+        // SAFETY: the `hooking` that set it has not returned.
+        unsafe { hook.as_ref()() };
+        HOOK.set(Some(hook));
+    }
+}
+
 pub(super) fn refuses(call: Syscall) -> bool {
+    run_hook();
     let (number, (start, end, kind)) = (CALLS.replace(CALLS.get() + 1), REFUSED.get());
     let is_refused = (start..end).contains(&number) && kind.is_none_or(|kind| kind == call);
     if is_refused && REFUSES_SLOWLY.get() {

@@ -1,9 +1,9 @@
 //! One arena: cutting blocks from its free ones, and merging them back.
 
-use super::block::{Block, GRAIN, HEADER, Header, overlap, pages_around, pages_at_stake};
+use super::block::{Block, GRAIN, HEADER, Header, pages_at_stake};
 use super::hardened;
 use super::huge_pages::HugePages;
-use super::index::{Index, PROBES};
+use super::index::Index;
 use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
@@ -147,7 +147,7 @@ impl Arena {
     /// # Safety
     /// `hole` is a free block of this arena, and `span` a span within it.
     #[inline(always)]
-    unsafe fn cut(
+    pub(super) unsafe fn cut(
         &mut self,
         hole: Block,
         span: Range<usize>,
@@ -185,7 +185,13 @@ impl Arena {
     /// # Safety
     /// The same.
     #[inline(never)]
-    unsafe fn cut_apart(&mut self, hole: Block, span: Range<usize>, header: Header, budget: &Budget) -> bool {
+    pub(super) unsafe fn cut_apart(
+        &mut self,
+        hole: Block,
+        span: Range<usize>,
+        header: Header,
+        budget: &Budget,
+    ) -> bool {
         // SAFETY: the caller guarantees that `span` lies within the free block `hole` of this arena.
         unsafe { self.cut(hole, span, header, budget) }.is_some()
     }
@@ -229,7 +235,7 @@ impl Arena {
     /// `span` is a used one of this arena with a header at each end, and is nobody's. In a hardened build it is full
     /// of poison.
     #[inline(never)]
-    unsafe fn release(&mut self, span: Range<usize>, budget: &Budget) {
+    pub(super) unsafe fn release(&mut self, span: Range<usize>, budget: &Budget) {
         let mut merged = span.clone();
         // SAFETY: the caller guarantees that the span is unused and has a header at each end. Their flags tell which
         // neighbours are free.
@@ -279,54 +285,6 @@ impl Arena {
     pub(crate) fn growing(&self) -> Option<&ChunkState> {
         // SAFETY: it is a chunk of this arena.
         (self.growing != 0).then(|| unsafe { self.state(self.growing) })
-    }
-
-    /// Whether a cut of `span` would take withheld pages.
-    #[inline(always)]
-    pub(super) fn withholds(&self, span: &Range<usize>) -> bool {
-        self.withheld.end != 0 && !overlap(pages_around(span), self.withheld.clone()).is_empty()
-    }
-
-    /// Where `shape` would first lie in free memory that begins at `from`, clear of withheld pages.
-    pub(super) fn place(&self, from: usize, shape: Shape) -> Option<Range<usize>> {
-        let at = |from: usize| {
-            let start = from.checked_next_multiple_of(shape.align)?;
-            Some(start..start.checked_add(shape.len)?)
-        };
-        at(from).filter(|span| !self.withholds(span)).or_else(|| at(from.max(self.withheld.end + GRAIN)))
-    }
-
-    /// As [`search`](Self::search), with its usual case inlined.
-    #[inline(always)]
-    fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
-        let first = self.index.first_fit(shape.len, shape.align);
-        first.filter(|_| self.withheld.end == 0).or_else(|| self.search(shape, terms))
-    }
-
-    /// A free block that holds `shape`, and where that would start in it.
-    #[inline(never)]
-    fn search(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
-        match self.index.find(shape.len, shape.align, terms.probes) {
-            Some((hole, start)) if !self.withholds(&(start..start + shape.len)) => Some((hole, start)),
-            None if !terms.has_grown => None,
-            found => self.find_elsewhere(found.map(|(hole, _)| hole), shape, terms.has_grown),
-        }
-    }
-
-    /// Looks past the withheld pages of the `best` free block, and then at a longer one. If the top `has_moved`, it looks
-    /// there too: a search for an aligned span may pass over the block that was made for it.
-    #[cold]
-    fn find_elsewhere(&self, best: Option<Block>, shape: Shape, has_moved: bool) -> Option<(Block, usize)> {
-        let longer = best.and_then(|best| self.index.find(best.header().len() + GRAIN, GRAIN, PROBES));
-        let tail = self.growing().filter(|state| has_moved && Self::tail(state) < state.top);
-        // SAFETY: a tail that starts before the top is a free block.
-        let holes =
-            [best, longer.map(|(hole, _)| hole), tail.map(|state| unsafe { Block::at(Self::tail(state)) })];
-        holes.into_iter().flatten().find_map(|hole| {
-            self.place(hole.address(), shape)
-                .filter(|span| span.end <= hole.span().end)
-                .map(|span| (hole, span.start))
-        })
     }
 
     /// A block from the free ones.
@@ -427,73 +385,6 @@ impl Arena {
             }
             self.release(span, budget);
         }
-    }
-
-    /// Makes a block's span `len` bytes long where it lies, for the `order`, if the free block after it has the room.
-    ///
-    /// # Safety
-    /// `block` is a used block of this arena that is no slab's. Nobody uses the bytes that it loses. `len` is a
-    /// multiple of [`GRAIN`], and holds the order's size at that place.
-    pub(crate) unsafe fn resize(
-        &mut self,
-        block: Block,
-        len: usize,
-        order: Order,
-        budget: &Budget,
-    ) -> Option<()> {
-        let (old, end) = (block.span(), block.address() + len);
-        // SAFETY: the caller guarantees that `block` is a used one of this arena, and gives up the bytes that it loses.
-        unsafe {
-            if end > old.end {
-                self.cut_apart(self.free_after(block, end)?, old.end..end, Header::END, budget)
-                    .then_some(())?;
-            } else if end < old.end {
-                hardened::poison_whole(end..old.end);
-                Block::at(end).set_header(Header::used(old.end - end, Label::NONE));
-                self.release(end..old.end, budget);
-            }
-        }
-        self.relabel(block, len, order);
-        Some(())
-    }
-
-    /// # Safety
-    /// As for [`resize`](Self::resize). `len` is more than the block's span has.
-    #[inline(always)]
-    pub(super) unsafe fn extend(
-        &mut self,
-        block: Block,
-        len: usize,
-        order: Order,
-        budget: &Budget,
-    ) -> Option<()> {
-        let added = block.span().end..block.address() + len;
-        // SAFETY: the caller guarantees that `block` is a used one of this arena, and the free block holds the span.
-        unsafe { self.cut(self.free_after(block, added.end)?, added, Header::END, budget) }?;
-        self.relabel(block, len, order);
-        Some(())
-    }
-
-    /// The free block after `block`, if it can be cut up to `end`.
-    ///
-    /// # Safety
-    /// `block` is a used one of this arena.
-    #[inline(always)]
-    unsafe fn free_after(&self, block: Block, end: usize) -> Option<Block> {
-        // SAFETY: the caller guarantees that the block is a used one, so there is a header after it.
-        let after = unsafe { Block::at(block.span().end) };
-        (after.header().is_free() && end <= after.span().end && !self.withholds(&(after.address()..end)))
-            .then_some(after)
-    }
-
-    /// Gives a used block, whose span now has `len` bytes, the header for `order`.
-    #[inline(always)]
-    fn relabel(&mut self, block: Block, len: usize, order: Order) {
-        let (before, after) = (block.header(), Header::holding(order.size, len, Label::of(order.class)));
-        self.census.count(before.label(), -1);
-        self.census.count(after.label(), 1);
-        block.set_header(after.after_free(before.is_after_free()));
-        self.used.bytes = self.used.bytes + after.capacity() - before.capacity();
     }
 }
 

@@ -12,6 +12,8 @@ mod inbox;
 pub(super) mod index;
 pub(super) mod lending;
 mod listing;
+mod resize;
+mod search;
 pub(super) mod shape;
 pub(super) mod shards;
 mod shrink;

@@ -2,5 +2,7 @@
 //! epochs, and touches `small`, `large`, `arena`, `chunks`, `common` and `os`. It keeps no state for a thread.
 
 pub(super) mod epochs;
+mod give;
 pub(super) mod purge;
 pub(super) mod router;
+mod take;

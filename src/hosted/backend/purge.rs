@@ -37,8 +37,12 @@ impl Backend {
     fn confirm_excess(&self) -> bool {
         let (budget, before) = (&self.budget, self.budget.dirty());
         for shard in self.arenas.homes.in_use() {
-            self.arenas.arena(shard).try_lock().map(|mut arena| arena.ledger.settle(budget));
-            self.large.shards.get(shard).blocks.try_lock().map(|mut blocks| blocks.ledger.settle(budget));
+            if let Some(mut arena) = self.arenas.arena(shard).try_lock() {
+                arena.ledger.settle(budget);
+            }
+            if let Some(mut blocks) = self.large.shards.get(shard).blocks.try_lock() {
+                blocks.ledger.settle(budget);
+            }
         }
         let is_confirmed = self.excess() > 0;
         if !is_confirmed {

@@ -6,6 +6,8 @@ mod by_address;
 #[cfg(all(target_os = "linux", not(any(loom, emulated))))]
 mod controller;
 #[cfg(not(loom))]
+mod cores;
+#[cfg(not(loom))]
 mod damage;
 #[cfg(all(target_os = "linux", not(any(loom, emulated))))]
 mod kernel;
