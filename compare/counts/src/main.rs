@@ -16,6 +16,8 @@ use std::thread;
 use worker::{Team, Worker};
 
 const THREADS: [usize; 4] = [1, 8, 64, 256];
+/// Each count is the median of this many rounds. One visit to every shard makes all of a round's locks count as shared.
+const ROUNDS: usize = 3;
 const HEADINGS: [&str; 4] =
     ["Locks", "Locks that two threads took", "Atomic writes to shared lines", "System calls"];
 
@@ -26,7 +28,7 @@ const STEADY: f64 = 5.0;
 type Counts = [f64; 4];
 
 /// The sum of all threads' counts, at the addresses that at least `threads` of them have.
-fn sum(logs: &[(Log, usize)], counts: fn(&Log) -> &HashMap<usize, usize>, threads: usize) -> usize {
+fn sum(logs: &[&(Log, usize)], counts: fn(&Log) -> &HashMap<usize, usize>, threads: usize) -> usize {
     let mut totals = HashMap::<usize, (usize, usize)>::new();
     for (&address, count) in logs.iter().flat_map(|(log, _)| counts(log)) {
         let total = totals.entry(address).or_default();
@@ -45,19 +47,30 @@ fn count(pattern: &Pattern, threads: usize) -> Counts {
         (0..20).rev().for_each(|place| worker.free(place));
         worker.meet();
         (0..pattern.warm_up).for_each(|_| worker.run(pattern.round));
-        (machine::log_of(|| worker.run(pattern.round)), worker.calls)
+        [(); ROUNDS].map(|()| (machine::log_of(|| worker.run(pattern.round)), worker.calls))
     };
-    let logs: Vec<(Log, usize)> = thread::scope(|scope| {
+    let logs: Vec<[(Log, usize); ROUNDS]> = thread::scope(|scope| {
         let handles: Vec<_> = (0..threads).map(|number| scope.spawn(move || work(number))).collect();
         handles.into_iter().map(|handle| handle.join().expect("no pattern panics")).collect()
     });
     team.allocator.check().expect("the heap is sound");
+    let rounds: [Counts; ROUNDS] =
+        std::array::from_fn(|round| of_round(&logs.iter().map(|it| &it[round]).collect::<Vec<_>>()));
+    std::array::from_fn(|heading| {
+        let mut counts = rounds.map(|round| round[heading]);
+        counts.sort_by(f64::total_cmp);
+        counts[ROUNDS / 2]
+    })
+}
+
+/// The counts of one round, from each thread's log and its number of calls.
+fn of_round(logs: &[&(Log, usize)]) -> Counts {
     let calls: usize = logs.iter().map(|(_, calls)| calls).sum();
     let system_calls = logs.iter().map(|(log, _)| log.system_calls).sum();
     [
-        sum(&logs, |log| &log.locks, 1),
-        sum(&logs, |log| &log.locks, 2),
-        sum(&logs, |log| &log.lines, 2),
+        sum(logs, |log| &log.locks, 1),
+        sum(logs, |log| &log.locks, 2),
+        sum(logs, |log| &log.lines, 2),
         system_calls,
     ]
     .map(|total: usize| 1000.0 * total as f64 / calls as f64)

@@ -20,7 +20,7 @@ pub enum Kind {
 pub struct Pattern {
     pub name: &'static str,
     pub kind: Kind,
-    /// The rounds before the counted one.
+    /// The rounds before the counted ones.
     pub warm_up: usize,
     pub round: fn(&mut Worker),
 }

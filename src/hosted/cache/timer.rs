@@ -107,7 +107,7 @@ impl Timer {
         elapsed
     }
 
-    pub(super) fn slow_calls(&self) -> u32 {
+    pub(crate) fn slow_calls(&self) -> u32 {
         self.slow_calls.get()
     }
 }

@@ -77,3 +77,25 @@ impl Ledger {
         }
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_steady_swing_is_not_reported_and_hides_no_dirty_memory() {
+        const SWING: usize = 3 << 20;
+        let (budget, mut ledger) =
+            (Budget::new(usize::MAX), Ledger { pending: 0, window: 0, has_reported_dirty: false });
+        budget.spend(SWING, || Some(()));
+        let swing = |ledger: &mut Ledger| {
+            ledger.vacate(SWING, &budget);
+            assert_eq!(budget.dirty(), SWING);
+            ledger.reuse(SWING, &budget);
+            budget.used()
+        };
+        assert_eq!([(); 6].map(|()| swing(&mut ledger)), [SWING, SWING, SWING, SWING, 0, 0]);
+        ledger.age(&budget);
+        assert_eq!((budget.used(), swing(&mut ledger)), (SWING, SWING));
+    }
+}

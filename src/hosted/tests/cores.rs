@@ -3,6 +3,7 @@
 use super::threads::settle_in;
 use crate::SnugAlloc;
 use crate::hosted::arena::homes::Home;
+use crate::hosted::cache::stack::block_in;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::common::controller::EPOCH_MS;
 use crate::hosted::common::per_shard::FEW_SHARDS;
@@ -254,7 +255,7 @@ fn an_ended_threads_cache_goes_to_the_next_thread_or_is_flushed() {
         test_seam::stop_clock(0);
         while with_local(|local| local.enrol(allocator.instance_or_new().unwrap(), 0)).is_none() {}
         let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
-        let found = cache.filled(Class::of(64, 8).unwrap()).len();
+        let found = cache.filled(Class::of(64, 8).unwrap()).iter().filter_map(block_in).count();
         drop([(); 20].map(|()| Marked::new(&allocator, 64)));
         found
     };

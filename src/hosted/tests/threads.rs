@@ -225,3 +225,45 @@ fn a_cache_grows_only_where_that_saves_misses_however_many_threads_sleep() {
         assert!(cached[0] <= 16 << 10 && cached[1] > 400 << 10, "{cached:?}");
     });
 }
+
+/// The bytes in this thread's cache, and the slow calls of one more `round` after that many `rounds`.
+fn cached_and_misses(rounds: usize, round: &mut dyn FnMut(&SnugAlloc)) -> (usize, usize) {
+    let allocator = SnugAlloc::new();
+    test_seam::stop_clock(0);
+    (0..rounds).for_each(|_| round(&allocator));
+    let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
+    let before = cache.timer.slow_calls();
+    round(&allocator);
+    let cached = Class::all().map(|class| cache.filled(class).len() * class.size()).sum();
+    (cached, (cache.timer.slow_calls() - before) as usize)
+}
+
+/// Both have about 4 MB of blocks of 1 to 8 KiB.
+#[test]
+#[cfg_attr(
+    any(feature = "hardened", not(any(target_os = "linux", windows))),
+    ignore = "needs caches that can be flushed"
+)]
+fn a_cache_keeps_a_whole_batch_but_little_of_a_heap_that_churns() {
+    let seed = core::cell::Cell::new(1_u32);
+    let below = |end: usize| {
+        (seed.replace(seed.get().wrapping_mul(1_664_525).wrapping_add(1_013_904_223)) >> 8) as usize % end
+    };
+    // SAFETY: the size is not zero.
+    let take = |allocator: &SnugAlloc| unsafe {
+        let layout = Layout::from_size_align(1025 + below(7000), 8).unwrap();
+        (allocator.alloc(layout), layout)
+    };
+    // SAFETY: each block is freed once, with its layout.
+    let give = |allocator: &SnugAlloc, (block, layout)| unsafe { allocator.dealloc(block, layout) };
+    let batch = cached_and_misses(100, &mut |allocator| {
+        let blocks: Vec<_> = (0..1000).map(|_| take(allocator)).collect();
+        blocks.into_iter().for_each(|block| give(allocator, block));
+    });
+    let mut live = Vec::new();
+    let churn = cached_and_misses(100, &mut |allocator| {
+        live.resize_with(1000, || take(allocator));
+        (0..1000).for_each(|_| give(allocator, core::mem::replace(&mut live[below(1000)], take(allocator))));
+    });
+    assert!(batch.0 > 4_000_000 && batch.1 < 100 && churn.0 < 1_300_000, "{batch:?} {churn:?}");
+}

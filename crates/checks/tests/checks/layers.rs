@@ -147,3 +147,14 @@ fn only_the_hooks_ask_whether_the_build_is_hardened() {
         sources(&root().join("src")).into_iter().filter(|file| asks(file)).partition(|file| may_ask(file));
     assert!(others.is_empty() && !hooks.is_empty(), "{others:?}");
 }
+
+/// The suite `counts` sees only the atomics of `support::sync`.
+#[test]
+fn no_atomic_of_the_hosted_allocator_goes_uncounted() {
+    let is_counted = |file: &Path| {
+        !code(file).iter().any(|line| line.contains("core::sync::atomic") && line.contains("Atomic"))
+    };
+    let (counted, others): (Vec<_>, Vec<_>) =
+        sources(&root().join("src/hosted")).into_iter().partition(|file| is_counted(file));
+    assert!(others.is_empty() && counted.len() > 50, "{others:?}");
+}

@@ -1,6 +1,7 @@
 //! First use, a thread's end, a drop, and calls beside upkeep.
 
-use super::{PREEMPTIONS, RUN, SMALL, User, model, spawn};
+use super::{PREEMPTIONS, RUN, SMALL, User, backend, model, model_with, spawn};
+use crate::hosted::common::size_class::Class;
 use crate::hosted::{Local, SnugAlloc};
 use crate::os::test_seam;
 use crate::support::sync::model::explore;
@@ -28,6 +29,24 @@ fn free_from_another_thread() {
         let next = owner.allocate(SMALL);
         other.join().unwrap();
         [kept, next].into_iter().for_each(|block| owner.free(block));
+    });
+}
+
+#[test]
+fn a_block_goes_through_an_inbox_while_its_arena_is_used() {
+    const SIZE: usize = 100_000;
+    model_with(2, |allocator| {
+        let (owner, freer) = (User::with_cache(allocator), User::with_cache(allocator));
+        let (given, class) = (owner.allocate(SIZE), Class::of(SIZE, 8).unwrap());
+        let other = spawn(move || {
+            User::touch(given);
+            // SAFETY: the block is live, and has a header.
+            unsafe { backend(allocator).give_medium(freer.cache().home(), class, given) };
+            freer
+        });
+        let next = owner.allocate(SIZE);
+        let _freer = other.join().unwrap();
+        owner.free(next);
     });
 }
 
