@@ -102,9 +102,12 @@ fn fill(worker: &mut Worker) {
     worker.meet();
 }
 
+/// Every other thread allocates, and the next one frees. A thread that is alone does both.
 fn hand_over(worker: &mut Worker, sizes: (usize, usize)) {
-    (0..500).for_each(|_| take(worker, sizes, 8));
+    if worker.number.is_multiple_of(2) {
+        (0..500).for_each(|_| take(worker, sizes, 8));
+    }
     worker.swap_blocks();
-    (0..500).rev().for_each(|place| worker.free(place));
+    (0..worker.blocks.len()).rev().for_each(|place| worker.free(place));
     worker.meet();
 }

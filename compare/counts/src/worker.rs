@@ -36,7 +36,7 @@ impl Team {
 
 pub struct Worker<'a> {
     team: &'a Team,
-    number: usize,
+    pub number: usize,
     pub rng: Rng,
     pub blocks: Vec<Block>,
     pub calls: usize,

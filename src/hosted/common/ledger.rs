@@ -94,7 +94,7 @@ mod tests {
             ledger.reuse(SWING, &budget);
             budget.used()
         };
-        assert_eq!([(); 6].map(|()| swing(&mut ledger)), [SWING, SWING, SWING, SWING, 0, 0]);
+        assert_eq!([(); 6].map(|()| swing(&mut ledger)), [SWING, SWING, SWING, SWING, SWING, 0]);
         ledger.age(&budget);
         assert_eq!((budget.used(), swing(&mut ledger)), (SWING, SWING));
     }

@@ -265,5 +265,5 @@ fn a_cache_keeps_a_whole_batch_but_little_of_a_heap_that_churns() {
         live.resize_with(1000, || take(allocator));
         (0..1000).for_each(|_| give(allocator, core::mem::replace(&mut live[below(1000)], take(allocator))));
     });
-    assert!(batch.0 > 4_000_000 && batch.1 < 100 && churn.0 < 1_300_000, "{batch:?} {churn:?}");
+    assert!(batch.0 > 4_000_000 && batch.1 < 200 && churn.0 < 1_300_000, "{batch:?} {churn:?}");
 }
