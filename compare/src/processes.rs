@@ -2,7 +2,7 @@
 
 use crate::programs::{Program, standard, unseen};
 use crate::runs::{PEAK, Run, TIME, beside_this, measure};
-use crate::table::{Table, chart};
+use crate::table::{Table, save_chart};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -39,10 +39,7 @@ fn rows(programs: &[Program], scale: fn(&Program) -> usize) -> Vec<(String, (&'s
 }
 
 pub fn hosted() {
-    let [time, memory] = measure_programs(&rows(standard::ALL, |program| program.2), 5);
-    let path = beside_this("time-and-memory.svg");
-    std::fs::write(&path, chart(&time, &memory)).expect("the build folder is writable");
-    eprintln!("The chart is {}", path.display());
+    measure_programs(&rows(standard::ALL, |program| program.2), 5);
 }
 
 pub fn musl() {
@@ -52,7 +49,8 @@ pub fn musl() {
 }
 
 pub fn unseen() {
-    measure_programs(&rows(unseen::ALL, |program| program.2), 5);
+    let tables = measure_programs(&rows(unseen::ALL, |program| program.2), 5);
+    save_chart("unseen", "Three Rust programs", &tables);
 }
 
 pub fn tenfold() {

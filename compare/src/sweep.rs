@@ -3,6 +3,7 @@
 use crate::preloaded::{C_PEERS, figures_of};
 use crate::rng::Rng;
 use crate::runs::{Run, TIME, measure};
+use crate::table::save_chart;
 
 /// Every pattern gets each range of sizes twice.
 const ROWS: usize = 72;
@@ -65,8 +66,8 @@ pub fn sweep() {
     let mut rng = Rng(seed);
     let rows: Vec<(String, String)> =
         (0..ROWS).map(|row| with_steps(&draw(&mut rng, row))).map(|line| (line.clone(), line)).collect();
-    measure([TIME, ("Peak resident MiB, and 4 more", 1)], &C_PEERS, &rows, 3, |line, column| Run {
-        figures: run(line, C_PEERS[column]),
-        result: String::new(),
+    let tables = measure([TIME, ("Peak resident MiB, and 4 more", 1)], &C_PEERS, &rows, 3, |line, column| {
+        Run { figures: run(line, C_PEERS[column]), result: String::new() }
     });
+    save_chart("sweep", "72 C workloads drawn at random", &tables);
 }

@@ -52,8 +52,15 @@ impl Table {
     }
 }
 
+/// Saves the chart of a `suite` beside this program.
+pub fn save_chart(suite: &str, title: &str, [time, memory]: &[Table; 2]) {
+    let path = std::env::current_exe().expect("a program has a path").with_file_name(format!("{suite}.svg"));
+    std::fs::write(&path, chart(title, time, memory)).expect("the build folder is writable");
+    eprintln!("The chart is {}", path.display());
+}
+
 /// Each allocator's time against its memory, as SVG.
-pub fn chart(time: &Table, memory: &Table) -> String {
+fn chart(title: &str, time: &Table, memory: &Table) -> String {
     let points: Vec<(f64, f64)> =
         (0..time.columns.len()).map(|column| (memory.to_best(column), time.to_best(column))).collect();
     let fifths = |figure: fn(&(f64, f64)) -> f64| {
@@ -71,6 +78,7 @@ pub fn chart(time: &Table, memory: &Table) -> String {
          <text x='330' y='365' text-anchor='middle'>peak resident memory ÷ each program's best peer (lower is better)</text>\n\
          <text transform='translate(20 175) rotate(-90)' text-anchor='middle'>time ÷ each program's best peer</text>\n",
     );
+    _ = writeln!(svg, "<text x='330' y='19' text-anchor='middle' font-weight='bold'>{title}</text>");
     for tick in (across.0..=across.1).map(|fifth| f64::from(fifth) / 5.0) {
         _ = writeln!(
             svg,
@@ -78,7 +86,8 @@ pub fn chart(time: &Table, memory: &Table) -> String {
             x(tick)
         );
     }
-    for tick in (up.0..=up.1).map(|fifth| f64::from(fifth) / 5.0) {
+    let step = usize::try_from(up.1 - up.0).unwrap_or(0) / 10 + 1;
+    for tick in (up.0..=up.1).step_by(step).map(|fifth| f64::from(fifth) / 5.0) {
         _ = writeln!(
             svg,
             "<path d='M70 {0:.0}H590' stroke='#ddd'/><text x='62' y='{0:.0}' dy='4' text-anchor='end'>{tick:.1}</text>",

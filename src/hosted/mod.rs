@@ -80,7 +80,7 @@ impl SnugAlloc {
     /// An allocator whose pages, in use or idle, stay within `bytes`. Past that, allocation fails until
     /// memory is freed. Shrinking a block never fails.
     ///
-    /// The pages are the system's. The allocator's metadata, up to about 2% of them and 64 KiB a thread, is not
+    /// The pages are the system's. The allocator's metadata, up to about 2% of them and 128 KiB a thread, is not
     /// counted. While a profile is written, the limit is higher by what that takes, and by an eighth.
     ///
     /// ```
