@@ -204,7 +204,6 @@ impl<T> Drop for Guard<'_, T> {
 #[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
-    use core::time::Duration;
     use std::thread;
 
     #[test]
@@ -225,6 +224,7 @@ mod tests {
     #[cfg(all(target_os = "linux", not(emulated)))]
     fn waiters_sleep_until_they_are_woken() {
         use crate::os::test_seam::{SLEEPS, UNWOKEN_SLEEPS};
+        use core::time::Duration;
         let (mutex, start) = (Mutex::new(()), std::sync::Barrier::new(4));
         let wait = || (start.wait(), drop(mutex.lock()), [SLEEPS.get(), UNWOKEN_SLEEPS.get()]).2;
         let counts = thread::scope(|scope| {

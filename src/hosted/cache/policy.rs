@@ -8,6 +8,7 @@ use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::misuse_at;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::grant::Order;
+use crate::hosted::common::quota::OWN;
 use crate::hosted::common::size_class::{Class, Label};
 use crate::hosted::small::slab::Cut;
 use crate::support::misuse::Misuse;
@@ -190,7 +191,7 @@ impl Cache {
             }
         }
         debug_assert!(self.adds_up());
-        self.credit.set(0);
+        self.credit.set(OWN.cast_signed());
         backend.quota.release(self.allowed.get(), &self.is_sharer);
         backend.after_giving(0);
     }

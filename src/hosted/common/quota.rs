@@ -10,7 +10,7 @@ use crate::support::sync::{AtomicBool, AtomicUsize};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// What any cache may hold.
-const OWN: usize = 32 << 10;
+pub(crate) const OWN: usize = 32 << 10;
 /// The sharers divide this for each processor that one of them can run on, and a part of the heap. Where threads keep
 /// missing, all of that adds to the peak: more saves few misses, and less little memory.
 const PER_PROCESSOR: usize = 448 << 10;

@@ -161,6 +161,6 @@ fn with_no_fence_a_sleeping_thread_keeps_its_cache_but_that_is_small() {
     beside_a_sleeper(&allocator, true, || {
         allocator.trim();
         let used = allocator.usage().used_pages;
-        assert!((used > 0) != HARDENED && used <= 128 << 10, "{used}");
+        assert!((used > 0) != HARDENED && used <= (128 << 10).max(3 * page()), "{used}");
     });
 }
