@@ -26,7 +26,7 @@ pub(crate) fn longest_in_chunk(len: usize, align: usize) -> usize {
 /// as they are, though other threads may cut and free blocks during each system call.
 pub(super) struct Growth<'a> {
     pub(super) arena: Guard<'a, Arena>,
-    pub(super) _permit: Guard<'a, ()>,
+    pub(super) _growing: Guard<'a, ()>,
     pub(super) shard: usize,
     pub(super) chunk_map: &'a ChunkMap,
     pub(super) budget: &'a Budget,

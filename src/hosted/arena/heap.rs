@@ -65,8 +65,8 @@ pub(crate) struct Arena {
     pub(crate) extent: usize,
     /// The start of the chunk whose top moves, or zero.
     pub(crate) growing: usize,
-    /// Dirty pages that are going back to the system while the lock is open. No block may take them.
-    pub(super) withheld: Range<usize>,
+    /// How many runs of its pages are withheld.
+    pub(super) withheld: usize,
     pub(super) huge_pages: HugePages,
     /// By their [`Listing`]s, and then by address.
     pub(crate) chunks: NodeTree<ChunkState>,

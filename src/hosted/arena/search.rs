@@ -1,32 +1,44 @@
 //! Finding the free block to cut a span from, and where in it.
 
-use super::block::{Block, GRAIN, overlap, pages_around};
+use super::block::{Block, GRAIN, pages_around};
 use super::heap::{Arena, Terms};
 use super::index::PROBES;
 use super::shape::Shape;
+use crate::hosted::chunks::chunk::CHUNK;
+use crate::hosted::common::budget::Listing;
 use core::ops::Range;
 
 impl Arena {
     /// Whether a cut of `span` would take withheld pages.
     #[inline(always)]
     pub(super) fn withholds(&self, span: &Range<usize>) -> bool {
-        self.withheld.end != 0 && !overlap(pages_around(span), self.withheld.clone()).is_empty()
+        self.withheld > 0 && self.end_of_withheld(span).is_some()
+    }
+
+    #[cold]
+    fn end_of_withheld(&self, span: &Range<usize>) -> Option<usize> {
+        let start = (span.start - GRAIN) / CHUNK * CHUNK;
+        let state = self.chunk_from(start, Listing::Plain).filter(|state| state.chunk.start() == start)?;
+        state.end_of_withheld(pages_around(span))
     }
 
     /// Where `shape` would first lie in free memory that begins at `from`, clear of withheld pages.
-    pub(super) fn place(&self, from: usize, shape: Shape) -> Option<Range<usize>> {
-        let at = |from: usize| {
+    pub(super) fn place(&self, mut from: usize, shape: Shape) -> Option<Range<usize>> {
+        loop {
             let start = from.checked_next_multiple_of(shape.align)?;
-            Some(start..start.checked_add(shape.len)?)
-        };
-        at(from).filter(|span| !self.withholds(span)).or_else(|| at(from.max(self.withheld.end + GRAIN)))
+            let span = start..start.checked_add(shape.len)?;
+            match (self.withheld > 0).then(|| self.end_of_withheld(&span)).flatten() {
+                Some(end) => from = end + GRAIN,
+                None => return Some(span),
+            }
+        }
     }
 
     /// As [`search`](Self::search), with its usual case inlined.
     #[inline(always)]
     pub(super) fn find(&self, shape: Shape, terms: Terms) -> Option<(Block, usize)> {
         let first = self.index.first_fit(shape.len, shape.align);
-        first.filter(|_| self.withheld.end == 0).or_else(|| self.search(shape, terms))
+        first.filter(|_| self.withheld == 0).or_else(|| self.search(shape, terms))
     }
 
     /// A free block that holds `shape`, and where that would start in it.

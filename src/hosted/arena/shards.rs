@@ -3,8 +3,8 @@
 //! A thread cuts from its own shard's arena, so threads seldom share a lock. Before that arena grows, the thread
 //! borrows from others that have memory to spare. A freed block goes back to its own arena, whoever frees it.
 //!
-//! An arena's lock is opened for every system call. Meanwhile the caller has the shard's lock for growth or that for
-//! purging. A call that finds one of those taken turns to another shard, so they hold up only whoever wants every lock.
+//! An arena's lock is opened for every system call. Meanwhile the caller has a permit, or to grow the
+//! arena, the shard's lock for growth. A call that finds that taken turns to another shard.
 
 use super::block::{Block, GRAIN};
 use super::growth::Growth;
@@ -21,6 +21,7 @@ use crate::hosted::common::budget::{Budget, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::grant::{Attempt, Order};
 use crate::hosted::common::per_shard::PerShard;
+use crate::hosted::common::permits::Permits;
 use crate::hosted::common::rounding::Slack;
 use crate::os::{self, Guard, Mutex};
 use crate::support::sync::{AtomicBool, AtomicUsize};
@@ -37,8 +38,6 @@ pub(crate) struct Shard {
     lending: Lending,
     /// Its holder alone moves the arena's top, and maps or unmaps any part of a chunk.
     pub(crate) growth: Mutex<()>,
-    /// Its holder alone gives the shard's dirty memory back.
-    pub(crate) purging: Mutex<()>,
     pub(crate) inbox: Inbox,
     arena: Mutex<Arena>,
     slack: Slack,
@@ -68,6 +67,7 @@ impl Shard {
 pub(crate) struct Arenas {
     pub(crate) chunk_map: ChunkMap,
     pub(crate) homes: Homes,
+    pub(crate) permits: Permits,
     pub(crate) shards: PerShard<Shard>,
 }
 
@@ -181,18 +181,19 @@ impl Arenas {
             .is_some()
     }
 
-    /// The first of the shards' `lock`s that is open, from that of `home` on, and its shard. It waits only if all are taken.
-    pub(crate) fn first_open<'a>(
-        &self,
-        home: Home,
-        lock: &dyn Fn(usize) -> &'a Mutex<()>,
-    ) -> (usize, Guard<'a, ()>) {
-        let open = self.homes.all_from(home.shard()).find_map(|shard| Some((shard, lock(shard).try_lock()?)));
-        open.unwrap_or_else(|| (home.shard(), lock(home.shard()).lock()))
+    /// A permit, which is that of `shard` if it is free.
+    pub(crate) fn permit(&self, shard: usize) -> Guard<'_, ()> {
+        self.permits.take(shard, self.homes.in_use().end)
     }
 
-    fn growth<'a>(&'a self, shard: usize, permit: Guard<'a, ()>, budget: &'a Budget) -> Growth<'a> {
-        Growth { arena: self.arena(shard).lock(), _permit: permit, shard, chunk_map: &self.chunk_map, budget }
+    fn growth<'a>(&'a self, shard: usize, growing: Guard<'a, ()>, budget: &'a Budget) -> Growth<'a> {
+        Growth {
+            arena: self.arena(shard).lock(),
+            _growing: growing,
+            shard,
+            chunk_map: &self.chunk_map,
+            budget,
+        }
     }
 
     /// Tries `work` on the call's own arena, and grows that if need be by the `shape` for the grain in use. While
@@ -205,9 +206,9 @@ impl Arenas {
         shape: &dyn Fn(usize) -> Shape,
         work: Work,
     ) -> bool {
-        let mut try_in = |(shard, permit): (usize, Guard<'_, ()>), grain: usize, probes: usize| {
+        let mut try_in = |(shard, growing): (usize, Guard<'_, ()>), grain: usize, probes: usize| {
             let (mut growth, terms) =
-                (self.growth(shard, permit, budget), Terms { budget, grain, probes, has_grown: false });
+                (self.growth(shard, growing, budget), Terms { budget, grain, probes, has_grown: false });
             work(&mut growth.arena, terms) || {
                 self.shards.get(home.shard()).has_grown.store(true, Relaxed);
                 growth.grow(shape(grain)).is_some()
@@ -215,8 +216,9 @@ impl Arenas {
             }
         };
         let lock = |shard: usize| &self.shards.get(shard).growth;
-        let (first, permit) = self.first_open(home, &lock);
-        try_in((first, permit), self.grain(home, first), PROBES)
+        let open = self.homes.all_from(home.shard()).find_map(|shard| Some((shard, lock(shard).try_lock()?)));
+        let (first, growing) = open.unwrap_or_else(|| (home.shard(), lock(home.shard()).lock()));
+        try_in((first, growing), self.grain(home, first), PROBES)
             || attempt == Attempt::Last
                 && self.homes.in_use().any(|shard| try_in((shard, lock(shard).lock()), GRAIN, usize::MAX))
     }
@@ -276,7 +278,7 @@ impl Arenas {
     }
 
     /// Purges the chunks of `shard` from the address `from` on, for as long as the `effort` lasts, and tells how many
-    /// bytes went back. The shard's lock for purging is held.
+    /// bytes went back. The caller has a permit.
     pub(crate) fn purge(
         &self,
         (shard, from): (usize, &mut usize),
@@ -285,7 +287,6 @@ impl Arenas {
         budget: &Budget,
     ) -> usize {
         let (own, chunk_map, mut purged) = (self.shards.get(shard), &self.chunk_map, 0);
-        debug_assert!(own.purging.is_ours());
         if which == Purge::Stale && *from == 0 {
             own.arena.lock().ledger.age(budget);
         }
@@ -310,6 +311,7 @@ impl Arenas {
             self.homes.in_use().for_each(|shard| self.arena(shard).lock().dismantle());
             self.chunk_map.dismantle();
             self.shards.dismantle();
+            self.permits.0.dismantle();
             self.homes.table.dismantle();
         }
     }

@@ -12,8 +12,8 @@ use crate::hosted::common::effort::{Effort, SHARE};
 use crate::os::{Guard, Mutex, memory};
 use core::ops::Range;
 
-/// An arena in the hands of the thread that has its shard's lock for purging. So no other thread unmaps a chunk, though
-/// any may cut and free blocks during each system call.
+/// An arena in the hands of a thread that has a permit. During each of its system calls, others may cut and free blocks, and
+/// purge too. The pages that it withholds meanwhile keep their chunk mapped.
 pub(super) struct Purger<'a> {
     pub(super) arena: Guard<'a, Arena>,
     /// The shard's lock for growth.
@@ -91,7 +91,11 @@ impl Purger<'_> {
             let mut from = from.max(first);
             if which == Purge::Stale && from == first {
                 // Refused pages may have been unlocked since. One call finds out.
-                let refused = self.arena.state(chunk).pages().first_run(from..top, &|word| word.refused);
+                let refused = self
+                    .arena
+                    .state(chunk)
+                    .pages()
+                    .first_run(from..top, &|word| word.refused & !word.withheld);
                 purged += refused.and_then(|run| self.discard(run, effort)).unwrap_or(0);
             }
             // Other threads may go on freeing pages, so only so many are gone back for.
@@ -119,13 +123,14 @@ impl Purger<'_> {
     /// # Safety
     /// `run` is of dirty pages in a chunk of this arena.
     unsafe fn discard(&mut self, run: Range<usize>, effort: &mut Effort) -> Option<usize> {
-        // SAFETY: the caller guarantees that the pages are dirty ones of this arena. Nobody cuts withheld pages, and only
-        // this thread may unmap their chunk.
+        // SAFETY: the caller guarantees that the pages are dirty ones of this arena. Nobody cuts withheld pages, nor
+        // unmaps their chunk.
         unsafe {
             let discard = self.arena.state_mut(run.start).plan_discard(run.clone());
-            self.arena.withheld = run.clone();
+            self.arena.withheld += 1;
             let is_gone = self.arena.unlocked(|| discard.perform(effort));
-            self.arena.withheld = 0..0;
+            self.arena.withheld -= 1;
+            self.arena.state_mut(run.start).stop_withholding(run.clone());
             is_gone.then_some(())?;
             self.arena.ledger.settle(self.budget);
             self.arena.state_mut(run.start).note_discarded(run.clone(), self.budget);
@@ -162,7 +167,8 @@ impl Purger<'_> {
         }
     }
 
-    /// Unmaps a chunk, unless the arena is growing or the system refuses, and tells how many held bytes went with it.
+    /// Unmaps a chunk, unless it is being purged, the arena is growing or the system refuses,
+    /// and tells how many held bytes went with it.
     ///
     /// # Safety
     /// The chunk at `start` is this arena's, and has no used block.
@@ -171,8 +177,9 @@ impl Purger<'_> {
         // SAFETY: the caller guarantees that the chunk has at most one block, which is free. No growth is under way, and
         // the chunk leaves the arena before the lock is opened. It comes back if it cannot go.
         unsafe {
-            arena.list_chunk(start, Listing::Plain, budget);
+            (arena.state(start).count(|word| word.withheld) == 0).then_some(())?;
             drop(growth.try_lock()?);
+            arena.list_chunk(start, Listing::Plain, budget);
             let (state, chunk) = (arena.state(start), Chunk::around(start));
             let (extent, clean) = (state.room.start..state.top, state.count(|word| word.clean()));
             let span = (!extent.is_empty()).then(|| arena.index.remove(Block::at(extent.start + GRAIN)));

@@ -103,7 +103,7 @@ impl Backend {
     }
 
     /// Gives dirty memory back from `cursor` on for as long as the `effort` lasts, and tells how many bytes. If some of
-    /// the effort is left, the purge is complete. Only a purge that must be thorough waits for another in the same shard.
+    /// the effort is left, the purge is complete. Pages that another thread is purging are left to that.
     #[cold]
     pub(crate) fn purge(&self, which: Purge, cursor: &mut Cursor, effort: &mut Effort) -> usize {
         let (budget, mut purged) = (&self.budget, 0);
@@ -115,15 +115,13 @@ impl Backend {
         for shard in
             self.arenas.homes.all_from(cursor.first).skip(cursor.finished).take_while(|_| is_any_listed())
         {
-            let lock = &self.arenas.shards.get(shard).purging;
-            if let Some(_purging) = if which >= Purge::Dirty { Some(lock.lock()) } else { lock.try_lock() } {
-                let bytes = self.large.purge((shard, &mut cursor.large), which, effort, budget)
-                    + self.arenas.purge((shard, &mut cursor.address), which, effort, budget);
-                if bytes > 0 {
-                    self.last_purged.store(shard, Relaxed);
-                }
-                purged += bytes;
+            let _permit = self.arenas.permit(shard);
+            let bytes = self.large.purge((shard, &mut cursor.large), which, effort, budget)
+                + self.arenas.purge((shard, &mut cursor.address), which, effort, budget);
+            if bytes > 0 {
+                self.last_purged.store(shard, Relaxed);
             }
+            purged += bytes;
             if effort.is_spent() {
                 break;
             }

@@ -90,6 +90,7 @@ impl Backend {
     pub(crate) fn make_room_for_shards(&self) -> bool {
         let Backend { arenas, bins, large, .. } = self;
         arenas.homes.table.make_room()
+            && arenas.permits.0.make_room()
             && arenas.shards.make_room()
             && bins.0.make_room()
             && large.shards.make_room()
@@ -98,9 +99,15 @@ impl Backend {
     /// What has been mapped for that.
     pub(crate) fn room_for_shards(&self) -> impl Iterator<Item = Range<usize>> {
         let Backend { arenas, bins, large, .. } = self;
-        [arenas.homes.table.mapping(), arenas.shards.mapping(), bins.0.mapping(), large.shards.mapping()]
-            .into_iter()
-            .flatten()
+        [
+            arenas.homes.table.mapping(),
+            arenas.permits.0.mapping(),
+            arenas.shards.mapping(),
+            bins.0.mapping(),
+            large.shards.mapping(),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     /// Runs `work`, which gives a block about `size` bytes or fails. If this thread is exempt from the limit, they are

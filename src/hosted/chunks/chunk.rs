@@ -29,7 +29,7 @@ pub(crate) const SIDE_HEADER: usize = 2048;
 /// Where the tags start.
 pub(crate) const TAGS: usize = 4 * LINE;
 /// The bytes of the page table for 64 pages.
-pub(super) const PAGE_WORD: usize = 32;
+pub(super) const PAGE_WORD: usize = 40;
 /// The length of a slab's record in cache lines, for each kind of record.
 pub(super) const RECORD_LINES: [usize; 4] = [1, 2, 3, 5];
 

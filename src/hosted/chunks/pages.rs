@@ -12,7 +12,7 @@ pub(super) const LONG_RUN: usize = 16;
 
 /// A bit for each of 64 pages. All zeros is 64 clean pages.
 ///
-/// Invariants: no page is both taken and dirty, and only dirty ones are stale or refused.
+/// Invariants: no page is both taken and dirty, and only dirty ones are stale, refused or withheld.
 #[derive(Clone, Copy)]
 pub(crate) struct PageWord {
     pub(crate) taken: u64,
@@ -21,6 +21,8 @@ pub(crate) struct PageWord {
     pub(super) stale: u64,
     /// The dirty pages that the system would not take back.
     pub(crate) refused: u64,
+    /// The dirty pages that are going back to the system while the arena's lock is open. No block may take them.
+    pub(crate) withheld: u64,
 }
 const _: () = assert!(size_of::<PageWord>() == PAGE_WORD);
 
@@ -48,7 +50,7 @@ impl PageWord {
     }
 
     pub(crate) fn is_sound(&self) -> bool {
-        self.taken & self.dirty == 0 && (self.stale | self.refused) & !self.dirty == 0
+        self.taken & self.dirty == 0 && (self.stale | self.refused | self.withheld) & !self.dirty == 0
     }
 }
 
@@ -158,7 +160,7 @@ mod tests {
     fn runs_and_counts_cross_words() {
         assert_eq!(crate::os::memory::page_size(), page());
         let pages = |pages: Range<usize>| 3 * CHUNK + pages.start * page()..3 * CHUNK + pages.end * page();
-        let mut words = [PageWord { taken: 0, dirty: 0, stale: 0, refused: 0 }; 128];
+        let mut words = [PageWord { taken: 0, dirty: 0, stale: 0, refused: 0, withheld: 0 }; 128];
         for run in [61..128, 129..200, 511..512] {
             masks(pages(run)).for_each(|(word, mask)| words[word].dirty |= mask);
         }

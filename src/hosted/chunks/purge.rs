@@ -63,13 +63,13 @@ impl ChunkState {
             Purge::EmptyChunks | Purge::Long | Purge::Dirty => word.dirty & !word.refused,
             Purge::All => word.dirty,
         };
-        let mut runs = self.pages().runs(from..self.top, is_due);
+        let mut runs = self.pages().runs(from..self.top, |word| is_due(word) & !word.withheld);
         runs.find(|run| which != Purge::Long || run.len() >= LONG_RUN * page())
     }
 
-    /// The dirty pages at the front of `pages`.
+    /// The dirty pages at the front of `pages`, up to any that are withheld.
     pub(crate) fn dirty_front(&self, pages: Range<usize>) -> Range<usize> {
-        let other = self.pages().first_run(pages.clone(), &|word| !word.dirty);
+        let other = self.pages().first_run(pages.clone(), &|word| !word.dirty | word.withheld);
         pages.start..other.map_or(pages.end, |other| other.start)
     }
 
@@ -78,9 +78,10 @@ impl ChunkState {
         self.words().iter_mut().filter(|word| word.dirty != 0).for_each(|word| word.stale = word.dirty);
     }
 
-    /// Plans to give back `run`, which is of dirty pages. None of them counts as huge afterwards.
+    /// Plans to give back `run`, which is of dirty pages, and withholds them. None of them counts as huge afterwards.
     pub(crate) fn plan_discard(&mut self, run: Range<usize>) -> Discard {
-        debug_assert!(self.are_all(&run, |word| word.dirty));
+        debug_assert!(self.are_all(&run, |word| word.dirty & !word.withheld));
+        masks(run.clone()).for_each(|(word, mask)| self.words()[word].withheld |= mask);
         let (first, last) = (run.start / HUGE_PAGE * HUGE_PAGE, (run.end - 1) / HUGE_PAGE * HUGE_PAGE);
         let split = |place: usize| {
             let is_partial = place < run.start || run.end < place + HUGE_PAGE;
@@ -92,6 +93,16 @@ impl ChunkState {
         let ordinary = (self.huge & covered != 0).then(|| self.chunk.start()..self.top);
         self.huge &= !covered;
         Discard { run, ordinary, splits }
+    }
+
+    pub(crate) fn stop_withholding(&mut self, run: Range<usize>) {
+        masks(run).for_each(|(word, mask)| self.words()[word].withheld &= !mask);
+    }
+
+    /// The end of the last withheld page among `pages`, which may reach beyond the chunk's blocks.
+    pub(crate) fn end_of_withheld(&self, pages: Range<usize>) -> Option<usize> {
+        let pages = pages.start.max(self.room.start)..pages.end.min(self.top);
+        self.pages().runs(pages, |word| word.withheld).last().map(|run| run.end)
     }
 
     /// Notes that the dirty pages of `run` have gone back.

@@ -11,7 +11,7 @@ use crate::support::sync::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Which dirty memory is to go back to the system.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purge {
     /// What was dirty at the last such purge already. The rest will be stale at the next.
     Stale,

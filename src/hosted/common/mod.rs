@@ -11,6 +11,7 @@ pub(super) mod idleness;
 pub(super) mod ledger;
 pub(super) mod node_tree;
 pub(super) mod per_shard;
+pub(super) mod permits;
 pub(super) mod quota;
 pub(super) mod rounding;
 pub(super) mod size_class;

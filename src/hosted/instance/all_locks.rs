@@ -1,13 +1,14 @@
 //! Holding every lock of an instance at once: to look at it, for a request's last attempt, and across `fork`.
 //!
-//! Locks are taken in this order: the registry, the pass, the list of caches, those for growth, the permits for large
-//! blocks, those for purging, bins, arenas, large blocks, the sampler. A cache's own lock is not among them: its owner
-//! waits for nothing under it, and anybody else has the list's and does not wait long.
+//! Locks are taken in this order: the registry, the pass, the list of caches, that for probing the system, the permits,
+//! those for growth, bins, arenas, large blocks, the sampler. A cache's own lock is not among them: its owner waits for
+//! nothing under it, and anybody else has the list's and does not wait long.
 
 use super::Instance;
 use crate::hosted::arena::heap::Arena;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::list::CacheList;
+use crate::hosted::common::permits::Permits;
 use crate::hosted::common::size_class::SMALL_COUNT;
 use crate::hosted::large::blocks::LargeBlocks;
 use crate::os::{Hold, Taker};
@@ -17,7 +18,7 @@ impl Instance {
     /// Every lock, in order.
     fn locks(&self) -> impl DoubleEndedIterator<Item = &dyn Hold> {
         // The shards in use change only under the list's lock, so they are not read before that is passed.
-        let first: [&dyn Hold; _] = [&self.pass, &self.caches];
+        let first: [&dyn Hold; _] = [&self.pass, &self.caches, &self.backend.large.probing];
         let last: [&dyn Hold; _] = [
             #[cfg(has_sampler)]
             &self.sampler,
@@ -29,16 +30,15 @@ impl Instance {
         const BINS: usize = SMALL_COUNT - 1;
         let (Backend { bins, arenas, large, .. }, shards) =
             (&self.backend, self.backend.arenas.homes.in_use().end);
-        (0..(BINS + 5) * shards).map(move |number| -> &dyn Hold {
+        let permits = (0..Permits::count(shards)).map(|number| &arenas.permits.0.get(number).0 as &dyn Hold);
+        permits.chain((0..(BINS + 3) * shards).map(move |number| -> &dyn Hold {
             match (number / shards, number % shards) {
                 (0, shard) => &arenas.shards.get(shard).growth,
-                (1, shard) => &large.shards.get(shard).permit,
-                (2, shard) => &arenas.shards.get(shard).purging,
-                (kind, shard) if kind - 3 < BINS => &bins.0.get(shard)[kind - 3].ring,
-                (kind, shard) if kind - 3 == BINS => arenas.arena(shard),
+                (kind @ 1..=BINS, shard) => &bins.0.get(shard)[kind - 1].ring,
+                (kind, shard) if kind == BINS + 1 => arenas.arena(shard),
                 (_, shard) => &large.shards.get(shard).blocks,
             }
-        })
+        }))
     }
 }
 

@@ -31,8 +31,6 @@ pub(crate) struct LargeBlocks {
     pub(crate) kept_bytes: usize,
     /// The bytes of live mappings that are dirty.
     pub(crate) slack: usize,
-    /// The start of the mapping whose dirty bytes are being unmapped, or zero. No block may take them.
-    pub(super) withheld: usize,
     /// Whether the budget counts it among those that have a long run to purge.
     pub(super) is_listed: bool,
     /// It is set once there is a mapping for nodes.
@@ -143,7 +141,7 @@ impl LargeBlocks {
     /// The shortest kept mapping that has `size` bytes, or else the longest, unless it is withheld or not at `align`.
     pub(super) fn best_kept(&self, size: usize, align: usize) -> Option<(ExtentNode, Extent)> {
         self.with_extent(self.kept.first_from((size, 0)).or_else(|| self.kept.last()))
-            .filter(|(_, kept)| kept.start.is_multiple_of(align) && kept.start != self.withheld)
+            .filter(|(_, kept)| kept.start.is_multiple_of(align) && !kept.is_withheld)
     }
 
     /// The length of the longest kept mapping, or zero.
@@ -174,7 +172,7 @@ impl LargeBlocks {
         // SAFETY: the caller guarantees that the node is in a tree. The mapping stays as it is.
         unsafe {
             let old = node.as_ref().value;
-            let has_room = used <= if old.start == self.withheld { old.used } else { old.len };
+            let has_room = used <= if old.is_withheld { old.used } else { old.len };
             (KEEPS_DIRTY_MAPPINGS && has_room && !(old.is_huge && used > 0)).then_some(())?;
             match used.checked_sub(old.used) {
                 Some(more) => self.ledger.reuse(more, budget)?,

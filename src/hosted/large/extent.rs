@@ -33,6 +33,8 @@ pub(crate) struct Extent {
     pub(super) is_huge: bool,
     /// Whether it was unchanged at the last purge of stale memory.
     pub(super) is_stale: bool,
+    /// Whether its dirty bytes are being unmapped while its shard's lock is open. No block may take them.
+    pub(super) is_withheld: bool,
 }
 
 impl Extent {

@@ -3,8 +3,7 @@
 //! sizes.
 //!
 //! A mapping belongs to the shard of the thread that last put a block in it. For a system call it is taken out of its
-//! tree and the lock is opened. Meanwhile the caller has a *permit*: a lock of which each shard has one, and any will do.
-//! So permits hold up only whoever wants every lock.
+//! tree and the lock is opened. Meanwhile the caller has a permit.
 
 pub(super) mod blocks;
 pub(super) mod extent;
@@ -17,17 +16,16 @@ use crate::hosted::common::budget::Budget;
 use crate::hosted::common::grant::Grant;
 use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::per_shard::PerShard;
-use crate::os::{Guard, Mutex, memory};
+use crate::os::{Guard, Mutex, memory, wait};
 use crate::support::sync::{AtomicBool, AtomicUsize};
 use blocks::{ExtentNode, LargeBlocks, new_node};
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use extent::{Extent, lead_for};
 use huge_pages::{Pages, is_written};
 
 #[repr(C, align(64))]
 pub(crate) struct Shard {
-    pub(crate) permit: Mutex<()>,
     /// Whether it ever had a mapping. Relaxed: whatever hands a thread a block also makes this store visible to it.
     is_used: AtomicBool,
     /// Whether it may keep a freed mapping. Others look for one only then. Relaxed: it is a hint.
@@ -40,6 +38,12 @@ pub(crate) struct Shard {
 pub(crate) struct Large {
     /// The mappings of all shards. Relaxed: it is a hint.
     mappings: AtomicUsize,
+    /// A probe of the system takes address space for a moment, so there is one at a time.
+    pub(crate) probing: Mutex<()>,
+    /// So does a mapping that is lengthened. These are the most bytes that all such calls have begun to take, and that they
+    /// have given up. They wrap. SeqCst: a probe's system call comes between its two loads.
+    begun: AtomicUsize,
+    ended: AtomicUsize,
     pub(crate) shards: PerShard<Shard>,
 }
 
@@ -63,10 +67,6 @@ impl Large {
     fn if_ever_used(&self, shard: usize) -> Option<Guard<'_, LargeBlocks>> {
         let shard = self.shards.get(shard);
         shard.is_used.load(Relaxed).then(|| shard.blocks.lock())
-    }
-
-    fn permit(&self, home: Home, arenas: &Arenas) -> Guard<'_, ()> {
-        arenas.first_open(home, &|shard| &self.shards.get(shard).permit).1
     }
 
     /// The live block at `start`, with its shard and that shard's lock. The call's own shard is searched first.
@@ -102,11 +102,41 @@ impl Large {
         blocks.inspect(|it| may_keep.store(it.kept_bytes > 0, Relaxed)).map_or(0, |it| it.longest_kept())
     }
 
-    /// Whether the system would give `len` more bytes now.
-    pub(crate) fn can_map(&self, home: Home, len: usize, arenas: &Arenas) -> bool {
-        let (_permit, len) = (self.permit(home, arenas), used_for(0, len));
+    /// Whether the system would give `len` more bytes now, but for what other calls have taken for a moment.
+    pub(crate) fn can_map(&self, len: usize) -> bool {
+        let (_probing, len, ended) = (self.probing.lock(), used_for(0, len), self.ended.load(SeqCst));
         // SAFETY: the mapping is new, and nobody knows of it.
-        memory::map(len, 1).inspect(|&start| _ = unsafe { memory::unmap(start..start + len) }).is_some()
+        let probe = |len: usize| {
+            memory::map(len, 1).inspect(|&start| _ = unsafe { memory::unmap(start..start + len) }).is_some()
+        };
+        probe(len) || {
+            let taken = self.begun.load(SeqCst).wrapping_sub(ended);
+            taken >= len || (taken > 0 && probe(len - taken))
+        }
+    }
+
+    /// As [`Extent::lengthened`], with the bytes counted in the budget.
+    ///
+    /// # Safety
+    /// Nobody else uses the mapping during the call.
+    unsafe fn lengthen(
+        &self,
+        extent: Extent,
+        (used, align): (usize, usize),
+        pages: Pages,
+        budget: &Budget,
+    ) -> Option<Extent> {
+        let most = if used > extent.len {
+            used.saturating_mul(2) / memory::page_size() * memory::page_size()
+        } else {
+            0
+        };
+        self.begun.fetch_add(most, SeqCst);
+        // SAFETY: the caller guarantees that the mapping may move.
+        let new = budget
+            .spend(used.saturating_sub(extent.used), || unsafe { extent.lengthened(used, align, pages) });
+        self.ended.fetch_add(most, SeqCst);
+        new
     }
 
     /// `size` is not zero, and can be rounded up to a page.
@@ -120,7 +150,7 @@ impl Large {
         if let Some(extent) = refitted {
             return Some(Grant { bytes: extent.block(), zero: 0..0 });
         }
-        let _permit = self.permit(home, source.arenas);
+        let _permit = source.arenas.permit(home.shard());
         own.is_used.store(true, Relaxed);
         let mut node = new_node(&mut own.blocks.lock())?;
         let kept = self.take_kept(home, size, align, source);
@@ -129,7 +159,12 @@ impl Large {
         let pages = if may_be_huge { choose_pages(&mut own.blocks.lock(), size) } else { Pages::Ordinary };
         // SAFETY: nobody else has the kept mapping or the node. Each extent is put in a tree once.
         unsafe {
-            let reused = kept.and_then(|kept| reuse(kept, (size, align), pages, budget));
+            let reused = kept.and_then(|kept| {
+                let lead = kept.lead_at(align);
+                let new =
+                    self.lengthen(Extent { lead, ..kept }, (used_for(lead, size), align), pages, budget);
+                new.inspect(|new| budget.change_dirty(kept.len, new.dirty()))
+            });
             if kept.is_some() && reused.is_none() {
                 own.blocks.lock().put(node, kept, budget);
                 own.may_keep.store(true, Relaxed);
@@ -189,7 +224,8 @@ impl Large {
         });
         let map = |lead: usize, pages: Pages| {
             let (used, len) = (used_for(lead, size), pages.len_for(used_for(lead, size)));
-            let empty = Extent { start: 0, len, used, lead, is_huge: false, is_stale: false };
+            let empty =
+                Extent { start: 0, len, used, lead, is_huge: false, is_stale: false, is_withheld: false };
             let start = budget.spend(used, || memory::map(len, empty.align_for(align, pages)))?;
             budget.change_dirty(0, len - used);
             Some(Extent { start, ..empty }.with_huge_pages(pages != Pages::Ordinary))
@@ -230,15 +266,15 @@ impl Large {
             if let Some(new) = blocks.refit(node, old.lead, used, budget) {
                 return Some(new.block());
             }
-            let _permit = blocks.unlocked(|| self.permit(home, arenas));
-            while blocks.withheld == old.start {
-                blocks.unlocked(|| drop(arenas.shards.get(shard).purging.lock()));
+            let _permit = blocks.unlocked(|| arenas.permit(home.shard()));
+            let mut pauses = 0..;
+            while node.as_ref().value.is_withheld {
+                blocks.unlocked(|| pauses.next().map(wait::pause));
             }
             blocks.ledger.settle(budget);
             let old = blocks.remove(node);
             // Nothing tells how the block's new part will be written.
-            let lengthen = || old.lengthened(used, align, Pages::Ordinary);
-            let new = blocks.unlocked(|| budget.spend(used.saturating_sub(old.used), lengthen));
+            let new = blocks.unlocked(|| self.lengthen(old, (used, align), Pages::Ordinary, budget));
             let shorten =
                 |new: Extent| if KEEPS_DIRTY_MAPPINGS { Some(new) } else { new.shortened(usize::MAX) };
             let left = new.map_or(Some(old), |new| blocks.unlocked(|| shorten(new)));
@@ -277,21 +313,4 @@ fn choose_pages(blocks: &mut Guard<'_, LargeBlocks>, size: usize) -> Pages {
     let Some(sample) = blocks.huge_pages.take_sample(size) else { return Pages::Ordinary };
     let verdict = blocks.unlocked(|| is_written(sample));
     blocks.huge_pages.choose(verdict)
-}
-
-/// Puts a block in a `kept` mapping, which is lengthened if need be.
-///
-/// # Safety
-/// Nobody else has the mapping, which starts at a multiple of `align` and counts as dirty.
-unsafe fn reuse(
-    kept: Extent,
-    (size, align): (usize, usize),
-    pages: Pages,
-    budget: &Budget,
-) -> Option<Extent> {
-    let (lead, used) = (kept.lead_at(align), used_for(kept.lead_at(align), size));
-    // SAFETY: the caller guarantees that nobody else uses the mapping.
-    let extent = budget.spend(used, || unsafe { Extent { lead, ..kept }.lengthened(used, align, pages) })?;
-    budget.change_dirty(kept.len, extent.dirty());
-    Some(extent)
 }

@@ -10,7 +10,7 @@ use crate::os::Guard;
 
 impl Large {
     /// Gives dirty bytes of `shard` back to the system for as long as the `effort` lasts, and tells how many. `from` is
-    /// how far it has come among the kept mappings, and among the live ones. The shard's lock for purging is held.
+    /// how far it has come among the kept mappings, and among the live ones. The caller has a permit.
     pub(crate) fn purge(
         &self,
         (shard, from): (usize, &mut [Key; 2]),
@@ -33,14 +33,14 @@ impl Large {
                 };
                 // SAFETY: the node is in a tree, whose lock is held.
                 let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
-                let due = if extent.is_stale || which != Purge::Stale {
+                let due = if !extent.is_withheld && (extent.is_stale || which != Purge::Stale) {
                     effort.left().min(extent.dirty())
                 } else {
                     0
                 };
                 // SAFETY: the same. The flag is no part of the key.
                 unsafe { node.as_mut().value.is_stale |= which == Purge::Stale };
-                // SAFETY: the node is in a tree, and only this thread purges.
+                // SAFETY: the node is in a tree, and is not withheld.
                 let gone = if due > 0 { unsafe { self.shorten(&mut blocks, node, due, budget) } } else { 0 };
                 if due > 0 {
                     effort.count_call(gone)
@@ -66,11 +66,11 @@ impl Large {
     /// be freed meanwhile.
     ///
     /// # Safety
-    /// `node` is in one of the trees, and the shard's lock for purging is held.
+    /// `node` is in one of the trees, and is not withheld. The caller has a permit.
     unsafe fn shorten(
         &self,
         blocks: &mut Guard<'_, LargeBlocks>,
-        node: ExtentNode,
+        mut node: ExtentNode,
         most: usize,
         budget: &Budget,
     ) -> usize {
@@ -78,10 +78,9 @@ impl Large {
         // nor takes its node out.
         unsafe {
             let old = node.as_ref().value;
-            blocks.withheld = old.start;
+            node.as_mut().value.is_withheld = true;
             let len = blocks.unlocked(|| old.shortened(most)).map_or(0, |new| new.len);
-            blocks.withheld = 0;
-            let new = Some(Extent { len, ..blocks.remove(node) }).filter(|_| len > 0);
+            let new = Some(Extent { len, is_withheld: false, ..blocks.remove(node) }).filter(|_| len > 0);
             blocks.put(node, new, budget);
             blocks.huge_pages.forget(old.start + len..old.bytes().end);
             blocks.ledger.settle(budget);

@@ -96,21 +96,17 @@ impl SlowCall {
     #[cold]
     pub(super) fn at_last<T>(self, size: usize, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
         let Backend { arenas, large, budget, .. } = &self.instance.backend;
-        // Whether the system would give what is missing, if `more` bytes of ours went back to it.
-        let system_allows = |more: usize| size <= more || large.can_map(self.home(), size - more, arenas);
         let retry = || {
             // SAFETY: the cache is this thread's.
             unsafe { self.instance.flush_all_caches(self.cache) };
             self.instance.backend.trim(Need::Any);
             attempt()
         };
-        let chunks = |count: usize| count.saturating_mul(CHUNK);
-        system_allows(chunks(arenas.chunk_map.count() + 1).saturating_add(budget.dirty())).then_some(())?;
+        let ours = (arenas.chunk_map.count() + 1).saturating_mul(CHUNK).saturating_add(budget.dirty());
+        (size <= ours || large.can_map(size - ours)).then_some(())?;
         retry().or_else(|| {
-            // Caches hold a thirty-second of the limit, and their blocks may keep several times their size in use. A
-            // shard that grows has up to two chunks of address space for a moment.
-            let is_near = size <= budget.room().saturating_add(budget.limit() / 8).saturating_add(CHUNK / 8)
-                && system_allows(chunks(2 * arenas.homes.in_use().end));
+            // Caches hold a thirty-second of the limit, and their blocks may keep several times their size in use.
+            let is_near = size <= budget.room().saturating_add(budget.limit() / 8).saturating_add(CHUNK / 8);
             let _locks = is_near.then(|| AllLocks::new(self.instance))?;
             retry()
         })
