@@ -30,7 +30,8 @@ pub struct Stats {
     pub used_blocks: usize,
     /// The number of free blocks.
     pub free_blocks: usize,
-    /// The most bytes that were ever in use at once.
+    /// The most bytes that were ever in use at once. For `SnugAlloc` with no limit, it may leave out pages that another
+    /// thread was freeing and taking again and again at that moment.
     pub peak_used_bytes: usize,
     /// The largest request, aligned to 8 or less, that can be served with no more memory.
     pub largest_free_block: usize,

@@ -7,6 +7,7 @@ use crate::measure::{Chain, MIB, measured, use_lightly};
 use snugalloc::lock::{Lock, Spin};
 use snugalloc::{MmapHeap, SnugAlloc};
 use std::alloc::GlobalAlloc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{ptr, thread};
@@ -261,6 +262,42 @@ fn a_large_block_grows_in_any_room_that_holds_it_and_loses_no_address_space() {
             heap.trim();
             assert!(status("VmSize:") < before + 4 * MIB, "{room}");
         }
+    });
+}
+
+/// Both take address space for a moment: the one to probe the system, the other to move a block.
+#[test]
+#[cfg_attr(emulated, ignore = "an emulator keeps its memory figures to itself")]
+#[cfg_attr(feature = "hardened", ignore = "it copies every block that grows")]
+fn in_limited_address_space_one_threads_hopeless_requests_cost_another_nothing() {
+    measured(|_| {
+        let (heap, start, is_done) = (SnugAlloc::new(), Barrier::new(2), AtomicBool::new(false));
+        // SAFETY: each block is freed once, with its latest layout.
+        let grows = |from: usize, to: usize| unsafe {
+            let block = heap.alloc(layout(from, 8));
+            let grown = if block.is_null() { return false } else { heap.realloc(block, layout(from, 8), to) };
+            let (last, size) = if grown.is_null() { (block, from) } else { (grown, to) };
+            heap.dealloc(last, layout(size, 8));
+            heap.trim();
+            !grown.is_null()
+        };
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                _ = (use_lightly(&heap), start.wait(), start.wait());
+                while !is_done.load(Relaxed) {
+                    assert!(!grows(540 * MIB, 541 * MIB));
+                }
+                start.wait();
+            });
+            _ = (use_lightly(&heap), start.wait());
+            let (_first, before) = (Chain::new(&heap, 5 * MIB, 1, false), status("VmSize:"));
+            limit_address_space(before + 512 * MIB);
+            start.wait();
+            let refused = (0..2000).filter(|_| !grows(150 * MIB, 200 * MIB)).count();
+            is_done.store(true, Relaxed);
+            start.wait();
+            assert_eq!(refused, 0);
+        });
     });
 }
 

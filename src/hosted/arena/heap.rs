@@ -56,6 +56,7 @@ pub(crate) struct Terms<'a> {
 /// - So `clean <= index.bytes <= extent`.
 #[repr(C)]
 pub(crate) struct Arena {
+    /// It is for the shard's large blocks too.
     pub(crate) ledger: Ledger,
     /// All but the blocks of whole slabs.
     pub(crate) used: Tally,

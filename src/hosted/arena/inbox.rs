@@ -1,8 +1,8 @@
 //! Medium blocks that other shards' threads have freed, on their way to an arena.
 //!
 //! To free one under the arena's lock would move half a dozen of the arena's cache lines to the freeing processor, and the
-//! owner would then wait for the lock and fetch them back. So the block is left here, and whoever next has the lock frees
-//! it. Until then it is like a block in a cache.
+//! owner would then wait for the lock and fetch them back. So the block is left here, and is freed when the arena next
+//! serves its own threads or is purged. Until then it is like a block in a cache.
 
 use crate::support::misuse::Misuse;
 use crate::support::sync::SyncWord;

@@ -3,8 +3,8 @@
 //! A thread cuts from its own shard's arena, so threads seldom share a lock. Before that arena grows, the thread
 //! borrows from others that have memory to spare. A freed block goes back to its own arena, whoever frees it.
 //!
-//! An arena's lock is opened for every system call. Meanwhile the caller has a permit, or to grow the
-//! arena, the shard's lock for growth. A call that finds that taken turns to another shard.
+//! An arena's lock is opened for every system call. Meanwhile the caller has a permit, or to grow the arena, the shard's
+//! lock for growth. A call that finds that taken turns to another shard, and waits only if all are growing.
 
 use super::block::{Block, GRAIN};
 use super::growth::Growth;
@@ -76,6 +76,14 @@ pub(crate) struct Arenas {
 pub(crate) struct Source<'a> {
     pub(crate) arenas: &'a Arenas,
     pub(crate) budget: &'a Budget,
+}
+
+impl Source<'_> {
+    /// Has the ledger of `shard` report what is pending.
+    #[inline(never)]
+    pub(crate) fn settle(self, shard: usize) {
+        self.arenas.arena(shard).lock().ledger.settle(self.budget);
+    }
 }
 
 /// A request's attempt on one arena. It tells whether the request is done with.

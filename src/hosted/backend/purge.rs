@@ -35,19 +35,12 @@ impl Backend {
     /// is none, those pages are allowed for, so that a steady load does not come here again.
     #[cold]
     fn confirm_excess(&self) -> bool {
-        let (budget, before) = (&self.budget, self.budget.dirty());
-        for shard in self.arenas.homes.in_use() {
-            if let Some(mut arena) = self.arenas.arena(shard).try_lock() {
-                arena.ledger.settle(budget);
-            }
-            if let Some(mut blocks) = self.large.shards.get(shard).blocks.try_lock() {
-                blocks.ledger.settle(budget);
-            }
-        }
+        let arenas = self.arenas.homes.in_use().filter_map(|shard| self.arenas.arena(shard).try_lock());
+        let reused: usize = arenas.map(|mut arena| arena.ledger.settle(&self.budget)).sum();
         let is_confirmed = self.excess() > 0;
         if !is_confirmed {
             // Each such page had counted twice: as one more that is dirty, and one fewer in use.
-            budget.controller.allow(before.saturating_sub(budget.dirty()).saturating_mul(2));
+            self.budget.controller.allow(reused.saturating_mul(2));
         }
         is_confirmed
     }
@@ -116,7 +109,7 @@ impl Backend {
             self.arenas.homes.all_from(cursor.first).skip(cursor.finished).take_while(|_| is_any_listed())
         {
             let _permit = self.arenas.permit(shard);
-            let bytes = self.large.purge((shard, &mut cursor.large), which, effort, budget)
+            let bytes = self.large.purge((shard, &mut cursor.large), which, effort, self.source())
                 + self.arenas.purge((shard, &mut cursor.address), which, effort, budget);
             if bytes > 0 {
                 self.last_purged.store(shard, Relaxed);

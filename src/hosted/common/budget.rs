@@ -154,11 +154,16 @@ impl Budget {
             early.inspect(|_| self.refund(bytes));
             return None;
         };
-        let used = early.unwrap_or_else(|| self.used.fetch_add(bytes, Relaxed)) + bytes;
+        self.note_peak(early.unwrap_or_else(|| self.used.fetch_add(bytes, Relaxed)) + bytes);
+        Some(obtained)
+    }
+
+    /// Notes that `used` bytes are in use now.
+    #[inline(always)]
+    pub(crate) fn note_peak(&self, used: usize) {
         if used > self.peak() {
             self.peak.fetch_max(used, Relaxed);
         }
-        Some(obtained)
     }
 
     pub(crate) fn refund(&self, bytes: usize) {

@@ -1,4 +1,4 @@
-//! The budget as one lock's holder sees it. With no limit, pages that only go from dirty to used and back are reported
+//! The budget as one shard sees it. With no limit, pages that only go from dirty to used and back are reported
 //! in bulk, and not at all while they keep doing so. A steady load then never writes to the budget's cache line.
 
 use super::budget::Budget;
@@ -29,6 +29,7 @@ impl Ledger {
         if self.pending > (LEAST_WINDOW + self.window).cast_signed() {
             self.report_used(budget);
         }
+        budget.note_peak(budget.used().saturating_add_signed(self.pending));
         Some(())
     }
 
@@ -61,20 +62,20 @@ impl Ledger {
         self.settle(budget);
     }
 
-    /// Brings the budget up to date. That must come before any other change to it on the holder's behalf.
+    /// Brings the budget up to date, and tells how many bytes it has learnt to be in use again. That must come before the
+    /// shard's pages are taken off its counts in any other way, and before new ones are added, for the sake of the peak.
     #[inline(never)]
-    pub(crate) fn settle(&mut self, budget: &Budget) {
-        match core::mem::take(&mut self.pending) {
-            0 => {}
-            bytes @ 1.. => {
-                budget.spend(bytes.cast_unsigned(), || Some(()));
-                budget.change_dirty(bytes.cast_unsigned(), 0);
-            }
-            bytes => {
-                budget.refund(bytes.unsigned_abs());
-                budget.change_dirty(0, bytes.unsigned_abs());
-            }
+    pub(crate) fn settle(&mut self, budget: &Budget) -> usize {
+        let pending = core::mem::take(&mut self.pending);
+        let bytes = pending.unsigned_abs();
+        if pending > 0 {
+            budget.spend(bytes, || Some(()));
+            budget.change_dirty(bytes, 0);
+        } else if pending < 0 {
+            budget.refund(bytes);
+            budget.change_dirty(0, bytes);
         }
+        pending.max(0).cast_unsigned()
     }
 }
 

@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 type MaybeNode<T> = Option<NonNull<Node<T>>>;
 /// A child's place, or none for the root's, which moves with the tree.
 type Slot<T> = Option<(NonNull<Node<T>>, Side)>;
-/// Keys are unique within a tree.
+/// Two nodes of a tree may have the same, for a node is removed by its address.
 pub(crate) type Key = (usize, usize);
 
 pub(crate) struct Node<T> {

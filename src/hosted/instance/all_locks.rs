@@ -1,7 +1,7 @@
 //! Holding every lock of an instance at once: to look at it, for a request's last attempt, and across `fork`.
 //!
 //! Locks are taken in this order: the registry, the pass, the list of caches, that for probing the system, the permits,
-//! those for growth, bins, arenas, large blocks, the sampler. A cache's own lock is not among them: its owner waits for
+//! those for growth, bins, large blocks, arenas, the sampler. A cache's own lock is not among them: its owner waits for
 //! nothing under it, and anybody else has the list's and does not wait long.
 
 use super::Instance;
@@ -35,8 +35,8 @@ impl Instance {
             match (number / shards, number % shards) {
                 (0, shard) => &arenas.shards.get(shard).growth,
                 (kind @ 1..=BINS, shard) => &bins.0.get(shard)[kind - 1].ring,
-                (kind, shard) if kind == BINS + 1 => arenas.arena(shard),
-                (_, shard) => &large.shards.get(shard).blocks,
+                (kind, shard) if kind == BINS + 1 => &large.shards.get(shard).blocks,
+                (_, shard) => arenas.arena(shard),
             }
         }))
     }
@@ -72,10 +72,9 @@ impl AllLocks {
         let missing = instance.locks().skip_while(|lock| lock.is_taken_by(Taker::ThisThread));
         let taken = missing.inspect(|lock| lock.hold()).count();
         debug_assert!(cfg!(loom) || instance.locks().all(|lock| lock.is_taken_by(Taker::ThisThread)));
-        let Backend { arenas, large, budget, .. } = &instance.backend;
+        let Backend { arenas, budget, .. } = &instance.backend;
         for shard in arenas.homes.in_use() {
             arenas.shards.get(shard).lock(budget).ledger.settle(budget);
-            large.shards.get(shard).blocks.lock().ledger.settle(budget);
         }
         AllLocks { instance, taken }
     }

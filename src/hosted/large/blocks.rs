@@ -5,9 +5,9 @@
 use super::extent::Extent;
 use super::huge_pages::HugePages;
 use crate::heap::Heap;
+use crate::hosted::arena::shards::Source;
 use crate::hosted::common::budget::{Budget, Listing};
 use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
-use crate::hosted::common::ledger::Ledger;
 use crate::hosted::common::node_tree::{Node, NodeTree};
 use crate::os::{Guard, memory};
 use core::alloc::Layout;
@@ -22,7 +22,6 @@ pub(super) type ExtentNode = NonNull<Node<Extent>>;
 /// Invariants: each mapping has one node, which is in `live` if any of it is used and else in `kept`, unless the holder
 /// of a permit has taken it out. The three counts are sums over those trees. If any has dirty bytes, `is_listed` is set.
 pub(crate) struct LargeBlocks {
-    pub(crate) ledger: Ledger,
     /// By their blocks' addresses.
     pub(crate) live: NodeTree<Extent>,
     /// By length.
@@ -158,16 +157,17 @@ impl LargeBlocks {
         start != 0 && self.freed.contains(&start)
     }
 
-    /// Gives a mapping the `lead` and the `used` bytes, if that takes no system call and the limit allows it.
+    /// Gives a mapping the `lead` and the `used` bytes, if that takes no system call and the limit allows it. The
+    /// change goes into the ledger of `shard`, whose value this is.
     ///
     /// # Safety
     /// `node` is in one of the trees, and nobody uses the bytes that its block loses.
     pub(super) unsafe fn refit(
         &mut self,
         node: ExtentNode,
-        lead: usize,
-        used: usize,
-        budget: &Budget,
+        (lead, used): (usize, usize),
+        shard: usize,
+        Source { arenas, budget }: Source,
     ) -> Option<Extent> {
         // SAFETY: the caller guarantees that the node is in a tree. The mapping stays as it is.
         unsafe {
@@ -175,8 +175,8 @@ impl LargeBlocks {
             let has_room = used <= if old.is_withheld { old.used } else { old.len };
             (KEEPS_DIRTY_MAPPINGS && has_room && !(old.is_huge && used > 0)).then_some(())?;
             match used.checked_sub(old.used) {
-                Some(more) => self.ledger.reuse(more, budget)?,
-                None => self.ledger.vacate(old.used - used, budget),
+                Some(more) => arenas.arena(shard).lock().ledger.reuse(more, budget)?,
+                None => arenas.arena(shard).lock().ledger.vacate(old.used - used, budget),
             }
             let new = Extent { lead, used, is_stale: false, ..self.remove(node) };
             self.put(node, Some(new), budget);

@@ -1,6 +1,6 @@
 //! Blocks of over 4 MiB (1 MiB with 32 bits), each a mapping of its own, and a few freed mappings kept for reuse. It
-//! owns those mappings, and touches `common`, the core and `os`. Of `arena` and `chunks` it knows only shards and
-//! sizes.
+//! owns those mappings, and touches `common`, the core and `os`. Of `arena` and `chunks` it knows only shards, their
+//! ledgers, and sizes.
 //!
 //! A mapping belongs to the shard of the thread that last put a block in it. For a system call it is taken out of its
 //! tree and the lock is opened. Meanwhile the caller has a permit.
@@ -144,14 +144,16 @@ impl Large {
         let (own, budget) = (self.shards.get(home.shard()), source.budget);
         let refitted = self.if_ever_used(home.shard()).and_then(|mut blocks| {
             let (node, kept) = blocks.best_kept(size, align)?;
+            let lead = kept.lead_at(align);
             // SAFETY: the node is in the tree of kept mappings.
-            unsafe { blocks.refit(node, kept.lead_at(align), used_for(kept.lead_at(align), size), budget) }
+            unsafe { blocks.refit(node, (lead, used_for(lead, size)), home.shard(), source) }
         });
         if let Some(extent) = refitted {
             return Some(Grant { bytes: extent.block(), zero: 0..0 });
         }
         let _permit = source.arenas.permit(home.shard());
         own.is_used.store(true, Relaxed);
+        source.settle(home.shard());
         let mut node = new_node(&mut own.blocks.lock())?;
         let kept = self.take_kept(home, size, align, source);
         let is_new = kept.is_none_or(|kept| kept.len < kept.lead + size);
@@ -186,25 +188,19 @@ impl Large {
 
     /// Takes out the kept mapping that lacks the least of `size` bytes, at `home` or nearby. It still counts as dirty.
     /// The caller has a permit.
-    fn take_kept(
-        &self,
-        home: Home,
-        size: usize,
-        align: usize,
-        Source { arenas, budget }: Source,
-    ) -> Option<Extent> {
-        let shards = arenas.neighbours(home, home.shard());
+    fn take_kept(&self, home: Home, size: usize, align: usize, source: Source) -> Option<Extent> {
+        let shards = source.arenas.neighbours(home, home.shard());
         let shard = shards.min_by_key(|&shard| size.saturating_sub(self.longest_kept(shard)))?;
         let mut blocks = self.if_ever_used(shard)?;
         let (node, kept) = blocks.best_kept(size, align)?;
         if shard != home.shard() {
             blocks.huge_pages.forget(kept.bytes());
         }
-        blocks.ledger.settle(budget);
+        source.settle(shard);
         // SAFETY: the node is in a tree, and then in none.
         unsafe {
             blocks.remove(node);
-            blocks.put(node, None, budget);
+            blocks.put(node, None, source.budget);
         }
         Some(kept)
     }
@@ -252,7 +248,7 @@ impl Large {
         home: Home,
         start: usize,
         (size, align): (usize, usize),
-        Source { arenas, budget }: Source,
+        source @ Source { arenas, budget }: Source,
     ) -> Option<Range<usize>> {
         let (shard, mut blocks, node, old) = self.find(home, start, arenas)?;
         let used = if size == 0 { 0 } else { used_for(old.lead, size) };
@@ -263,7 +259,7 @@ impl Large {
         // SAFETY: the caller guarantees that the block is theirs, and gives up its end. So its node stays in the tree until
         // it is taken out here, and nobody else has the mapping after that.
         unsafe {
-            if let Some(new) = blocks.refit(node, old.lead, used, budget) {
+            if let Some(new) = blocks.refit(node, (old.lead, used), shard, source) {
                 return Some(new.block());
             }
             let _permit = blocks.unlocked(|| arenas.permit(home.shard()));
@@ -271,7 +267,7 @@ impl Large {
             while node.as_ref().value.is_withheld {
                 blocks.unlocked(|| pauses.next().map(wait::pause));
             }
-            blocks.ledger.settle(budget);
+            source.settle(shard);
             let old = blocks.remove(node);
             // Nothing tells how the block's new part will be written.
             let new = blocks.unlocked(|| self.lengthen(old, (used, align), Pages::Ordinary, budget));

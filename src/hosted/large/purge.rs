@@ -3,7 +3,8 @@
 use super::Large;
 use super::blocks::{ExtentNode, LargeBlocks};
 use super::extent::Extent;
-use crate::hosted::common::budget::{Budget, Listing, Purge};
+use crate::hosted::arena::shards::Source;
+use crate::hosted::common::budget::{Listing, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::node_tree::Key;
 use crate::os::Guard;
@@ -16,14 +17,11 @@ impl Large {
         (shard, from): (usize, &mut [Key; 2]),
         which: Purge,
         effort: &mut Effort,
-        budget: &Budget,
+        source: Source,
     ) -> usize {
         let Some(mut blocks) = self.if_ever_used(shard).filter(|_| which != Purge::EmptyChunks) else {
             return 0;
         };
-        if which == Purge::Stale && from[0] == (0, 0) {
-            blocks.ledger.age(budget);
-        }
         let mut purged = 0;
         for (are_kept, from) in [true, false].into_iter().zip(from) {
             while !effort.is_spent() && (are_kept || blocks.slack > 0) {
@@ -41,7 +39,11 @@ impl Large {
                 // SAFETY: the same. The flag is no part of the key.
                 unsafe { node.as_mut().value.is_stale |= which == Purge::Stale };
                 // SAFETY: the node is in a tree, and is not withheld.
-                let gone = if due > 0 { unsafe { self.shorten(&mut blocks, node, due, budget) } } else { 0 };
+                let gone = if due > 0 {
+                    unsafe { self.shorten((shard, &mut blocks), node, due, source) }
+                } else {
+                    0
+                };
                 if due > 0 {
                     effort.count_call(gone)
                 } else {
@@ -57,7 +59,7 @@ impl Large {
             }
         }
         if blocks.kept_bytes + blocks.slack == 0 && core::mem::take(&mut blocks.is_listed) {
-            budget.change_listing(Listing::Long, Listing::Plain);
+            source.budget.change_listing(Listing::Long, Listing::Plain);
         }
         purged
     }
@@ -69,10 +71,10 @@ impl Large {
     /// `node` is in one of the trees, and is not withheld. The caller has a permit.
     unsafe fn shorten(
         &self,
-        blocks: &mut Guard<'_, LargeBlocks>,
+        (shard, blocks): (usize, &mut Guard<'_, LargeBlocks>),
         mut node: ExtentNode,
         most: usize,
-        budget: &Budget,
+        source @ Source { budget, .. }: Source,
     ) -> usize {
         // SAFETY: the caller guarantees that the node is in a tree. Nobody takes the dirty bytes of a withheld mapping,
         // nor takes its node out.
@@ -83,7 +85,7 @@ impl Large {
             let new = Some(Extent { len, is_withheld: false, ..blocks.remove(node) }).filter(|_| len > 0);
             blocks.put(node, new, budget);
             blocks.huge_pages.forget(old.start + len..old.bytes().end);
-            blocks.ledger.settle(budget);
+            source.settle(shard);
             self.count(Some(old), new);
             budget.change_dirty(old.len - len, 0);
             old.len - len

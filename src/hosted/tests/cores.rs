@@ -3,6 +3,7 @@
 use super::threads::settle_in;
 use crate::SnugAlloc;
 use crate::hosted::arena::homes::Home;
+use crate::hosted::backend::router::MAX_FITTED;
 use crate::hosted::cache::stack::block_in;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::common::controller::EPOCH_MS;
@@ -136,6 +137,39 @@ fn another_thread_allocates_and_frees_during_every_system_call() {
     allocator.check().unwrap();
     allocator.trim();
     assert_eq!((allocator.stats().used_blocks, allocator.held_bytes()), (0, 0));
+}
+
+#[test]
+fn a_free_purges_its_share_while_another_thread_is_purging_the_same_shard() {
+    for size in [MIB, 20 * MIB] {
+        let allocator = SnugAlloc::new();
+        test_seam::stop_clock(0);
+        let burst =
+            |bytes: usize| (0..bytes / size).map(|_| Marked::new(&allocator, size)).collect::<Vec<_>>();
+        let (ours, theirs, given_back) = (burst(60 * MIB), Cell::new(Some(burst(20 * MIB))), Cell::new(0));
+        let free_theirs = || {
+            let Some(blocks) = theirs.take() else { return };
+            let before = allocator.held_bytes();
+            thread::scope(|scope| _ = scope.spawn(|| (test_seam::stop_clock(0), drop(blocks))));
+            given_back.set(before - allocator.held_bytes());
+        };
+        test_seam::hooking(&free_theirs, || drop(ours));
+        assert!(given_back.get() >= 10 * MIB && allocator.held_bytes() <= 8 * MIB, "{size}: {given_back:?}");
+    }
+}
+
+#[test]
+fn the_peak_counts_a_block_that_a_steady_load_keeps_taking_again() {
+    let (fitted, mapped) = (MAX_FITTED / 2, 2 * MAX_FITTED);
+    for (steady, other) in [(fitted, mapped), (mapped, fitted), (mapped, 2 * mapped), (fitted, fitted)] {
+        let allocator = SnugAlloc::new();
+        test_seam::stop_clock(0);
+        (0..30).for_each(|_| drop(Marked::new(&allocator, steady)));
+        let first = Marked::new(&allocator, steady);
+        drop((Marked::new(&allocator, other), first));
+        let peak = allocator.stats().peak_used_bytes;
+        assert!((steady + other..steady + other + MIB / 2).contains(&peak), "{steady} and {other}: {peak}");
+    }
 }
 
 #[test]

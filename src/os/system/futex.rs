@@ -38,6 +38,18 @@ pub(crate) fn sleep_while(word: &AtomicU32, value: u32, micros: u32, Scope(scope
     keeping_errno(sleep);
 }
 
+/// Whether there is memory at `address`, a multiple of 4, and it holds `value`. The kernel looks, so nothing can fault.
+#[cfg(target_os = "linux")]
+pub(super) fn is_at(address: usize, value: u32) -> bool {
+    let (wait, no_time) = (libc::FUTEX_WAIT | Scope::THIS_PROCESS.0, [0_u64; 2]);
+    keeping_errno(|| {
+        // SAFETY: the call only reads the word and the time.
+        let is_woken = unsafe { libc::syscall(CALL, address, wait, value, no_time.as_ptr()) } == 0;
+        is_woken
+            || matches!(std::io::Error::last_os_error().raw_os_error(), Some(libc::ETIMEDOUT | libc::EINTR))
+    })
+}
+
 /// Wakes up to `count` sleepers.
 pub(crate) fn wake(word: &AtomicU32, count: c_int, Scope(scope): Scope) {
     // SAFETY: the word is only named.
@@ -61,5 +73,13 @@ mod tests {
         assert!(start.elapsed() >= Duration::from_millis(20));
         // These would take an hour.
         (0..4000).for_each(|_| sleep_while(&AtomicU32::new(1), 0, 900_000, Scope::THIS_PROCESS));
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_word_is_compared_even_where_there_is_no_memory() {
+        let word = AtomicU32::new(7);
+        let address = word.as_ptr().expose_provenance();
+        assert_eq!([is_at(address, 7), is_at(address, 8), is_at(4, 0)], [true, false, false]);
     }
 }

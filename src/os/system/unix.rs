@@ -359,6 +359,7 @@ pub(crate) unsafe fn truncate(tail: Range<usize>) -> bool {
 /// `range` is a whole mapping of ours, and nobody else uses it during the call. `len` is more than its length.
 #[cfg(target_os = "linux")]
 pub(crate) unsafe fn lengthen(range: Range<usize>, len: usize, align: usize) -> Option<usize> {
+    use super::futex;
     // SAFETY: the caller guarantees that the mapping may move. It replaces nothing but a reservation made for it.
     let remap = |flags: c_int, to: usize| unsafe {
         mapped(libc::mremap(pointer(range.start), range.len(), len, flags, pointer(to)))
@@ -370,17 +371,19 @@ pub(crate) unsafe fn lengthen(range: Range<usize>, len: usize, align: usize) -> 
         remap(0, 0).or_else(|| {
             // Any other error would come again.
             (io::Error::last_os_error().raw_os_error() == Some(libc::ENOMEM)).then_some(())?;
-            // After a failed move the reservation has to stay, because the kernel may have unmapped it already, and
-            // another thread may have its addresses by now. So the growth, which counts against limits beside the
-            // reservation, is first shown to fit.
-            let with_growth = len.checked_add(len - range.len())?;
-            let to = reserve(with_growth, align)?;
-            // If its end cannot be cut off, all of it goes back. If that fails too, it is used as it is.
+            // A move that fails may have unmapped the reservation, and another thread may have its addresses by now. A
+            // mark tells. It is made from this call's place on the stack, so no other thread writes the same.
+            let to = reserve(len, align)?;
+            let place = (&raw const to).addr() as u64;
+            let mark = [!place as u32, !(place >> 32) as u32];
             // SAFETY: the reservation is new, and nobody uses it.
-            if unsafe { !truncate(to + len..to + with_growth) && unmap(to..to + with_growth) } {
-                return None;
+            unsafe { pointer(to).cast::<[u32; 2]>().write_volatile(mark) };
+            let moved = remap(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED, to);
+            if moved.is_none() && futex::is_at(to, mark[0]) && futex::is_at(to + size_of::<u32>(), mark[1]) {
+                // SAFETY: the mark shows that the reservation is still there.
+                unsafe { unmap(to..to + len) };
             }
-            remap(libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED, to)
+            moved
         })
     })
 }
