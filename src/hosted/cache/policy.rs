@@ -39,6 +39,10 @@ impl Cache {
                 // Room for three doublings and their headers saves most copies, and leaves the longest holes alone.
                 // Where sizes vary, most blocks would not use the room, and the holes would never be filled.
                 order.room = self.grew_to.get().min(8 * size + size / 8);
+                // Blocks that have finished growing leave just such room, unless they are cached.
+                if let Some(grown) = Class::of(order.room, 1).filter(|&it| !self.filled(it).is_empty()) {
+                    self.give_back(grown, self.filled(grown).len(), backend);
+                }
                 return None;
             }
             if !(is_repeated || state.has_varied.get()) {

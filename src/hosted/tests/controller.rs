@@ -101,6 +101,24 @@ fn a_buffer_that_grows_or_is_zeroed_again_and_again_stops_faulting() {
 }
 
 #[test]
+#[cfg_attr(feature = "hardened", ignore = "it copies every block that grows")]
+fn vectors_that_double_to_one_size_are_seldom_copied() {
+    test_seam::stop_clock(0);
+    for first in (2500..16_000).step_by(337) {
+        let (allocator, mut copies) = (SnugAlloc::new(), 0);
+        let mut kept = burst(&allocator, 8 * first, 24 * 8 * first);
+        for place in scattered(kept.len()).take(500) {
+            kept[place] = [2, 4, 8].into_iter().fold(Owned::written(&allocator, first), |vector, times| {
+                let (before, grown) = (vector.1, vector.resized(times * first));
+                copies += usize::from(grown.1 != before);
+                grown
+            });
+        }
+        assert!(copies < 150, "{first}: {copies}");
+    }
+}
+
+#[test]
 fn a_burst_goes_back_as_it_is_freed_in_any_order() {
     alone(|_| {
         for (size, most_mapped) in [(120, usize::MAX), (5000, 70 * MIB), (300_000, 70 * MIB)] {
