@@ -22,9 +22,10 @@ impl Large {
         let Some(mut blocks) = self.if_ever_used(shard).filter(|_| which != Purge::EmptyChunks) else {
             return 0;
         };
-        let mut purged = 0;
+        // Other threads may go on freeing, and must not keep it here for ever.
+        let (mut purged, dirty) = (0, blocks.kept_bytes + blocks.slack);
         for (are_kept, from) in [true, false].into_iter().zip(from) {
-            while !effort.is_spent() && (are_kept || blocks.slack > 0) {
+            while !effort.is_spent() && purged < dirty && (are_kept || blocks.slack > 0) {
                 let Some(mut node) = if are_kept { &blocks.kept } else { &blocks.live }.first_from(*from)
                 else {
                     break;
@@ -49,12 +50,12 @@ impl Large {
                 } else {
                     effort.count_visits(1)
                 }
-                // One that the system refuses is passed over. A kept mapping's key is its length.
-                *from = match (1..extent.dirty()).contains(&gone) {
-                    true if are_kept => (key.0 - gone, key.1),
-                    true => key,
-                    false => (key.0, key.1 + 1),
-                };
+                // Only what stays is passed over. A kept mapping's key is its length, which any purge may shorten.
+                if gone == 0 {
+                    *from = (key.0, key.1 + 1);
+                } else if are_kept && gone < extent.len {
+                    *from = (key.0 - gone, key.1).min(*from);
+                }
                 purged += gone;
             }
         }

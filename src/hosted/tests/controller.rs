@@ -106,7 +106,8 @@ fn vectors_that_double_to_one_size_are_seldom_copied() {
     test_seam::stop_clock(0);
     for first in (2500..16_000).step_by(337) {
         let (allocator, mut copies) = (SnugAlloc::new(), 0);
-        let mut kept = burst(&allocator, 8 * first, 24 * 8 * first);
+        // The first holes are a little too short.
+        let mut kept = burst(&allocator, 8 * first - 64, 24 * 8 * first);
         for place in scattered(kept.len()).take(500) {
             kept[place] = [2, 4, 8].into_iter().fold(Owned::written(&allocator, first), |vector, times| {
                 let (before, grown) = (vector.1, vector.resized(times * first));
@@ -114,7 +115,7 @@ fn vectors_that_double_to_one_size_are_seldom_copied() {
                 grown
             });
         }
-        assert!(copies < 150, "{first}: {copies}");
+        assert!(copies < 50, "{first}: {copies}");
     }
 }
 

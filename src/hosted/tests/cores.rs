@@ -141,12 +141,12 @@ fn another_thread_allocates_and_frees_during_every_system_call() {
 
 #[test]
 fn a_free_purges_its_share_while_another_thread_is_purging_the_same_shard() {
-    for size in [MIB, 20 * MIB] {
+    for mibs in [(&[1; 60][..], &[1; 20][..]), (&[30, 30], &[12])] {
         let allocator = SnugAlloc::new();
         test_seam::stop_clock(0);
         let burst =
-            |bytes: usize| (0..bytes / size).map(|_| Marked::new(&allocator, size)).collect::<Vec<_>>();
-        let (ours, theirs, given_back) = (burst(60 * MIB), Cell::new(Some(burst(20 * MIB))), Cell::new(0));
+            |mibs: &[usize]| mibs.iter().map(|mib| Marked::new(&allocator, mib * MIB)).collect::<Vec<_>>();
+        let (ours, theirs, given_back) = (burst(mibs.0), Cell::new(Some(burst(mibs.1))), Cell::new(0));
         let free_theirs = || {
             let Some(blocks) = theirs.take() else { return };
             let before = allocator.held_bytes();
@@ -154,7 +154,10 @@ fn a_free_purges_its_share_while_another_thread_is_purging_the_same_shard() {
             given_back.set(before - allocator.held_bytes());
         };
         test_seam::hooking(&free_theirs, || drop(ours));
-        assert!(given_back.get() >= 10 * MIB && allocator.held_bytes() <= 8 * MIB, "{size}: {given_back:?}");
+        assert!(
+            given_back.get() >= 10 * MIB && allocator.held_bytes() <= 8 * MIB,
+            "{mibs:?}: {given_back:?}"
+        );
     }
 }
 
