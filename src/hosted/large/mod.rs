@@ -105,8 +105,8 @@ impl Large {
     /// Whether the system would give `len` more bytes now, but for what other calls have taken for a moment.
     pub(crate) fn can_map(&self, len: usize) -> bool {
         let (_probing, len, ended) = (self.probing.lock(), used_for(0, len), self.ended.load(SeqCst));
-        // SAFETY: the mapping is new, and nobody knows of it.
         let probe = |len: usize| {
+            // SAFETY: the mapping is new, and nobody knows of it.
             memory::map(len, 1).inspect(|&start| _ = unsafe { memory::unmap(start..start + len) }).is_some()
         };
         probe(len) || {

@@ -39,8 +39,8 @@ impl Large {
                 };
                 // SAFETY: the same. The flag is no part of the key.
                 unsafe { node.as_mut().value.is_stale |= which == Purge::Stale };
-                // SAFETY: the node is in a tree, and is not withheld.
                 let gone = if due > 0 {
+                    // SAFETY: the node is in a tree, and is not withheld.
                     unsafe { self.shorten((shard, &mut blocks), node, due, source) }
                 } else {
                     0
