@@ -24,7 +24,7 @@ std::thread_local! {
 }
 
 /// Runs `work`, and `hook` before each of its calls for memory and each huge page that it touches. Calls that the hook
-/// itself makes are not hooked.
+/// itself makes are not hooked. Nor is Windows's commit, which is made under an arena's lock.
 pub(crate) fn hooking<T>(hook: &dyn Fn(), work: impl FnOnce() -> T) -> T {
     struct Unhook;
     impl Drop for Unhook {
@@ -47,7 +47,9 @@ pub(super) fn run_hook() {
 }
 
 pub(super) fn refuses(call: Syscall) -> bool {
-    run_hook();
+    if matches!(call, Syscall::Map | Syscall::Unmap | Syscall::Remap | Syscall::Advise) {
+        run_hook();
+    }
     let (number, (start, end, kind)) = (CALLS.replace(CALLS.get() + 1), REFUSED.get());
     let is_refused = (start..end).contains(&number) && kind.is_none_or(|kind| kind == call);
     if is_refused && REFUSES_SLOWLY.get() {

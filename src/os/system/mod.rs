@@ -30,6 +30,8 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Syscall {
     Map,
+    #[cfg(windows)]
+    Commit,
     Unmap,
     Remap,
     Advise,

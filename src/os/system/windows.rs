@@ -188,7 +188,7 @@ pub(crate) fn reserve(len: usize, align: usize) -> Option<usize> {
 pub(crate) unsafe fn commit(range: Range<usize>) -> bool {
     // SAFETY: committing leaves pages that are already committed as they are.
     let call = || unsafe { VirtualAlloc(pointer(range.start), range.len(), MEM_COMMIT, PAGE_READWRITE) };
-    attempt(Syscall::Map, || ptr::NonNull::new(call())).is_some()
+    attempt(Syscall::Commit, || ptr::NonNull::new(call())).is_some()
 }
 
 /// # Safety
