@@ -95,10 +95,13 @@ fn chart(title: &str, time: &Table, memory: &Table) -> String {
         );
     }
     for (column, (name, point)) in time.columns.iter().zip(&points).enumerate() {
-        let (x, y, colour) = (x(point.0), y(point.1), if column == 0 { "#d1245a" } else { "#24589c" });
+        let (x, y) = (x(point.0), y(point.1));
+        // Our name is on the left of its point, where it does not run into a close peer's.
+        let (colour, side) =
+            if column == 0 { ("#d1245a", "dx='-10' text-anchor='end'") } else { ("#24589c", "dx='10'") };
         _ = writeln!(
             svg,
-            "<circle cx='{x:.0}' cy='{y:.0}' r='6' fill='{colour}'/><text x='{x:.0}' y='{y:.0}' dx='10' dy='4'>{name}</text>"
+            "<circle cx='{x:.0}' cy='{y:.0}' r='6' fill='{colour}'/><text x='{x:.0}' y='{y:.0}' {side} dy='4'>{name}</text>"
         );
     }
     svg + "</svg>\n"
