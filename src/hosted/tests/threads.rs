@@ -226,6 +226,27 @@ fn a_cache_grows_only_where_that_saves_misses_however_many_threads_sleep() {
     });
 }
 
+#[test]
+#[cfg_attr(feature = "hardened", ignore = "needs caches")]
+fn a_thread_that_only_frees_caches_little() {
+    let (allocator, layout) = (SnugAlloc::new(), Layout::new::<[u8; 1000]>());
+    test_seam::stop_clock(0);
+    // SAFETY: the size is not zero.
+    let take = || unsafe { allocator.alloc(layout) }.expose_provenance();
+    let blocks: Vec<_> = core::iter::repeat_with(take).take(3000).collect();
+    let free_all = || {
+        test_seam::stop_clock(0);
+        for &block in &blocks {
+            // SAFETY: each block is freed once, with its layout.
+            unsafe { allocator.dealloc(core::ptr::with_exposed_provenance_mut(block), layout) };
+        }
+        let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
+        Class::all().map(|class| cache.filled(class).len() * class.size()).sum::<usize>()
+    };
+    let cached = thread::scope(|scope| scope.spawn(free_all).join().unwrap());
+    assert!(cached <= 16 << 10, "{cached}");
+}
+
 /// The bytes in this thread's cache, and the slow calls of one more `round` after that many `rounds`.
 fn cached_and_misses(rounds: usize, round: &mut dyn FnMut(&SnugAlloc)) -> (usize, usize) {
     let allocator = SnugAlloc::new();
