@@ -87,7 +87,6 @@ fn fault(kind: Kind, heading: usize, counts: [f64; 4]) -> Option<&'static str> {
     match (kind, heading) {
         (Kind::Steady, 1..) if counts.iter().any(|&count| count > STEADY) => Some("is not near zero"),
         (Kind::Sharing, 1 | 2) if counts[1] == 0.0 => Some("is zero, so the counting is broken"),
-        (Kind::Lending, 1 | 2) => None,
         _ => grows.then_some("grows with the threads"),
     }
 }

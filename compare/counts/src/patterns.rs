@@ -9,10 +9,8 @@ use crate::worker::Worker;
 pub enum Kind {
     /// It repeats itself and shares no blocks, so threads have nothing in common.
     Steady,
-    /// It shares no blocks, but takes memory from the system or does upkeep, which all threads count together.
+    /// It shares no blocks, but takes memory from the system or from another arena, or does upkeep.
     Changing,
-    /// It shares no blocks, but they are so large that arenas lend each other the memory.
-    Lending,
     /// It frees other threads' blocks.
     Sharing,
 }
@@ -43,7 +41,7 @@ pub const ALL: &[Pattern] = &[
     pattern("batches, 1 to 16 KiB", Kind::Steady, 16, |worker| batch(worker, 200, (KIB, 16 * KIB))),
     pattern("batches, 5 MiB", Kind::Steady, 16, |worker| batch(worker, 2, (5 * MIB, 5 * MIB))),
     pattern("vectors that double to 40 KiB", Kind::Steady, 16, double),
-    pattern("churn, 1 to 4 MiB", Kind::Lending, 4, |worker| churn(worker, 4, (MIB, 4 * MIB), 8)),
+    pattern("churn, 1 to 4 MiB", Kind::Changing, 4, |worker| churn(worker, 4, (MIB, 4 * MIB), 8)),
     pattern("a heap that grows", Kind::Changing, 1, fill),
     pattern("churn across an epoch's end", Kind::Changing, 8, |worker| {
         worker.pass_epoch();

@@ -22,10 +22,10 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// A block that has a mark in every page, which is verified when it is dropped and freed.
-struct Marked<'a>(&'a SnugAlloc, usize, usize);
+pub(super) struct Marked<'a>(&'a SnugAlloc, usize, usize);
 
 impl<'a> Marked<'a> {
-    fn new(allocator: &'a SnugAlloc, size: usize) -> Self {
+    pub(super) fn new(allocator: &'a SnugAlloc, size: usize) -> Self {
         // SAFETY: no test asks for nothing.
         let block = unsafe { allocator.alloc(Layout::from_size_align(size, 8).unwrap()) };
         Marked(allocator, block.expose_provenance(), size).marked()

@@ -1,5 +1,6 @@
 //! What each thread is given, and what it gives back when it ends.
 
+use super::cores::Marked;
 use crate::SnugAlloc;
 use crate::hosted::chunks::chunk::Chunk;
 use crate::hosted::common::per_shard::{FEW_SHARDS, MAX_SHARDS};
@@ -226,22 +227,22 @@ fn a_cache_grows_only_where_that_saves_misses_however_many_threads_sleep() {
     });
 }
 
+/// The bytes in this thread's cache.
+fn cached_bytes(allocator: &SnugAlloc) -> usize {
+    let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
+    Class::all().map(|class| cache.filled(class).len() * class.size()).sum()
+}
+
 #[test]
 #[cfg_attr(feature = "hardened", ignore = "needs caches")]
 fn a_thread_that_only_frees_caches_little() {
-    let (allocator, layout) = (SnugAlloc::new(), Layout::new::<[u8; 1000]>());
+    let allocator = SnugAlloc::new();
     test_seam::stop_clock(0);
-    // SAFETY: the size is not zero.
-    let take = || unsafe { allocator.alloc(layout) }.expose_provenance();
-    let blocks: Vec<_> = core::iter::repeat_with(take).take(3000).collect();
+    let blocks: Vec<_> = (0..3000).map(|_| Marked::new(&allocator, 1000)).collect();
     let free_all = || {
         test_seam::stop_clock(0);
-        for &block in &blocks {
-            // SAFETY: each block is freed once, with its layout.
-            unsafe { allocator.dealloc(core::ptr::with_exposed_provenance_mut(block), layout) };
-        }
-        let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
-        Class::all().map(|class| cache.filled(class).len() * class.size()).sum::<usize>()
+        drop(blocks);
+        cached_bytes(&allocator)
     };
     let cached = thread::scope(|scope| scope.spawn(free_all).join().unwrap());
     assert!(cached <= 16 << 10, "{cached}");
@@ -255,8 +256,7 @@ fn cached_and_misses(rounds: usize, round: &mut dyn FnMut(&SnugAlloc)) -> (usize
     let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
     let before = cache.timer.slow_calls();
     round(&allocator);
-    let cached = Class::all().map(|class| cache.filled(class).len() * class.size()).sum();
-    (cached, (cache.timer.slow_calls() - before) as usize)
+    (cached_bytes(&allocator), (cache.timer.slow_calls() - before) as usize)
 }
 
 /// Both have about 4 MB of blocks of 1 to 8 KiB.
