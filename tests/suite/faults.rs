@@ -68,6 +68,29 @@ fn every_alignment_holds_after_a_free_and_after_reallocation() {
     on_every_allocator!(80 << 20, test);
 }
 
+/// An aligned block of a round size may leave no room for the next header, but only at some addresses.
+#[test]
+fn an_aligned_block_that_is_resized_to_a_round_size_holds_all_of_it() {
+    fn test(heap: &impl Subject) {
+        for align in (6..=13).map(|bits| 1 << bits) {
+            // SAFETY: each block is live when it is used, with its latest layout.
+            unsafe {
+                let mut old = 150_000;
+                let mut blocks = [(); 4].map(|()| heap.alloc(layout(old, align)));
+                for new in [136 << 10, 140 << 10, 20 << 10, 24 << 10] {
+                    blocks = blocks.map(|block| heap.realloc(block, layout(old, align), new));
+                    blocks.iter().for_each(|block| block.write_bytes(0xff, new));
+                    heap.check().unwrap();
+                    assert!(blocks.iter().all(|&block| all_are(block, new, 0xff)), "{new} at {align}");
+                    old = new;
+                }
+                blocks.into_iter().for_each(|block| heap.dealloc(block, layout(old, align)));
+            }
+        }
+    }
+    on_every_allocator!(4 << 20, test);
+}
+
 #[test]
 fn reallocation_keeps_the_lesser_size_across_every_border() {
     fn test(heap: &impl Subject) {
