@@ -32,20 +32,17 @@ impl Large {
                 };
                 // SAFETY: the node is in a tree, whose lock is held.
                 let (extent, key) = unsafe { (node.as_ref().value, node.as_ref().key()) };
-                let due = if !extent.is_withheld && (extent.is_stale || which != Purge::Stale) {
-                    effort.left().min(extent.dirty())
-                } else {
-                    0
-                };
+                let is_due =
+                    extent.dirty() > 0 && !extent.is_withheld && (extent.is_stale || which != Purge::Stale);
                 // SAFETY: the same. The flag is no part of the key.
                 unsafe { node.as_mut().value.is_stale |= which == Purge::Stale };
-                let gone = if due > 0 {
+                let gone = if is_due {
                     // SAFETY: the node is in a tree, and is not withheld.
-                    unsafe { self.shorten((shard, &mut blocks), node, due, source) }
+                    unsafe { self.shorten((shard, &mut blocks), node, effort.left(), source) }
                 } else {
                     0
                 };
-                if due > 0 {
+                if is_due {
                     effort.count_call(gone)
                 } else {
                     effort.count_visits(1)
