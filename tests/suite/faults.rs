@@ -68,7 +68,8 @@ fn every_alignment_holds_after_a_free_and_after_reallocation() {
     on_every_allocator!(80 << 20, test);
 }
 
-/// An aligned block of a round size may leave no room for the next header, but only at some addresses.
+/// An arena keeps the header of a block that starts at a multiple of 2 KiB in a table. A block that ends at such an address
+/// needs no room for the next one's header, but a block of the same size elsewhere does.
 #[test]
 fn an_aligned_block_that_is_resized_to_a_round_size_holds_all_of_it() {
     fn test(heap: &impl Subject) {

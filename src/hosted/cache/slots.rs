@@ -44,7 +44,7 @@ impl Cache {
 
     /// The bytes in a stack, as the owner sees them.
     #[inline(always)]
-    pub(super) fn bytes_of(&self, class: Class) -> usize {
+    pub(crate) fn bytes_of(&self, class: Class) -> usize {
         self.filled(class).len() * class.size()
     }
 

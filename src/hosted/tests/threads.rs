@@ -230,7 +230,7 @@ fn a_cache_grows_only_where_that_saves_misses_however_many_threads_sleep() {
 /// The bytes in this thread's cache.
 fn cached_bytes(allocator: &SnugAlloc) -> usize {
     let cache = with_local(|local| local.find(allocator.instance().unwrap())).unwrap();
-    Class::all().map(|class| cache.filled(class).len() * class.size()).sum()
+    Class::all().map(|class| cache.bytes_of(class)).sum()
 }
 
 #[test]
