@@ -15,10 +15,17 @@ fn main() {
         && matches!(&*processor, "x86_64" | "aarch64")
         && variable("CARGO_CFG_TARGET_POINTER_WIDTH") == "64";
     let has_sampler = std::env::var_os("CARGO_FEATURE_PROFILE").is_some() && is_common_linux;
+    let has_guard = std::env::var_os("CARGO_FEATURE_GUARD").is_some() && is_common_linux;
+    // These replace the system's malloc.
+    let is_sanitized = variable("CARGO_CFG_SANITIZE")
+        .split(',')
+        .any(|it| ["address", "hwaddress", "leak", "memory", "thread"].contains(&it));
     let has_thread_pointer = is_common_linux || (system == "linux" && processor == "x86");
     for (name, holds) in [
         ("has_os", has_os),
         ("favours_size", favours_size),
+        ("has_guard", has_guard),
+        ("is_sanitized", is_sanitized),
         ("has_sampler", has_sampler),
         ("has_thread_pointer", has_thread_pointer),
     ] {

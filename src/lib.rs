@@ -24,11 +24,12 @@
 //! | Feature | Gives |
 //! |---|---|
 //! | `std` (default) | `SnugAlloc`, `MmapHeap`, snapshots. Without it the crate needs `core` alone. |
+//! | `guard` (default) | [`Setting::Guard`]: a use after free or an overrun, caught in production. It needs Linux, on x86-64 or AArch64. |
 //! | `hardened` | Detection of double frees, foreign pointers, wrong sizes, overruns and writes after free |
 //! | `profile` | `SnugAlloc::start_profile`: which code holds the memory, in pprof's format. It needs Linux, on x86-64 or AArch64. |
 //! | `critical-section` | `lock::CriticalSection` |
 //! | `lock-api-04` | `lock::LockApi04` |
-//! | `allocator-api2` | The fixed heaps as arenas for `Vec`, `Box` and hashbrown's maps |
+//! | `allocator-api2` | `SnugAlloc` and the fixed heaps as allocators for `Vec`, `Box` and hashbrown's maps |
 //! | `failures` | `failures()` of the fixed heaps: how many requests failed, and the largest |
 //! | `defmt` | `defmt::Format` for statistics and errors |
 //!
@@ -40,6 +41,8 @@
 #[cfg(any(feature = "std", test))]
 extern crate std;
 
+#[cfg(feature = "allocator-api2")]
+mod collections;
 #[doc(hidden)]
 pub mod export;
 mod fixed;
@@ -65,18 +68,25 @@ mod os;
 #[cfg(all(has_os, feature = "profile"))]
 #[doc(hidden)]
 pub mod profile;
-#[cfg(has_sampler)]
+#[cfg(has_os)]
+mod settings;
+#[cfg(has_guard)]
 mod unwind;
 
 #[cfg(has_os)]
 pub use fixed::MmapHeap;
 #[cfg(has_os)]
-pub use hosted::SnugAlloc;
+pub use hosted::{Compact, Metrics, SnugAlloc, ThreadBytes};
 #[cfg(has_os)]
 pub use os::MapError;
+#[cfg(has_guard)]
+#[doc(hidden)]
+pub use os::fault::{Sigaction, beneath_own_handler, call_sigaction_through};
 #[cfg(all(has_os, target_os = "linux"))]
 #[doc(hidden)]
 pub use os::with_no_signals;
+#[cfg(has_os)]
+pub use settings::Setting;
 #[cfg(has_os)]
 pub use support::resident::Resident;
 #[cfg(counted)]

@@ -2,8 +2,6 @@
 
 #[macro_use]
 mod methods;
-#[cfg(feature = "allocator-api2")]
-mod arena;
 mod blocks;
 mod locked;
 pub(crate) mod shared;

@@ -12,8 +12,10 @@ mod backend;
 mod cache;
 mod chunks;
 mod common;
-#[cfg(has_sampler)]
+mod compact;
 mod gates;
+#[cfg(has_guard)]
+mod guarded;
 mod instance;
 mod large;
 mod life;
@@ -30,8 +32,11 @@ mod tests;
 mod thread;
 
 pub(crate) use arena::block::header_before;
+pub use cache::meter::ThreadBytes;
+pub use compact::Compact;
 pub(crate) use life::setup::link_hooks;
 pub use ops::bound::Bound;
+pub use report::metrics::Metrics;
 pub(crate) use report::page_map::{BlockState, PageMap, PageRange, RangeKind};
 pub(crate) use report::page_runs::PageUse;
 pub use thread::local::Local;
@@ -66,7 +71,6 @@ pub struct SnugAlloc {
     /// The address of the [`Instance`](instance::Instance), or zero.
     instance: SyncWord,
     limit: usize,
-    #[cfg(has_sampler)]
     gates: gates::Gates,
 }
 
@@ -97,7 +101,6 @@ impl SnugAlloc {
             shortcut: thread::Shortcut::new(),
             instance: SyncWord::new(0),
             limit: bytes,
-            #[cfg(has_sampler)]
             gates: gates::Gates::new(),
         }
     }

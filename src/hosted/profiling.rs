@@ -16,18 +16,18 @@ pub(crate) enum Refusal {
     NoMemory,
 }
 
-impl AllLocks {
-    /// Brings the pinned bytes and the resident memory of the running profile up to date.
-    fn measure_profile(&self) {
-        if self.instance.sampler.lock().running().is_some_and(|profile| !profile.is_inherited()) {
-            let resident = self.resident();
-            let mut sampler = self.instance.sampler.lock();
-            sampler.running().inspect(|profile| profile.measure(resident, |address| self.pinned_by(address)));
-        }
-    }
-}
-
 impl SnugAlloc {
+    /// Takes every lock, and brings the pinned bytes and the resident memory of the running profile up to date.
+    fn lock_and_measure(&self) -> Option<AllLocks> {
+        let instance = self.lockable()?;
+        let is_own = instance.sampler.lock().running().is_some_and(|profile| !profile.is_inherited());
+        let (resident, locks) = (is_own.then(|| instance.resident()), AllLocks::new(instance));
+        if let Some((profile, resident)) = instance.sampler.lock().running().zip(resident) {
+            profile.measure(resident, |address| locks.pinned_by(address));
+        }
+        Some(locks)
+    }
+
     /// Every lock is held, or this is the child of a `fork`, which has one thread.
     pub(crate) fn set_profile(&self, id: Option<usize>) {
         self.gates.set_profile(id);
@@ -48,8 +48,7 @@ impl SnugAlloc {
     }
 
     pub(crate) fn stop_sampling(&self) {
-        if let Some(locks) = self.lock_all() {
-            locks.measure_profile();
+        if let Some(locks) = self.lock_and_measure() {
             locks.instance.sampler.lock().stop();
             self.set_profile(None);
         }
@@ -57,17 +56,14 @@ impl SnugAlloc {
 
     /// The buffer of the running profile or of the last, if there has been one.
     pub(crate) fn copy_buffer(&self) -> Option<Result<MappedVec<u64>, MapError>> {
-        let locks = self.lock_all()?;
-        locks.measure_profile();
+        let locks = self.lock_and_measure()?;
         locks.instance.sampler.lock().copy()
     }
 
     /// Brings the buffer of the running profile up to date, and shows a peak if this is one.
     pub(crate) fn measure_buffer(&self) {
-        let show_peak = self.lock_all().and_then(|locks| {
-            locks.measure_profile();
-            locks.instance.sampler.lock().running()?.claim_peak()
-        });
+        let show_peak =
+            self.lock_and_measure().and_then(|locks| locks.instance.sampler.lock().running()?.claim_peak());
         show_peak.inspect(|show| show());
     }
 }

@@ -8,6 +8,10 @@ use std::io;
 
 const OFF: u32 = 0;
 const ON: u32 = 1;
+const ENDING: u32 = 2;
+/// It is never started again.
+#[cfg(unix)]
+const STOPPED: u32 = 3;
 /// Relaxed: it publishes nothing. The system orders a thread's start and its end.
 static STATE: AtomicU32 = AtomicU32::new(OFF);
 /// The system's handle, once the thread has been started. Acquire and release: the handle is whole when it is read.
@@ -16,7 +20,7 @@ static THREAD: AtomicUsize = AtomicUsize::new(0);
 /// Whether there is a second thread that is not the program's: the one that answers `snug run`. Relaxed: it is a hint.
 static HAS_GUEST: AtomicBool = AtomicBool::new(false);
 
-/// Starts the thread on `work`, unless it has been started before.
+/// Starts the thread on `work`, unless it is running.
 pub(crate) fn start(work: system::ThreadMain) -> io::Result<()> {
     if STATE.compare_exchange(OFF, ON, Relaxed, Relaxed).is_err() {
         return Ok(());
@@ -25,11 +29,29 @@ pub(crate) fn start(work: system::ThreadMain) -> io::Result<()> {
     started.map(|thread| THREAD.store(thread, Ordering::Release)).inspect_err(|_| STATE.store(OFF, Relaxed))
 }
 
+/// Ends the thread, if it is running, and waits for that. It may be started again.
+pub(crate) fn end() {
+    if STATE.compare_exchange(ON, ENDING, Relaxed, Relaxed).is_err() {
+        return;
+    }
+    system::wake_one(&STATE);
+    // Another thread may be in the middle of starting it, and may yet fail.
+    let handle =
+        || Some(THREAD.swap(0, Ordering::Acquire)).filter(|&it| it != 0 || STATE.load(Relaxed) != ENDING);
+    match super::wait::until(handle) {
+        0 => {}
+        // SAFETY: the handle is from `start_thread`, and is given up once.
+        thread => unsafe { system::join(thread) },
+    }
+    _ = STATE.compare_exchange(ENDING, OFF, Relaxed, Relaxed);
+}
+
 /// In the child of a `fork`, starts the thread again if the parent had it.
 #[cfg(unix)]
 pub(crate) fn restart(work: system::ThreadMain) {
     THREAD.store(0, Relaxed);
     HAS_GUEST.store(false, Relaxed);
+    _ = STATE.compare_exchange(ENDING, OFF, Relaxed, Relaxed);
     if STATE.compare_exchange(ON, OFF, Relaxed, Relaxed).is_ok() {
         _ = start(work);
     }
@@ -46,7 +68,8 @@ pub(crate) unsafe fn rest(millis: u32) -> bool {
     #[cfg(unix)]
     if is_last {
         THREAD.store(0, Relaxed);
-        // SAFETY: only `stop` joins this thread. Nobody is left to be calling that, and later it finds no handle.
+        STATE.store(STOPPED, Relaxed);
+        // SAFETY: only `end` and `stop` join this thread. Nobody is left to be calling those, and later they find no handle.
         unsafe { system::leave_exit_to_an_ordinary_thread() };
     }
     is_on && !is_last
@@ -74,7 +97,6 @@ pub(crate) unsafe fn must_guest_end() -> bool {
 /// Ends the thread for good, because its code is about to go.
 #[cfg(target_os = "linux")]
 pub(crate) fn stop() {
-    const STOPPED: u32 = 2;
     STATE.store(STOPPED, Relaxed);
     match THREAD.swap(0, Ordering::Acquire) {
         0 => {}

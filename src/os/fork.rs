@@ -115,7 +115,7 @@ pub(crate) fn let_stragglers_pass() {
             system::sleep(AMPLE_MICROS / 10);
         }
     };
-    if system::may_advise_on_huge_pages() {
+    if system::is_unconfined() {
         thread::unnoticed(|| tasks::each_other(wait_for));
     }
 }

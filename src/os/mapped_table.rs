@@ -5,6 +5,7 @@ use core::ops::Range;
 
 const LEAST_SLOTS: usize = 128;
 /// A table of up to this many is not worth shrinking.
+#[cfg(has_sampler)]
 const KEPT_SLOTS: usize = 2048;
 const VACANT: u64 = 0;
 
@@ -67,6 +68,7 @@ impl<T: Copy + Default> MappedTable<T> {
         self.slots.get_mut(found.unwrap_or_else(|vacant| vacant)).map(|slot| *slot = (key, value))
     }
 
+    #[cfg(has_sampler)]
     #[inline]
     pub(crate) fn remove(&mut self, key: u64) -> Option<T> {
         let mut gap = self.place(key).ok()?;
@@ -97,7 +99,7 @@ impl<T: Copy + Default> MappedTable<T> {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, has_sampler, not(loom)))]
 mod tests {
     use super::*;
     use crate::support::checksum::mix_widely;

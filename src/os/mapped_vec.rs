@@ -67,6 +67,10 @@ impl<T: Copy> MappedVec<T> {
         Ok(())
     }
 
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
     pub(crate) fn collect(items: impl IntoIterator<Item = T>) -> Result<Self, MapError> {
         let mut array = Self::default();
         items.into_iter().try_for_each(|item| array.push(item))?;
@@ -94,7 +98,7 @@ impl<T: Copy + Ord> MappedVec<T> {
     }
 }
 
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 impl<T: Copy> MappedVec<T> {
     /// `len` copies of `item`.
     pub(crate) fn filled(len: usize, item: T) -> Option<Self> {

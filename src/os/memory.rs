@@ -6,10 +6,22 @@
 
 use super::system;
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Relaxed: it publishes nothing.
+static ARE_HUGE_PAGES_ALLOWED: AtomicBool = AtomicBool::new(true);
+
+pub(crate) fn allow_huge_pages(are_allowed: bool) {
+    ARE_HUGE_PAGES_ALLOWED.store(are_allowed, Relaxed);
+}
+
+pub(crate) fn are_huge_pages_allowed() -> bool {
+    ARE_HUGE_PAGES_ALLOWED.load(Relaxed)
+}
 
 pub(crate) fn has_huge_pages() -> bool {
     #[cfg(target_os = "linux")]
-    return page_size() == 4096 && system::may_advise_on_huge_pages();
+    return page_size() == 4096 && are_huge_pages_allowed() && system::is_unconfined();
     #[cfg(not(target_os = "linux"))]
     false
 }
@@ -42,6 +54,28 @@ pub(crate) fn map(len: usize, align: usize) -> Option<usize> {
         unmap(start..start + len);
     }
     None
+}
+
+/// A move that fails costs its caller the place that it was to, so there is no second. Relaxed: it publishes nothing.
+static CAN_MOVE_PAGES: AtomicBool = AtomicBool::new(cfg!(target_os = "linux"));
+
+pub(crate) fn can_move_pages() -> bool {
+    CAN_MOVE_PAGES.load(Relaxed)
+}
+
+/// Moves the pages of `from` in place of those at `to`, as they are. On failure, those at `to` may have been unmapped.
+///
+/// # Safety
+/// Both are parts of mappings of ours that nobody uses. On success nobody uses the addresses of `from` again.
+pub(crate) unsafe fn move_pages(from: Range<usize>, to: usize) -> bool {
+    // SAFETY: the caller gives up both ranges' contents, and the addresses of the first.
+    let is_moved = unsafe { system::remap(from.clone(), to) };
+    if is_moved {
+        forbid_huge_pages(to..to + from.len())
+    } else {
+        CAN_MOVE_PAGES.store(false, Relaxed)
+    }
+    is_moved
 }
 
 /// Asks for huge pages at `range`, and touches each so that the system provides it now.
@@ -105,6 +139,8 @@ pub(crate) fn is_shared(_range: Range<usize>) -> bool {
 
 #[cfg(has_sampler)]
 pub(crate) use system::can_map;
+#[cfg(has_guard)]
+pub(crate) use system::protection::{make_accessible, make_inaccessible, reserve_inaccessible};
 pub(crate) use system::{
     HUGE_PAGE, commit, discard, extend, forbid_huge_pages, known_page_size, lengthen, page_size,
     prefer_huge_pages, reserve, split_huge_page, truncate, unmap,

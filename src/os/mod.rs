@@ -3,16 +3,22 @@
 //! touches `support`, and the core's errors.
 
 pub(crate) mod background;
+#[cfg(target_os = "linux")]
+pub(crate) mod cgroup;
+mod checker;
 mod clock;
+mod event;
 mod fatal;
+#[cfg(has_guard)]
+pub(crate) mod fault;
 pub(crate) mod fence;
 #[cfg_attr(windows, path = "no_fork.rs")]
 pub(crate) mod fork;
 #[cfg(target_os = "linux")]
 pub(crate) mod fork_detector;
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 pub(crate) mod loaded;
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 mod mapped_table;
 mod mapped_vec;
 mod mapping;
@@ -34,14 +40,16 @@ pub(crate) mod wait;
 #[cfg(has_sampler)]
 pub(crate) mod words;
 
+pub(crate) use checker::uses_malloc;
 pub(crate) use clock::{now_micros, now_ms};
+pub(crate) use event::Event;
 pub(crate) use fatal::report;
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 pub(crate) use mapped_table::MappedTable;
 pub(crate) use mapped_vec::MappedVec;
 pub use mapping::MapError;
 pub(crate) use mapping::Mapping;
-pub(crate) use mutex::{Guard, Hold, Mutex, Taker};
+pub(crate) use mutex::{Guard, Hold, Mutex, Summary, Taker};
 pub(crate) use processors::ProcessorSet;
 #[cfg(test)]
 pub(crate) use system::Syscall;
@@ -51,4 +59,4 @@ pub(crate) use system::keeping_errno;
 pub(crate) use system::on_detach;
 #[cfg(target_os = "linux")]
 pub use system::with_no_signals;
-pub(crate) use system::{ThreadResult, is_set_to, terminal};
+pub(crate) use system::{ThreadResult, has_environment, is_privileged, switch, terminal, with_variable};

@@ -9,16 +9,27 @@ use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+/// Figures about a locked `T` that any thread may read with no lock. They are brought up to date at each unlocking.
+pub(crate) trait Summary<T> {
+    fn update(&self, value: &T);
+}
+
+impl<T> Summary<T> for () {
+    #[inline(always)]
+    fn update(&self, _: &T) {}
+}
+
 /// All zeros is an unlocked mutex around a `T` of all zeros.
 #[repr(C)]
-pub(crate) struct Mutex<T> {
+pub(crate) struct Mutex<T, S = ()> {
     word: Word,
+    summary: S,
     value: UnsafeCell<T>,
     watch: Watch,
 }
 
 // SAFETY: the value is reached only through a guard, and there is one guard at a time.
-unsafe impl<T: Send> Sync for Mutex<T> {}
+unsafe impl<T: Send, S: Sync> Sync for Mutex<T, S> {}
 
 /// Unlocked. Any other value is the id of the thread that has a guard, or that id's complement if it holds the lock
 /// with no guard.
@@ -27,11 +38,27 @@ const OPEN: usize = 0;
 impl<T> Mutex<T> {
     pub(crate) const fn new(value: T) -> Self {
         let word = Word { holder: SyncWord::new(OPEN), sleepers: Sleepers::new() };
-        Mutex { word, value: UnsafeCell::new(value), watch: Watch::new() }
+        Mutex { word, summary: (), value: UnsafeCell::new(value), watch: Watch::new() }
+    }
+
+    /// Where the value lies, for one that is too large to pass through the stack.
+    ///
+    /// # Safety
+    /// `place` is memory for a mutex.
+    #[cfg(has_guard)]
+    pub(crate) unsafe fn value_at(place: *mut Self) -> *mut T {
+        // SAFETY: the caller guarantees that the field is within that memory.
+        UnsafeCell::raw_get(unsafe { &raw const (*place).value })
+    }
+}
+
+impl<T, S: Summary<T>> Mutex<T, S> {
+    pub(crate) fn summary(&self) -> &S {
+        &self.summary
     }
 
     #[inline]
-    pub(crate) fn lock(&self) -> Guard<'_, T> {
+    pub(crate) fn lock(&self) -> Guard<'_, T, S> {
         let afterwards = self.word.lock();
         self.watch.write();
         Guard { mutex: self, afterwards }
@@ -39,7 +66,7 @@ impl<T> Mutex<T> {
 
     /// The lock, unless that means waiting.
     #[inline]
-    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T>> {
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, T, S>> {
         let afterwards = self.word.try_lock()?;
         self.watch.write();
         Some(Guard { mutex: self, afterwards })
@@ -137,7 +164,7 @@ pub(crate) enum Taker {
     AnotherThread,
 }
 
-impl<T> Hold for Mutex<T> {
+impl<T, S: Summary<T>> Hold for Mutex<T, S> {
     fn hold(&self) {
         self.lock().afterwards = !thread::id();
     }
@@ -159,15 +186,16 @@ impl<T> Hold for Mutex<T> {
     }
 }
 
-pub(crate) struct Guard<'mutex, T> {
-    mutex: &'mutex Mutex<T>,
+pub(crate) struct Guard<'mutex, T, S: Summary<T> = ()> {
+    mutex: &'mutex Mutex<T, S>,
     afterwards: usize,
 }
 
-impl<T> Guard<'_, T> {
+impl<T, S: Summary<T>> Guard<'_, T, S> {
     /// Opens the lock while `work` runs, which must not unwind. The value may be different afterwards.
     #[inline]
     pub(crate) fn unlocked<R>(&mut self, work: impl FnOnce() -> R) -> R {
+        self.mutex.summary.update(self);
         self.mutex.word.unlock(self.afterwards);
         let result = work();
         self.afterwards = self.mutex.word.lock();
@@ -176,7 +204,7 @@ impl<T> Guard<'_, T> {
     }
 }
 
-impl<T> Deref for Guard<'_, T> {
+impl<T, S: Summary<T>> Deref for Guard<'_, T, S> {
     type Target = T;
 
     #[inline]
@@ -186,7 +214,7 @@ impl<T> Deref for Guard<'_, T> {
     }
 }
 
-impl<T> DerefMut for Guard<'_, T> {
+impl<T, S: Summary<T>> DerefMut for Guard<'_, T, S> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: this is the only guard.
@@ -194,9 +222,10 @@ impl<T> DerefMut for Guard<'_, T> {
     }
 }
 
-impl<T> Drop for Guard<'_, T> {
-    #[inline]
+impl<T, S: Summary<T>> Drop for Guard<'_, T, S> {
+    #[inline(always)]
     fn drop(&mut self) {
+        self.mutex.summary.update(self);
         self.mutex.word.unlock(self.afterwards);
     }
 }

@@ -12,6 +12,12 @@ pub(crate) fn until<T>(attempt: impl FnMut() -> Option<T>) -> T {
     backoff::retry(pause, attempt)
 }
 
+/// Sleeps for as long as a thread that has just been woken needs to take a lock. To yield would return at once where that
+/// thread is on another processor.
+pub(crate) fn let_others_in() {
+    pause(SLEEP_FROM);
+}
+
 /// Spins for a few microseconds in all, then gives way, then sleeps so that a holder of lower priority runs. A thread
 /// that wakes may interrupt another holder, so the sleeps come late and grow long: up to 13 ms.
 #[cfg(not(all(test, loom)))]

@@ -50,7 +50,7 @@ impl SnugAlloc {
     /// Writes the running profile, or else the last one, as gzipped pprof: for `snug top`, `snug view` or
     /// `go tool pprof`. It needs no `BufWriter`.
     ///
-    /// Other threads wait only as for [`stats`](Self::stats), and while the sums are copied. Names and lines are then read
+    /// Other threads wait only as for [`stats`](Self::stats), and while the samples are measured and their sums copied. Names and lines are then read
     /// from the program's files. That allocates, but those blocks are not sampled, and do not count against
     /// [`with_limit`](Self::with_limit): a process at its limit gets its profile. What `out` allocates does count.
     /// If the system itself is short of memory, lines and then names are left out.

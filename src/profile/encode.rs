@@ -28,14 +28,9 @@ fn is_entry(call: &Call) -> bool {
     ["__rust_alloc", "__rust_alloc_zeroed", "__rust_realloc"].iter().any(|name| call.symbol.ends_with(name))
 }
 
-fn is_ours(call: &Call) -> bool {
+pub(super) fn is_ours(call: &Call) -> bool {
     // With line tables alone, an inlined function is known only by its file.
-    const FILES: [&str; 4] = [
-        "src/hosted/api.rs",
-        "src/hosted/ops/global.rs",
-        "src/hosted/ops/profiled.rs",
-        "src/hosted/thread/storage.rs",
-    ];
+    const FOLDERS: [&str; 3] = ["src/hosted/ops/", "src/hosted/guarded/", "src/hosted/thread/"];
     // All but the first are for a program that is linked with the C library's archive.
     const MODULES: [&str; 5] =
         ["snugalloc::", "snug::malloc::", "snug::process::", "snug::operators::", "snug::jemalloc::"];
@@ -44,7 +39,8 @@ fn is_ours(call: &Call) -> bool {
     let name = call.name();
     MODULES.iter().any(|module| name.trim_start_matches('<').starts_with(module))
         || FUNCTIONS.contains(&&*name)
-        || FILES.iter().any(|file| call.file.ends_with(file))
+        || call.file.ends_with("src/hosted/api.rs")
+        || FOLDERS.iter().any(|folder| call.file.contains(folder))
 }
 
 /// The calls at one frame, and how many of the innermost are the allocator's.

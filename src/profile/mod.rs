@@ -8,6 +8,8 @@ mod api;
 mod channel;
 #[cfg(has_sampler)]
 mod encode;
+#[cfg(has_sampler)]
+mod names;
 mod notes;
 pub mod pprof;
 #[cfg(has_sampler)]
@@ -21,4 +23,6 @@ mod symbols;
 pub use channel::{Channel, Wishes};
 #[cfg(has_sampler)]
 pub use encode::Encoder;
+#[cfg(has_sampler)]
+pub use names::Names;
 pub use notes::{Moment, Notes};

@@ -6,7 +6,7 @@ pub(crate) fn digest(values: impl IntoIterator<Item = usize>) -> u32 {
 }
 
 /// Adds `value` to a hash of 64 bits, wide enough to stand for what it was made of.
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 #[inline(always)]
 pub(crate) fn mix_widely(hash: u64, value: u64) -> u64 {
     let product = u128::from(hash ^ value ^ 0x6a09_e667_f3bc_c908) * 0x9e37_79b9_7f4a_7c15;

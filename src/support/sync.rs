@@ -5,9 +5,9 @@ pub mod counted;
 #[cfg(has_sampler)]
 pub(crate) use core::sync::atomic::AtomicU8;
 #[cfg(all(has_os, not(counted)))]
-pub(crate) use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
+pub(crate) use core::sync::atomic::{AtomicBool, AtomicIsize, AtomicU16, AtomicU32, AtomicUsize};
 #[cfg(counted)]
-pub(crate) use counted::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize};
+pub(crate) use counted::{AtomicBool, AtomicIsize, AtomicU16, AtomicU32, AtomicUsize};
 
 #[cfg(all(test, loom))]
 pub(crate) mod model;

@@ -1,6 +1,8 @@
 //! Call stacks, from the tables that compilers leave for exceptions, so without frame pointers. gimli reads those, once
 //! for each call site. A walk allocates nothing and takes no lock. It touches `os` and `support`.
 
+#![cfg_attr(not(has_sampler), allow(dead_code, reason = "guarded blocks need only a part of it"))]
+
 mod code;
 mod registers;
 mod rule;
@@ -64,7 +66,7 @@ impl<J: Journal> Unwinder<J> {
         // SAFETY: the caller guarantees that the function that took `from` has not returned, and is this thread's.
         unsafe {
             self.trails.at(from).recognise(from).or_else(|| {
-                let depth = self.walk(from, journal);
+                let depth = self.walk(from, MAX_DEPTH, journal);
                 let entry = journal.enter(&self.frames[..depth]);
                 self.trails.at(from).end(entry);
                 entry
@@ -72,18 +74,28 @@ impl<J: Journal> Unwinder<J> {
         }
     }
 
-    /// Fills in the frames, innermost first and as far as they have tables, and tells how many they are.
+    /// Up to `most` of the innermost frames of the same callers.
+    ///
+    /// # Safety
+    /// As for [`entry`](Self::entry).
+    pub(crate) unsafe fn frames(&mut self, from: &Registers, most: usize, journal: &mut J) -> &[Frame] {
+        // SAFETY: the caller guarantees that the function of `from` has not returned, and is this thread's.
+        let depth = unsafe { self.walk(from, most.min(MAX_DEPTH), journal) };
+        &self.frames[..depth]
+    }
+
+    /// Fills in up to `most` frames, innermost first and as far as they have tables, and tells how many they are.
     ///
     /// # Safety
     /// As for [`entry`](Self::entry).
     #[inline(never)]
-    unsafe fn walk(&mut self, from: &Registers, journal: &mut J) -> usize {
+    unsafe fn walk(&mut self, from: &Registers, most: usize, journal: &mut J) -> usize {
         let trail = self.trails.at(from);
         trail.begin(from);
         self.code.forget_passing();
         let mut stack = Stack::at(from.stack);
-        let (mut position, mut depth, mut is_first) = (Position::at(from), 0, true);
-        while depth < MAX_DEPTH {
+        let (mut position, mut depth, mut is_first) = (Position::at(from), 0, from.link.is_none());
+        while depth < most {
             // SAFETY: the walk starts in a live frame of this thread. So if the tables are right, the thread is to
             // return to this code, which stays loaded until then.
             let Some(code) = (unsafe { self.code.at(position.code, &mut |code| journal.list(code)) }) else {

@@ -9,6 +9,9 @@ pub(crate) struct Registers {
     pub(super) stack: usize,
     /// It means something only where a rule says so.
     pub(super) frame: usize,
+    /// Only for a function that a signal has interrupted: the link register, or zero. Such a function is the first frame of
+    /// its stack, and any other is left out.
+    pub(super) link: Option<usize>,
 }
 
 cfg_select! {
@@ -46,6 +49,10 @@ impl Registers {
                 out("x9") code, out("x10") stack, out("x11") frame, out("x30") _,
             );
         }
-        Registers { code, stack, frame }
+        Registers { code, stack, frame, link: None }
+    }
+
+    pub(crate) fn interrupted([code, stack, frame, link]: [usize; 4]) -> Self {
+        Registers { code, stack, frame, link: Some(link) }
     }
 }

@@ -21,6 +21,8 @@ enum Base {
     Frame,
     /// The caller's stack pointer, which DWARF calls the canonical frame address.
     Top,
+    /// Not an address: the return address is still in the link register.
+    Link,
 }
 
 /// An address, as a distance from a register.
@@ -39,7 +41,7 @@ impl Place {
     #[inline(always)]
     fn address<T: Copy>(self, position: Position, top: usize, trail: &mut Trail<T>) -> Option<usize> {
         let base = match self.base {
-            Base::Unknown => return None,
+            Base::Unknown | Base::Link => return None,
             Base::Stack => position.stack,
             Base::Frame => {
                 trail.depend_on_frame(position.frame?);
@@ -58,11 +60,13 @@ pub(super) struct Position {
     stack: usize,
     /// Optimised code keeps anything there, so a trail depends on it only once a rule does.
     frame: Option<Word>,
+    /// Zero unless it is known.
+    link: usize,
 }
 
 impl Position {
-    pub(super) fn at(&Registers { code, stack, frame }: &Registers) -> Self {
-        Position { code, stack, frame: Some(Word { address: 0, value: frame }) }
+    pub(super) fn at(&Registers { code, stack, frame, link }: &Registers) -> Self {
+        Position { code, stack, frame: Some(Word { address: 0, value: frame }), link: link.unwrap_or(0) }
     }
 }
 
@@ -100,11 +104,18 @@ impl Rule {
         let top = self.top.address(from, 0, trail)?;
         let top = if self.is_top_saved { follow(top, trail)? } else { top };
         let is_outward = top.wrapping_sub(from.stack).wrapping_sub(1) < MAX_FRAME;
-        (is_outward || self.is_signal).then_some(())?;
-        let resumed = follow(self.code.address(from, top, trail)?, trail)? % (1 << CODE_BITS);
+        let is_leaf = self.code.base == Base::Link;
+        (is_outward || self.is_signal || is_leaf).then_some(())?;
+        let resumed = if is_leaf { from.link } else { follow(self.code.address(from, top, trail)?, trail)? }
+            % (1 << CODE_BITS);
         let frame = self.frame.map_or(from.frame, |place| stack.word_at(place.address(from, top, trail)?));
         // A return address may already belong to the next line, or the next function.
-        (resumed > 1).then(|| Position { code: resumed - usize::from(!self.is_signal), stack: top, frame })
+        (resumed > 1).then(|| Position {
+            code: resumed - usize::from(!self.is_signal),
+            stack: top,
+            frame,
+            link: 0,
+        })
     }
 }
 
@@ -166,7 +177,7 @@ impl RuleReader {
             RegisterRule::Expression(expression) => computed(expression).filter(|it| !it.1).map(|it| it.0),
             _ => None,
         };
-        let code = row.register(entry.cie().return_address_register())?;
+        let code = row.register(entry.cie().return_address_register()).unwrap_or(RegisterRule::SameValue);
         if code == RegisterRule::Undefined {
             return Some(Rule { is_outermost: true, ..Rule::default() });
         }
@@ -178,7 +189,11 @@ impl RuleReader {
         Some(Rule {
             top,
             is_top_saved,
-            code: saved(code)?,
+            code: if code == RegisterRule::SameValue {
+                Place { base: Base::Link, offset: 0 }
+            } else {
+                saved(code)?
+            },
             frame: frame.map(|rule| saved(rule).unwrap_or_default()),
             is_signal: entry.is_signal_trampoline(),
             is_outermost: false,

@@ -4,11 +4,13 @@
  * memalign, valloc, pvalloc, malloc_usable_size, malloc_trim, mallinfo, mallinfo2, mallopt, malloc_stats
  * and malloc_info, which <stdlib.h> and <malloc.h> declare, and C++'s new and delete; also cfree, and
  * jemalloc's mallocx, rallocx, xallocx, sallocx, nallocx, dallocx and sdallocx.
- * This header adds C23's sized frees, and a fixed heap over a buffer of the caller's. */
+ * This header adds C23's sized frees, the calls by which a server runs its heap, and a fixed heap over a
+ * buffer of the caller's. */
 #ifndef SNUG_H
 #define SNUG_H
 
 #include <stddef.h>
+#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -26,6 +28,40 @@ extern "C" {
 
 void free_sized(void *block, size_t size) SNUG_NOEXCEPT;
 void free_aligned_sized(void *block, size_t alignment, size_t size) SNUG_NOEXCEPT;
+
+/* Changes a setting, by the name and with the value that the environment would give it: snug_set("SNUG_LIMIT", "80%").
+ * The name may be in any case, and lack its SNUG_. Gives 0, or prints one line and gives -1 with errno set:
+ * EINVAL for a bad name or value. The setting is then as it was. */
+int snug_set(const char *name, const char *value) SNUG_NOEXCEPT;
+
+/* Later releases add fields only at the end. */
+typedef struct snug_metrics {
+    uint64_t used_bytes;           /* The blocks that the program has, rounding included. */
+    uint64_t cached_bytes;         /* Freed blocks that wait in threads' caches. */
+    uint64_t idle_bytes;           /* Free pages that have not gone back to the system yet. */
+    uint64_t held_bytes;           /* All pages that may be resident. The limits bound this. */
+    uint64_t peak_used_bytes;      /* The most that the pages with a block in them have ever come to. */
+    uint64_t limit_bytes;          /* The limit, or 0 for none. */
+    uint64_t soft_limit_bytes;     /* The soft limit, or 0 for none. */
+    uint64_t purges;               /* How often idle memory has gone back to the system. */
+    uint64_t refusals;             /* How many requests have failed. */
+    uint64_t soft_limit_crossings; /* How often the pages with a block in them have passed the soft limit. */
+} snug_metrics;
+
+/* Fills `metrics`, whose `size` is sizeof(snug_metrics). It takes microseconds and no lock. */
+void snug_get_metrics(snug_metrics *metrics, size_t size) SNUG_NOEXCEPT;
+
+/* Gives the usable bytes of the blocks that this thread has allocated, and that it has freed. Either may be NULL.
+ * Only differences between readings have a meaning. Counting begins at the first call, and slows the others a little. */
+void snug_thread_bytes(uint64_t *allocated, uint64_t *freed) SNUG_NOEXCEPT;
+
+/* Waits until the heap passes its soft limit, and gives 1; or gives 0 after `timeout_ms`, unless that is negative.
+ * Each crossing is told once, even if it came before the call: so a timeout of 0 serves an event loop. */
+int snug_wait_for_soft_limit(int timeout_ms) SNUG_NOEXCEPT;
+
+/* Moves a block from malloc if that helps to free pages, and gives its address from now on: p = snug_compact(p).
+ * It never fails, and keeps the alignment and all usable bytes. NULL gives NULL. */
+void *snug_compact(void *block) SNUG_NOEXCEPT;
 
 /* An exact best-fit heap behind a spinlock. Threads may share it; a signal handler must not use it. */
 typedef struct snug_heap snug_heap;

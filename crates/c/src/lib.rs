@@ -1,9 +1,18 @@
 //! snugalloc as C's malloc, on Linux. `include/snug.h` documents what it exports.
+//!
+//! A Rust program that depends on this crate has the `malloc` of all its C code served too. With this line, Rust's own calls go
+//! straight to the same heap, under the same limit and metrics:
+//!
+//! ```ignore
+//! #[global_allocator]
+//! static ALLOCATOR: &snugalloc::SnugAlloc = &snug::ALLOCATOR;
+//! ```
 #![cfg(target_os = "linux")]
 
 #[macro_use]
 mod weak;
 
+mod control;
 mod errno;
 mod exception;
 mod fatal;
@@ -17,4 +26,7 @@ mod process;
 mod report;
 #[cfg(feature = "profile")]
 mod requests;
+mod signals;
 mod tls;
+
+pub use process::ALLOCATOR;

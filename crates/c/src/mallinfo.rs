@@ -55,9 +55,11 @@ pub extern "C" fn mallinfo() -> libc::mallinfo {
     }
 }
 
-/// None of the parameters has a meaning here.
-pub extern "C" fn mallopt(_parameter: c_int, _value: c_int) -> c_int {
-    1
+/// Only the threshold for trimming has a meaning here: so much idle memory stays, or all of it if the value is negative.
+/// `M_MMAP_MAX` then needs no heeding, because a freed mapping stays too, and serves blocks of any size.
+pub extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
+    (parameter != libc::M_TRIM_THRESHOLD || ALLOCATOR.keep_idle(value.try_into().unwrap_or(usize::MAX)))
+        .into()
 }
 
 /// Writes `text` without allocating, and tells whether it could.

@@ -8,8 +8,8 @@
 
 use crate::errno::set_errno;
 use crate::mallinfo::{mallinfo, mallopt};
-use crate::process::{ALLOCATOR, ByAddress};
-use crate::report::{may_be_tracing, recorder};
+use crate::process::{ALLOCATOR, ByAddress, Counted};
+use crate::report::{is_watched, recorder_if_any};
 use crate::tls::{bound, local};
 use core::alloc::{GlobalAlloc, Layout};
 use core::ffi::{c_int, c_void};
@@ -36,9 +36,9 @@ mod obsolete {
     weak_functions!("cfre[e]": "cfree" => bound "free",);
 }
 
-/// The recorder if there is one, or else the allocator itself.
+/// The recorder if there is one, or else the allocator by way of the thread's counts.
 fn heap() -> &'static dyn GlobalAlloc {
-    may_be_tracing().then(recorder).flatten().map_or(&ByAddress, |recorder| recorder)
+    recorder_if_any().map_or(&Counted, |recorder| recorder)
 }
 
 #[inline(always)]
@@ -58,8 +58,8 @@ fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
         if bound().is_some() {
             return ALLOCATOR.allocate_missed_on(local(), size, align);
         }
-        if may_be_tracing() {
-            return allocate_traced(size, align);
+        if is_watched() {
+            return allocate_watched(size, align);
         }
         #[cfg(feature = "profile")]
         if ALLOCATOR.is_profiling() {
@@ -72,7 +72,7 @@ fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
 
 #[cold]
 #[inline(never)]
-fn allocate_traced(size: usize, align: usize) -> *mut u8 {
+fn allocate_watched(size: usize, align: usize) -> *mut u8 {
     // SAFETY: both allocators take a size of zero.
     Layout::from_size_align(size, align).map_or(null_mut(), |layout| unsafe { heap().alloc(layout) })
 }
@@ -110,13 +110,13 @@ extern "C" fn own_calloc(count: usize, size: usize) -> *mut c_void {
     };
     // SAFETY: both allocators take a size of zero.
     or_no_memory(unsafe {
-        if may_be_tracing() { heap().alloc_zeroed(layout) } else { ByAddress.alloc_zeroed(layout) }
+        if is_watched() { heap().alloc_zeroed(layout) } else { ByAddress.alloc_zeroed(layout) }
     })
 }
 
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn free_traced(block: *mut c_void, size: usize) {
+unsafe extern "C" fn free_watched(block: *mut c_void, size: usize) {
     if !block.is_null() {
         // SAFETY: the caller gives up `block`, a live block. Both allocators free by address, at any alignment, and
         // take a size of zero for one that is not known.
@@ -132,8 +132,8 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
     // this thread's, and serves the C library alone.
     unsafe {
         if !bound().is_some() {
-            if may_be_tracing() {
-                return free_traced(block, size);
+            if is_watched() {
+                return free_watched(block, size);
             }
             #[cfg(feature = "profile")]
             if ALLOCATOR.is_profiling() {
@@ -200,7 +200,7 @@ unsafe extern "C" fn own_realloc(block: *mut c_void, size: usize) -> *mut c_void
             return null_mut();
         }
         let block = block.cast();
-        or_no_memory(if may_be_tracing() {
+        or_no_memory(if is_watched() {
             heap().realloc(block, UNKNOWN, size)
         } else {
             ByAddress.realloc(block, UNKNOWN, size)

@@ -4,6 +4,7 @@ use crate::tls::local;
 use core::alloc::{GlobalAlloc, Layout};
 use snugalloc::SnugAlloc;
 
+/// The allocator that serves `malloc`.
 pub static ALLOCATOR: SnugAlloc = SnugAlloc::new();
 
 /// The calls as C makes them. A size may be zero, and a block's old size is not known, so the one in the
@@ -58,6 +59,68 @@ unsafe impl GlobalAlloc for ByAddress {
                 return ALLOCATOR.reallocate_profiled(local(), ptr, None, new_size, layout.align());
             }
             ALLOCATOR.reallocate_on(local(), ptr, None, new_size, layout.align())
+        }
+    }
+}
+
+/// The usable size of `block` while each thread's bytes are counted, and otherwise zero.
+///
+/// # Safety
+/// It is null or a live block.
+#[inline]
+pub unsafe fn counted_size(block: *mut u8) -> usize {
+    // SAFETY: the caller guarantees that the block is live, and the `Local` is this thread's.
+    if block.is_null() || !ALLOCATOR.is_counting() {
+        0
+    } else {
+        unsafe { ALLOCATOR.usable_size_on(local(), block) }
+    }
+}
+
+/// The same calls, counted for the thread if that is on. C frees with no size, so both sides count the usable one.
+pub struct Counted;
+
+impl Counted {
+    /// Counts a call that has given `block` and taken back `freed` bytes, unless it has failed.
+    ///
+    /// # Safety
+    /// `block` is null or live.
+    unsafe fn count(block: *mut u8, freed: usize) -> *mut u8 {
+        // SAFETY: the caller guarantees that the block is null or live.
+        ALLOCATOR.count_bytes(
+            local(),
+            unsafe { counted_size(block) },
+            if block.is_null() { 0 } else { freed },
+        );
+        block
+    }
+}
+
+// SAFETY: each call goes on as it came.
+unsafe impl GlobalAlloc for Counted {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the block is new.
+        unsafe { Self::count(ByAddress.alloc(layout), 0) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the block is new.
+        unsafe { Self::count(ByAddress.alloc_zeroed(layout), 0) }
+    }
+
+    unsafe fn dealloc(&self, ptr: *mut u8, layout: Layout) {
+        // SAFETY: the caller gives up a live block.
+        unsafe {
+            ALLOCATOR.count_bytes(local(), 0, counted_size(ptr));
+            ByAddress.dealloc(ptr, layout);
+        }
+    }
+
+    unsafe fn realloc(&self, ptr: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the caller guarantees that the block is live, and that the new size is not zero.
+        unsafe {
+            let before = counted_size(ptr);
+            Self::count(ByAddress.realloc(ptr, layout, new_size), before)
         }
     }
 }

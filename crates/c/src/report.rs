@@ -4,11 +4,11 @@
 
 use crate::errno::no_memory;
 use crate::fatal::say;
-use crate::process::{ALLOCATOR, ByAddress};
+use crate::process::{ALLOCATOR, Counted};
 #[cfg(feature = "profile")]
 use crate::requests;
 use core::ffi::{CStr, c_char, c_int};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use snugalloc::inspect::{Recorder, TraceFile, TraceRing, TraceSink};
 use std::ffi::OsStr;
 use std::fs::File;
@@ -57,12 +57,15 @@ struct Plan {
     snapshot: Option<&'static Path>,
     /// The file in which `snug` hears that a report could not be written. The program may close its standard error.
     failed: Option<&'static Path>,
-    recorder: Option<Recorder<ByAddress, Sink>>,
+    recorder: Option<Recorder<Counted, Sink>>,
 }
 
 static PLAN: OnceLock<Option<Plan>> = OnceLock::new();
-/// True once it is known that no trace is wanted. Relaxed: a thread that sees false looks at the plan.
-static IS_UNTRACED: AtomicBool = AtomicBool::new(false);
+/// Which way the calls go. Relaxed: a thread that sees the first looks at the plan.
+static WAY: AtomicU8 = AtomicU8::new(MAYBE_TRACED);
+const MAYBE_TRACED: u8 = 0;
+const PLAIN: u8 = 1;
+const COUNTED: u8 = 2;
 
 fn variable(name: &CStr) -> Option<&'static CStr> {
     // SAFETY: the name ends in zero, and so does a value, which the C library never frees.
@@ -120,7 +123,7 @@ fn read_plan() -> Option<Plan> {
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
     // A program that is linked with the archive has a copy of its own, which serves it and reports.
     (weak_address!("__libc_pvalloc") == weak_address!("snug_own__libc_pvalloc")).then_some(())?;
-    let recorder = open_sink().map(|sink| Recorder::new(ByAddress, sink));
+    let recorder = open_sink().map(|sink| Recorder::new(Counted, sink));
     Some(Plan {
         process,
         stats: kept_path(c"SNUG_STATS", stats),
@@ -141,18 +144,31 @@ fn begin_profile(_is_named: bool) -> bool {
     }
 }
 
+/// Whether calls are counted, or may be traced.
 #[inline(always)]
-pub fn may_be_tracing() -> bool {
-    !IS_UNTRACED.load(Relaxed)
+pub fn is_watched() -> bool {
+    WAY.load(Relaxed) != PLAIN
+}
+
+#[inline(always)]
+pub fn recorder_if_any() -> Option<&'static Recorder<Counted, Sink>> {
+    (WAY.load(Relaxed) == MAYBE_TRACED).then(recorder)?
+}
+
+/// Has the calls of threads that bind no cache counted from now on. Traced ones are anyway.
+pub fn start_counting() {
+    if recorder_if_any().is_none() && WAY.load(Relaxed) == PLAIN {
+        WAY.store(COUNTED, Relaxed);
+    }
 }
 
 #[cold]
-pub fn recorder() -> Option<&'static Recorder<ByAddress, Sink>> {
+fn recorder() -> Option<&'static Recorder<Counted, Sink>> {
     // SAFETY: only the pointer's value is read. It is null while the loader has not yet set it.
     let plan = PLAN.get().or_else(|| (!unsafe { environ }.is_null()).then(|| PLAN.get_or_init(read_plan)))?;
     let recorder = plan.as_ref().and_then(|plan| plan.recorder.as_ref());
     if begin_profile(plan.is_some()) && recorder.is_none() {
-        IS_UNTRACED.store(true, Relaxed);
+        _ = WAY.compare_exchange(MAYBE_TRACED, PLAIN, Relaxed, Relaxed);
     }
     recorder
 }

@@ -13,9 +13,9 @@ mod sites;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
-#[cfg(can_preload)]
-use commands::run;
 use commands::{compare, play, size, top, view};
+#[cfg(can_preload)]
+use commands::{names, run};
 use failure::Failure;
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -46,6 +46,9 @@ enum Command {
     /// Run a program with snugalloc as its malloc
     #[cfg(can_preload)]
     Run(run::Options),
+    /// Give names and lines to the stacks in a log that has a report of a guarded block
+    #[cfg(can_preload)]
+    Names(names::Options),
     /// Print a script that completes snug's commands and flags in a shell
     Completions {
         #[arg(ignore_case = true)]
@@ -72,6 +75,8 @@ fn main() -> ExitCode {
         Command::Completions { shell } => complete(shell, out),
         #[cfg(can_preload)]
         Command::Run(options) => run::run(&options),
+        #[cfg(can_preload)]
+        Command::Names(options) => names::run(&options, out),
     };
     match outcome {
         Ok(status) => status,

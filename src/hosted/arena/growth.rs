@@ -4,7 +4,7 @@
 
 use super::block::{Block, GRAIN, Header, LINKS, inner_pages, overlap};
 use super::hardened;
-use super::heap::Arena;
+use super::heap::{Arena, Gauges};
 use super::huge_pages::are_written;
 use super::index::PROBES;
 use super::shape::{STEP, Shape};
@@ -25,7 +25,7 @@ pub(crate) fn longest_in_chunk(len: usize, align: usize) -> usize {
 /// An arena in the hands of the thread that has its shard's lock for growth. So the tops and the bounds of its chunks stay
 /// as they are, though other threads may cut and free blocks during each system call.
 pub(super) struct Growth<'a> {
-    pub(super) arena: Guard<'a, Arena>,
+    pub(super) arena: Guard<'a, Arena, Gauges>,
     pub(super) _growing: Guard<'a, ()>,
     pub(super) shard: usize,
     pub(super) chunk_map: &'a ChunkMap,

@@ -12,8 +12,10 @@ use crate::hosted::common::grant::{Grant, Order, Slot};
 use crate::hosted::common::ledger::Ledger;
 use crate::hosted::common::node_tree::NodeTree;
 use crate::hosted::common::rounding::Census;
-use crate::hosted::common::size_class::Label;
+use crate::hosted::common::size_class::{Label, SMALL_COUNT};
+use crate::os::Summary;
 use crate::support::misuse::Misuse;
+use crate::support::sync::{AtomicIsize, AtomicUsize};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -47,6 +49,14 @@ pub(crate) struct Terms<'a> {
     pub(crate) has_grown: bool,
 }
 
+/// Where compaction has come to. Both are hints, and are verified before use. All zeros is a start.
+pub(crate) struct Packing {
+    /// What was left of the free block that was last cut from.
+    pub(super) hole: Range<usize>,
+    /// For each small class, the address below which its slabs were found full.
+    pub(crate) full_below: [usize; SMALL_COUNT],
+}
+
 /// All zeros is an empty arena.
 ///
 /// Invariants, whenever its lock is not held:
@@ -60,6 +70,8 @@ pub(crate) struct Arena {
     pub(crate) ledger: Ledger,
     /// All but the blocks of whole slabs.
     pub(crate) used: Tally,
+    /// The bytes of the blocks of whole slabs, free ones too.
+    pub(crate) in_slabs: usize,
     /// The bytes of the clean pages in free blocks.
     pub(crate) clean: usize,
     /// The bytes from the start of each chunk's room to its top.
@@ -74,6 +86,33 @@ pub(crate) struct Arena {
     pub(crate) index: Index,
     /// The blocks of [`used`](Self::used), by their classes.
     pub(crate) census: Census,
+    pub(crate) packing: Packing,
+}
+
+/// What metrics need to know of an arena. Relaxed: they publish nothing.
+pub(crate) struct Gauges {
+    given_out: AtomicUsize,
+    pending: AtomicIsize,
+}
+
+impl Gauges {
+    /// The bytes that callers, caches and bins have.
+    pub(crate) fn given_out(&self) -> usize {
+        self.given_out.load(Relaxed)
+    }
+
+    /// As [`Ledger::pending`].
+    pub(crate) fn pending(&self) -> isize {
+        self.pending.load(Relaxed)
+    }
+}
+
+impl Summary<Arena> for Gauges {
+    #[inline(always)]
+    fn update(&self, arena: &Arena) {
+        self.given_out.store(arena.used.bytes.wrapping_add(arena.in_slabs), Relaxed);
+        self.pending.store(arena.ledger.pending(), Relaxed);
+    }
 }
 
 impl Arena {
@@ -297,9 +336,26 @@ impl Arena {
             || (order.room > 0 && self.spare() > self.reserve()).then(|| self.search(shape, terms))?;
         let roomy = if order.room > 0 { shape.with_room(order.room) } else { shape };
         let (hole, start) = self.find(roomy, terms).or_else(tight)?;
-        let header = Header::holding(order.size, len, Label::of(order.class));
         // SAFETY: the hole is from the index, and holds the span.
-        let zero = unsafe { self.cut(hole, start..start + len, header, terms.budget) }?;
+        unsafe { self.take_at(hole, start..start + len, order, terms.budget) }
+    }
+
+    /// Makes `span` a block for the `order`.
+    ///
+    /// # Safety
+    /// As for [`cut`](Self::cut). The span holds the order.
+    #[inline(always)]
+    pub(super) unsafe fn take_at(
+        &mut self,
+        hole: Block,
+        span: Range<usize>,
+        order: Order,
+        budget: &Budget,
+    ) -> Option<Grant> {
+        let (start, header) =
+            (span.start, Header::holding(order.size, span.end - span.start, Label::of(order.class)));
+        // SAFETY: the caller guarantees that `span` lies within the free block `hole` of this arena.
+        let zero = unsafe { self.cut(hole, span, header, budget) }?;
         self.used.add(1, header.capacity());
         self.census.count(header.label(), 1);
         Some(Grant { bytes: start..start + header.capacity(), zero })

@@ -133,6 +133,11 @@ impl Index {
         })
     }
 
+    /// The free block at `address`, if it is among the first few of `list`.
+    pub(super) fn find_listed(&self, list: usize, address: usize) -> Option<Block> {
+        self.list(list).take(PROBES).find(|hole| hole.address() == address)
+    }
+
     /// What [`find`](Self::find) gives, if that is the first block that it looks at.
     #[inline(always)]
     pub(super) fn first_fit(&self, len: usize, align: usize) -> Option<(Block, usize)> {

@@ -12,6 +12,7 @@ mod inbox;
 pub(super) mod index;
 pub(super) mod lending;
 mod listing;
+pub(super) mod packing;
 mod resize;
 mod search;
 pub(super) mod shape;

@@ -8,7 +8,7 @@
 
 use super::block::{Block, GRAIN};
 use super::growth::Growth;
-use super::heap::{Arena, Terms};
+use super::heap::{Arena, Gauges, Terms};
 use super::homes::{Home, Homes};
 use super::inbox::Inbox;
 use super::index::PROBES;
@@ -39,14 +39,14 @@ pub(crate) struct Shard {
     /// Its holder alone moves the arena's top, and maps or unmaps any part of a chunk.
     pub(crate) growth: Mutex<()>,
     pub(crate) inbox: Inbox,
-    arena: Mutex<Arena>,
+    arena: Mutex<Arena, Gauges>,
     slack: Slack,
 }
 
 impl Shard {
     /// Locks the arena, and frees the blocks of its inbox.
     #[inline(always)]
-    pub(crate) fn lock(&self, budget: &Budget) -> Guard<'_, Arena> {
+    pub(crate) fn lock(&self, budget: &Budget) -> Guard<'_, Arena, Gauges> {
         let mut arena = self.arena.lock();
         if self.inbox.has_any() {
             self.empty_inbox(&mut arena, budget);
@@ -97,7 +97,7 @@ impl Arenas {
     }
 
     #[inline(always)]
-    pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena> {
+    pub(crate) fn arena(&self, shard: usize) -> &Mutex<Arena, Gauges> {
         debug_assert!(self.homes.in_use().contains(&shard));
         &self.shards.get(shard).arena
     }

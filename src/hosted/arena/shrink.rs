@@ -1,7 +1,7 @@
 //! How an arena shrinks: by purging its chunks, and unmapping those that have no block.
 
 use super::block::{Block, GRAIN};
-use super::heap::Arena;
+use super::heap::{Arena, Gauges};
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, page};
 use crate::hosted::chunks::chunk_map::ChunkMap;
 use crate::hosted::chunks::purge::next_part;
@@ -15,7 +15,7 @@ use core::ops::Range;
 /// An arena in the hands of a thread that has a permit. During each of its system calls, others may cut and free blocks, and
 /// purge too. The pages that it withholds meanwhile keep their chunk mapped.
 pub(super) struct Purger<'a> {
-    pub(super) arena: Guard<'a, Arena>,
+    pub(super) arena: Guard<'a, Arena, Gauges>,
     /// The shard's lock for growth.
     pub(super) growth: &'a Mutex<()>,
     pub(super) chunk_map: &'a ChunkMap,

@@ -28,7 +28,16 @@ impl Backend {
 
     #[inline(always)]
     fn excess(&self) -> usize {
-        self.budget.controller.excess(self.budget.purgeable(), self.budget.used())
+        let (dirty, used) = (self.budget.purgeable(), self.budget.used());
+        let pressing = if self.budget.is_pressed() { self.pressing_excess() } else { 0 };
+        self.budget.controller.excess(dirty, used).max(pressing)
+    }
+
+    /// The dirty bytes that are to go back for the sake of the soft limit, which sees the used ones too.
+    #[cold]
+    fn pressing_excess(&self) -> usize {
+        self.budget.observe();
+        self.budget.soft_limit.excess(self.budget.purgeable(), self.budget.used())
     }
 
     /// Whether there is an excess even after the ledgers that are not locked have reported the pages in use again. If there
@@ -60,7 +69,7 @@ impl Backend {
             purged += self.purge(which, &mut cursor, &mut effort);
         };
         // Empty chunks go even below the slack, unless the program is known to come back for its memory.
-        if !budget.controller.expects_reuse() {
+        if !budget.controller.expects_reuse() && (excess > 0 || !budget.controller.keeps(budget.dirty())) {
             purge(Purge::EmptyChunks);
         }
         if excess > 0 {
@@ -72,10 +81,10 @@ impl Backend {
         }
     }
 
-    /// It must follow each call that took memory. Dirty pages count against the limit too, and are purged to fit.
+    /// It must follow each call that took memory. Dirty pages count against the limits too, and are purged to fit.
     #[inline(always)]
     pub(crate) fn keep_within_limit(&self) {
-        if self.budget.limit() != usize::MAX {
+        if self.budget.is_pressed() {
             self.purge_over_limit();
         }
     }
@@ -83,7 +92,8 @@ impl Backend {
     #[inline(never)]
     fn purge_over_limit(&self) {
         let budget = &self.budget;
-        let excess = || budget.used().saturating_add(budget.purgeable()).saturating_sub(budget.allowed());
+        let over_limit = || budget.used().saturating_add(budget.purgeable()).saturating_sub(budget.allowed());
+        let excess = || over_limit().max(self.pressing_excess());
         for which in [Purge::Long, Purge::Dirty] {
             let (mut cursor, mut has_more) = (Cursor::default(), true);
             while has_more && excess() > 0 {
@@ -113,6 +123,7 @@ impl Backend {
                 + self.arenas.purge((shard, &mut cursor.address), which, effort, budget);
             if bytes > 0 {
                 self.last_purged.store(shard, Relaxed);
+                self.counts.purges.fetch_add(1, Relaxed);
             }
             purged += bytes;
             if effort.is_spent() {

@@ -19,6 +19,7 @@ use crate::hosted::small::split::Survivor;
 use crate::support::misuse::Misuse;
 use crate::support::sync::AtomicUsize;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A larger block would often leave the end of a chunk unused, so it gets a mapping of its own...
 pub(crate) const MAX_FITTED: usize = CHUNK / 8;
@@ -56,6 +57,12 @@ impl BlockKind {
     }
 }
 
+/// What metrics count. Relaxed: they publish nothing.
+pub(crate) struct Counts {
+    pub(crate) purges: AtomicUsize,
+    pub(crate) refusals: AtomicUsize,
+}
+
 #[repr(C)]
 pub(crate) struct Backend {
     pub(crate) epochs: Epochs,
@@ -63,6 +70,7 @@ pub(crate) struct Backend {
     pub(crate) budget: Budget,
     /// The shard that last had something to purge, where the next search begins. Relaxed: it is a hint.
     pub(super) last_purged: AtomicUsize,
+    pub(crate) counts: Counts,
     pub(crate) arenas: Arenas,
     pub(crate) bins: Bins,
     pub(crate) large: Large,
@@ -84,6 +92,11 @@ impl Backend {
     #[inline(always)]
     pub(crate) fn source(&self) -> Source<'_> {
         Source { arenas: &self.arenas, budget: &self.budget }
+    }
+
+    #[cold]
+    pub(crate) fn count_refusal(&self) {
+        self.counts.refusals.fetch_add(1, Relaxed);
     }
 
     /// Maps the room for all shards if that is missing, and tells whether it is there.

@@ -70,7 +70,10 @@ impl Backend {
         let mapping = || self.large.take(home, order.size, order.align, self.source());
         let suits_arena = fits_chunk && (order.size <= MAX_FITTED || self.large.mappings() >= MANY_MAPPINGS);
         let take = || match (suits_arena, attempt, order.class) {
-            (true, Attempt::First, _) => fitted(),
+            (true, Attempt::First, _) => {
+                self.transfer_kept(home, order.size);
+                fitted()
+            }
             (false, Attempt::First, _) => {
                 fits_chunk.then(|| self.take_spare(home, order)).flatten().or_else(mapping)
             }

@@ -14,6 +14,7 @@ use super::slots::MAX_BLOCKS;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::size_class::Class;
 use crate::hosted::small::slab::Cut;
+use crate::os::fence;
 
 /// The bytes of a batch, the most that a refill brings. It shares the cost of a lock among at least four blocks of 4 KiB.
 const BATCH: usize = 16 << 10;
@@ -74,6 +75,9 @@ impl Cache {
         let allocations =
             self.timer.allocations().wrapping_sub(self.allocations_then.replace(self.timer.allocations()));
         let held: usize = Class::all().map(|class| self.bytes_of(class)).sum();
+        // With no fence, nobody can flush a thread that sleeps. So there the quota bounds what it could hold, and a cache
+        // that churns is about half full.
+        let held = if fence::has_heavy() { held } else { held.max(self.allowed.get() / 2) };
         let quota = backend.quota.of(held, (misses, allocations), &self.is_sharer, &backend.budget);
         self.credit.set(quota.cast_signed() - held.cast_signed());
         if miss == Miss::Empty && held > 2 * quota {

@@ -1,5 +1,6 @@
 //! What a cache keeps for each class, beside its stack.
 
+use crate::support::sync::AtomicU16;
 use core::cell::Cell;
 
 /// How a stack missed.
@@ -15,8 +16,9 @@ pub(super) enum Miss {
 /// Invariants: the capacity is at most the room. [`Cache`](super::Cache) states those that involve several classes.
 pub(super) struct ClassState {
     /// The index of the stack's floor (the empty slot under its blocks), and the number of slots above that. They
-    /// change only under the cache's lock, and are all that another thread reads.
-    pub(super) floor: Cell<u16>,
+    /// change only under the cache's lock, and are all that another thread reads. Relaxed: with no lock, the floor serves
+    /// only for an estimate.
+    pub(super) floor: AtomicU16,
     pub(super) room: Cell<u16>,
     /// The most blocks that the stack may hold.
     pub(super) capacity: Cell<u16>,

@@ -1,6 +1,7 @@
 //! The caches of one allocator.
 
 use super::Cache;
+use super::chain::Chain;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::hosted::common::size_class::Class;
@@ -64,7 +65,14 @@ impl CacheList {
 
     /// All but the unused ones.
     pub(crate) fn in_use(&self) -> impl Iterator<Item = &Cache> {
-        self.keys_from(UNUSED + 1).map(|key| -> &Cache { cache_at(key) })
+        self.in_use_from((0, 0)).map(|(_, cache)| cache)
+    }
+
+    /// The same from a `key` on, each with its own.
+    pub(crate) fn in_use_from(&self, key: Key) -> impl Iterator<Item = (Key, &Cache)> {
+        self.caches
+            .iter_from(key.max((UNUSED + 1, 0)))
+            .map(|node| -> (Key, &Cache) { (node.key(), cache_at(node.key())) })
     }
 
     /// The first active cache at `address` or above. It stays mapped for as long as the list's lock is held.
@@ -107,17 +115,19 @@ impl CacheList {
     }
 
     /// A cache for the `Local` at `local`, which is all zeros or was an ended thread's. The lock is opened to map one.
-    pub(crate) fn add(list: &mut Guard<'_, Self>, local: usize) -> Option<&'static Cache> {
+    pub(crate) fn add(list: &mut Guard<'_, Self>, local: usize, chain: &Chain) -> Option<&'static Cache> {
         debug_assert!(local > WARM && list.find(local).is_none());
         let old = list.first_of(WARM).or_else(|| list.first_of(UNUSED));
         let new = || Some(list.unlocked(|| memory::map_metadata(size_of::<Cache>()))?.start);
         let key = (local, old.map(|key| key.1).or_else(new)?);
         let cache = cache_at(key);
-        // SAFETY: the node is in the tree only if it is an old one, and the list is borrowed.
+        // SAFETY: the cache is in the tree and the chain only if it is an old one, and the list is borrowed.
         unsafe {
             if let Some((kind, _)) = old {
                 list.caches.remove(node_of(cache));
                 list.unused_count -= usize::from(kind == UNUSED);
+            } else {
+                chain.link(cache);
             }
             list.caches.insert(node_of(cache), key);
         }
@@ -148,20 +158,28 @@ impl CacheList {
     /// Keeps the cache at `address` for another thread, or unmaps it with the lock open.
     ///
     /// # Safety
-    /// It is in use in this list, is empty, and is not used afterwards.
-    pub(crate) unsafe fn remove(list: &mut Guard<'_, Self>, address: usize, backend: &Backend) {
+    /// It is in use in this list and is in the `chain`. It is empty, and is not used afterwards.
+    pub(crate) unsafe fn remove(
+        list: &mut Guard<'_, Self>,
+        address: usize,
+        chain: &Chain,
+        backend: &Backend,
+    ) {
         let unused = (UNUSED, address);
         debug_assert!(Class::all().all(|class| cache_at(unused).filled(class).is_empty()));
         list.set_active(cache_at(unused), false);
         backend.quota.release(0, &cache_at(unused).is_sharer);
-        // SAFETY: the node is in the tree. Out of it, nobody can find the cache.
+        // SAFETY: the cache is in the tree and the chain. Out of both, nobody can find it.
         unsafe {
             list.caches.remove(node_of(cache_at(unused)));
-            let is_wanted = list.unused_count < MAX_UNUSED;
-            if is_wanted || !list.unlocked(|| memory::unmap_metadata(address, size_of::<Cache>())) {
-                list.caches.insert(node_of(cache_at(unused)), unused);
-                list.unused_count += 1;
+            if list.unused_count >= MAX_UNUSED && chain.try_unlink(cache_at(unused)) {
+                if list.unlocked(|| memory::unmap_metadata(address, size_of::<Cache>())) {
+                    return;
+                }
+                chain.link(cache_at(unused));
             }
+            list.caches.insert(node_of(cache_at(unused)), unused);
+            list.unused_count += 1;
         }
     }
 

@@ -5,8 +5,10 @@
 //! out. The owner never waits for another lock while it holds that one.
 
 mod capacity;
+pub(super) mod chain;
 mod class_state;
 pub(super) mod list;
+pub(super) mod meter;
 mod policy;
 pub(super) mod remote_flush;
 mod slots;
@@ -20,19 +22,27 @@ use crate::hosted::common::grant::Slot;
 use crate::hosted::common::node_tree::Node;
 use crate::hosted::common::size_class::{COUNT, Class, Label, MAX_CACHED};
 use crate::os::{self, Mutex};
-use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize, StackWord};
+use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize, StackWord, SyncWord};
 use class_state::ClassState;
 use core::cell::{Cell, UnsafeCell};
 use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
+use meter::Meter;
 use stack::Stack;
 use timer::Timer;
 
 /// With this many slots a cache fits in 128 KiB.
 const SLOTS: usize = (124 << 10) / size_of::<u64>();
 
-/// Until its allocator is dropped, only its thread uses the cells, with two exceptions: the nodes and `is_listed`
+/// A cache's neighbours in the [`Chain`](chain::Chain), as addresses or zero. They change under the lock of the list of caches.
+struct Links {
+    /// Relaxed: it is written before the cache is published, or while there is no reader.
+    next: SyncWord,
+    previous: Cell<usize>,
+}
+
+/// Until its allocator is dropped, only its thread uses the cells, with two exceptions: the links, the nodes and `is_listed`
 /// belong to the list's lock, and another thread may read a stack's floor and room under `lock`.
 ///
 /// Invariants:
@@ -48,6 +58,7 @@ pub(crate) struct Cache {
     tops: [StackWord; Label::COUNT],
     limits: [AtomicUsize; Label::COUNT],
     pub(crate) timer: Timer,
+    pub(crate) meter: Meter,
     /// The epoch in which the owner last emptied it. Relaxed: it is a hint.
     epoch: AtomicU32,
     pub(super) shard: Cell<usize>,
@@ -56,6 +67,7 @@ pub(crate) struct Cache {
     loaded_at: Cell<u32>,
     /// The id of its thread, or zero if that has ended or a `fork` left it behind. Relaxed: the list's lock guards it.
     pub(crate) thread: AtomicUsize,
+    links: Links,
     node: UnsafeCell<Node<()>>,
     active_node: UnsafeCell<Node<()>>,
     /// Whether that node is in its tree. Only the list uses it, under its lock.
@@ -99,6 +111,7 @@ impl Cache {
             self.lay_floor();
             self.epoch.store(backend.epochs.current(), Relaxed);
         }
+        self.meter.reset();
         self.timer.reset(os::now_ms());
         self.credit.set(MAX_CACHED.cast_signed());
         self.loaded_at.set(self.timer.slow_calls());

@@ -31,7 +31,7 @@ impl Cache {
     #[inline(always)]
     pub(super) fn place(&self, class: Class) -> (&Slot, &[Slot]) {
         let (floor, room) =
-            (usize::from(self.state(class).floor.get()), usize::from(self.state(class).room.get()));
+            (usize::from(self.state(class).floor.load(Relaxed)), usize::from(self.state(class).room.get()));
         self.slots.get(floor..=floor + room).and_then(<[Slot]>::split_first).unwrap_or((&self.slots[0], &[]))
     }
 
@@ -40,6 +40,12 @@ impl Cache {
     pub(crate) fn filled(&self, class: Class) -> &[Slot] {
         let (floor, room) = self.place(class);
         room.get(..self.stack(class).height(floor)).unwrap_or_default()
+    }
+
+    /// The blocks in a stack, as any thread sees them with no lock. It may be far out for a stack that is moving.
+    pub(super) fn height_of(&self, class: Class) -> usize {
+        let floor = self.slots.get(usize::from(self.state(class).floor.load(Relaxed)));
+        floor.map(|floor| self.stack(class).height(floor)).filter(|&height| height <= MAX_BLOCKS).unwrap_or(0)
     }
 
     /// The bytes in a stack, as the owner sees them.
@@ -159,7 +165,7 @@ impl Cache {
             self.stack(class).set_top(&self.slots[0], 0);
             floor.store(EMPTY, Relaxed);
             new.iter().zip(blocks).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
-            self.state(class).floor.set(first as u16);
+            self.state(class).floor.store(first as u16, Relaxed);
             self.state(class).room.set(room as u16);
             self.stack(class).set_top(floor, blocks.len());
         }
@@ -171,7 +177,7 @@ impl Cache {
     /// Slides every stack down, lowest first, and leaves it no more room than it needs. The lock is held.
     #[cold]
     fn pack(&self) {
-        let floor_of = |class: &Class| self.state(*class).floor.get();
+        let floor_of = |class: &Class| self.state(*class).floor.load(Relaxed);
         let mut passed = 0;
         self.carved.set(0);
         while let Some(class) = Class::all().filter(|class| floor_of(class) > passed).min_by_key(floor_of) {

@@ -2,7 +2,8 @@
 //! its allocations and its slow calls. A free that hits the cache is not counted: no program can go on only freeing.
 //!
 //! The countdown starts from an interval, which doubles for as long as the thread allocates without a pause. It falls
-//! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet.
+//! after a pause, and as the thread frees memory, since that is when a program is likely to go quiet. It also ends at each
+//! allocation that is to be guarded.
 
 use crate::hosted::common::controller::EPOCH_MS;
 use crate::hosted::common::effort::SHARE;
@@ -31,6 +32,9 @@ pub(crate) struct Timer {
     /// What the count of all ticks will be when the countdown reaches zero. It wraps.
     deadline: Cell<i32>,
     slow_calls: Cell<u32>,
+    /// How many allocations it is to the next that is guarded, or zero; and the count of allocations that this is from.
+    to_sample: Cell<u32>,
+    sampled_from: Cell<u32>,
     /// Relaxed: other threads read it only to guess whether the owner's work is over.
     freed_in_a_row: AtomicUsize,
     pub(crate) idleness: Idleness,
@@ -104,7 +108,38 @@ impl Timer {
             self.interval.set((2 * self.interval.get() + 1).min(MAX_INTERVAL));
         }
         self.set_countdown(self.interval.get());
+        self.stop_at_sample();
         elapsed
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_sampling(&self) -> bool {
+        cfg!(has_guard) && self.to_sample.get() != 0
+    }
+
+    /// Has the countdown end no later than at the allocation that is to be guarded.
+    #[inline(always)]
+    fn stop_at_sample(&self) {
+        if self.is_sampling() {
+            let left =
+                self.to_sample.get().saturating_sub(self.allocations().wrapping_sub(self.sampled_from.get()));
+            self.set_countdown(self.countdown.get().min(left.saturating_sub(1).cast_signed()));
+        }
+    }
+
+    /// Whether an allocation that has left the fast path is to be guarded. `distance` draws how many it is to the next.
+    #[cfg(has_guard)]
+    pub(crate) fn is_sample_due(&self, distance: &dyn Fn() -> u32) -> bool {
+        // This one may have come with no tick.
+        let passed = self.allocations().wrapping_sub(self.sampled_from.replace(self.allocations())).max(1);
+        let left = if self.is_sampling() {
+            self.to_sample.get().saturating_sub(passed)
+        } else {
+            distance().saturating_sub(1)
+        };
+        self.to_sample.set(if left == 0 { distance() } else { left });
+        self.stop_at_sample();
+        left == 0 && self.is_sampling()
     }
 
     pub(crate) fn slow_calls(&self) -> u32 {

@@ -50,6 +50,9 @@ pub(crate) struct Tag(u32);
 impl Tag {
     /// There is no slab.
     pub(crate) const NONE: Tag = Tag(0);
+    /// For the pool of guarded blocks, which is no chunk: it names no class, and keeps a free from reading a header.
+    #[cfg(has_guard)]
+    pub(crate) const GUARDED: Tag = Tag(1);
 
     fn new(label: Label, second: usize, record: usize) -> Tag {
         Tag(label.word() | (second << 16 | (record % CHUNK / LINE)) as u32)
@@ -90,7 +93,7 @@ impl Tag {
 
     fn may_follow(self, old: Tag) -> bool {
         match self.label() {
-            Label::NONE => old != Tag::NONE,
+            Label::NONE => (self == Tag::NONE) != (old == Tag::NONE),
             Label::SPLIT => old.label().class() == self.split_class() && old.0 as u16 == self.0 as u16,
             _ => old == Tag::NONE,
         }

@@ -7,6 +7,8 @@
 
 use super::controller::Controller;
 use super::exemption::{Exempt, is_exempt};
+use super::outside::Outside;
+use super::soft_limit::SoftLimit;
 use crate::support::sync::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -46,13 +48,18 @@ pub(crate) struct Budget {
     used: AtomicUsize,
     dirty: AtomicUsize,
     peak: AtomicUsize,
-    limit: usize,
+    /// It changes only under every lock.
+    limit: AtomicUsize,
+    /// The held bytes up to which neither it nor the soft limit calls for anything.
+    threshold: AtomicUsize,
     exempt: Exempt,
     /// The dirty bytes that the system refused to take back, as it does locked ones.
     refused: AtomicUsize,
     /// How many chunks have each listing but the plain one. A shard's large blocks count as one long run.
     listed: [AtomicUsize; 2],
     pub(crate) controller: Controller,
+    pub(crate) soft_limit: SoftLimit,
+    pub(crate) outside: Outside,
 }
 
 /// Notes that a part of `sum` was `before`, and is `after`.
@@ -70,29 +77,64 @@ impl Budget {
             used: AtomicUsize::new(0),
             dirty: AtomicUsize::new(0),
             peak: AtomicUsize::new(0),
-            limit,
+            limit: AtomicUsize::new(limit),
+            threshold: AtomicUsize::new(limit),
             exempt: Exempt::new(),
             refused: AtomicUsize::new(0),
             listed: [const { AtomicUsize::new(0) }; 2],
             controller: Controller::new(),
+            soft_limit: SoftLimit::none(),
+            outside: Outside::new(),
         }
     }
 
+    #[inline(always)]
     pub(crate) fn limit(&self) -> usize {
-        self.limit
+        self.limit.load(Relaxed)
+    }
+
+    /// Sets the limit, and the soft one if that is given. Every lock is held.
+    pub(crate) fn set_limits(&self, limit: usize, soft_limit: Option<usize>) {
+        self.limit.store(limit, Relaxed);
+        soft_limit.inspect(|&bytes| self.soft_limit.set(bytes));
+        self.threshold.store(limit.min(self.soft_limit.near()), Relaxed);
+    }
+
+    /// Lets the soft limit see how much is used.
+    pub(crate) fn observe(&self) {
+        self.soft_limit.observe(self.all_used());
+    }
+
+    /// Whether the held bytes are over the limit, or near the soft one.
+    #[inline(always)]
+    pub(crate) fn is_pressed(&self) -> bool {
+        let threshold = self.threshold.load(Relaxed);
+        threshold != usize::MAX && self.held() > threshold
     }
 
     /// The most bytes that may be used after a call of this thread.
     #[inline]
     pub(crate) fn allowed(&self) -> usize {
-        let is_limited = self.limit != usize::MAX && !is_exempt();
-        if is_limited { self.limit.saturating_add(self.exempt.allowance(self.limit)) } else { usize::MAX }
+        match self.allowed_with_outside() {
+            usize::MAX => usize::MAX,
+            bytes => bytes.saturating_sub(self.outside.bytes()),
+        }
+    }
+
+    #[inline]
+    fn allowed_with_outside(&self) -> usize {
+        match self.limit() {
+            limit if limit != usize::MAX && !is_exempt() => {
+                limit.saturating_add(self.exempt.allowance(limit))
+            }
+            _ => usize::MAX,
+        }
     }
 
     /// The count of exempt threads' blocks, if this thread's belong in it.
     #[inline(always)]
     pub(crate) fn exempt(&self) -> Option<&Exempt> {
-        (self.limit != usize::MAX && is_exempt()).then_some(&self.exempt)
+        (self.limit() != usize::MAX && is_exempt()).then_some(&self.exempt)
     }
 
     #[cfg(has_sampler)]
@@ -114,7 +156,7 @@ impl Budget {
 
     /// The bytes that may be resident.
     pub(crate) fn held(&self) -> usize {
-        self.used().saturating_add(self.dirty())
+        self.used().saturating_add(self.dirty()).saturating_add(self.outside.bytes())
     }
 
     /// The dirty bytes that the system can be expected to take.
@@ -143,9 +185,10 @@ impl Budget {
     /// Counts `bytes` as used, if the limit allows them and `obtain` then gets them.
     #[inline]
     pub(crate) fn spend<T>(&self, bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
-        let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.allowed());
+        // A limit may have been set below what is used, and a block must still be able to shrink.
+        let add = |used: usize| used.checked_add(bytes).filter(|&used| used <= self.allowed() || bytes == 0);
         // Without a limit the count comes afterwards, so that a hopeless request never shows in the peak.
-        let early = if self.limit == usize::MAX {
+        let early = if self.limit() == usize::MAX {
             None
         } else {
             Some(self.used.fetch_update(Relaxed, Relaxed, add).ok()?)
@@ -156,6 +199,19 @@ impl Budget {
         };
         self.note_peak(early.unwrap_or_else(|| self.used.fetch_add(bytes, Relaxed)) + bytes);
         Some(obtained)
+    }
+
+    /// Counts more `bytes` in that many more outside `blocks`, if the limit allows them.
+    pub(crate) fn spend_outside(&self, bytes: usize, blocks: usize) -> Option<()> {
+        let outside =
+            self.outside.add(bytes, blocks, self.allowed_with_outside().saturating_sub(self.used()))?;
+        self.note_peak(self.used().saturating_add(outside));
+        Some(())
+    }
+
+    /// The used bytes, with those of the outside blocks.
+    pub(crate) fn all_used(&self) -> usize {
+        self.used().saturating_add(self.outside.bytes())
     }
 
     /// Notes that `used` bytes are in use now.

@@ -3,11 +3,14 @@
 //! Dirty pages go back to the system in two ways. Those beyond the *allowance* go as the program frees them, and any
 //! that stay dirty for a whole *period* go then. Both figures start low, and rise when the program faults in memory
 //! soon after a purge: the allowance by as many bytes, and the period towards twice the time that they were free.
+//!
+//! The program may set the period instead. Then there is no allowance to exceed, unless the period is zero.
 
 use super::effort::SHARE;
 use crate::os;
 use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize};
 use core::sync::atomic::Ordering::Relaxed;
+use core::time::Duration;
 
 /// The time between two passes of upkeep, and the shortest period. A burst is then gone within a second.
 pub(crate) const EPOCH_MS: u32 = 400;
@@ -17,8 +20,17 @@ pub(crate) const HORIZON_MS: u32 = 10_000;
 /// pages in again to earn an allowance, and one that sleeps after a burst keeps no more.
 pub(crate) const SLACK: usize = 3 * SHARE;
 
-/// All zeros has no history. The fields are relaxed and take no lock: a lost update only purges a little more or less.
+/// Stand for a period that the program has not set, and for one that never ends. Times wrap, so the latter is half their range.
+const LEARNT: u32 = u32::MAX;
+const FOR_EVER: u32 = i32::MAX as u32;
+
+/// The fields are relaxed and take no lock: a lost update only purges a little more or less.
 pub(crate) struct Controller {
+    /// The dirty bytes up to which there is no excess. It follows from the next two, which the program sets.
+    slack: AtomicUsize,
+    set_period_ms: AtomicU32,
+    /// The dirty bytes that stay for ever.
+    kept: AtomicUsize,
     allowance: AtomicUsize,
     /// How much longer than an epoch the period is.
     delay_ms: AtomicU32,
@@ -38,6 +50,9 @@ fn scale(value: u32, part: usize, whole: usize) -> u32 {
 impl Controller {
     pub(crate) const fn new() -> Self {
         Controller {
+            slack: AtomicUsize::new(SLACK),
+            set_period_ms: AtomicU32::new(LEARNT),
+            kept: AtomicUsize::new(0),
             allowance: AtomicUsize::new(0),
             delay_ms: AtomicU32::new(0),
             purged: AtomicUsize::new(0),
@@ -47,18 +62,50 @@ impl Controller {
         }
     }
 
+    pub(crate) fn set_delay(&self, delay: Option<Duration>) {
+        self.set_period_ms
+            .store(delay.map_or(LEARNT, |it| it.as_millis().min(FOR_EVER.into()) as u32), Relaxed);
+        self.update_slack();
+    }
+
+    pub(crate) fn set_kept(&self, bytes: usize) {
+        self.kept.store(bytes, Relaxed);
+        self.update_slack();
+    }
+
+    fn update_slack(&self) {
+        let least = match self.set_period_ms.load(Relaxed) {
+            LEARNT => SLACK,
+            0 => 0,
+            _ => usize::MAX,
+        };
+        self.slack.store(least.max(self.kept.load(Relaxed)), Relaxed);
+        self.set_shrinking(false);
+    }
+
+    /// Whether the program wants freed pages to go back at once.
+    pub(crate) fn is_eager(&self) -> bool {
+        self.set_period_ms.load(Relaxed) == 0
+    }
+
+    /// Whether the program wants that many `dirty` bytes to stay for ever.
+    pub(crate) fn keeps(&self, dirty: usize) -> bool {
+        self.set_period_ms.load(Relaxed) == FOR_EVER || (1..=self.kept.load(Relaxed)).contains(&dirty)
+    }
+
     /// How many of the `dirty` bytes are to go back now.
     #[inline]
     pub(crate) fn excess(&self, dirty: usize, used: usize) -> usize {
-        if dirty <= SLACK {
-            return 0;
+        let beyond_slack = dirty.saturating_sub(self.slack.load(Relaxed));
+        if beyond_slack == 0 || self.is_eager() {
+            return beyond_slack;
         }
         if dirty > self.most_dirty.load(Relaxed) {
             self.most_dirty.store(dirty, Relaxed);
         }
         // A heap that churns has holes in proportion to its size, and reuses them. One that is shrinking does not.
         let holes = if self.is_shrinking() { used / 8 } else { used };
-        (dirty - SLACK).saturating_sub(holes).saturating_sub(self.allowance.load(Relaxed))
+        beyond_slack.saturating_sub(holes).saturating_sub(self.allowance.load(Relaxed))
     }
 
     /// Whether the program has lately faulted in again more purged bytes than the slack.
@@ -68,6 +115,13 @@ impl Controller {
 
     /// For how long a page may stay dirty.
     pub(crate) fn period_ms(&self) -> u32 {
+        match self.set_period_ms.load(Relaxed) {
+            LEARNT | FOR_EVER => self.learnt_period_ms(),
+            millis => millis,
+        }
+    }
+
+    fn learnt_period_ms(&self) -> u32 {
         EPOCH_MS + self.delay_ms.load(Relaxed)
     }
 
@@ -116,7 +170,7 @@ impl Controller {
         self.purged.store(purged - refaulted, Relaxed);
         self.allow(refaulted);
         // The period rises by the part of the purged bytes that came back. A few pages alone hardly move it.
-        let shortfall = age.saturating_mul(2).min(HORIZON_MS).saturating_sub(self.period_ms());
+        let shortfall = age.saturating_mul(2).min(HORIZON_MS).saturating_sub(self.learnt_period_ms());
         let rise = scale(shortfall, refaulted, purged.saturating_add(SHARE));
         self.delay_ms.store((self.delay_ms.load(Relaxed) + rise).min(HORIZON_MS - EPOCH_MS), Relaxed);
     }

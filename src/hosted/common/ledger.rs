@@ -19,6 +19,12 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
+    /// The bytes by which the budget counts too many as dirty, and too few as used.
+    #[inline(always)]
+    pub(crate) fn pending(&self) -> isize {
+        self.pending
+    }
+
     /// Counts dirty `bytes` as used, if the limit allows them.
     #[inline(always)]
     pub(crate) fn reuse(&mut self, bytes: usize, budget: &Budget) -> Option<()> {

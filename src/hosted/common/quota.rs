@@ -5,7 +5,7 @@
 //! take no more than caches for each processor would.
 
 use super::budget::Budget;
-use crate::os::{ProcessorSet, fence};
+use crate::os::ProcessorSet;
 use crate::support::sync::{AtomicBool, AtomicUsize};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -26,12 +26,10 @@ pub(crate) struct Quota {
 }
 
 impl Quota {
-    /// Under a limit all caches together get a thirty-second of it. They stay small where a sleeping thread's cannot be
-    /// flushed.
+    /// Under a limit all caches together get a thirty-second of it.
     #[inline(never)]
     pub(crate) fn update(&self, active_caches: usize, budget: &Budget) {
-        let most = if fence::has_heavy() { usize::MAX } else { 2 * OWN };
-        self.most.store(most.min(budget.limit() / 32 / active_caches.max(1)), Relaxed);
+        self.most.store(budget.limit() / 32 / active_caches.max(1), Relaxed);
     }
 
     /// The most bytes that the capacities of any cache may add up to.

@@ -11,7 +11,7 @@ use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::permits::Permits;
 use crate::hosted::common::size_class::SMALL_COUNT;
 use crate::hosted::large::blocks::LargeBlocks;
-use crate::os::{Hold, Taker};
+use crate::os::{Hold, Taker, wait};
 use core::iter;
 
 impl Instance {
@@ -77,6 +77,16 @@ impl AllLocks {
             arenas.shards.get(shard).lock(budget).ledger.settle(budget);
         }
         AllLocks { instance, taken }
+    }
+
+    /// Calls `piece` under every lock for as long as it asks for another. Threads that wait get a turn in between.
+    pub(crate) fn in_pieces(instance: &'static Instance, piece: &mut dyn FnMut(&AllLocks) -> bool) {
+        let is_nested = instance.pass.is_held_here();
+        while piece(&AllLocks::new(instance)) {
+            if !is_nested {
+                wait::let_others_in();
+            }
+        }
     }
 
     /// Each arena in use, in the order of the shards.

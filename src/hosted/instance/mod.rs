@@ -5,11 +5,13 @@
 pub(super) mod all_locks;
 mod pass;
 pub(super) mod registry;
+mod settings;
 mod upkeep;
 
 use crate::hosted::arena::homes::needs_many_shards;
 use crate::hosted::backend::router::Backend;
 use crate::hosted::cache::Cache;
+use crate::hosted::cache::chain::Chain;
 use crate::hosted::cache::list::CacheList;
 use crate::hosted::common::node_tree::Node;
 #[cfg(has_sampler)]
@@ -39,6 +41,7 @@ pub(crate) struct Instance {
     /// Calls only try this lock, so its holder may make system calls.
     pub(super) pass: Mutex<Pass>,
     pub(super) caches: Mutex<CacheList>,
+    pub(super) chain: Chain,
     pub(super) backend: Backend,
     /// When a growing arena last had caches visited, in microseconds. Relaxed: it is a hint.
     visited_at: AtomicU32,
@@ -108,7 +111,7 @@ impl Instance {
         }
         let processors = if homes.is_crowded() { caches.unlocked(|| self.count_processors()) } else { 0 };
         let shard = homes.join(processors, caches.warm_shard());
-        let Some(cache) = CacheList::add(&mut caches, local) else {
+        let Some(cache) = CacheList::add(&mut caches, local, &self.chain) else {
             homes.leave(shard);
             return None;
         };
@@ -156,7 +159,7 @@ impl Instance {
         unsafe {
             if !caches.keep_warm(cache, &self.backend) {
                 caches.unlocked(|| cache.flush(&self.backend));
-                CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.backend);
+                CacheList::remove(&mut caches, ptr::from_ref(cache).addr(), &self.chain, &self.backend);
             }
         }
         self.backend.arenas.homes.leave(shard);

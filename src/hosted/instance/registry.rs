@@ -4,6 +4,7 @@
 use super::Instance;
 use crate::hosted::common::node_tree::{Key, Node, NodeTree};
 use crate::os::{Hold, Mutex, wait};
+use crate::settings::environment::Environment;
 use crate::support::checksum::digest;
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
@@ -21,10 +22,12 @@ pub(crate) struct Registry {
     /// By id, and then by address.
     allocators: NodeTree<()>,
     last_id: Option<usize>,
+    /// The settings that each allocator starts with, once they have been read.
+    pub(crate) environment: Option<Environment>,
 }
 
 pub(crate) static REGISTRY: Mutex<Registry> =
-    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: None });
+    Mutex::new(Registry { allocators: NodeTree::EMPTY, last_id: None, environment: None });
 
 /// The number after which ids start. A library may have its own copy of this code, and be lent an allocator of the
 /// program's, whose id must differ from those of its own. So each copy starts at a hash of its registry's address, in
@@ -60,8 +63,8 @@ impl Registry {
         id
     }
 
-    #[cfg(unix)]
-    pub(crate) fn allocators(&self) -> impl Iterator<Item = &Instance> {
+    /// Each reference is good for as long as the registry stays locked.
+    pub(crate) fn allocators(&self) -> impl Iterator<Item = &'static Instance> {
         // SAFETY: an allocator stays mapped while it is in the registry, which is borrowed.
         self.allocators.iter().map(|node| unsafe { Instance::at(node.key().1) })
     }

@@ -1,7 +1,8 @@
 //! Upkeep: the work that no request asks for. Any thread that checks the clock does a bounded share of it.
 //!
 //! Each epoch begins a *pass*, which flushes the caches of sleeping threads. If the controller's period is over too, it
-//! goes on to split sparse slabs and purge stale pages. And when an arena has to grow, some caches are flushed at once.
+//! goes on to split sparse slabs and purge stale pages. Near the soft limit it does so in every epoch, and purges all. And
+//! when an arena has to grow, some caches are flushed at once.
 
 use super::Instance;
 use super::pass::{Pass, Stage};
@@ -78,6 +79,7 @@ impl Instance {
         let budget = &self.backend.budget;
         self.backend.epochs.begin(now);
         budget.controller.set_shrinking(false);
+        budget.observe();
         if now.wrapping_sub(pass.forgot_at) >= HORIZON_MS {
             pass.forgot_at = now;
             budget.controller.forget(budget.purgeable());
@@ -88,6 +90,7 @@ impl Instance {
     /// Does some of the pass's stage, and tells where to go on, unless another thread has the list of caches.
     fn step(&self, pass: &mut Pass, now: u32, effort: &mut Effort) -> Option<Stage> {
         let (backend, controller) = (&self.backend, &self.backend.budget.controller);
+        let is_urgent = controller.is_eager() || backend.budget.held() > backend.budget.soft_limit.near();
         Some(match pass.stage {
             Stage::Done => Stage::Done,
             Stage::Caches(from) => {
@@ -100,7 +103,7 @@ impl Instance {
                 let elapsed = now.wrapping_sub(pass.period_began);
                 match rest {
                     Some(rest) => Stage::Caches(rest),
-                    None if elapsed < controller.period_ms() => Stage::Done,
+                    None if elapsed < controller.period_ms() && !is_urgent => Stage::Done,
                     None => {
                         (pass.period_began, pass.last_period_ms) = (now, elapsed.min(HORIZON_MS));
                         Stage::Bins(0, None)
@@ -120,8 +123,10 @@ impl Instance {
                 }
                 if job.is_done() { Stage::Bins(number + 1, None) } else { Stage::Bins(number, Some(job)) }
             }
+            Stage::Pages(_) if controller.keeps(backend.budget.dirty()) && !is_urgent => Stage::Done,
             Stage::Pages(mut cursor) => {
-                controller.count_purge(backend.purge(Purge::Stale, &mut cursor, effort), pass.last_period_ms);
+                let which = if is_urgent { Purge::Dirty } else { Purge::Stale };
+                controller.count_purge(backend.purge(which, &mut cursor, effort), pass.last_period_ms);
                 if effort.is_spent() { Stage::Pages(cursor) } else { Stage::Done }
             }
         })
@@ -158,6 +163,7 @@ impl Instance {
     #[inline(always)]
     pub(crate) fn follow_growth(&self, home: Home, own: Option<&Cache>) {
         if self.backend.arenas.take_growth(home) {
+            self.backend.transfer_kept(home, 0);
             self.flush_still_caches(own);
         }
     }

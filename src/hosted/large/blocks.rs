@@ -9,24 +9,27 @@ use crate::hosted::arena::shards::Source;
 use crate::hosted::common::budget::{Budget, Listing};
 use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::node_tree::{Node, NodeTree};
-use crate::os::{Guard, memory};
+use crate::os::{Guard, Summary, memory};
+use crate::support::sync::AtomicUsize;
 use core::alloc::Layout;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::Relaxed;
 
 pub(super) type ExtentNode = NonNull<Node<Extent>>;
 
 /// All zeros is a value with no mappings.
 ///
 /// Invariants: each mapping has one node, which is in `live` if any of it is used and else in `kept`, unless the holder
-/// of a permit has taken it out. The three counts are sums over those trees. If any has dirty bytes, `is_listed` is set.
+/// of a permit has taken it out. The four counts are sums over those trees. If any has dirty bytes, `is_listed` is set.
 pub(crate) struct LargeBlocks {
     /// By their blocks' addresses.
     pub(crate) live: NodeTree<Extent>,
     /// By length.
     pub(crate) kept: NodeTree<Extent>,
     pub(crate) live_count: usize,
+    pub(crate) live_bytes: usize,
     pub(crate) kept_bytes: usize,
     /// The bytes of live mappings that are dirty.
     pub(crate) slack: usize,
@@ -43,8 +46,24 @@ pub(crate) struct LargeBlocks {
     pub(super) huge_pages: HugePages,
 }
 
+/// What the live blocks hold, for metrics. Relaxed: it publishes nothing.
+pub(crate) struct LiveBytes(AtomicUsize);
+
+impl LiveBytes {
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Summary<LargeBlocks> for LiveBytes {
+    #[inline(always)]
+    fn update(&self, blocks: &LargeBlocks) {
+        self.0.store(blocks.live_bytes, Relaxed);
+    }
+}
+
 /// A node that is in no tree. The lock is opened if that needs a mapping.
-pub(super) fn new_node(blocks: &mut Guard<'_, LargeBlocks>) -> Option<ExtentNode> {
+pub(super) fn new_node(blocks: &mut Guard<'_, LargeBlocks, LiveBytes>) -> Option<ExtentNode> {
     let take = |blocks: &mut LargeBlocks| blocks.nodes_mut()?.allocate(Layout::new::<Node<Extent>>()).ok();
     let node = take(blocks).or_else(|| {
         let len = blocks.nodes().map_or(0, Heap::used_bytes).clamp(4096, 1 << 20);
@@ -102,6 +121,7 @@ impl LargeBlocks {
                 self.kept.insert(node, extent.key());
             } else {
                 (self.live_count, self.slack) = (self.live_count + 1, self.slack + extent.dirty());
+                self.live_bytes += extent.capacity();
                 self.live.insert(node, extent.key());
             }
         }
@@ -121,6 +141,7 @@ impl LargeBlocks {
                 self.kept.remove(node);
             } else {
                 (self.live_count, self.slack) = (self.live_count - 1, self.slack - extent.dirty());
+                self.live_bytes -= extent.capacity();
                 self.live.remove(node);
             }
             extent

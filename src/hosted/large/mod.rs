@@ -18,7 +18,7 @@ use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::per_shard::PerShard;
 use crate::os::{Guard, Mutex, memory, wait};
 use crate::support::sync::{AtomicBool, AtomicUsize};
-use blocks::{ExtentNode, LargeBlocks, new_node};
+use blocks::{ExtentNode, LargeBlocks, LiveBytes, new_node};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use extent::{Extent, lead_for};
@@ -30,7 +30,7 @@ pub(crate) struct Shard {
     is_used: AtomicBool,
     /// Whether it may keep a freed mapping. Others look for one only then. Relaxed: it is a hint.
     may_keep: AtomicBool,
-    pub(crate) blocks: Mutex<LargeBlocks>,
+    pub(crate) blocks: Mutex<LargeBlocks, LiveBytes>,
 }
 
 /// All zeros is a value with no mappings.
@@ -64,7 +64,7 @@ impl Large {
         }
     }
 
-    fn if_ever_used(&self, shard: usize) -> Option<Guard<'_, LargeBlocks>> {
+    fn if_ever_used(&self, shard: usize) -> Option<Guard<'_, LargeBlocks, LiveBytes>> {
         let shard = self.shards.get(shard);
         shard.is_used.load(Relaxed).then(|| shard.blocks.lock())
     }
@@ -75,7 +75,7 @@ impl Large {
         home: Home,
         start: usize,
         arenas: &Arenas,
-    ) -> Option<(usize, Guard<'_, LargeBlocks>, ExtentNode, Extent)> {
+    ) -> Option<(usize, Guard<'_, LargeBlocks, LiveBytes>, ExtentNode, Extent)> {
         arenas.homes.all_from(home.shard()).find_map(|shard| {
             let blocks = self.if_ever_used(shard)?;
             blocks.find(start).map(|(node, extent)| (shard, blocks, node, extent))
@@ -209,7 +209,7 @@ impl Large {
     /// space is short.
     fn map(
         &self,
-        blocks: &Mutex<LargeBlocks>,
+        blocks: &Mutex<LargeBlocks, LiveBytes>,
         (size, align): (usize, usize),
         pages: Pages,
         budget: &Budget,
@@ -224,6 +224,10 @@ impl Large {
                 Extent { start: 0, len, used, lead, is_huge: false, is_stale: false, is_withheld: false };
             let start = budget.spend(used, || memory::map(len, empty.align_for(align, pages)))?;
             budget.change_dirty(0, len - used);
+            if !memory::are_huge_pages_allowed() {
+                // The system may be set to give them unasked.
+                memory::forbid_huge_pages(start..start + len);
+            }
             Some(Extent { start, ..empty }.with_huge_pages(pages != Pages::Ordinary))
         };
         let plain = || (lead > 0 || pages != Pages::Ordinary).then(|| map(0, Pages::Ordinary))?;
@@ -305,7 +309,7 @@ impl Large {
 }
 
 /// The pages for a new block of `size` bytes. The lock is opened to ask the kernel.
-fn choose_pages(blocks: &mut Guard<'_, LargeBlocks>, size: usize) -> Pages {
+fn choose_pages(blocks: &mut Guard<'_, LargeBlocks, LiveBytes>, size: usize) -> Pages {
     let Some(sample) = blocks.huge_pages.take_sample(size) else { return Pages::Ordinary };
     let verdict = blocks.unlocked(|| is_written(sample));
     blocks.huge_pages.choose(verdict)

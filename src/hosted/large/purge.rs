@@ -1,13 +1,16 @@
-//! Unmapping the dirty bytes of a shard's mappings.
+//! Unmapping the dirty bytes of a shard's mappings, or moving them to an arena.
 
 use super::Large;
-use super::blocks::{ExtentNode, LargeBlocks};
+use super::blocks::{ExtentNode, LargeBlocks, LiveBytes, new_node};
 use super::extent::Extent;
+use crate::hosted::arena::homes::Home;
 use crate::hosted::arena::shards::Source;
 use crate::hosted::common::budget::{Listing, Purge};
 use crate::hosted::common::effort::Effort;
 use crate::hosted::common::node_tree::Key;
-use crate::os::Guard;
+use crate::os::{Guard, memory};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 impl Large {
     /// Gives dirty bytes of `shard` back to the system for as long as the `effort` lasts, and tells how many. `from` is
@@ -62,6 +65,32 @@ impl Large {
         purged
     }
 
+    /// Moves the end of a kept mapping in place of the pages at `to`, as far as there is one. It tells whether those are
+    /// sure to be mapped afterwards.
+    ///
+    /// # Safety
+    /// `to` is whole pages of a block that is the caller's, who gives up their contents.
+    pub(crate) unsafe fn give_pages(&self, home: Home, to: Range<usize>, source: Source) -> bool {
+        let (own, _permit) = (self.shards.get(home.shard()), source.arenas.permit(home.shard()));
+        own.is_used.store(true, Relaxed);
+        let Some(node) = new_node(&mut own.blocks.lock()) else { return true };
+        let kept = self.take_kept(home, to.len(), 1, source);
+        let tail = kept.map_or(0..0, |kept| kept.bytes().end - kept.len.min(to.len())..kept.bytes().end);
+        // SAFETY: nobody else has the kept mapping or the node, and the caller gives up what is at `to`.
+        unsafe {
+            let is_mapped = tail.is_empty() || memory::move_pages(tail.clone(), to.start);
+            let moved = if is_mapped { tail.len() } else { 0 };
+            let left = kept.map(|kept| Extent { len: kept.len - moved, ..kept }).filter(|left| left.len > 0);
+            let mut blocks = own.blocks.lock();
+            blocks.put(node, left, source.budget);
+            blocks.huge_pages.forget(tail);
+            own.may_keep.store(true, Relaxed);
+            self.count(kept, left);
+            source.budget.change_dirty(moved, 0);
+            is_mapped
+        }
+    }
+
     /// Unmaps about `most` of a mapping's dirty bytes with the lock open, and tells how many went. Its block may shrink or
     /// be freed meanwhile.
     ///
@@ -69,7 +98,7 @@ impl Large {
     /// `node` is in one of the trees, and is not withheld. The caller has a permit.
     unsafe fn shorten(
         &self,
-        (shard, blocks): (usize, &mut Guard<'_, LargeBlocks>),
+        (shard, blocks): (usize, &mut Guard<'_, LargeBlocks, LiveBytes>),
         mut node: ExtentNode,
         most: usize,
         source @ Source { budget, .. }: Source,

@@ -2,7 +2,7 @@
 //!
 //! Handlers that were registered earlier run while the locks are held, so ours are registered as early as can be.
 
-use super::purger;
+use super::{purger, settings};
 use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::registry::REGISTRY;
@@ -22,7 +22,7 @@ pub(crate) extern "C" fn watch() {
 extern "C" fn at_start() {
     watch();
     fence::register_if_quick();
-    purger::start_if_asked();
+    settings::start_as_asked();
 }
 
 /// Ahead of the object's other constructors, and of any thread whose first call could meet a `fork`.
@@ -34,10 +34,28 @@ extern "C" fn at_start() {
 )]
 pub(super) static AT_START: extern "C" fn() = at_start;
 
+/// After the constructors of the crates that depend on this one.
+#[used]
+#[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
+#[cfg_attr(
+    not(any(target_vendor = "apple", target_os = "aix", target_os = "cygwin")),
+    unsafe(link_section = ".init_array")
+)]
+pub(super) static AFTER_START: extern "C" fn() = settings::guard_as_asked;
+
+/// The lock of the pool of guarded blocks, if there is one. It comes after all others.
+fn pool_lock() -> Option<&'static dyn Hold> {
+    cfg_select! {
+        has_guard => crate::hosted::guarded::pool().map(|pool| pool.lock_for_fork()),
+        _ => None,
+    }
+}
+
 /// Whether this is a signal handler that has interrupted one of our calls under a lock. That lock cannot be had.
 /// With one thread none is needed: both processes go on with the call when the handler returns.
 fn interrupts_a_call() -> bool {
     REGISTRY.is_taken_by(Taker::ThisThread)
+        || pool_lock().is_some_and(|lock| lock.is_taken_by(Taker::ThisThread))
         || REGISTRY.lock().allocators().any(|instance| instance.is_taken_by(Taker::ThisThread))
 }
 
@@ -47,6 +65,7 @@ extern "C" fn prepare() {
         if HAS_LOCKS.load(Relaxed) {
             REGISTRY.hold();
             REGISTRY.lock().allocators().for_each(Hold::hold);
+            pool_lock().inspect(|lock| lock.hold());
         }
     });
 }
@@ -62,6 +81,7 @@ fn let_go(in_child: bool) {
     if !HAS_LOCKS.load(Relaxed) {
         return;
     }
+    pool_lock().inspect(|lock| lock.let_go());
     for instance in REGISTRY.lock().allocators() {
         if in_child {
             forget_other_threads(instance);

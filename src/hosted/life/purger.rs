@@ -25,16 +25,8 @@ pub(in crate::hosted) fn start() -> io::Result<()> {
     background::start(work)
 }
 
-/// Starts the thread if the environment asks for it. There is no caller to tell of a failure, so that is printed.
-pub(super) fn start_if_asked() {
-    if os::is_set_to(c"SNUG_PURGE_THREAD", b'1')
-        && let Err(error) = start()
-    {
-        let code = error.raw_os_error().unwrap_or(0);
-        os::report(format_args!(
-            "snugalloc: SNUG_PURGE_THREAD is set, but no thread can be started (os error {code})"
-        ));
-    }
+pub(super) fn stop() {
+    background::end();
 }
 
 #[cfg(unix)]

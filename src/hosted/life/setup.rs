@@ -2,7 +2,7 @@
 
 #[cfg(all(unix, not(all(test, loom))))]
 use super::fork;
-use super::unload;
+use super::{settings, unload};
 use crate::hosted::SnugAlloc;
 use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
@@ -10,11 +10,15 @@ use crate::hosted::instance::registry::{self, REGISTRY};
 use crate::os::{Hold, Taker, memory, thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// Refers to the constructor and the destructors, which a C linker could otherwise leave in their archive.
+/// Whether the environment has been acted on. Relaxed: it publishes nothing.
+#[cfg(windows)]
+static HAS_STARTED: crate::support::sync::AtomicBool = crate::support::sync::AtomicBool::new(false);
+
+/// Refers to the constructors and the destructors, which a C linker could otherwise leave in their archive.
 #[inline]
 pub(crate) fn link_hooks() {
     #[cfg(all(unix, not(all(test, loom))))]
-    core::hint::black_box(&fork::AT_START);
+    core::hint::black_box((&fork::AT_START, &fork::AFTER_START));
     #[cfg(target_os = "linux")]
     core::hint::black_box((&unload::linux::EARLY, &unload::linux::LAST));
 }
@@ -64,10 +68,12 @@ impl SnugAlloc {
         let is_first = self.address().is_none();
         if is_first {
             // SAFETY: the allocator is new, and it is dismantled through the registry.
-            let id = unsafe { registry.enter(address) };
+            let id = unsafe {
+                settings::heed_environment(&mut registry, Instance::at(address));
+                registry.enter(address)
+            };
             self.id.store(id, Relaxed);
             self.sized_id.set(id);
-            #[cfg(has_sampler)]
             self.gates.follow(id, id);
             // Release: whoever reads the address sees the instance's contents.
             self.instance.store(address, Release);
@@ -86,7 +92,10 @@ impl SnugAlloc {
         unload::watch();
         // Other systems do this in a constructor: their C library may call us under a lock that a new thread needs.
         #[cfg(windows)]
-        super::purger::start_if_asked();
+        if !HAS_STARTED.swap(true, Relaxed) {
+            settings::start_as_asked();
+            settings::guard_as_asked();
+        }
         self.instance()
     }
 
@@ -102,9 +111,14 @@ impl SnugAlloc {
         self.instance().is_some_and(|instance| instance.is_taken_by(Taker::ThisThread))
     }
 
+    /// The instance, if there is one and this thread can have its locks.
+    pub(in crate::hosted) fn lockable(&self) -> Option<&'static Instance> {
+        self.instance().filter(|_| !self.is_interrupted())
+    }
+
     /// Every lock of the instance, if there is one and this thread can have them.
     pub(in crate::hosted) fn lock_all(&self) -> Option<AllLocks> {
-        self.instance().filter(|_| !self.is_interrupted()).map(AllLocks::new)
+        self.lockable().map(AllLocks::new)
     }
 }
 

@@ -59,6 +59,11 @@ pub(crate) mod linux {
         if !runtime::stays_loaded() {
             fork::stop();
             background::stop();
+            #[cfg(has_guard)]
+            {
+                crate::hosted::guarded::start(0);
+                crate::os::fault::give_up();
+            }
         }
     }
 

@@ -19,14 +19,24 @@ pub(super) fn pointer(address: Option<usize>) -> *mut u8 {
     address.map_or(null_mut(), ptr::with_exposed_provenance_mut)
 }
 
+/// What a block is wanted for.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub(super) enum Purpose {
+    Plain,
+    Zeroed,
+    /// A reallocation, which has more to try before it fails.
+    Move,
+}
+
 #[doc(hidden)]
 impl SnugAlloc {
     #[inline(always)]
     pub unsafe fn allocate_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        self.allocate_from(local.cache_of(self.id.load(Relaxed)), local, size, align)
+        self.allocate_from(local.cache_of(self.id.load(Relaxed)), local, size, align, Purpose::Plain)
     }
 
-    /// `cache` is that of `local`.
+    /// `cache` is that of `local`. The block need not be zeroed.
     #[inline(always)]
     pub(super) fn allocate_from(
         &self,
@@ -34,17 +44,18 @@ impl SnugAlloc {
         local: &Local,
         size: usize,
         align: usize,
+        purpose: Purpose,
     ) -> *mut u8 {
         match cache.and_then(|cache| cache.take(size, align)) {
             Some(block) => block.as_ptr(),
-            None => self.allocate_slowly(size, align, false, local),
+            None => self.allocate_slowly(size, align, purpose, local),
         }
     }
 
     /// For a request that has missed the thread's cache.
     #[inline(always)]
     pub unsafe fn allocate_missed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        self.allocate_slowly(size, align, false, local)
+        self.allocate_slowly(size, align, Purpose::Plain, local)
     }
 
     /// Serves a request, with an emergency block if the allocator is closed or busy on this very thread.
@@ -54,27 +65,47 @@ impl SnugAlloc {
         &self,
         size: usize,
         align: usize,
-        zeroed: bool,
+        purpose: Purpose,
         local: &Local,
     ) -> *mut u8 {
-        if size.max(align) > MAX_SIZE {
-            return null_mut();
-        }
         let work = |call: SlowCall| {
             if call.is_new {
                 self.shortcut.learn(local);
             }
-            call.allocate(size, align, zeroed)
+            #[cfg(has_guard)]
+            if let Some(block) = self.guard_if_due(call, size, align) {
+                return Some(block);
+            }
+            call.allocate(size, align, purpose == Purpose::Zeroed)
         };
-        let served = self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, size, work));
-        pointer(served.unwrap_or_else(|| self.allocate_in_emergency(size, align)))
+        let serve = || {
+            let served =
+                self.instance_or_new().and_then(|instance| SlowCall::run(instance, local, size, work));
+            served.unwrap_or_else(|| self.allocate_in_emergency(size, align))
+        };
+        let block = (size.max(align) <= MAX_SIZE).then(serve).flatten();
+        if block.is_none() && purpose != Purpose::Move {
+            self.instance().inspect(|instance| instance.backend.count_refusal());
+        }
+        pointer(block)
     }
 
     #[inline]
     pub unsafe fn allocate_zeroed_on(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
-        let Some(block) = local.cache_of(self.id.load(Relaxed)).and_then(|cache| cache.take(size, align))
-        else {
-            return self.allocate_slowly(size, align, true, local);
+        self.allocate_zeroed_from(local.cache_of(self.id.load(Relaxed)), local, size, align)
+    }
+
+    /// `cache` is that of `local`.
+    #[inline(always)]
+    pub(super) fn allocate_zeroed_from(
+        &self,
+        cache: Option<&Cache>,
+        local: &Local,
+        size: usize,
+        align: usize,
+    ) -> *mut u8 {
+        let Some(block) = cache.and_then(|cache| cache.take(size, align)) else {
+            return self.allocate_slowly(size, align, Purpose::Zeroed, local);
         };
         // SAFETY: the block is new, and holds `size` bytes.
         unsafe { clear(block.addr().get()..block.addr().get() + size, 0..0) };

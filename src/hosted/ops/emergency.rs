@@ -22,7 +22,6 @@ impl SnugAlloc {
             None => self.is_closed().then_some(())?,
         }
         self.sized_id.distrust_for_good();
-        #[cfg(has_sampler)]
         self.gates.distrust_layouts_for_good();
         from_system(size, align, self.is_closed())
     }

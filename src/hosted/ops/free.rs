@@ -84,6 +84,11 @@ impl SnugAlloc {
     #[cold]
     #[inline(never)]
     pub(super) unsafe extern "C" fn free_uncached(&self, address: usize, size: usize, local: &Local) {
+        #[cfg(has_guard)]
+        if self.gates.is_guarded(address) {
+            // SAFETY: the address is in the pool, and the caller gives the block up.
+            return unsafe { self.free_guarded(address, size) };
+        }
         let claimed = Some(size).filter(|&size| size != 0);
         // SAFETY: the caller guarantees that nobody uses the block afterwards.
         self.with_block(local, address, claimed, |call| unsafe { call.free(address, claimed) });
@@ -105,7 +110,10 @@ impl SnugAlloc {
     unsafe fn class_in_doubt(&self, address: usize) -> Option<Class> {
         let is_in_chunk =
             || self.instance().is_some_and(|it| it.backend.arenas.chunk_map.find(address).is_some());
-        if !USES_CACHES || (address.is_multiple_of(MIN_PAGE) && !is_in_chunk()) {
+        if !USES_CACHES
+            || self.gates.is_guarded(address)
+            || (address.is_multiple_of(MIN_PAGE) && !is_in_chunk())
+        {
             return None;
         }
         // SAFETY: the block is live, and has a tag. Only the survivor's absence is relied on: then it has a header.
@@ -140,8 +148,12 @@ impl SnugAlloc {
             match self.class_at(block.addr()) {
                 Some(class) if class.is_small() => class.size(),
                 Some(_) => Block::at(block.addr()).capacity(),
+                #[cfg(has_guard)]
+                None if self.gates.is_guarded(block.addr()) => self.guarded_size(block.addr()).unwrap_or(0),
                 None => self
-                    .with_block(local, block.addr(), None, |call| call.usable_size(block.addr()))
+                    .with_block(local, block.addr(), None, |call| {
+                        call.identify(block.addr(), None).usable_size()
+                    })
                     .unwrap_or(0),
             }
         }
@@ -149,12 +161,6 @@ impl SnugAlloc {
 }
 
 impl SlowCall {
-    /// No more than any way of reallocating the block will copy.
-    fn usable_size(self, address: usize) -> usize {
-        let block = self.identify(address, None);
-        block.class().filter(|class| class.is_small()).map_or(block.size, Class::size)
-    }
-
     /// Frees a block through the thread's cache.
     ///
     /// # Safety

@@ -2,39 +2,84 @@
 //! spot, through the [`Shortcut`](crate::hosted::thread::Shortcut). All else leaves the caller's function before it
 //! looks for the thread's `Local`: `thread/storage.rs` says why.
 
+use super::allocate::Purpose;
 use super::hit::class_to_free;
+#[cfg(has_sampler)]
+use super::profiled;
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;
 use crate::hosted::common::size_class::{Class, Label};
+use crate::hosted::thread::local::Local;
 use crate::hosted::thread::with_local_and;
 use core::alloc::Layout;
-#[cfg(not(has_sampler))]
-use core::sync::atomic::Ordering::Relaxed;
 
 impl SnugAlloc {
-    /// This thread's cache, unless a profile is to sample the request. A profile counts one that it lets pass.
+    /// This thread's cache, unless the request is watched. A profile counts one that it lets pass.
     #[inline(always)]
     fn cache_to_allocate_from(&self, _size: usize) -> Option<&'static Cache> {
         cfg_select! {
             has_sampler => self.shortcut.cache_at(self.gates.allocate(), |sampling| sampling.lets_pass(_size)),
-            _ => self.shortcut.cache_of(self.id.load(Relaxed)),
+            _ => self.shortcut.cache_of(self.gates.allocate()),
         }
     }
 
-    /// This thread's cache, if layouts can be trusted and no profile may have sampled the block.
+    /// This thread's cache, if layouts can be trusted, the call is not watched, and the block is neither guarded nor one that a
+    /// profile may have sampled.
     #[inline(always)]
-    fn cache_to_free_to(&self, _block: *mut u8) -> Option<&'static Cache> {
-        cfg_select! {
-            has_sampler => self.shortcut.cache_at(self.gates.free(), |sampling| {
+    fn cache_to_free_to(&self, block: *mut u8) -> Option<&'static Cache> {
+        self.shortcut.cache_of(self.gates.free()).or_else(|| {
+            let gate = self.gates.free_of(block.addr())?;
+            cfg_select! {
                 // SAFETY: the thread has joined this allocator's profile.
-                !unsafe { sampling.filter().has_any_near(_block.addr()) }
-            }),
-            _ => self.shortcut.cache_of(self.sized_id.get()),
+                has_sampler => self.shortcut.cache_at(gate, |sampling| !unsafe { sampling.filter().has_any_near(block.addr()) }),
+                _ => self.shortcut.cache_of(gate),
+            }
+        })
+    }
+
+    /// The same by way of the thread's `local`, but for the profile.
+    #[inline(always)]
+    fn unwatched_cache(&self, local: &Local, block: *mut u8) -> Option<&'static Cache> {
+        local.cache_of(self.gates.free()).or_else(|| local.cache_of(self.gates.free_of(block.addr())?))
+    }
+
+    /// # Safety
+    /// `local` is this thread's. The size and the alignment are a layout's, and the size is not zero.
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn allocate_by(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
+        let cache = cfg_select! {
+            has_sampler => profiled::cache_at(local, self.gates.allocate(), |sampling| sampling.lets_pass(size)),
+            _ => local.cache_of(self.gates.allocate()),
+        };
+        match cache {
+            Some(cache) => self.allocate_from(Some(cache), local, size, align, Purpose::Plain),
+            // SAFETY: the caller guarantees the `Local` and the layout.
+            None => unsafe { self.allocate_watched(size, align, false, local) },
         }
     }
 
+    /// # Safety
+    /// `local` is this thread's. `block` is a live block that has this `layout`, and nobody uses it afterwards.
     #[inline(always)]
-    pub(in crate::hosted) fn allocate(&self, layout: Layout) -> *mut u8 {
+    pub(in crate::hosted) unsafe fn deallocate_by(&self, local: &Local, block: *mut u8, layout: Layout) {
+        let cache = self.unwatched_cache(local, block);
+        #[cfg(has_sampler)]
+        let cache =
+            cache.or_else(|| profiled::cache_to_free_to(local, self.gates.free_of(block.addr())?, block));
+        // SAFETY: the caller gives up a live block that has this layout. A gate leads to a cache only while every block suits
+        // the class of its layout.
+        unsafe {
+            match class_to_free(block, layout.size(), layout.align()).zip(cache) {
+                Some((class, cache)) => self.release_to(Some(cache), local, block.addr(), class),
+                None => self.deallocate_watched(block, layout.size(), layout.align(), local),
+            }
+        }
+    }
+
+    /// # Safety
+    /// The size is not zero.
+    #[inline(always)]
+    pub(in crate::hosted) unsafe fn allocate_block(&self, layout: Layout) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
         if let Some(class) = Class::small(size, align)
             && let Some(cache) = self.cache_to_allocate_from(size)
@@ -44,38 +89,34 @@ impl SnugAlloc {
                 None => {
                     core::hint::cold_path();
                     with_local_and(self, size, align, |local, this, size, align| {
-                        this.allocate_slowly(size, align, false, local)
+                        this.allocate_slowly(size, align, Purpose::Plain, local)
                     })
                 }
             };
         }
-        with_local_and(self, size, align, |local, this, size, align| {
-            // SAFETY: it is this thread's `Local`.
-            unsafe {
-                cfg_select! {
-                    has_sampler => this.allocate_gated(local, size, align),
-                    _ => this.allocate_on(local, size, align),
-                }
-            }
+        // SAFETY: it is this thread's `Local`, and the caller guarantees that the layout has bytes.
+        with_local_and(self, size, align, |local, this, size, align| unsafe {
+            this.allocate_by(local, size, align)
         })
     }
 
+    /// # Safety
+    /// The size is not zero.
     #[inline(always)]
-    pub(in crate::hosted) fn allocate_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: it is this thread's `Local`.
+    pub(in crate::hosted) unsafe fn allocate_zeroed_block(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: it is this thread's `Local`, and the caller guarantees that the layout has bytes.
         with_local_and(self, layout.size(), layout.align(), |local, this, size, align| unsafe {
-            #[cfg(has_sampler)]
-            if this.is_profiling() {
-                return this.allocate_profiled(size, align, true, local);
+            match local.cache_of(this.gates.allocate()) {
+                Some(cache) => this.allocate_zeroed_from(Some(cache), local, size, align),
+                None => this.allocate_watched(size, align, true, local),
             }
-            this.allocate_zeroed_on(local, size, align)
         })
     }
 
     /// # Safety
     /// `block` is a live block that has this `layout`, and nobody uses it afterwards.
     #[inline(always)]
-    pub(in crate::hosted) unsafe fn deallocate(&self, block: *mut u8, layout: Layout) {
+    pub(in crate::hosted) unsafe fn deallocate_block(&self, block: *mut u8, layout: Layout) {
         // SAFETY: the caller gives the block up, and each `Local` is this thread's. There is a cache only while every
         // block suits the class of its layout.
         unsafe {
@@ -91,10 +132,7 @@ impl SnugAlloc {
                 return;
             }
             with_local_and(self, block, layout, |local, this, block, layout| {
-                cfg_select! {
-                    has_sampler => this.deallocate_gated(local, block, layout.size(), layout.align()),
-                    _ => this.deallocate_on(local, block, layout.size(), layout.align()),
-                }
+                this.deallocate_by(local, block, layout)
             });
         }
     }
@@ -102,7 +140,7 @@ impl SnugAlloc {
     /// # Safety
     /// `block` is a live block that has this `layout`, and on success only the result is used. `size` is not zero.
     #[inline(always)]
-    pub(in crate::hosted) unsafe fn reallocate(
+    pub(in crate::hosted) unsafe fn reallocate_block(
         &self,
         block: *mut u8,
         layout: Layout,
@@ -110,9 +148,9 @@ impl SnugAlloc {
     ) -> *mut u8 {
         // SAFETY: the caller guarantees all but the `Local`, which is this thread's.
         with_local_and(self, (block, size), layout, |local, this, (block, size), layout| unsafe {
-            #[cfg(has_sampler)]
-            if this.is_profiling() && !this.lets_reallocate(local, block, size) {
-                return this.reallocate_profiled(local, block, Some(layout.size()), size, layout.align());
+            // To keep the size may be a request to compact the block.
+            if this.unwatched_cache(local, block).is_none() || size == layout.size() {
+                return this.reallocate_watched(local, block, layout, size);
             }
             this.reallocate_on(local, block, Some(layout.size()), size, layout.align())
         })

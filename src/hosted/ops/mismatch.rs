@@ -21,7 +21,6 @@ impl SnugAlloc {
             let caches = &mut call.instance.caches.lock();
             caches.mismatched = if is { caches.mismatched + 1 } else { caches.mismatched.saturating_sub(1) };
             self.sized_id.set(if caches.mismatched == 0 { self.id.load(Relaxed) } else { NO_ID });
-            #[cfg(has_sampler)]
             self.gates.follow(self.id.load(Relaxed), self.sized_id.get());
         }
     }

@@ -1,7 +1,7 @@
 //! The calls of a build that can take profiles. Each passes the sampler, if a profile is running, and is then served
 //! as in any other build. To a profile, a reallocation frees one block and allocates another.
 
-use super::hit::class_to_free;
+use super::allocate::Purpose;
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;
 use crate::hosted::profile::sampler::{Profile, Sample};
@@ -16,50 +16,22 @@ const UNTIL_NEXT_TRY: usize = 1 << 20;
 
 /// The thread's cache if `gate` leads to it: straight, or while a profile is running, if the call `passes` unsampled.
 #[inline(always)]
-fn cache_at(local: &Local, gate: usize, passes: impl FnOnce(&Sampling) -> bool) -> Option<&'static Cache> {
+pub(super) fn cache_at(
+    local: &Local,
+    gate: usize,
+    passes: impl FnOnce(&Sampling) -> bool,
+) -> Option<&'static Cache> {
     local.cache_of(gate).or_else(|| local.sampling.cache_at(gate).filter(|_| passes(&local.sampling)))
 }
 
 /// The same for a free of `block`.
 #[inline(always)]
-fn cache_to_free_to(local: &Local, gate: usize, block: *mut u8) -> Option<&'static Cache> {
+pub(super) fn cache_to_free_to(local: &Local, gate: usize, block: *mut u8) -> Option<&'static Cache> {
     // SAFETY: a gate leads to the thread's `Sampling` only once it has joined the profile whose filter is read.
     cache_at(local, gate, |sampling| !unsafe { sampling.filter().has_any_near(block.addr()) })
 }
 
 impl SnugAlloc {
-    #[inline(always)]
-    pub(in crate::hosted) unsafe fn deallocate_gated(
-        &self,
-        local: &Local,
-        block: *mut u8,
-        size: usize,
-        align: usize,
-    ) {
-        // SAFETY: the caller gives up a live block that has this layout. This gate leads to a cache only while no block is
-        // mismatched.
-        unsafe {
-            match class_to_free(block, size, align).zip(cache_to_free_to(local, self.gates.free(), block)) {
-                Some((class, cache)) => self.release_to(Some(cache), local, block.addr(), class),
-                None => self.deallocate_profiled(block, size, align, local),
-            }
-        }
-    }
-
-    #[cold]
-    #[inline(never)]
-    unsafe extern "C" fn deallocate_profiled(
-        &self,
-        block: *mut u8,
-        size: usize,
-        align: usize,
-        local: &Local,
-    ) {
-        self.forget(local, block.addr());
-        // SAFETY: the caller gives up a live block that has this layout, and `local` is this thread's.
-        unsafe { self.deallocate_on(local, block, size, align) };
-    }
-
     /// Runs `work` on the running profile if it has this `id`, unless this is a signal handler that has interrupted
     /// such work.
     #[inline]
@@ -112,10 +84,23 @@ impl SnugAlloc {
 
     /// Takes the sample of a block that is about to be freed, if it has one, and tells which profile's that is.
     #[inline(always)]
-    fn forget(&self, local: &Local, address: usize) -> Option<(usize, Sample)> {
+    pub(super) fn forget(&self, local: &Local, address: usize) -> Option<(usize, Sample)> {
         // SAFETY: the thread has joined this allocator's profile.
         let id = self.joined(local).filter(|_| unsafe { local.sampling.filter().may_have(address) })?;
         self.remove_sample(local, id, address).map(|sample| (id, sample))
+    }
+
+    /// Runs `shift`, which may move the block at `address` and gives where it is then. Any sample goes with it.
+    pub(super) fn keeping_sample(
+        &self,
+        local: &Local,
+        address: usize,
+        shift: impl FnOnce() -> usize,
+    ) -> usize {
+        let (sample, address) = (self.forget(local, address), shift());
+        sample
+            .and_then(|(id, sample)| self.with_profile(local, id, |profile| profile.insert(address, sample)));
+        address
     }
 
     #[inline(never)]
@@ -180,7 +165,7 @@ impl SnugAlloc {
     pub unsafe fn allocate_gated(&self, local: &Local, size: usize, align: usize) -> *mut u8 {
         let passes = |sampling: &Sampling| sampling.lets_pass(size.min(isize::MAX.cast_unsigned()));
         match cache_at(local, self.gates.allocate(), passes) {
-            Some(cache) => self.allocate_from(Some(cache), local, size, align),
+            Some(cache) => self.allocate_from(Some(cache), local, size, align, Purpose::Plain),
             None => {
                 core::hint::cold_path();
                 // SAFETY: the caller guarantees that it is this thread's `Local`.

@@ -9,7 +9,7 @@
 //!    stays linear.
 //! 7. With no memory for any of that, a block that shrinks stays, and only one that grows fails.
 
-use super::allocate::pointer;
+use super::allocate::{Purpose, pointer};
 use super::slow_call::{LiveBlock, SlowCall};
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
@@ -20,6 +20,7 @@ use crate::hosted::common::size_class::{Class, MAX_CACHED};
 use crate::hosted::common::zeroing::copy;
 use crate::hosted::thread::local::Local;
 use crate::support::hardened::{CANARY_ROOM, Room};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The most bytes that are copied in less time than an arena takes to resize a block. Four times as many are, in a class
 /// whose sizes vary: its blocks pass through the caches, and seldom have free memory after them.
@@ -79,7 +80,8 @@ impl SnugAlloc {
             if Class::small(size, align) == Some(from) {
                 return pointer(Some(address));
             }
-            let moved = self.allocate_on(local, size, align);
+            let moved =
+                self.allocate_from(local.cache_of(self.id.load(Relaxed)), local, size, align, Purpose::Move);
             if moved.is_null() {
                 return self.reallocate_without_memory(address, old, size, align, local);
             }
@@ -129,7 +131,7 @@ impl SnugAlloc {
             if !is_cheap && block.may_grow_to(ample) && self.grow_in_place(block, ample, align, local) {
                 return pointer(Some(address));
             }
-            let moved = self.allocate_from(Some(cache), local, ample, align);
+            let moved = self.allocate_from(Some(cache), local, ample, align, Purpose::Move);
             if moved.is_null() {
                 return self.reallocate_uncached(address, old, size, align, local);
             }
@@ -182,11 +184,39 @@ impl SnugAlloc {
         let request = Request { old, size, align };
         // SAFETY: the caller guarantees that the block is live and theirs, and on success uses only the result.
         unsafe {
+            #[cfg(has_guard)]
+            if self.gates.is_guarded(address) {
+                return self.reallocate_guarded(address, size, align, local);
+            }
             match self.with_block(local, address, old, |call| self.reallocate_slowly(call, address, request))
             {
                 Some(outcome) => pointer(outcome),
                 None => pointer(self.move_in_emergency(address, request)),
             }
+        }
+    }
+
+    /// A guarded block always moves, so that a pointer which was kept faults. With no memory, one that shrinks stays.
+    ///
+    /// # Safety
+    /// As for [`reallocate_uncached`](Self::reallocate_uncached). The block is in the allocator's pool.
+    #[cfg(has_guard)]
+    unsafe fn reallocate_guarded(&self, address: usize, size: usize, align: usize, local: &Local) -> *mut u8 {
+        // SAFETY: the caller guarantees that the block is guarded and theirs. Each block holds the bytes that are copied.
+        unsafe {
+            let Some(held) = self.guarded_size(address) else { return pointer(None) };
+            let moved = self.allocate_slowly(
+                size,
+                align,
+                if size > held { Purpose::Plain } else { Purpose::Move },
+                local,
+            );
+            if moved.is_null() {
+                return pointer(Some(address).filter(|_| size <= held));
+            }
+            copy(address, moved.addr(), held.min(size), 0..0);
+            self.free_guarded(address, 0);
+            moved
         }
     }
 
@@ -240,6 +270,7 @@ impl SnugAlloc {
     unsafe fn shrink_anyway(&self, call: SlowCall, block: LiveBlock, request: Request) -> Option<usize> {
         let Request { old, size, align } = request;
         if size > block.size {
+            call.instance.backend.count_refusal();
             return None;
         }
         let order = Order::new(size + CANARY_ROOM, align);
@@ -338,11 +369,6 @@ impl SlowCall {
 impl LiveBlock {
     fn usable(self) -> Usable {
         Usable(self.kind.capacity() - CANARY_ROOM)
-    }
-
-    /// Whether a layout of `size` bytes at `align` names a class that the block does not suit.
-    fn is_mismatched_as(self, size: Option<usize>, align: usize) -> bool {
-        size.and_then(|size| Class::of(size, align)).is_some_and(|class| !self.kind.suits(class))
     }
 
     /// Leaves it where it is, with `size` bytes for its caller, and gives its address.

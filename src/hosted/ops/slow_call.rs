@@ -36,6 +36,16 @@ impl LiveBlock {
         }
     }
 
+    /// No more than any way of reallocating the block will copy.
+    pub(super) fn usable_size(self) -> usize {
+        self.class().filter(|class| class.is_small()).map_or(self.size, Class::size)
+    }
+
+    /// Whether a layout of `size` bytes at `align` names a class that the block does not suit.
+    pub(super) fn is_mismatched_as(self, size: Option<usize>, align: usize) -> bool {
+        size.and_then(|size| Class::of(size, align)).is_some_and(|class| !self.kind.suits(class))
+    }
+
     pub(super) fn bytes(self) -> Range<usize> {
         self.address..self.address + self.kind.capacity()
     }

@@ -1,8 +1,11 @@
-//! Looking at a whole allocator while every one of its locks is held. It owns nothing, and only reads the layers below.
+//! Looking at a whole allocator while every one of its locks is held, or for metrics with none.
+//! It owns nothing, and only reads the layers below.
 
+mod cached;
 mod check;
 mod check_chunk;
 mod check_large;
+pub(super) mod metrics;
 pub(super) mod page_map;
 pub(super) mod page_runs;
 mod parts;

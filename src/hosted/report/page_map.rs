@@ -10,8 +10,9 @@ use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::extent::Extent;
 use crate::hosted::small::slab::Cut;
-use crate::os::{MapError, MappedVec};
+use crate::os::{MapError, MappedVec, memory};
 use crate::support::block_info::Region;
+use crate::support::resident::Uncompared;
 use crate::support::stats::Stats;
 use core::ops::Range;
 
@@ -91,7 +92,7 @@ impl PageMap {
             let bytes = part.bytes();
             map.regions.push(Region { offset, address: bytes.start, size: bytes.len() })?;
             let mut added = Ok(());
-            part.each_run(&mut |run, used_for| {
+            part.each_run(&memory::each_run, &mut |run, used_for| {
                 if used_for != PageUse::Absent && added.is_ok() {
                     let offset = offset + (run.start - bytes.start);
                     added = map.runs.push(ResidentRun { offset, size: run.len(), used_for });
@@ -109,7 +110,7 @@ impl PageMap {
         locks.each_cached(&mut |_, address| {
             map.mark_cached(address).into_iter().for_each(|size| cached.add(1, size))
         });
-        let stats = locks.with_resident(locks.sum(cached));
+        let stats = Stats { resident: Uncompared(Some(locks.instance.resident())), ..locks.sum(cached) };
         Ok(PageMap { stats: Stats { damage: locks.check(None).err().or(stats.damage), ..stats }, ..map })
     }
 

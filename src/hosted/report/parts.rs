@@ -1,5 +1,6 @@
 //! The parts of an allocator that every report goes through.
 
+use super::spans::slab_at;
 use crate::hosted::arena::block::{Block, HEADER};
 use crate::hosted::arena::hardened::has_header_room;
 use crate::hosted::chunks::chunk::Chunk;
@@ -9,6 +10,7 @@ use crate::hosted::common::size_class::Class;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::extent::Extent;
 use crate::hosted::small::bins::{Bin, Ring};
+use crate::hosted::small::slab::{Cut, Slab};
 use crate::hosted::small::split::Survivor;
 use crate::support::corruption::{Fault, Finding};
 use core::ops::Range;
@@ -88,17 +90,16 @@ impl AllLocks {
         self.caches().in_use().for_each(|cache| cache.each_block(visit));
     }
 
-    /// The same, with the bytes that each block holds. One whose header is damaged is left out, and gives the error.
+    /// The whole slab at `address`, if there is one and its record is sound.
     #[inline(never)]
-    pub(super) fn each_cached_size(&self, visit: &mut dyn FnMut(usize, usize)) -> Result<(), Finding> {
-        let mut verdict = Ok(());
-        self.each_cached(&mut |class, address| {
-            verdict = self.cached_size(class, address).map(|size| visit(address, size)).and(verdict);
-        });
-        verdict
+    pub(super) fn whole_slab(&self, address: usize) -> Option<(Slab, Cut)> {
+        let (state, _) = self.chunk_around(address)?;
+        let (class, slab) = slab_at(state, address).ok()??;
+        state.chunk.tag(address).split_class().is_none().then(|| (slab, Cut::of(class)))
     }
 
-    fn cached_size(&self, class: Class, address: usize) -> Result<usize, Finding> {
+    /// The bytes that a cached block holds.
+    pub(super) fn cached_size(&self, class: Class, address: usize) -> Result<usize, Finding> {
         let (state, _) = self.chunk_around(address).ok_or((Fault::List, address))?;
         let tag = state.chunk.tag(address);
         let has_record = || state.has_record_at(tag.record(state.chunk));

@@ -2,60 +2,25 @@
 //!
 //! The totals tell how many bytes of the taken pages are used, cached or free. A taken page that is not resident has no
 //! header, so it lies in a slab or within one block, and comes off the total that it belongs to.
+//!
+//! The system is asked about one chunk or mapping at a time, with no lock held. So on a heap that is changing, the parts
+//! are not quite of one instant.
 
-use super::page_runs::PageUse;
+use super::cached::Cached;
+use super::page_runs::{Answers, PageUse};
 use super::parts::Part;
-use super::spans::slab_at;
 use crate::hosted::arena::block::{HEADER, overlap, span_for};
 use crate::hosted::cache::Cache;
 use crate::hosted::chunks::chunk::SLAB;
 use crate::hosted::common::size_class::Label;
+use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
-use crate::hosted::small::slab::{Cut, Slab};
+use crate::hosted::small::slab::Cut;
 use crate::os::{MappedVec, memory};
-use crate::support::resident::{Resident, Uncompared};
-use crate::support::stats::Stats;
+use crate::support::resident::Resident;
 use core::ops::Range;
 use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// The start and the size of each cached block, in address order.
-struct Cached<'locks>(MappedVec<(usize, usize)>, &'locks AllLocks);
-
-impl<'locks> Cached<'locks> {
-    /// With no memory for the list, or with damaged headers, some blocks pass for live ones.
-    fn of(locks: &'locks AllLocks) -> Self {
-        let mut blocks = MappedVec::default();
-        _ = locks.each_cached_size(&mut |address, size| _ = blocks.push((address, size)));
-        blocks.sort();
-        Cached(blocks, locks)
-    }
-
-    #[inline(never)]
-    fn within(&self, bytes: Range<usize>) -> &[(usize, usize)] {
-        let rest = &self.0[self.0.partition_point(|&(start, size)| start + size <= bytes.start)..];
-        &rest[..rest.partition_point(|&(start, _)| start < bytes.end)]
-    }
-
-    #[inline(never)]
-    fn bytes(&self) -> usize {
-        self.0.iter().map(|&(_, size)| size).sum()
-    }
-
-    /// The free bytes of the slabs that have no other blocks.
-    fn free_beside(&self) -> usize {
-        let slabs = self.0.chunk_by(|one, next| one.0 / SLAB == next.0 / SLAB);
-        let slabs = slabs.filter_map(|blocks| self.1.whole_slab(blocks[0].0));
-        slabs
-            .filter(|&(slab, cut)| self.are_all_of(slab, cut))
-            .map(|(slab, cut)| slab.free_count() * cut.size())
-            .sum()
-    }
-
-    fn are_all_of(&self, slab: Slab, cut: Cut) -> bool {
-        self.within(slab.start()..slab.start() + SLAB).len() + slab.free_count() >= cut.blocks()
-    }
-}
 
 /// Bytes of taken pages.
 #[derive(Default)]
@@ -66,15 +31,15 @@ struct Split {
 }
 
 impl Split {
-    /// Adds a `run` of taken pages that have no header.
-    fn add_run(&mut self, run: Range<usize>, is_in_chunk: bool, cached: &Cached) {
+    /// Adds a `run` of taken pages that have no header. The `locks` are held if it is in a chunk.
+    fn add_run(&mut self, run: Range<usize>, locks: Option<&AllLocks>, cached: &Cached) {
         let part = |block: Range<usize>| overlap(block, run.clone()).len();
         let mut unused: usize =
             cached.within(run.clone()).iter().map(|&(at, size)| part(at..at + size)).sum();
         self.cached += unused;
         let mut place = run.start;
-        while is_in_chunk && place < run.end {
-            if let Some((slab, cut)) = cached.1.whole_slab(place) {
+        while let Some(locks) = locks.filter(|_| place < run.end) {
+            if let Some((slab, cut)) = locks.whole_slab(place) {
                 let blocks = (0..cut.blocks()).filter(|&block| slab.is_free(cut, block));
                 let free: usize = blocks.map(|block| part(slab.block(cut, block))).sum();
                 *(if cached.are_all_of(slab, cut) { &mut self.cached } else { &mut self.free }) += free;
@@ -86,38 +51,78 @@ impl Split {
     }
 }
 
-impl AllLocks {
-    /// The whole slab at `address`, if there is one and its record is sound.
-    #[inline(never)]
-    fn whole_slab(&self, address: usize) -> Option<(Slab, Cut)> {
-        let (state, _) = self.chunk_around(address)?;
-        let (class, slab) = slab_at(state, address).ok()??;
-        state.chunk.tag(address).split_class().is_none().then(|| (slab, Cut::of(class)))
-    }
+/// What the system says of the pages of chunks and mappings.
+#[derive(Default)]
+struct Pages {
+    records: usize,
+    idle: usize,
+    /// The taken ones that are not resident: all their bytes, and what those are for.
+    absent_bytes: usize,
+    absent: Split,
+}
 
-    pub(in crate::hosted) fn with_resident(&self, stats: Stats) -> Stats {
-        Stats { resident: Uncompared(Some(self.resident())), ..stats }
-    }
-
-    #[inline(never)]
-    pub(in crate::hosted) fn resident(&self) -> Resident {
-        let (cached, mut absent) = (Cached::of(self), Split::default());
-        let (mut taken, mut idle_bytes, mut records, mut not_taken) =
-            (0, 0, self.records_outside_chunks(), 0);
-        let mut add = |part: Part| {
-            part.each_run(&mut |run, used_for| match used_for {
-                PageUse::Records => records += run.len(),
-                PageUse::Taken => taken += run.len(),
-                PageUse::Idle => idle_bytes += run.len(),
-                PageUse::Absent => absent.add_run(run, matches!(part, Part::Chunk(_)), &cached),
-            });
-        };
-        for state in self.chunk_states() {
-            add(Part::Chunk(state));
-            not_taken += state.count(|word| !word.taken);
+impl Pages {
+    fn add(&mut self, run: Range<usize>, used_for: PageUse, locks: Option<&AllLocks>, cached: &Cached) {
+        match used_for {
+            PageUse::Records => self.records += run.len(),
+            PageUse::Taken => {}
+            PageUse::Idle => self.idle += run.len(),
+            PageUse::Absent => {
+                self.absent_bytes += run.len();
+                self.absent.add_run(run, locks, cached);
+            }
         }
-        self.extents().for_each(|extent| add(Part::Mapping(extent)));
-        let (all, rounding, slab_ends) = self.totals(&cached, not_taken);
+    }
+
+    fn of(instance: &'static Instance, cached: &Cached) -> Self {
+        let (mut pages, mut answers, mut from, mut asked) = (Pages::default(), Answers::default(), 0, None);
+        loop {
+            let locks = AllLocks::new(instance);
+            if let Some((state, _)) = asked.take().and_then(|start| locks.chunk_around(start)) {
+                let add = &mut |run, used_for| pages.add(run, used_for, Some(&locks), cached);
+                Part::Chunk(state).each_run(&|range, visit| answers.each_run(range, visit), add);
+            }
+            match locks.part_from(from) {
+                None => return pages,
+                Some(Part::Chunk(state)) => {
+                    let bytes = state.chunk.start()..state.top;
+                    drop(locks);
+                    (from, asked) = (bytes.start + 1, Some(bytes.start));
+                    answers.ask(bytes);
+                }
+                Some(Part::Mapping(extent)) => {
+                    drop(locks);
+                    from = extent.start + 1;
+                    Part::Mapping(extent).each_run(&memory::each_run, &mut |run, used_for| {
+                        pages.add(run, used_for, None, cached)
+                    });
+                }
+            }
+        }
+    }
+}
+
+/// What the allocator's own totals say, at one instant.
+struct Totals {
+    taken: usize,
+    all: Split,
+    /// The rounding of the used and cached blocks, and the ends of slabs that hold no block.
+    rounding: usize,
+    slab_ends: usize,
+}
+
+impl Instance {
+    pub(in crate::hosted) fn resident(&'static self) -> Resident {
+        self.resident_beside(&Cached::of(self))
+    }
+
+    #[inline(never)]
+    pub(super) fn resident_beside(&'static self, cached: &Cached) -> Resident {
+        let in_their_slabs = cached.free_beside(self);
+        let Totals { taken, all, rounding, slab_ends } = AllLocks::new(self).totals(cached, in_their_slabs);
+        let Pages { records, idle: idle_bytes, absent_bytes, absent } = Pages::of(self, cached);
+        let (mut taken, records) =
+            (taken.saturating_sub(absent_bytes), records + self.records_outside_chunks());
 
         // Swapped pages can make a part too large, but not the sum.
         let mut share = |bytes: usize| {
@@ -128,12 +133,13 @@ impl AllLocks {
         let cached_bytes = share(all.cached.saturating_sub(absent.cached));
         let pinned_bytes = share(all.free.saturating_sub(absent.free));
         let used = share(all.used.saturating_sub(absent.used));
-        let rounding = (rounding as f64 * used as f64 / (all.used + cached.bytes()).max(1) as f64) as usize;
+        let rounding =
+            (rounding as f64 * used as f64 / (all.used + cached.tally.bytes).max(1) as f64) as usize;
         let rounding = rounding.min(used);
         let rounding_bytes = rounding + share(slab_ends);
         let record_bytes = records + taken;
         Resident {
-            live_bytes: used - rounding,
+            live_bytes: used - rounding + self.backend.budget.outside.bytes(),
             rounding_bytes,
             cached_bytes,
             idle_bytes,
@@ -142,8 +148,20 @@ impl AllLocks {
         }
     }
 
-    /// The bytes of all taken pages, the rounding of the used and cached blocks, and the ends of slabs that hold no block.
-    fn totals(&self, cached: &Cached, not_taken: usize) -> (Split, usize, usize) {
+    fn records_outside_chunks(&'static self) -> usize {
+        let (mut ranges, mut sum) = (MappedVec::default(), 0);
+        AllLocks::new(self).each_table(&mut |bytes| _ = ranges.push((bytes.start, bytes.end)));
+        for &(start, end) in ranges.iter() {
+            let pages = start / memory::page_size() * memory::page_size()..end;
+            memory::each_run(pages, &mut |run, is_resident| sum += run.len() * usize::from(is_resident));
+        }
+        sum
+    }
+}
+
+impl AllLocks {
+    /// `in_their_slabs` are the free bytes of the slabs that only `cached` blocks keep.
+    fn totals(&self, cached: &Cached, in_their_slabs: usize) -> Totals {
         let (mut all, mut rounding, mut slab_ends) = (Split::default(), 0, 0);
         let mut blocks = [0; Label::COUNT];
         for arena in self.arenas() {
@@ -168,12 +186,14 @@ impl AllLocks {
         for label in Label::all() {
             rounding += self.rounding_of(label, blocks[label.index()]);
         }
-        self.extents().for_each(|extent| all.used += extent.used);
-        let in_their_slabs = cached.free_beside();
-        all.used = all.used.saturating_sub(cached.bytes());
+        let (taken, in_mappings) =
+            (self.instance.backend.budget.used(), self.extents().map(|it| it.used).sum());
+        let in_chunks: usize = self.arenas().map(|arena| arena.extent).sum();
+        let not_taken = in_chunks.saturating_sub(taken.saturating_sub(in_mappings));
+        all.used = (all.used + in_mappings).saturating_sub(cached.tally.bytes);
         all.free = all.free.saturating_sub(not_taken + in_their_slabs);
-        all.cached = cached.bytes() + in_their_slabs;
-        (all, rounding, slab_ends)
+        all.cached = cached.tally.bytes + in_their_slabs;
+        Totals { taken, all, rounding, slab_ends }
     }
 
     /// Estimates the bytes that `blocks` lose to rounding, by the mean of the shards that have had such requests.
@@ -185,20 +205,15 @@ impl AllLocks {
         sum / shards.max(1)
     }
 
-    fn records_outside_chunks(&self) -> usize {
-        let mut sum = 0;
-        let mut add = |bytes: Range<usize>| {
-            let pages = bytes.start / memory::page_size() * memory::page_size()..bytes.end;
-            _ = memory::each_run(pages, &mut |run, is_resident| sum += run.len() * usize::from(is_resident));
-        };
+    /// Calls `visit` with the bytes of each of the allocator's tables that lie outside its chunks.
+    fn each_table(&self, visit: &mut dyn FnMut(Range<usize>)) {
         let start = ptr::from_ref(self.instance).addr();
-        add(start..start + size_of_val(self.instance));
-        self.instance.backend.room_for_shards().for_each(&mut add);
+        visit(start..start + size_of_val(self.instance));
+        self.instance.backend.room_for_shards().for_each(&mut *visit);
         for start in self.caches().in_use().map(|cache| ptr::from_ref(cache).addr()) {
-            add(start..start + size_of::<Cache>());
+            visit(start..start + size_of::<Cache>());
         }
         #[cfg(has_sampler)]
-        self.instance.sampler.lock().each_mapping(&mut add);
-        sum
+        self.instance.sampler.lock().each_mapping(visit);
     }
 }

@@ -1,5 +1,6 @@
 //! The statistics of a `SnugAlloc`, for `stats()`, snapshots and `mallinfo`.
 
+use super::cached::Cached;
 use super::check::corruption;
 use super::spans::ensure;
 use crate::hosted::arena::block::{Block, HEADER, Header};
@@ -11,6 +12,7 @@ use crate::hosted::backend::router::{MANY_MAPPINGS, MAX_FITTED};
 use crate::hosted::chunks::chunk::{LINE, page};
 use crate::hosted::chunks::state::ChunkState;
 use crate::hosted::common::size_class::{Class, MAX_CACHED, MAX_SMALL};
+use crate::hosted::instance::Instance;
 use crate::hosted::instance::all_locks::AllLocks;
 use crate::hosted::large::blocks::LargeBlocks;
 use crate::hosted::large::extent::Extent;
@@ -18,6 +20,7 @@ use crate::hosted::small::slab::Cut;
 use crate::os::memory;
 use crate::support::corruption::{Fault, Finding};
 use crate::support::hardened::CANARY_ROOM;
+use crate::support::resident::Uncompared;
 use crate::support::stats::Stats;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -59,6 +62,25 @@ fn room_at_end(state: &ChunkState) -> Result<usize, Finding> {
     Ok(state.room.end - Arena::tail(state))
 }
 
+impl Instance {
+    /// It holds the locks for a piece of the work at a time.
+    pub(crate) fn stats(&'static self) -> Stats {
+        if let Some(stats) = AllLocks::new(self).stats_if_lost() {
+            return stats;
+        }
+        let cached = Cached::of(self);
+        let (stats, outside) = (AllLocks::new(self).stats_beside(&cached), &self.backend.budget.outside);
+        let bytes = outside.bytes();
+        Stats {
+            total_bytes: stats.total_bytes + bytes,
+            used_bytes: stats.used_bytes + bytes,
+            used_blocks: stats.used_blocks + outside.blocks(),
+            resident: Uncompared(Some(self.resident_beside(&cached))),
+            ..stats
+        }
+    }
+}
+
 impl AllLocks {
     pub(crate) fn usage(&self) -> Usage {
         let budget = &self.instance.backend.budget;
@@ -66,7 +88,7 @@ impl AllLocks {
             return Usage { stats, ..Usage::default() };
         }
         Usage {
-            stats: self.stats(),
+            stats: self.stats_beside(&Cached::unlisted(self.instance)),
             used_pages: budget.used(),
             idle_pages: budget.dirty(),
             mapped_blocks: self.large().map(|large| large.live_count).sum(),
@@ -105,11 +127,9 @@ impl AllLocks {
     }
 
     /// Most figures are running totals, which damage to a block does not spoil. What is read from blocks is verified.
-    pub(crate) fn stats(&self) -> Stats {
-        let mut cached = Tally::default();
-        let damage = self.each_cached_size(&mut |_, size| cached.add(1, size)).err().map(corruption);
-        let stats = self.sum(cached);
-        Stats { damage: damage.or(stats.damage), ..stats }
+    fn stats_beside(&self, cached: &Cached) -> Stats {
+        let stats = self.sum(cached.tally);
+        Stats { damage: cached.damage.map(corruption).or(stats.damage), ..stats }
     }
 
     /// Adds everything up. The `cached` blocks count as free.

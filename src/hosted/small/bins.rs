@@ -75,7 +75,7 @@ impl Bin {
 
     /// Puts a new slab first in the ring, and blocks must then be taken. Otherwise it could stay there with no live block
     /// whose return would free it.
-    fn add(&self, ring: &mut Ring, cut: Cut, slab: Slab) {
+    pub(super) fn add(&self, ring: &mut Ring, cut: Cut, slab: Slab) {
         slab.link(&mut ring.head);
         (ring.head, ring.slabs) = (Some(slab), ring.slabs + 1);
         self.free.store(self.free.load(Relaxed) + cut.blocks(), Relaxed);
@@ -83,7 +83,7 @@ impl Bin {
 
     /// Fills `slots` from the end, and gives the slots left over.
     #[inline]
-    fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
+    pub(super) fn take(&self, ring: &mut Ring, cut: Cut, slots: &[Slot]) -> usize {
         let mut left = slots.len();
         // The first slab gives whatever is asked for, and the others whole rows.
         let mut odd = 0;
@@ -278,6 +278,7 @@ unsafe fn release(slab: Slab, cut: Cut, Source { arenas, budget }: Source) {
     let start = slab.start();
     // SAFETY: the caller guarantees that the slab is whole, has no live block and is in no ring. Its arena is locked.
     arenas.give_to(slab.chunk().shard(), |arena| unsafe {
+        arena.in_slabs -= cut.blocks() * cut.size();
         slab.dissolve(arena, cut);
         arena.give_part_of_slab(start..start + SLAB, [false; 2], budget);
     });

@@ -103,7 +103,7 @@ impl Cut {
 }
 
 /// A slab, by its record. The handle is used only under the lock of the slab's bin, or once the slab is split, of its
-/// arena. [`is_free`](Self::is_free) alone needs no lock.
+/// arena. Only [`is_free`](Self::is_free) and [`has_free`](Self::has_free) need no lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slab(NonNull<Record>);
 
@@ -137,6 +137,7 @@ impl Slab {
                     .store(usize::MAX >> ((word + 1) * BITS).saturating_sub(cut.blocks()), Relaxed);
             }
             chunk.set_tag(start, tag);
+            arena.in_slabs += cut.blocks() * cut.size();
             slab
         }
     }
@@ -178,7 +179,7 @@ impl Slab {
         work(unsafe { &mut *self.0.as_ptr() })
     }
 
-    /// Relaxed: the bitmap is written under a lock. A thread that reads it with none asks only about its own block.
+    /// Relaxed: the bitmap is written under a lock. A thread that reads it with none asks about its own block, or for a hint.
     ///
     /// # Safety
     /// `word` is one of the bitmap's.
@@ -294,6 +295,17 @@ impl Slab {
     pub(crate) fn is_free(self, cut: Cut, block: usize) -> bool {
         // SAFETY: the bitmap has a bit for each block.
         block < cut.blocks() && unsafe { self.word(block / BITS) }.load(Relaxed) >> (block % BITS) & 1 != 0
+    }
+
+    /// Whether at least `least` blocks are free, as far as can be told with no lock.
+    pub(super) fn has_free(self, cut: Cut, least: usize) -> bool {
+        // SAFETY: the words are the bitmap's.
+        let words = (0..cut.words()).map(|word| unsafe { self.word(word) }.load(Relaxed));
+        let mut free = 0;
+        words.filter(|&bits| bits != 0).any(|bits| {
+            free += bits.count_ones() as usize;
+            free >= least
+        })
     }
 
     /// The first block from number `from` on that is free, or that is not.

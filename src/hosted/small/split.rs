@@ -64,6 +64,7 @@ pub(super) unsafe fn split(slab: Slab, class: Class, arena: &mut Arena, budget: 
     let (cut, start) = (Cut::of(class), slab.start());
     let survivors = cut.blocks() - slab.free_count();
     debug_assert!(slab.is_whole() && slab.is_sound(cut, start) && survivors > 0);
+    arena.in_slabs -= cut.blocks() * cut.size();
     arena.used.add(survivors, survivors * cut.size());
     arena.census.count_survivors(class, survivors as i32);
     slab.chunk().set_tag(start, Tag::split(class, slab.address()));
@@ -100,6 +101,13 @@ impl Survivor {
         // SAFETY: the caller guarantees that `tag` is or was a slab's in `chunk`, and `is_free` needs no lock.
         let (slab, number) = (unsafe { Slab::of(chunk, tag) }, Cut::of(class).block_at(address)?);
         (!slab.is_free(Cut::of(class), number)).then_some(Survivor { slab, class, number })
+    }
+
+    /// The span of its piece.
+    pub(crate) fn piece(self) -> Option<Range<usize>> {
+        pieces(self.slab, Cut::of(self.class), 0)
+            .find(|(_, blocks)| blocks.contains(&self.number))
+            .map(|(span, _)| span)
     }
 
     /// Frees the block, and as much of its piece as no other survivor needs.

@@ -51,6 +51,8 @@ pub struct Local {
     /// Whether an entry has ever dropped off the end.
     has_forgotten: Cell<bool>,
     is_in_slow_call: Cell<bool>,
+    /// Whether its next reallocation to the same size is a request to compact the block.
+    pub(in crate::hosted) is_compacting: Cell<bool>,
 }
 
 impl Local {
@@ -63,6 +65,7 @@ impl Local {
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
             is_in_slow_call: Cell::new(false),
+            is_compacting: Cell::new(false),
         }
     }
 
@@ -95,6 +98,10 @@ impl Local {
     pub(in crate::hosted) unsafe fn bind(&self, cache: Option<&'static Cache>) {
         debug_assert!(cache.is_none() || cache.map(NonNull::from) == self.recent[0].get().cache);
         self.bound.set(cache.map(NonNull::from));
+    }
+
+    pub(in crate::hosted) fn unbind(&self) {
+        self.bound.set(None);
     }
 
     /// Runs a slow call, and tells it whether it is inside another: a signal handler's is, and so is one that the
@@ -179,7 +186,7 @@ impl Local {
     /// had forgotten any.
     fn forget_caches(&self) -> ([Entry; RECENT], u32, bool) {
         let calls = self.calls.replace(BARRED);
-        self.bound.set(None);
+        self.unbind();
         #[cfg(has_sampler)]
         self.sampling.set_cache(None);
         (

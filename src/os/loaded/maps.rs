@@ -1,6 +1,6 @@
 //! Linux's list of the process's mappings.
 
-use crate::os::system::descriptor::Descriptor;
+use crate::os::system::descriptor::{Descriptor, Lines};
 use core::ops::Range;
 
 /// Room for the longest line.
@@ -41,16 +41,10 @@ impl Line {
 
 /// Finds `address` in `/proc/self/maps`, which it opens for the call.
 pub(super) fn place_of(address: usize, scratch: &mut Scratch) -> Option<Place<'_>> {
-    let file = Descriptor::open("/proc/self/maps\0")?;
-    let (mut unread, mut front) = (0..0, None);
+    let (mut lines, mut front) = (Lines::of(Descriptor::open("/proc/self/maps\0")?), None);
     loop {
-        let Some(len) = scratch[unread.clone()].iter().position(|&byte| byte == b'\n') else {
-            scratch.copy_within(unread.clone(), 0);
-            let more = file.read(libc::SYS_read, &mut scratch[unread.len()..]).len();
-            unread = (more > 0).then(|| 0..unread.len() + more)?;
-            continue;
-        };
-        let (line, end) = (Line::parse(&scratch[unread.start..][..len])?, unread.start + len);
+        let text = lines.next(scratch)?;
+        let (end, line) = (text.end, Line::parse(&scratch[text])?);
         if line.offset == 0 && line.inode != 0 && line.is_readable {
             front = Some((line.inode, line.bytes.start));
         }
@@ -63,6 +57,5 @@ pub(super) fn place_of(address: usize, scratch: &mut Scratch) -> Option<Place<'_
                 front: front.filter(|front| front.0 == line.inode).map(|front| front.1),
             });
         }
-        unread.start = end + 1;
     }
 }

@@ -79,6 +79,7 @@ pub(crate) fn path_of<'a>(object: &Object, address: usize, scratch: &'a mut Scra
 }
 
 /// It is the program's even if that was started through the loader.
+#[cfg(has_sampler)]
 pub(crate) fn path_of_program(scratch: &mut Scratch) -> &[u8] {
     // SAFETY: the call has no conditions.
     let entry = unsafe { libc::getauxval(libc::AT_ENTRY) } as usize;

@@ -109,15 +109,20 @@ impl Object {
     }
 
     pub(crate) fn build_id(&self) -> Option<&'static [u8]> {
-        use object::read::elf::NoteIterator;
-        type File = object::elf::FileHeader64<object::NativeEndian>;
+        const GNU_BUILD_ID: usize = 3;
         self.segments(libc::PT_NOTE).find_map(|segment| {
-            let endian = object::NativeEndian::default();
-            let notes = NoteIterator::<File>::new(endian, segment.p_align, self.bytes_of(segment)?).ok()?;
-            let mut notes = notes.map_while(Result::ok);
-            notes
-                .find(|note| note.n_type(endian) == object::elf::NT_GNU_BUILD_ID && note.name() == b"GNU")
-                .map(|note| note.desc())
+            let (mut notes, align) = (self.bytes_of(segment)?, if segment.p_align == 8 { 8 } else { 4 });
+            // A note has the lengths of its name and of its contents, and its kind. Those two follow, each padded.
+            loop {
+                let (head, _) = notes.split_first_chunk::<12>()?;
+                let [name, len, kind] =
+                    [0, 1, 2].map(|at| u32::from_ne_bytes(head.as_chunks().0[at]) as usize);
+                let contents = (head.len() + name).next_multiple_of(align);
+                if kind == GNU_BUILD_ID && notes.get(head.len()..head.len() + name)? == b"GNU\0" {
+                    return notes.get(contents..contents + len);
+                }
+                notes = notes.get((contents + len).next_multiple_of(align)..)?;
+            }
         })
     }
 

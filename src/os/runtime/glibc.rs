@@ -27,7 +27,7 @@ macro_rules! optional {
 }
 
 /// The address of `_dl_find_object`, which glibc has since 2.35.
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 pub(crate) fn object_finder() -> Option<NonNull<u8>> {
     optional!(_dl_find_object)
 }

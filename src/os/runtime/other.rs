@@ -17,7 +17,7 @@ pub(crate) fn register(handlers: Handlers) -> bool {
     unsafe { libc::pthread_atfork(Some(handlers.prepare), Some(handlers.parent), Some(handlers.child)) == 0 }
 }
 
-#[cfg(has_sampler)]
+#[cfg(has_guard)]
 pub(crate) fn object_finder() -> Option<core::ptr::NonNull<u8>> {
     None
 }

@@ -1,15 +1,17 @@
-//! A file under `/proc`, read with no allocation. Opening and closing it are points of cancellation.
+//! A file of the kernel's, read with no allocation. Opening and closing it are points of cancellation.
 
 use core::ffi::{c_int, c_long};
+use core::ops::Range;
 
 pub(crate) struct Descriptor(c_int);
 
 impl Descriptor {
     /// `path` ends in zero.
-    pub(crate) fn open(path: &str) -> Option<Self> {
+    pub(crate) fn open(path: impl AsRef<[u8]>) -> Option<Self> {
+        let path = path.as_ref();
         // SAFETY: the path ends in zero.
         let open = || unsafe { libc::open(path.as_ptr().cast(), libc::O_RDONLY | libc::O_CLOEXEC) };
-        path.ends_with('\0').then(open).filter(|&descriptor| descriptor >= 0).map(Descriptor)
+        path.ends_with(&[0]).then(open).filter(|&descriptor| descriptor >= 0).map(Descriptor)
     }
 
     /// The bytes that the system `call`, which is used as `read` is, puts in `room`.
@@ -41,5 +43,40 @@ impl Drop for Descriptor {
     fn drop(&mut self) {
         // SAFETY: the descriptor is ours.
         unsafe { libc::close(self.0) };
+    }
+}
+
+/// A file's lines, which pass through the caller's room. Those that do not fit it are left out.
+pub(crate) struct Lines {
+    file: Descriptor,
+    unread: Range<usize>,
+}
+
+impl Lines {
+    pub(crate) fn of(file: Descriptor) -> Self {
+        Lines { file, unread: 0..0 }
+    }
+
+    /// Where the next line is in `room`, which is the same in each call.
+    pub(crate) fn next(&mut self, room: &mut [u8]) -> Option<Range<usize>> {
+        let mut is_too_long = false;
+        loop {
+            let Range { start, end } = self.unread;
+            if let Some(len) = room.get(start..end)?.iter().position(|&byte| byte == b'\n') {
+                self.unread.start += len + 1;
+                if core::mem::take(&mut is_too_long) {
+                    continue;
+                }
+                return Some(start..start + len);
+            }
+            is_too_long |= end - start == room.len();
+            let kept = if is_too_long { 0 } else { end - start };
+            room.copy_within(start..start + kept, 0);
+            let more = self.file.read(libc::SYS_read, room.get_mut(kept..)?).len();
+            self.unread = if more > 0 { 0..kept + more } else { 0..0 };
+            if more == 0 {
+                return (kept > 0).then_some(0..kept);
+            }
+        }
     }
 }

@@ -3,8 +3,11 @@
 mod address_wait;
 #[cfg(target_os = "linux")]
 pub(crate) mod descriptor;
+mod environment;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 pub(crate) mod futex;
+#[cfg(has_guard)]
+pub(crate) mod protection;
 #[cfg(unix)]
 mod pthread;
 #[cfg(target_os = "linux")]
@@ -17,6 +20,7 @@ mod unix;
 mod windows;
 
 pub(crate) use address_wait::{sleep_while, wake_one};
+pub(crate) use environment::*;
 #[cfg(target_os = "linux")]
 pub use pthread::with_no_signals;
 #[cfg(windows)]

@@ -49,6 +49,15 @@ pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
     with_no_signals(|| create(main, ptr::null_mut(), STACK))
 }
 
+/// Waits for `thread` to end.
+///
+/// # Safety
+/// `thread` is from [`start_thread`], and is not used afterwards.
+pub(crate) unsafe fn join(thread: usize) {
+    // SAFETY: the caller guarantees that the handle is that of a thread which has not been joined.
+    unsafe { libc::pthread_join(thread as _, ptr::null_mut()) };
+}
+
 /// Wakes whoever sleeps on `word`, and waits for `thread` to end. It gives up after some seconds, for an `exit` in a
 /// signal handler may have a lock that the thread waits for.
 ///

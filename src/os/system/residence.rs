@@ -1,7 +1,7 @@
 //! Asking Linux which pages are resident, and which are shared.
 
 use super::descriptor::Descriptor;
-use super::{may_advise_on_huge_pages, page_size};
+use super::{is_unconfined, page_size};
 use core::ops::Range;
 
 /// The most pages that are asked about at once, if they have 4 KiB.
@@ -41,7 +41,7 @@ pub(crate) fn is_any_shared(range: Range<usize>) -> bool {
     let start = range.start / page_size() * page_size();
     let range = start..range.end.next_multiple_of(page_size()).min(start + FEW_PAGES * page_size());
     let mut places = flags.iter_mut();
-    if may_advise_on_huge_pages() {
+    if is_unconfined() {
         each_entry(range.clone(), &mut |entry| {
             has_own_page |= entry & IS_EXCLUSIVE != 0;
             places
@@ -107,7 +107,7 @@ fn leave_out_zero_pages(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
 /// calls are not among those of glibc's malloc, so a sandbox may forbid them. They may change `errno`.
 pub(crate) fn find_resident(range: Range<usize>, flags: &mut [u8; BATCH]) -> bool {
     // An emulator may write a byte for each of its host's pages.
-    if range.len() > BATCH * 4096 || !may_advise_on_huge_pages() {
+    if range.len() > BATCH * 4096 || !is_unconfined() {
         return false;
     }
     // SAFETY: the first call only asks. The second takes any addresses, and writes a byte for each page.

@@ -1,7 +1,9 @@
 //! Linux, macOS and other Unix systems, through `libc`.
 
+#[cfg(target_os = "linux")]
+use super::is_unconfined;
 use super::{Syscall, Terminal, attempt, keeping_errno, page_size};
-use core::ffi::{CStr, c_int, c_void};
+use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr;
@@ -52,7 +54,7 @@ pub(crate) fn now_ms() -> u32 {
 /// The vDSO always answers for the coarse clock, but with some clock sources this one takes a system call.
 pub(crate) fn now_micros() -> u32 {
     #[cfg(target_os = "linux")]
-    if !may_advise_on_huge_pages() {
+    if !is_unconfined() {
         return now_ms().wrapping_mul(1000);
     }
     let now = time_of(libc::CLOCK_MONOTONIC);
@@ -79,11 +81,10 @@ pub(crate) fn others_were_killed() -> bool {
     false
 }
 
-/// Lets another thread run. A process with `SNUG_HUGE_PAGES=0` may be in a sandbox that allows only the calls of
-/// glibc's malloc, which never yields.
+/// Lets another thread run. A sandbox may allow only the calls of glibc's malloc, which never yields.
 pub(crate) fn give_way() {
     #[cfg(target_os = "linux")]
-    if !may_advise_on_huge_pages() {
+    if !is_unconfined() {
         return sleep(1);
     }
     keeping_errno(std::thread::yield_now);
@@ -101,7 +102,7 @@ pub(crate) fn sleep(micros: u32) {
 /// Sets a bit for each processor that this thread may run on, or for each that is online where there is no affinity.
 pub(crate) fn find_processors(bits: &mut [usize]) {
     #[cfg(target_os = "linux")]
-    if may_advise_on_huge_pages() {
+    if is_unconfined() {
         // SAFETY: the call writes no more bytes than it is told of.
         keeping_errno(|| unsafe {
             let status = libc::sched_getaffinity(0, size_of_val(bits), bits.as_mut_ptr().cast());
@@ -116,35 +117,12 @@ pub(crate) fn find_processors(bits: &mut [usize]) {
     super::set_first_bits(bits, unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(0) as usize);
 }
 
-/// False for a call that comes before the C library has set itself up, or after the program has cleared it.
-pub(crate) fn has_environment() -> bool {
-    #[cfg(target_os = "linux")]
-    {
-        unsafe extern "C" {
-            static mut environ: *const *const core::ffi::c_char;
-        }
-        // SAFETY: only the pointer's value is read.
-        !unsafe { environ }.is_null()
-    }
-    #[cfg(not(target_os = "linux"))]
-    true
-}
-
-/// Whether the environment has a variable of this name whose value is that one character.
-pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
-    // SAFETY: whoever changes the environment must see to it that nobody reads it meanwhile. The name ends in
-    // zero, and so does a value.
-    unsafe {
-        libc::getenv(name.as_ptr()).as_ref().is_some_and(|found| CStr::from_ptr(found).to_bytes() == [value])
-    }
-}
-
 /// What one command of Linux's `membarrier` returns, unless it fails. It is not among the calls of glibc's malloc, so a
 /// sandbox may forbid it.
 fn membarrier(_command: c_int) -> Option<libc::c_long> {
     #[cfg(target_os = "linux")]
     // SAFETY: the call touches no memory.
-    return may_advise_on_huge_pages()
+    return is_unconfined()
         .then(|| keeping_errno(|| unsafe { libc::syscall(libc::SYS_membarrier, _command, 0, 0) }))
         .filter(|&result| result >= 0);
     #[cfg(not(target_os = "linux"))]
@@ -395,10 +373,28 @@ pub(crate) unsafe fn lengthen(_range: Range<usize>, _len: usize, _align: usize) 
     attempt(Syscall::Remap, || None)
 }
 
+/// Moves the pages of `_from` in place of those at `_to`, as they are. On failure, those at `_to` may have been unmapped.
+///
+/// # Safety
+/// Both are parts of mappings of ours that nobody uses. On success nobody uses the addresses of `_from` again.
+pub(crate) unsafe fn remap(_from: Range<usize>, _to: usize) -> bool {
+    let call = || {
+        cfg_select! {
+            target_os = "linux" => {{
+                let (len, flags) = (_from.len(), libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED);
+                // SAFETY: the caller gives up both ranges' contents, and the addresses of the first.
+                mapped(unsafe { libc::mremap(pointer(_from.start), len, len, flags, pointer(_to)) })
+            }}
+            _ => None::<usize>,
+        }
+    };
+    attempt(Syscall::Remap, call).is_some()
+}
+
 /// Keeps one written byte from making 2 MiB resident. Without transparent huge pages it does nothing.
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {
     #[cfg(target_os = "linux")]
-    if may_advise_on_huge_pages() {
+    if is_unconfined() {
         // SAFETY: this advice changes no bytes.
         unsafe { advise(_range, libc::MADV_NOHUGEPAGE) };
     }
@@ -413,25 +409,11 @@ pub(crate) fn prefer_huge_pages(_range: Range<usize>) {
     };
 }
 
-/// False if `SNUG_HUGE_PAGES` is `0`, and for as long as the C library has no environment to tell by. It also guards
-/// the other system calls that glibc's malloc does not make, which a sandbox may forbid.
-#[cfg(target_os = "linux")]
-pub(crate) fn may_advise_on_huge_pages() -> bool {
-    use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
-    const UNREAD: u8 = 2;
-    // Relaxed: every thread would store the same value.
-    static ANSWER: AtomicU8 = AtomicU8::new(UNREAD);
-    if ANSWER.load(Relaxed) == UNREAD && has_environment() {
-        ANSWER.store((!is_set_to(c"SNUG_HUGE_PAGES", b'0')).into(), Relaxed);
-    }
-    ANSWER.load(Relaxed) == 1
-}
-
 /// Breaks up the huge page that `page` lies in, if there is one. That must come before a part of it is given back.
 /// Otherwise the part only leaves the process's resident size, and the kernel keeps the memory and charges for it.
 pub(crate) fn split_huge_page(_page: usize) {
     #[cfg(target_os = "linux")]
-    if may_advise_on_huge_pages() {
+    if is_unconfined() {
         // SAFETY: this advice changes no bytes. Linux has it since 5.4, and follows it by splitting the huge page.
         unsafe { advise(_page.._page + page_size(), libc::MADV_COLD) };
     }

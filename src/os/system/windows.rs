@@ -1,16 +1,16 @@
 //! Windows, through `windows-sys`. The functions mean what those of `unix.rs` mean.
 
 use super::{Syscall, Terminal, attempt};
-use core::ffi::{CStr, c_void};
+use core::ffi::c_void;
 use core::ops::Range;
 use core::{mem, ptr};
 use std::io;
+use windows_sys::Win32::Foundation::CloseHandle;
 use windows_sys::Win32::Storage::FileSystem::WriteFile;
 use windows_sys::Win32::System::Console::{
     ENABLE_VIRTUAL_TERMINAL_PROCESSING, GetConsoleMode, GetConsoleScreenBufferInfo, GetStdHandle,
     STD_ERROR_HANDLE, STD_OUTPUT_HANDLE,
 };
-use windows_sys::Win32::System::Environment::GetEnvironmentVariableA;
 use windows_sys::Win32::System::LibraryLoader::{
     GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS, GET_MODULE_HANDLE_EX_FLAG_PIN, GetModuleHandleExW,
     GetModuleHandleW,
@@ -22,7 +22,8 @@ use windows_sys::Win32::System::Memory::{
 use windows_sys::Win32::System::Performance::{QueryPerformanceCounter, QueryPerformanceFrequency};
 use windows_sys::Win32::System::SystemInformation::{GetSystemInfo, GetTickCount64, SYSTEM_INFO};
 use windows_sys::Win32::System::Threading::{
-    CreateThread, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentThreadId,
+    CreateThread, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentThreadId, INFINITE,
+    WaitForSingleObject,
 };
 
 /// Every reservation starts at a multiple of this.
@@ -108,22 +109,22 @@ pub(crate) fn start_thread(main: ThreadMain) -> io::Result<usize> {
         GetModuleHandleExW(PIN, (main as *const ()).cast(), &mut ptr::null_mut());
         CreateThread(ptr::null(), 0, Some(main), ptr::null(), 0, ptr::null_mut())
     };
-    if thread.is_null() { Err(io::Error::last_os_error()) } else { Ok(thread.addr()) }
+    if thread.is_null() { Err(io::Error::last_os_error()) } else { Ok(thread.expose_provenance()) }
+}
+
+/// # Safety
+/// `thread` is from [`start_thread`], and is not used afterwards.
+pub(crate) unsafe fn join(thread: usize) {
+    // SAFETY: the caller guarantees that the handle is open, and gives it up.
+    unsafe {
+        WaitForSingleObject(ptr::with_exposed_provenance_mut(thread), INFINITE);
+        CloseHandle(ptr::with_exposed_provenance_mut(thread));
+    }
 }
 
 /// A program ends with its `main` here.
 pub(crate) fn is_last_thread(_has_companion: bool) -> bool {
     false
-}
-
-pub(crate) fn has_environment() -> bool {
-    true
-}
-
-pub(crate) fn is_set_to(name: &CStr, value: u8) -> bool {
-    let mut found = [0; 2];
-    // SAFETY: the name ends in zero, and the call writes no more than it is told.
-    unsafe { GetEnvironmentVariableA(name.as_ptr().cast(), found.as_mut_ptr(), 2) == 1 && found[0] == value }
 }
 
 /// If this code is in a DLL, has `hook` run when that is detached, after its `DllMain`.
@@ -236,3 +237,9 @@ pub(crate) fn prefer_huge_pages(_range: Range<usize>) {}
 pub(crate) fn forbid_huge_pages(_range: Range<usize>) {}
 
 pub(crate) fn split_huge_page(_page: usize) {}
+
+/// # Safety
+/// None: Windows cannot move pages.
+pub(crate) unsafe fn remap(_from: Range<usize>, _to: usize) -> bool {
+    false
+}

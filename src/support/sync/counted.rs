@@ -82,6 +82,7 @@ macro_rules! counted {
 counted! {
     AtomicBool: bool, swap fetch_and fetch_or;
     AtomicIsize: isize, swap fetch_and fetch_or fetch_add fetch_sub fetch_max fetch_min;
+    AtomicU16: u16, swap fetch_and fetch_or fetch_add fetch_sub fetch_max fetch_min;
     AtomicU32: u32, swap fetch_and fetch_or fetch_add fetch_sub fetch_max fetch_min;
     AtomicUsize: usize, swap fetch_and fetch_or fetch_add fetch_sub fetch_max fetch_min;
 }

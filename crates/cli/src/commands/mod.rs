@@ -1,6 +1,8 @@
 //! The commands. Each owns its options, its output and its exit status, and touches any layer but another command.
 
 pub mod compare;
+#[cfg(can_preload)]
+pub mod names;
 pub mod play;
 mod quantity;
 #[cfg(can_preload)]

@@ -4,12 +4,13 @@ use super::{SMALL, User, backend, model_with, spawn};
 use crate::hosted::SnugAlloc;
 use crate::os::Syscall;
 use crate::os::test_seam;
+use core::alloc::Layout;
 use core::ptr;
 
 impl User {
     fn allocate_gated(&self) -> usize {
         // SAFETY: the `Local` is this model thread's.
-        let block = unsafe { self.0.allocate_gated(&self.1, SMALL, 8) }.addr();
+        let block = unsafe { self.0.allocate_by(&self.1, SMALL, 8) }.addr();
         assert_ne!(block, 0);
         Self::touch(block);
         block
@@ -18,7 +19,13 @@ impl User {
     fn free_gated(&self, block: usize) {
         Self::touch(block);
         // SAFETY: the block is live, and has this layout.
-        unsafe { self.0.deallocate_gated(&self.1, ptr::with_exposed_provenance_mut(block), SMALL, 8) };
+        unsafe {
+            self.0.deallocate_by(
+                &self.1,
+                ptr::with_exposed_provenance_mut(block),
+                Layout::new::<[u64; SMALL / 8]>(),
+            )
+        };
     }
 
     /// One whose next allocation and free would be hits.

@@ -40,7 +40,9 @@ pub fn run(options: &Options) -> Result<ExitCode, Failure> {
         Err(error) => return Ok(not_started(name, &error)),
     };
     program::expect_preloadable(&path, &options.command[1..], &library)?;
-    if !options.reporting {
+    // Such an allocator guards its own blocks.
+    let only_guards = options.guard.is_some() && !options.wants_reports();
+    if !options.reporting && !only_guards {
         program::warn_of_own_allocator(&path);
     }
     if options.wants_reports() {
@@ -51,6 +53,11 @@ pub fn run(options: &Options) -> Result<ExitCode, Failure> {
     let mut command = signals::command(path);
     if options.reporting {
         command.env("SNUG_PID", std::process::id().to_string());
+    }
+    if let Some(one_in) = options.guard {
+        command
+            .env("SNUG_GUARD", one_in.to_string())
+            .env("SNUG_NAMER", env::current_exe().unwrap_or_default());
     }
     Ok(not_started(name, &command.arg0(name).args(&options.command[1..]).env("LD_PRELOAD", preload).exec()))
 }

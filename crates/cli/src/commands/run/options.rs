@@ -39,6 +39,9 @@ pub struct Options {
     /// Keep only the last so many numbered copies
     #[arg(long, value_name = "COUNT", requires = "again")]
     pub(super) keep: Option<usize>,
+    /// Give about one block in N guard pages, and report a use after free or an overrun; 50000 suits production
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(super) guard: Option<u32>,
     /// The path of libsnug.so [default: $SNUG_LIBRARY, or one beside snug or in ../lib, or the built-in one]
     #[arg(long, value_name = "FILE")]
     pub(super) library: Option<PathBuf>,
@@ -64,7 +67,11 @@ impl Options {
 
     /// Those that not every library reads, of the environment variables that these flags need.
     pub(super) fn variables(&self) -> Vec<&'static CStr> {
-        let needs = [(self.needs_channel(), Channel::VARIABLE), (self.trace.is_some(), TraceRing::VARIABLE)];
+        let needs = [
+            (self.needs_channel(), Channel::VARIABLE),
+            (self.trace.is_some(), TraceRing::VARIABLE),
+            (self.guard.is_some(), c"SNUG_GUARD"),
+        ];
         needs.into_iter().filter_map(|(is_needed, variable)| is_needed.then_some(variable)).collect()
     }
 }

@@ -107,13 +107,14 @@ fn has_own_allocator(path: &Path) -> Option<bool> {
 }
 
 pub fn warn_of_own_allocator(program: &Path) {
-    if program.is_file() && has_own_allocator(program) == Some(true) {
+    let uses_malloc = std::env::var_os("SNUG_USE_MALLOC").is_some_and(|value| value == "1");
+    if !uses_malloc && program.is_file() && has_own_allocator(program) == Some(true) {
         tell(format_args!(
             "snug: warning: {} has SnugAlloc as an allocator of its own. Those blocks bypass malloc, so no report has them.",
             program.display()
         ));
         tell(
-            "snug: build it without #[global_allocator] for this run, or with snugalloc's feature `profile`, and call \
+            "snug: set SNUG_USE_MALLOC=1 for this run, or build it with snugalloc's feature `profile`, and call \
               start_profile() and write_profile() in it. stats() and snapshot() need no feature.",
         );
     }

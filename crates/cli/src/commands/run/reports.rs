@@ -64,7 +64,8 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     };
 
     let mut command = signals::command(env::current_exe().map_err(own_failure)?);
-    command.args(["run", "--reporting", "--library"]).arg(library).arg("--").args(&options.command);
+    command.args(["run", "--reporting", "--library"]).arg(library);
+    command.args(options.guard.map(|one_in| format!("--guard={one_in}"))).arg("--").args(&options.command);
     command.env_remove("SNUG_TRACE");
     for (variable, path) in [
         ("SNUG_STATS".as_ref(), Some(stats.clone())),

@@ -1,22 +1,19 @@
-//! References to the fixed heaps as `allocator-api2` allocators.
+//! `SnugAlloc` and references to the fixed heaps, as `allocator-api2` allocators.
 //!
-//! Only references are allocators: a collection then borrows its heap, which cannot move or be dropped.
-//! Unlike the heaps' own `allocate`, the trait takes no memory for a size of zero, because collections
-//! never free such a block.
+//! A fixed heap is none itself: a collection borrows it, so that it cannot move or be dropped. Unlike the heaps' own
+//! `allocate`, the trait takes no memory for a size of zero, because collections never free such a block.
 
-use super::locked::LockedHeap;
-use super::static_heap::StaticHeap;
+use crate::fixed::{LockedHeap, StaticHeap};
 use crate::heap::AllocError;
 use crate::lock::Lock;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
 
 /// A block of no bytes takes no memory.
-fn allocate(heap: &impl GlobalAlloc, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
-    let block =
+fn allocate(heap: &impl GlobalAlloc, layout: Layout, zeroed: bool) -> Result<NonNull<[u8]>, AllocError> {
     // SAFETY: the size is not zero.
-        if layout.size() == 0 { layout.dangling_ptr().as_ptr() } else { unsafe { heap.alloc(layout) } };
-    whole(block, layout)
+    let take = || unsafe { if zeroed { heap.alloc_zeroed(layout) } else { heap.alloc(layout) } };
+    whole(if layout.size() == 0 { layout.dangling_ptr().as_ptr() } else { take() }, layout)
 }
 
 fn whole(block: *mut u8, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
@@ -33,54 +30,62 @@ unsafe fn deallocate(heap: &impl GlobalAlloc, block: NonNull<u8>, layout: Layout
 }
 
 /// # Safety
-/// As for [`deallocate`], with the layout `old`.
+/// As for [`deallocate`], with the layout `old`. `is_fixed` only for a fixed heap.
 unsafe fn resize(
     heap: &impl GlobalAlloc,
     block: NonNull<u8>,
     old: Layout,
     new: Layout,
+    is_fixed: bool,
 ) -> Result<NonNull<[u8]>, AllocError> {
     // SAFETY: the caller guarantees that `block` is live, from `heap`, and has the layout `old`. A fixed heap takes the
     // alignment given to `realloc` as the one to keep, and needs only that the block has it already.
     unsafe {
         if old.size() != 0
             && new.size() != 0
+            && (is_fixed || new.align() == old.align())
             && block.addr().get().is_multiple_of(new.align())
             && let Ok(claimed) = Layout::from_size_align(old.size(), new.align())
         {
             return whole(heap.realloc(block.as_ptr(), claimed, new.size()), new);
         }
-        let moved = allocate(heap, new)?;
+        let moved = allocate(heap, new, false)?;
         moved.cast().copy_from_nonoverlapping(block, old.size().min(new.size()));
         deallocate(heap, block, old);
         Ok(moved)
     }
 }
 
-macro_rules! arena {
-    ([$($generics:tt)*] $heap:ty) => {
-        arena!(allocator_api2 [$($generics)*] $heap);
-        arena!(allocator_api2_02 [$($generics)*] $heap);
+/// Implements both versions of the trait for an `$allocator`, which leads to a `GlobalAlloc` through that many `*`.
+macro_rules! allocator {
+    ([$($generics:tt)*] $allocator:ty, [$($to_heap:tt)*], $is_fixed:literal) => {
+        allocator!(allocator_api2 [$($generics)*] $allocator, [$($to_heap)*], $is_fixed);
+        allocator!(allocator_api2_02 [$($generics)*] $allocator, [$($to_heap)*], $is_fixed);
     };
-    ($api:ident [$($generics:tt)*] $heap:ty) => {
+    ($api:ident [$($generics:tt)*] $allocator:ty, [$($to_heap:tt)*], $is_fixed:literal) => {
         const _: () = {
             use $api::alloc::{AllocError, Allocator};
             type Outcome = Result<NonNull<[u8]>, AllocError>;
 
-            // SAFETY: blocks stay valid while the heap is borrowed, and copies of the reference share them.
-            unsafe impl<$($generics)*> Allocator for &$heap {
+            // SAFETY: a fixed heap's blocks stay valid while it is borrowed, and copies of the reference share them. Those of
+            // a `SnugAlloc` do not lie in the value, and stay valid when that moves.
+            unsafe impl<$($generics)*> Allocator for $allocator {
                 fn allocate(&self, layout: Layout) -> Outcome {
-                    allocate(*self, layout).or(Err(AllocError))
+                    allocate($($to_heap)* self, layout, false).or(Err(AllocError))
+                }
+
+                fn allocate_zeroed(&self, layout: Layout) -> Outcome {
+                    allocate($($to_heap)* self, layout, true).or(Err(AllocError))
                 }
 
                 unsafe fn deallocate(&self, ptr: NonNull<u8>, layout: Layout) {
                     // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
-                    unsafe { deallocate(*self, ptr, layout) }
+                    unsafe { deallocate($($to_heap)* self, ptr, layout) }
                 }
 
                 unsafe fn grow(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
                     // SAFETY: the caller guarantees that `ptr` is a live block of this heap with the layout `old`.
-                    unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
+                    unsafe { resize($($to_heap)* self, ptr, old, new, $is_fixed) }.or(Err(AllocError))
                 }
 
                 unsafe fn grow_zeroed(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
@@ -95,14 +100,16 @@ macro_rules! arena {
 
                 unsafe fn shrink(&self, ptr: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
                     // SAFETY: the caller guarantees that `ptr` is a live block of this heap with the layout `old`.
-                    unsafe { resize(*self, ptr, old, new) }.or(Err(AllocError))
+                    unsafe { resize($($to_heap)* self, ptr, old, new, $is_fixed) }.or(Err(AllocError))
                 }
             }
         };
     };
 }
 
-arena!([L: Lock] LockedHeap<L>);
-arena!([const N: usize, L: Lock] StaticHeap<N, L>);
+allocator!([L: Lock] &LockedHeap<L>, [*], true);
+allocator!([const N: usize, L: Lock] &StaticHeap<N, L>, [*], true);
 #[cfg(has_os)]
-arena!([] super::mmap::MmapHeap);
+allocator!([] &crate::fixed::MmapHeap, [*], true);
+#[cfg(has_os)]
+allocator!([] crate::hosted::SnugAlloc, [], false);
