@@ -4,6 +4,7 @@ use super::block::{Block, GRAIN, HEADER, Header, pages_at_stake};
 use super::hardened;
 use super::huge_pages::HugePages;
 use super::index::Index;
+use super::progress::Progress;
 use super::shape::{STEP, Shape};
 use crate::hosted::chunks::chunk::{Chunk, LINE, SLAB};
 use crate::hosted::chunks::state::ChunkState;
@@ -12,7 +13,7 @@ use crate::hosted::common::grant::{Grant, Order, Slot};
 use crate::hosted::common::ledger::Ledger;
 use crate::hosted::common::node_tree::NodeTree;
 use crate::hosted::common::rounding::Census;
-use crate::hosted::common::size_class::{Label, SMALL_COUNT};
+use crate::hosted::common::size_class::Label;
 use crate::os::Summary;
 use crate::support::misuse::Misuse;
 use crate::support::sync::{AtomicIsize, AtomicUsize};
@@ -49,14 +50,6 @@ pub(crate) struct Terms<'a> {
     pub(crate) has_grown: bool,
 }
 
-/// Where compaction has come to. Both are hints, and are verified before use. All zeros is a start.
-pub(crate) struct Packing {
-    /// What was left of the free block that was last cut from.
-    pub(super) hole: Range<usize>,
-    /// For each small class, the address below which its slabs were found full.
-    pub(crate) full_below: [usize; SMALL_COUNT],
-}
-
 /// All zeros is an empty arena.
 ///
 /// Invariants, whenever its lock is not held:
@@ -86,7 +79,7 @@ pub(crate) struct Arena {
     pub(crate) index: Index,
     /// The blocks of [`used`](Self::used), by their classes.
     pub(crate) census: Census,
-    pub(crate) packing: Packing,
+    pub(crate) packing: Progress,
 }
 
 /// What metrics need to know of an arena. Relaxed: they publish nothing.

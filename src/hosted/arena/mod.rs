@@ -13,6 +13,7 @@ pub(super) mod index;
 pub(super) mod lending;
 mod listing;
 pub(super) mod packing;
+mod progress;
 mod resize;
 mod search;
 pub(super) mod shape;

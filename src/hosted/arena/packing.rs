@@ -26,6 +26,13 @@ pub(crate) fn packing_room() -> Shape {
     Shape { len: 4 * long_run(), align: GRAIN }
 }
 
+/// Whether the block with this `header` at `address` is free, and is more than the padding of the next. A block that moves keeps
+/// its alignment, and would get such padding again.
+#[inline]
+pub(crate) fn is_gap(address: usize, header: Header) -> bool {
+    header.is_free() && header.len() >= page().min(1 << (address + header.len()).trailing_zeros())
+}
+
 impl Arena {
     /// Whether it has enough free bytes among its pages for compaction to be of use.
     pub(crate) fn is_worth_compacting(&self) -> bool {
@@ -44,24 +51,22 @@ impl Arena {
             let start = span.start / page() * page();
             let earlier = start.saturating_sub(long_run() / 2).max(state.room.start)..start;
             let is_near_free_page = || state.pages().first_run(earlier, &|word| !word.taken).is_some();
-            let before = match first.header().is_after_free() {
-                true => first.footer_before(),
-                false if is_near_free_page() => page(),
-                false => return false,
-            };
+            let before = Some(first).filter(|it| it.header().is_after_free()).map(Block::footer_before);
+            let before = before.filter(|&len| is_gap(span.start - len, Header::free(len)));
+            let Some(before) = before.or_else(|| is_near_free_page().then(page)) else { return false };
             let mut end = span.end;
             for _ in 0..MAX_STEPS {
                 let (header, run) = (Block::at(end).header().after_free(false), end - span.start);
                 match header {
                     _ if run >= long_run() => return false,
-                    _ if header.is_free() => return before + header.len() >= run / 4,
-                    _ if header.is_used() => end += header.len(),
+                    _ if is_gap(end, header) => return before + header.len() >= run / 4,
+                    _ if header.is_used() || header.is_free() => end += header.len(),
                     Header::SLAB if state.chunk.tag(end).label().class().is_some() => end += SLAB,
                     // The top, or the survivors of a split slab, which are likely to move too.
                     _ => return true,
                 }
             }
-            before >= (end - span.start) / 4
+            false
         }
     }
 

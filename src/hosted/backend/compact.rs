@@ -4,10 +4,11 @@ use super::router::{Backend, BlockKind};
 use crate::hosted::arena::block::Block;
 use crate::hosted::arena::heap::{Arena, Terms};
 use crate::hosted::arena::homes::Home;
-use crate::hosted::arena::packing::{long_run, packing_room};
+use crate::hosted::arena::packing::{is_gap, long_run, packing_room};
 use crate::hosted::chunks::chunk::{Chunk, SLAB};
 use crate::hosted::common::grant::{Attempt, Grant, Order};
 use crate::hosted::common::hardened::TRUSTS_HEADERS;
+use crate::hosted::small::packing::is_lone;
 use crate::hosted::small::split::Survivor;
 
 impl Backend {
@@ -25,7 +26,7 @@ impl Backend {
         unsafe {
             let (chunk, tag) = (Chunk::around(address), Chunk::around(address).tag(address));
             if let Some(class) = tag.label().class() {
-                return self.bins.is_sparse(chunk, tag, class);
+                return self.bins.may_gain_by_moving((chunk, address), tag, class);
             }
             if !TRUSTS_HEADERS || Survivor::at(address, chunk, tag).is_some() {
                 return true;
@@ -34,7 +35,7 @@ impl Backend {
             // One that is not used was freed, which the caller is then to report.
             !header.is_used()
                 || (header.len() < long_run()
-                    && (header.is_after_free() || Block::at(end).header().is_free()))
+                    && (header.is_after_free() || is_gap(end, Block::at(end).header())))
         }
     }
 
@@ -50,17 +51,20 @@ impl Backend {
         let small = order.class.filter(|class| class.is_small());
         let mut arena = self.arenas.shards.get(shard).lock(budget);
         let tag = chunk.tag(address);
-        if let Some(class) = tag.label().class() {
-            return self.bins.take_lowest(&mut arena, class, address / SLAB * SLAB).map(in_slab);
+        // SAFETY: the tag was read under the arena's lock, and a block that is in no slab has a header.
+        unsafe {
+            if let Some(class) = tag.label().class() {
+                let start = address / SLAB * SLAB;
+                if !is_lone(&arena, start) || arena.packing.of(class).newest == start {
+                    return self.bins.take_lowest(&mut arena, class, start).map(in_slab);
+                }
+            } else {
+                let span = Survivor::at(address, chunk, tag)
+                    .map_or_else(|| Some(Block::at(address).span()), Survivor::piece)?;
+                let is_short = kind.capacity().max(order.align) < long_run();
+                (is_short && arena.is_worth_compacting() && arena.is_isolated(span)).then_some(())?;
+            }
         }
-        // SAFETY: the tag was read under the arena's lock, and a block that is no survivor has a header.
-        let is_isolated = || unsafe {
-            let span = Survivor::at(address, chunk, tag)
-                .map_or_else(|| Some(Block::at(address).span()), Survivor::piece);
-            span.is_some_and(|span| arena.is_isolated(span))
-        };
-        (kind.capacity().max(order.align) < long_run() && arena.is_worth_compacting() && is_isolated())
-            .then_some(())?;
         let take = |arena: &mut Arena, terms: Terms| match small {
             Some(class) => self.bins.take_packed((arena, shard), class, terms).map(in_slab),
             None => arena.take_packed(order, terms),

@@ -2,7 +2,7 @@
 //! `chunks` and `common`.
 
 pub(super) mod bins;
-mod packing;
+pub(super) mod packing;
 pub(super) mod slab;
 pub(super) mod split;
 pub(super) mod surplus;

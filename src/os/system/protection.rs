@@ -11,7 +11,9 @@ unsafe fn map(hint: usize, len: usize, flags: c_int) -> Option<usize> {
     let (hint, flags) = (ptr::with_exposed_provenance_mut(hint), libc::MAP_PRIVATE | libc::MAP_ANON | flags);
     // SAFETY: only `MAP_FIXED` replaces anything, and then the caller guarantees that the range is ours and unused.
     let call = || Some(unsafe { libc::mmap(hint, len, libc::PROT_NONE, flags, -1, 0) });
-    attempt(Syscall::Map, call).filter(|&start| start != libc::MAP_FAILED).map(|start| start.expose_provenance())
+    attempt(Syscall::Map, call)
+        .filter(|&start| start != libc::MAP_FAILED)
+        .map(|start| start.expose_provenance())
 }
 
 /// `len` such addresses at a multiple of `align`. They take no memory, even in a process that locks all of its own.
