@@ -65,7 +65,11 @@ impl Purger<'_> {
             {
                 self.arena.list_chunk(start, Listing::Plain, budget);
             }
-            if is_empty(&self.arena) && dirty(&self.arena) == 0 {
+            // A chunk is stale only if it has had no block since the last such purge. A heap of a few pages is empty whenever
+            // its thread has just flushed its cache.
+            if which == Purge::Stale && rest.is_none() && self.arena.listing(start) == Listing::Empty {
+                self.arena.list_chunk(start, Listing::Long, budget);
+            } else if is_empty(&self.arena) && dirty(&self.arena) == 0 {
                 effort.count_call(0);
                 return Some((purged + self.unmap(start).unwrap_or(0), next));
             }

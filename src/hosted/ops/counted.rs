@@ -37,16 +37,8 @@ impl SnugAlloc {
     /// Counts a call of the thread of `local`, if calls are counted.
     #[inline(always)]
     pub fn count_bytes(&self, local: &Local, allocated: usize, freed: usize) {
-        #[cold]
-        fn count_elsewhere(this: &SnugAlloc, local: &Local, allocated: usize, freed: usize) {
-            let cache = local.slow_call(|is_nested| local.find(this.instance().filter(|_| !is_nested)?));
-            cache.inspect(|cache| cache.meter.add(allocated, freed));
-        }
         if self.gates.is_counting() {
-            match local.cache_of(self.id.load(Relaxed)) {
-                Some(cache) => cache.meter.add(allocated, freed),
-                None => count_elsewhere(self, local, allocated, freed),
-            }
+            self.turn_to(local).inspect(|cache| cache.meter.add(allocated, freed));
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::hosted::small::surplus::Need;
 use crate::hosted::thread::local::Local;
 use crate::support::misuse::{Misuse, or_abort};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A block that has been checked.
 #[derive(Clone, Copy)]
@@ -137,6 +138,16 @@ impl SlowCall {
 }
 
 impl SnugAlloc {
+    /// This thread's cache, if it has one. The fast path finds it too from then on, if the thread last used another allocator.
+    #[inline(always)]
+    pub(super) fn turn_to(&self, local: &Local) -> Option<&'static Cache> {
+        #[inline(never)]
+        fn switch(this: &SnugAlloc, local: &Local) -> Option<&'static Cache> {
+            local.slow_call(|is_nested| local.find(this.instance().filter(|_| !is_nested)?))
+        }
+        local.cache_of(self.id.load(Relaxed)).or_else(|| switch(self, local))
+    }
+
     /// Runs `work` for a function that was given the block at `address`, unless the allocator is closed or busy
     /// on this very thread.
     #[inline(always)]

@@ -17,6 +17,7 @@ impl SnugAlloc {
         zeroed: bool,
         local: &Local,
     ) -> *mut u8 {
+        self.turn_to(local);
         // SAFETY: the caller guarantees that the `Local` is this thread's, and that the layout is valid and has bytes.
         let block = unsafe {
             match zeroed {
@@ -43,6 +44,7 @@ impl SnugAlloc {
         align: usize,
         local: &Local,
     ) {
+        self.turn_to(local);
         // SAFETY: the caller gives up a live block that has this layout, and the `Local` is this thread's.
         unsafe {
             if os::uses_malloc() {
