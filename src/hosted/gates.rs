@@ -68,7 +68,14 @@ impl Gates {
     #[inline(always)]
     pub(super) fn free_of(&self, _address: usize) -> Option<usize> {
         cfg_select! {
-            has_guard => (!self.is_guarded(_address)).then(|| self.free_unguarded.get()),
+            has_guard => {
+                if self.is_guarded(_address) {
+                    core::hint::cold_path();
+                    None
+                } else {
+                    Some(self.free_unguarded.get())
+                }
+            }
             _ => None,
         }
     }

@@ -36,7 +36,7 @@ pub enum Setting {
     /// process.
     PurgeThread(bool),
     /// `SNUG_GUARD`: about one block in this many gets guard pages, which catch a use after free or an overrun; or zero
-    /// for none. 50,000 suits production. It is for the whole process, and needs the default feature `guard`, and
+    /// for none. 200,000 suits production. It is for the whole process, and needs the default feature `guard`, and
     /// Linux on x86-64 or AArch64.
     Guard(u32),
 }

@@ -106,7 +106,7 @@ fn delay(text: &[u8]) -> Reading<Option<Duration>> {
 
 fn rate(text: &[u8]) -> Reading<u32> {
     let number = || str::from_utf8(text.trim_ascii()).ok()?.parse().ok();
-    is(text, "off").then_some(0).or_else(number).ok_or("it must be a whole number, such as 50000, or off")
+    is(text, "off").then_some(0).or_else(number).ok_or("it must be a whole number, such as 200000, or off")
 }
 
 #[cfg(all(test, not(loom)))]

@@ -23,24 +23,25 @@ impl SnugAlloc {
         }
     }
 
-    /// This thread's cache, if layouts can be trusted, the call is not watched, and the block is neither guarded nor one that a
-    /// profile may have sampled.
+    /// This thread's cache for a free that the first gate has stopped, if the block is neither guarded nor one that a profile
+    /// may have sampled, and nothing else watches.
     #[inline(always)]
-    fn cache_to_free_to(&self, block: *mut u8) -> Option<&'static Cache> {
-        self.shortcut.cache_of(self.gates.free()).or_else(|| {
-            let gate = self.gates.free_of(block.addr())?;
-            cfg_select! {
-                // SAFETY: the thread has joined this allocator's profile.
-                has_sampler => self.shortcut.cache_at(gate, |sampling| !unsafe { sampling.filter().has_any_near(block.addr()) }),
-                _ => self.shortcut.cache_of(gate),
-            }
-        })
+    fn cache_past_tests(&self, block: *mut u8) -> Option<&'static Cache> {
+        let gate = self.gates.free_of(block.addr())?;
+        cfg_select! {
+            // SAFETY: the thread has joined this allocator's profile.
+            has_sampler => self.shortcut.cache_at(gate, |sampling| !unsafe { sampling.filter().has_any_near(block.addr()) }),
+            _ => self.shortcut.cache_of(gate),
+        }
     }
 
-    /// The same by way of the thread's `local`, but for the profile.
+    /// The cache of `local`, if layouts can be trusted, the block is not guarded, and nothing else watches.
     #[inline(always)]
     fn unwatched_cache(&self, local: &Local, block: *mut u8) -> Option<&'static Cache> {
-        local.cache_of(self.gates.free()).or_else(|| local.cache_of(self.gates.free_of(block.addr())?))
+        local.cache_of(self.gates.free()).or_else(|| {
+            core::hint::cold_path();
+            local.cache_of(self.gates.free_of(block.addr())?)
+        })
     }
 
     /// # Safety
@@ -120,16 +121,21 @@ impl SnugAlloc {
         // SAFETY: the caller gives the block up, and each `Local` is this thread's. There is a cache only while every
         // block suits the class of its layout.
         unsafe {
-            if let Some(class) = class_to_free(block, layout.size(), layout.align())
-                && let Some(cache) = self.cache_to_free_to(block)
-            {
-                if !cache.push(Label::of(Some(class)), block.addr()) {
-                    core::hint::cold_path();
-                    with_local_and(self, block.addr(), class, |local, this, address, class| {
-                        this.release_slowly(address, class, local);
-                    });
+            if let Some(class) = class_to_free(block, layout.size(), layout.align()) {
+                let push_on = |cache: &Cache| cache.push(Label::of(Some(class)), block.addr());
+                // Each way has a push of its own, which saves the second two jumps.
+                if let Some(cache) = self.shortcut.cache_of(self.gates.free()) {
+                    if !push_on(cache) {
+                        core::hint::cold_path();
+                        with_local_and(self, block.addr(), class, |local, this, address, class| {
+                            this.release_slowly(address, class, local);
+                        });
+                    }
+                    return;
                 }
-                return;
+                if self.cache_past_tests(block).is_some_and(push_on) {
+                    return;
+                }
             }
             with_local_and(self, block, layout, |local, this, block, layout| {
                 this.deallocate_by(local, block, layout)
@@ -149,10 +155,19 @@ impl SnugAlloc {
         // SAFETY: the caller guarantees all but the `Local`, which is this thread's.
         with_local_and(self, (block, size), layout, |local, this, (block, size), layout| unsafe {
             // To keep the size may be a request to compact the block.
-            if this.unwatched_cache(local, block).is_none() || size == layout.size() {
-                return this.reallocate_watched(local, block, layout, size);
+            match this.unwatched_cache(local, block).filter(|_| size != layout.size()) {
+                Some(cache) => this.reallocate_from(
+                    Some(cache),
+                    local,
+                    block,
+                    Some(layout.size()),
+                    (size, layout.align()),
+                ),
+                None => {
+                    core::hint::cold_path();
+                    this.reallocate_watched(local, block, layout, size)
+                }
             }
-            this.reallocate_on(local, block, Some(layout.size()), size, layout.align())
         })
     }
 }

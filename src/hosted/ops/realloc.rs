@@ -14,6 +14,7 @@ use super::slow_call::{LiveBlock, SlowCall};
 use crate::hosted::SnugAlloc;
 use crate::hosted::arena::block::Block;
 use crate::hosted::backend::router::{BlockKind, MAX_FITTED};
+use crate::hosted::cache::Cache;
 use crate::hosted::common::grant::{Attempt, Grant, Order};
 use crate::hosted::common::hardened::{MAX_UNUSED_BYTES, RESIZES_IN_PLACE};
 use crate::hosted::common::size_class::{Class, MAX_CACHED};
@@ -70,6 +71,24 @@ impl SnugAlloc {
         size: usize,
         align: usize,
     ) -> *mut u8 {
+        // SAFETY: the caller guarantees that `block` is live and theirs.
+        unsafe { self.reallocate_from(None, local, block, old, (size, align)) }
+    }
+}
+
+impl SnugAlloc {
+    /// # Safety
+    /// As for [`reallocate_on`](Self::reallocate_on). If a cache is `known`, it is that of `local`, and the block is not
+    /// mismatched.
+    #[inline(always)]
+    pub(super) unsafe fn reallocate_from(
+        &self,
+        known: Option<&'static Cache>,
+        local: &Local,
+        block: *mut u8,
+        old: Option<usize>,
+        (size, align): (usize, usize),
+    ) -> *mut u8 {
         let address = block.addr();
         // SAFETY: the caller guarantees that `block` is live and theirs. Each block holds the bytes that are copied.
         unsafe {
@@ -80,19 +99,17 @@ impl SnugAlloc {
             if Class::small(size, align) == Some(from) {
                 return pointer(Some(address));
             }
-            let moved =
-                self.allocate_from(local.cache_of(self.id.load(Relaxed)), local, size, align, Purpose::Move);
+            let cache = known.or_else(|| local.cache_of(self.id.load(Relaxed)));
+            let moved = self.allocate_from(cache, local, size, align, Purpose::Move);
             if moved.is_null() {
                 return self.reallocate_without_memory(address, old, size, align, local);
             }
             copy(address, moved.addr(), old.unwrap_or_else(|| from.size()).min(size), 0..0);
-            self.release(local, address, from);
+            self.release_to(known.or_else(|| local.cache_of(self.sized_id.get())), local, address, from);
             moved
         }
     }
-}
 
-impl SnugAlloc {
     /// Steps 3 to 6 for a block of a medium class that is to keep a class; and otherwise the slow path.
     ///
     /// # Safety

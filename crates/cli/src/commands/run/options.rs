@@ -39,7 +39,7 @@ pub struct Options {
     /// Keep only the last so many numbered copies
     #[arg(long, value_name = "COUNT", requires = "again")]
     pub(super) keep: Option<usize>,
-    /// Give about one block in N guard pages, and report a use after free or an overrun; 50000 suits production
+    /// Give about one block in N guard pages, and report a use after free or an overrun; 200000 suits production
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     pub(super) guard: Option<u32>,
     /// The path of libsnug.so [default: $SNUG_LIBRARY, or one beside snug or in ../lib, or the built-in one]
