@@ -9,6 +9,7 @@ pub mod programs;
 pub mod recording;
 pub mod rng;
 mod runs;
+pub mod serving;
 pub mod sweep;
 pub mod table;
 pub mod trace;

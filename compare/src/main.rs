@@ -1,9 +1,9 @@
 //! Runs the suites that are named, and prints each one's tables as Markdown.
 
-use compare::{fixed, preloaded, processes, profiles, recording, sweep};
+use compare::{fixed, preloaded, processes, profiles, recording, serving, sweep};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 17] = [
+const SUITES: [(&str, fn()); 20] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
     ("holes", fixed::holes),
@@ -21,6 +21,9 @@ const SUITES: [(&str, fn()); 17] = [
     ("calls", preloaded::calls),
     ("profiles", profiles::profiles),
     ("recording", recording::recording),
+    ("settings", serving::settings),
+    ("serving", serving::serving),
+    ("compaction", serving::compaction),
 ];
 
 fn main() -> ExitCode {

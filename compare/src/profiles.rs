@@ -10,7 +10,7 @@ use std::process::Command;
 const ROUNDS: usize = 31;
 
 /// A way to start a program, with the profiler or without. It may write files to the folder.
-type Start = fn(bool, &Path) -> Command;
+pub type Start = fn(bool, &Path) -> Command;
 
 fn with_feature(has_feature: bool) -> Command {
     Command::new(beside_this(if has_feature { "snug-with-profile" } else { "snug" }))
@@ -63,7 +63,7 @@ fn seconds(mut command: Command, program: &str) -> f64 {
 }
 
 /// The median of the ratios of runs that follow each other, in one order and then the other.
-fn cost(start: Start, rounds: usize, program: &str, folder: &Path) -> f64 {
+pub fn cost(start: Start, rounds: usize, program: &str, folder: &Path) -> f64 {
     let ratio = |round: usize| {
         let is_on_first = round.is_multiple_of(2);
         let [first, second] = [is_on_first, !is_on_first].map(|is_on| seconds(start(is_on, folder), program));

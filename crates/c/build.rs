@@ -21,15 +21,19 @@ fn prefix_of_internal_symbols() -> Option<String> {
     code.split(['@', '(']).find_map(|word| word.strip_suffix("17rust_begin_unwind")).map(String::from)
 }
 
+// The arguments are not given as those for a `cdylib`, which Cargo would pass on to every library that depends on this one.
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     if !env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "linux") {
         return;
     }
-    println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete,-soname,libsnug.so");
+    // The Makefile gives a name with a version. Cargo makes no link of that name, so its own builds must do without.
+    println!("cargo::rerun-if-env-changed=SNUG_SONAME");
+    let soname = env::var("SNUG_SONAME").unwrap_or("libsnug.so".into());
+    println!("cargo::rustc-link-arg=-Wl,-z,nodelete,-soname,{soname}");
     if env::var("DEBUG").is_ok_and(|debug| debug == "false") {
         // The names of private functions are a quarter of the file.
-        println!("cargo::rustc-cdylib-link-arg=-Wl,--discard-all");
+        println!("cargo::rustc-link-arg=-Wl,--discard-all");
     }
     // Without them the library is only larger.
     let Some(prefix) = prefix_of_internal_symbols() else { return };
@@ -38,6 +42,6 @@ fn main() {
     {
         let separator = if name.starts_with('_') { "_" } else { "" };
         let symbol = format!("{prefix}{}{separator}{name}", name.len());
-        println!("cargo::rustc-cdylib-link-arg=-Wl,--wrap={symbol},--defsym=__wrap_{symbol}={ours}");
+        println!("cargo::rustc-link-arg=-Wl,--wrap={symbol},--defsym=__wrap_{symbol}={ours}");
     }
 }

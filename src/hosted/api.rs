@@ -49,7 +49,7 @@ impl SnugAlloc {
     ///
     /// # Errors
     /// The system has no memory for the allocator's metadata, cannot start the purging thread, or cannot guard blocks.
-    /// Or this is a signal handler that has interrupted a call. The setting is then as it was.
+    /// The setting is then as it was.
     pub fn set(&self, setting: Setting) -> io::Result<()> {
         let instance = self.instance_to_set()?;
         link_hooks();
@@ -72,6 +72,12 @@ impl SnugAlloc {
     #[doc(hidden)]
     pub fn keep_idle(&self, bytes: usize) -> bool {
         self.instance_to_set().map(|instance| instance.backend.budget.controller.set_kept(bytes)).is_ok()
+    }
+
+    /// Lets freed mappings of up to `bytes` stay among that memory. Not public API.
+    #[doc(hidden)]
+    pub fn keep_mappings(&self, bytes: usize) -> bool {
+        self.instance_to_set().map(|instance| instance.backend.budget.controller.keep_mappings(bytes)).is_ok()
     }
 
     /// Waits until the pages in use pass [the soft limit](Setting::SoftLimit), and tells whether they did within the

@@ -47,8 +47,11 @@ mod key {
     static KEY: AtomicUsize = AtomicUsize::new(NONE);
 
     /// Has `hook` called with `value`, which is not null, when this thread ends. Every call gives the same
-    /// `hook`. It fails when the keys have run out or this code is being unloaded.
-    pub(crate) fn on_exit(hook: unsafe extern "C" fn(*mut c_void), value: *const c_void) -> bool {
+    /// `hook`. It gives the value that this replaces, or null. It fails when the keys have run out or this code is being unloaded.
+    pub(crate) fn on_exit(
+        hook: unsafe extern "C" fn(*mut c_void),
+        value: *const c_void,
+    ) -> Option<*mut c_void> {
         // SAFETY: each call gets a key that exists, or a place for one.
         crate::os::system::keeping_errno(|| unsafe {
             let mut new = 0;
@@ -59,8 +62,9 @@ mod key {
                 libc::pthread_key_delete(new);
             }
             match KEY.load(Acquire) {
-                NONE | DELETED => false,
-                key => libc::pthread_setspecific((key - 1) as libc::pthread_key_t, value) == 0,
+                NONE | DELETED => None,
+                key => Some(libc::pthread_getspecific((key - 1) as libc::pthread_key_t))
+                    .filter(|_| libc::pthread_setspecific((key - 1) as libc::pthread_key_t, value) == 0),
             }
         })
     }

@@ -21,6 +21,11 @@ pub fn case() -> Option<String> {
 
 /// Runs the current test again in a new process, in which [`case`] gives `case`.
 pub fn spawn(case: &str) -> Output {
+    spawn_with(case, &[])
+}
+
+/// The same, with these environment `variables`.
+pub fn spawn_with(case: &str, variables: &[(&str, &str)]) -> Output {
     let (program, emulator) = (std::env::current_exe().unwrap(), emulator().unwrap_or_default());
     let mut words = emulator.split_whitespace().map(Into::into).chain([program.into_os_string()]);
     let mut command = Command::new::<std::ffi::OsString>(words.next().unwrap());
@@ -30,7 +35,7 @@ pub fn spawn(case: &str) -> Output {
         "--nocapture",
         "--include-ignored",
     ]);
-    command.env("SNUG_TEST_CASE", case).output().unwrap()
+    command.env("SNUG_TEST_CASE", case).envs(variables.iter().copied()).output().unwrap()
 }
 
 /// Ends this process if it is still there after `seconds`.

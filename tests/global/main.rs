@@ -3,9 +3,11 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod fork;
+mod guarded;
 mod inspect;
 mod plugin;
 mod profile;
+mod serving;
 
 use common::process::alone;
 use snugalloc::SnugAlloc;

@@ -33,3 +33,17 @@ pub extern "C" fn borrow(lent: &snugalloc::SnugAlloc) -> bool {
     }
     ALLOCATOR.check().is_ok()
 }
+
+/// Allocates a block that a destructor frees.
+#[unsafe(no_mangle)]
+pub extern "C" fn free_at_unload() {
+    unsafe extern "C" {
+        safe fn atexit(hook: extern "C" fn()) -> i32;
+    }
+    static KEPT: std::sync::Mutex<Vec<u8>> = std::sync::Mutex::new(Vec::new());
+    extern "C" fn let_go() {
+        *KEPT.lock().unwrap() = Vec::new();
+    }
+    *KEPT.lock().unwrap() = vec![1; 100];
+    atexit(let_go);
+}

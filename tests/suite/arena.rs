@@ -1,9 +1,9 @@
-//! The fixed heaps as arenas for collections.
+//! The fixed heaps and `SnugAlloc` as allocators for collections.
 #![cfg(feature = "allocator-api2")]
 
 use allocator_api2::alloc::Allocator;
 use allocator_api2::{boxed::Box, vec::Vec};
-use snugalloc::{MmapHeap, StaticHeap};
+use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
 use std::alloc::Layout;
 
 #[test]
@@ -33,9 +33,34 @@ fn a_hash_map_lives_in_an_arena() {
 }
 
 #[test]
+fn each_tenant_has_its_own_budget() {
+    let tenants = [(); 10].map(|()| SnugAlloc::with_limit(1 << 20));
+    let mut maps =
+        tenants.each_ref().map(|it| hashbrown::HashMap::with_hasher_in(std::hash::RandomState::new(), it));
+    (0..20_000_u64).for_each(|number| _ = maps[number as usize % 10].insert(number, number));
+    assert!(maps[0].try_reserve(100_000).is_err() && maps[1].try_reserve(10_000).is_ok());
+    assert!(maps[3][&73] == 73 && tenants.iter().all(|tenant| tenant.metrics().used_bytes > 32_000));
+    drop(maps);
+    assert!(tenants.iter().all(|tenant| tenant.stats().used_bytes == 0));
+
+    // A collection may also own its allocator, and take it along.
+    let mut owner = Vec::new_in(SnugAlloc::with_limit(1 << 20));
+    owner.extend(0..1000_u32);
+    let owner = std::thread::spawn(move || (owner.extend(0..50_000), owner).1).join().unwrap();
+    assert_eq!((owner[999], owner.allocator().check()), (999, Ok(())));
+}
+
+#[test]
 fn resizing_may_change_the_alignment_and_pass_through_zero() {
-    let heap = &StaticHeap::<8192>::new();
-    let layouts = [(0, 1), (10, 1), (100, 1024), (200, 2), (50, 2048), (0, 4096)];
+    let (fixed, hosted) = (StaticHeap::<8192>::new(), SnugAlloc::new());
+    // The first calls have no cache.
+    (0..20).for_each(|_| (resize_in_steps(&fixed), resize_in_steps(&hosted)).0);
+    assert_eq!((fixed.check(), fixed.used_bytes()), (Ok(()), 0));
+    assert_eq!((hosted.check(), hosted.stats().used_bytes), (Ok(()), 0));
+}
+
+fn resize_in_steps(heap: impl Allocator) {
+    let layouts = [(0, 1), (10, 1), (100, 1024), (200, 2), (300, 2), (50, 2048), (0, 4096)];
     let layouts = layouts.map(|(size, align)| Layout::from_size_align(size, align).unwrap());
     let mut block = Allocator::allocate(&heap, layouts[0]).unwrap().cast::<u8>();
     for (&old, &new) in layouts.iter().zip(&layouts[1..]) {
@@ -48,5 +73,4 @@ fn resizing_may_change_the_alignment_and_pass_through_zero() {
         }
         assert!(block.addr().get().is_multiple_of(new.align()));
     }
-    assert_eq!((heap.check(), heap.used_bytes()), (Ok(()), 0));
 }

@@ -12,6 +12,7 @@ mod lifetimes;
 mod load;
 mod measure;
 mod misuse;
+mod operating;
 mod regions;
 mod resident;
 mod sharing;

@@ -55,11 +55,16 @@ pub extern "C" fn mallinfo() -> libc::mallinfo {
     }
 }
 
-/// Only the threshold for trimming has a meaning here: so much idle memory stays, or all of it if the value is negative.
-/// `M_MMAP_MAX` then needs no heeding, because a freed mapping stays too, and serves blocks of any size.
+/// The parameters that have glibc keep memory do so here, and no other has a meaning. A freed mapping that stays serves blocks of
+/// any size.
 pub extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
-    (parameter != libc::M_TRIM_THRESHOLD || ALLOCATOR.keep_idle(value.try_into().unwrap_or(usize::MAX)))
-        .into()
+    let bytes = value.try_into().unwrap_or(usize::MAX);
+    c_int::from(match parameter {
+        libc::M_TRIM_THRESHOLD => ALLOCATOR.keep_idle(bytes),
+        libc::M_MMAP_THRESHOLD => ALLOCATOR.keep_mappings(bytes),
+        libc::M_MMAP_MAX if value == 0 => ALLOCATOR.keep_mappings(usize::MAX),
+        _ => true,
+    })
 }
 
 /// Writes `text` without allocating, and tells whether it could.

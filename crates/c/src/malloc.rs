@@ -8,6 +8,8 @@
 
 use crate::errno::set_errno;
 use crate::mallinfo::{mallinfo, mallopt};
+#[cfg(feature = "profile")]
+use crate::process::may_be_profiled;
 use crate::process::{ALLOCATOR, ByAddress, Counted};
 use crate::report::{is_watched, recorder_if_any};
 use crate::tls::{bound, local};
@@ -62,7 +64,7 @@ fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
             return allocate_watched(size, align);
         }
         #[cfg(feature = "profile")]
-        if ALLOCATOR.is_profiling() {
+        if may_be_profiled() {
             return ALLOCATOR.allocate_gated(local(), size, align);
         }
         ALLOCATOR.bind_on(local());
@@ -136,7 +138,7 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
                 return free_watched(block, size);
             }
             #[cfg(feature = "profile")]
-            if ALLOCATOR.is_profiling() {
+            if may_be_profiled() {
                 return ALLOCATOR.free_gated(local(), block.cast(), size);
             }
             ALLOCATOR.bind_on(local());

@@ -76,7 +76,7 @@ int main(int argc, char **argv) {
     if (IS("none")) {
         for (int i = 0; i < 4; i++) assert(pthread_create(threads + i, NULL, behave, NULL) == 0);
         for (int i = 0, status; i < 20; i++) {
-            if (fork() == 0) alarm(60), _exit(behave(NULL) != NULL);
+            if (fork() == 0) alarm(60), install("sigaction"), _exit(behave(NULL) != NULL);
             assert(wait(&status) > 0 && status == 0);
         }
         for (int i = 0; i < 4; i++) pthread_join(threads[i], NULL);

@@ -88,6 +88,8 @@ impl Backend {
                 BlockKind::Mapping(_) => {
                     let given = self.large.give(home, address, self.source());
                     given.unwrap_or_else(|| Misuse::double_free(address, None).abort());
+                    // The mapping may have gone already, and with it all pressure.
+                    self.budget.observe();
                     self.after_giving(kind.capacity());
                 }
             }

@@ -7,6 +7,7 @@
 //! The program may set the period instead. Then there is no allowance to exceed, unless the period is zero.
 
 use super::effort::SHARE;
+use super::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::os;
 use crate::support::sync::{AtomicBool, AtomicU32, AtomicUsize};
 use core::sync::atomic::Ordering::Relaxed;
@@ -31,6 +32,8 @@ pub(crate) struct Controller {
     set_period_ms: AtomicU32,
     /// The dirty bytes that stay for ever.
     kept: AtomicUsize,
+    /// The longest mapping that is kept among those.
+    longest_kept: AtomicUsize,
     allowance: AtomicUsize,
     /// How much longer than an epoch the period is.
     delay_ms: AtomicU32,
@@ -53,6 +56,7 @@ impl Controller {
             slack: AtomicUsize::new(SLACK),
             set_period_ms: AtomicU32::new(LEARNT),
             kept: AtomicUsize::new(0),
+            longest_kept: AtomicUsize::new(0),
             allowance: AtomicUsize::new(0),
             delay_ms: AtomicU32::new(0),
             purged: AtomicUsize::new(0),
@@ -71,6 +75,17 @@ impl Controller {
     pub(crate) fn set_kept(&self, bytes: usize) {
         self.kept.store(bytes, Relaxed);
         self.update_slack();
+    }
+
+    pub(crate) fn keep_mappings(&self, len: usize) {
+        self.longest_kept.fetch_max(len, Relaxed);
+    }
+
+    /// Whether a mapping of `len` bytes may keep what its block frees. A program that has glibc keep much of its heap still expects
+    /// mappings to go back, unless it has said otherwise.
+    #[inline]
+    pub(crate) fn may_keep_mapping(&self, len: usize) -> bool {
+        KEEPS_DIRTY_MAPPINGS && (self.kept.load(Relaxed) <= SLACK || len <= self.longest_kept.load(Relaxed))
     }
 
     fn update_slack(&self) {

@@ -5,6 +5,7 @@ mod pool;
 pub(super) mod rate;
 mod record;
 mod report;
+mod slots;
 mod stacks;
 
 pub(super) use pool::Pool;

@@ -6,84 +6,24 @@
 //! ```
 //!
 //! It is aligned as a chunk is, so that a free which has only an address reads one of its tags. Those name no class.
-//! A freed block's slot waits behind all other free ones, so a late use still faults for long afterwards.
 
 use super::record::{self, Record, State, pages_of};
-use super::report::{self, Act};
-use super::stacks::{Stack, Stacks, Text};
+use super::report::Act;
+use super::slots::{MAX_SIZE, MAX_SLOTS, Slots, slot_len};
+use super::stacks::Stacks;
 use crate::hosted::chunks::chunk::{CHUNK, Chunk, SLAB, TAGS, Tag};
-use crate::os::fault::{self, Access};
+use crate::os::fault::{self, Access, SpareStack};
 use crate::os::{Guard, Hold, Mutex, Taker, memory, wait};
 use crate::support::misuse::Misuse;
 use crate::unwind::Registers;
 use core::ops::Range;
 use core::ptr;
 
-/// The largest block that is guarded. Larger ones are few, and each would take much of what the pool may hold.
-const MAX_SIZE: usize = 32 << 10;
-/// The most bytes of live blocks' pages. With pages of 4 KiB, at least as many slots then wait as are in use.
-const MAX_LIVE: usize = 1 << 20;
-const MAX_SLOTS: usize = CHUNK / (2 * MAX_SIZE);
 const FIELDS: usize = TAGS + CHUNK / SLAB * size_of::<Tag>();
-
-fn slot_len() -> usize {
-    2 * MAX_SIZE.max(memory::page_size())
-}
 
 /// The bytes that the tags and the fields take.
 fn front_len() -> usize {
     (FIELDS + size_of::<Pool>()).next_multiple_of(memory::page_size())
-}
-
-/// Invariants: `sites` is not zero just for the slots that are live, or about to be. `live_bytes` is the sum of their pages.
-/// `waiting` has each slot that is neither that, nor on its way back.
-struct Slots {
-    /// A ring, from the slot that has waited longest.
-    waiting: [u16; MAX_SLOTS],
-    first_waiting: usize,
-    waiting_count: usize,
-    live_bytes: usize,
-    /// A hash of the stack that allocated each live block.
-    sites: [u32; MAX_SLOTS],
-    stacks: Stacks,
-    records: [Record; MAX_SLOTS],
-}
-
-impl Slots {
-    fn enqueue(&mut self, slot: usize) {
-        self.waiting[(self.first_waiting + self.waiting_count) % MAX_SLOTS] = slot as u16;
-        self.waiting_count += 1;
-    }
-
-    /// A slot for a block of that many `bytes` of pages from a `site`. Blocks that live long would fill the pool for good. So
-    /// once it is half full, a site that has a block in it gets no other.
-    fn reserve(&mut self, bytes: usize, site: u32) -> Option<usize> {
-        let is_covered = self.live_bytes >= MAX_LIVE / 2 && self.sites.contains(&site);
-        (self.waiting_count > 0 && self.live_bytes + bytes <= MAX_LIVE && !is_covered).then_some(())?;
-        let slot = usize::from(self.waiting[self.first_waiting % MAX_SLOTS]) % MAX_SLOTS;
-        (self.first_waiting, self.waiting_count) = (self.first_waiting + 1, self.waiting_count - 1);
-        (self.sites[slot], self.live_bytes) = (site, self.live_bytes + bytes);
-        Some(slot)
-    }
-
-    fn release(&mut self, slot: usize, bytes: usize) {
-        (self.sites[slot], self.live_bytes) = (0, self.live_bytes - bytes);
-        self.enqueue(slot);
-    }
-
-    /// The record of the block that is nearest to `address`, in its slot or the next.
-    fn nearest(&mut self, address: usize) -> Option<&mut Record> {
-        let near = self.records.iter_mut().skip(address % CHUNK / slot_len()).take(2);
-        near.filter(|record| matches!(record.state, State::Live | State::Freed))
-            .min_by_key(|it| it.distance_to(address))
-    }
-
-    /// The report of an `act` at `address`, unless no block has been near there.
-    fn describe(&mut self, act: Act, address: usize, stack: &Stack) -> Option<Text> {
-        let (record, mut text) = (self.nearest(address)?.clone(), Text::default());
-        _ = report::write(&mut text, (act, address, stack), &record, &self.stacks);
-        Some(text)
-    }
 }
 
 /// Its lock is the last in the order, and is open for each change of the pages.
@@ -95,9 +35,8 @@ pub(in crate::hosted) struct Pool {
 impl Pool {
     /// Maps an empty pool, and gives its start.
     pub(super) fn map() -> Option<usize> {
-        let start = memory::reserve_inaccessible(CHUNK, CHUNK)?;
-        // SAFETY: the mapping is new and aligned, and its front is made accessible before it is written. Zeros are valid for
-        // all fields but the stacks.
+        let (spare, start) = (SpareStack::new()?, memory::reserve_inaccessible(CHUNK, CHUNK)?);
+        // SAFETY: the mapping is new and aligned, and its front is made accessible before it is written. It is zeroed.
         unsafe {
             if !memory::make_accessible(start..start + front_len()) {
                 memory::unmap(start..start + CHUNK);
@@ -108,10 +47,8 @@ impl Pool {
                 .step_by(SLAB)
                 .for_each(|place| Chunk::around(start).set_tag(place, Tag::GUARDED));
             let slots = Mutex::value_at(ptr::with_exposed_provenance_mut::<Mutex<Slots>>(start + FIELDS));
-            (&raw mut (*slots).stacks).write(Stacks::new());
             // One slot stays empty, so that no block lies right behind the fields.
-            (front_len().div_ceil(slot_len()) + 1..CHUNK / slot_len())
-                .for_each(|slot| (*slots).enqueue(slot));
+            Slots::create(slots, Stacks::new(spare), front_len().div_ceil(slot_len()) + 1);
         }
         Some(start)
     }
@@ -146,10 +83,10 @@ impl Pool {
     pub(in crate::hosted) fn allocate(&self, size: usize, align: usize, owner: usize) -> Option<usize> {
         let (padded, mut slots) = (size.next_multiple_of(align), self.slots.try_lock()?);
         let bytes = padded.next_multiple_of(memory::page_size());
-        (slots.live_bytes + bytes <= MAX_LIVE).then_some(())?;
+        slots.has_room_for(bytes).then_some(())?;
         // SAFETY: the registers are those of this function.
         let allocation = unsafe { slots.stacks.take(&Registers::here()) };
-        let slot = slots.reserve(bytes, allocation.hash())?;
+        let slot = slots.reserve(bytes, &allocation)?;
         let start = self.start() + slot * slot_len() + slot_len() / 2 - padded;
         let block = start..start + size;
         // SAFETY: the pages are those of a slot that is reserved for this call.

@@ -1,5 +1,6 @@
 //! Taking the call stacks of a report, and writing them so that `snug names` can read them.
 
+use crate::os::fault::SpareStack;
 use crate::os::{MappedVec, fault};
 use crate::support::checksum::mix_widely;
 use crate::unwind::{Frame, Journal, Listing, Registers, Unwinder};
@@ -18,13 +19,19 @@ pub(super) struct Stack {
 }
 
 impl Stack {
+    #[cfg(all(test, not(loom)))]
+    pub(super) fn of(addresses: &[u64]) -> Self {
+        let frames = core::array::from_fn(|at| Frame(addresses.get(at).copied().unwrap_or(0)));
+        Stack { thread: 0, depth: addresses.len() as u32, frames }
+    }
+
     fn frames(&self) -> impl Iterator<Item = &Frame> {
         self.frames.iter().take(self.depth as usize)
     }
 
-    /// It is not zero.
-    pub(super) fn hash(&self) -> u32 {
-        self.frames().fold(0, |hash, frame| mix_widely(hash, frame.0)) as u32 | 1
+    /// That of up to `depth` of the innermost frames. It is not zero.
+    pub(super) fn hash(&self, depth: usize) -> u32 {
+        self.frames().take(depth).fold(0, |hash, frame| mix_widely(hash, frame.0)) as u32 | 1
     }
 }
 
@@ -69,21 +76,25 @@ impl Journal for Files {
 pub(super) struct Stacks {
     unwinder: Unwinder<Files>,
     files: Files,
+    /// The unwinder needs a few KiB.
+    spare: SpareStack,
 }
 
 impl Stacks {
-    pub(super) fn new() -> Self {
-        Stacks { unwinder: Unwinder::new(fault::is_c_library()), files: Files(Text::default()) }
+    pub(super) fn new(spare: SpareStack) -> Self {
+        Stacks { unwinder: Unwinder::new(fault::is_c_library()), files: Files(Text::default()), spare }
     }
 
     /// # Safety
     /// `from` are the registers of a function of this thread that has not returned.
     pub(super) unsafe fn take(&mut self, from: &Registers) -> Stack {
         let mut stack = Stack { thread: fault::thread_number(), depth: 0, frames: [Frame::default(); DEPTH] };
-        // SAFETY: the caller guarantees that the function has not returned, and is this thread's.
-        let frames = unsafe { self.unwinder.frames(from, DEPTH, &mut self.files) };
-        stack.depth =
-            stack.frames.iter_mut().zip(frames).map(|(place, &frame)| *place = frame).count() as u32;
+        self.spare.run(&mut || {
+            // SAFETY: the caller guarantees that the function has not returned, and is this thread's.
+            let frames = unsafe { self.unwinder.frames(from, DEPTH, &mut self.files) };
+            stack.depth =
+                stack.frames.iter_mut().zip(frames).map(|(place, &frame)| *place = frame).count() as u32;
+        });
         stack
     }
 

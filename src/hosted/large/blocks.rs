@@ -7,7 +7,6 @@ use super::huge_pages::HugePages;
 use crate::heap::Heap;
 use crate::hosted::arena::shards::Source;
 use crate::hosted::common::budget::{Budget, Listing};
-use crate::hosted::common::hardened::KEEPS_DIRTY_MAPPINGS;
 use crate::hosted::common::node_tree::{Node, NodeTree};
 use crate::os::{Guard, Summary, memory};
 use crate::support::sync::AtomicUsize;
@@ -194,7 +193,8 @@ impl LargeBlocks {
         unsafe {
             let old = node.as_ref().value;
             let has_room = used <= if old.is_withheld { old.used } else { old.len };
-            (KEEPS_DIRTY_MAPPINGS && has_room && !(old.is_huge && used > 0)).then_some(())?;
+            (budget.controller.may_keep_mapping(old.len) && has_room && !(old.is_huge && used > 0))
+                .then_some(())?;
             match used.checked_sub(old.used) {
                 Some(more) => arenas.arena(shard).lock().ledger.reuse(more, budget)?,
                 None => arenas.arena(shard).lock().ledger.vacate(old.used - used, budget),

@@ -275,8 +275,13 @@ impl Large {
             let old = blocks.remove(node);
             // Nothing tells how the block's new part will be written.
             let new = blocks.unlocked(|| self.lengthen(old, (used, align), Pages::Ordinary, budget));
-            let shorten =
-                |new: Extent| if KEEPS_DIRTY_MAPPINGS { Some(new) } else { new.shortened(usize::MAX) };
+            let shorten = |new: Extent| {
+                if budget.controller.may_keep_mapping(new.len) {
+                    Some(new)
+                } else {
+                    new.shortened(usize::MAX)
+                }
+            };
             let left = new.map_or(Some(old), |new| blocks.unlocked(|| shorten(new)));
             blocks.put(node, left, budget);
             let new = new?;

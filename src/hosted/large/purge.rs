@@ -76,6 +76,11 @@ impl Large {
         let Some(node) = new_node(&mut own.blocks.lock()) else { return true };
         let kept = self.take_kept(home, to.len(), 1, source);
         let tail = kept.map_or(0..0, |kept| kept.bytes().end - kept.len.min(to.len())..kept.bytes().end);
+        // The chunk will not know of huge pages among them.
+        tail.clone()
+            .step_by(memory::HUGE_PAGE)
+            .chain(tail.clone().step_by(memory::page_size()).next_back())
+            .for_each(memory::split_huge_page);
         // SAFETY: nobody else has the kept mapping or the node, and the caller gives up what is at `to`.
         unsafe {
             let is_mapped = tail.is_empty() || memory::move_pages(tail.clone(), to.start);

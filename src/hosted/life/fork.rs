@@ -98,6 +98,8 @@ extern "C" fn parent() {
 
 extern "C" fn child() {
     fork::finish(true, || let_go(true));
+    #[cfg(has_guard)]
+    crate::os::fault::inherit();
     // Starting a thread allocates, which a signal handler that has interrupted a call must not.
     if HAS_LOCKS.load(Relaxed) {
         purger::restart();

@@ -17,8 +17,8 @@ use core::sync::atomic::Ordering::Relaxed;
 pub struct Metrics {
     /// The bytes of the blocks that the program has, rounding included.
     pub used_bytes: usize,
-    /// The bytes of freed blocks that wait in threads' caches. One of over 1 KiB may count as an eighth more than it has,
-    /// and [`used_bytes`](Self::used_bytes) is then less by as much.
+    /// The bytes of freed blocks that wait in threads' caches. Each counts as the size of its class, which may be a little more
+    /// or less than it has. [`used_bytes`](Self::used_bytes) is out by as much.
     pub cached_bytes: usize,
     /// The bytes of free pages that have not gone back to the system yet. Other allocators call them dirty.
     pub idle_bytes: usize,

@@ -17,6 +17,8 @@ mod loom;
 #[cfg(all(target_os = "linux", not(any(loom, emulated))))]
 mod fork;
 #[cfg(not(loom))]
+mod settings;
+#[cfg(not(loom))]
 mod system;
 #[cfg(not(loom))]
 mod threads;

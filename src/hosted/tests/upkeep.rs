@@ -12,7 +12,7 @@ use std::vec::Vec;
 const MIB: usize = 1 << 20;
 
 /// Allocates `total` bytes in blocks of `size`, and frees them.
-fn burst(allocator: &SnugAlloc, size: usize, total: usize) {
+pub(super) fn burst(allocator: &SnugAlloc, size: usize, total: usize) {
     let layout = Layout::from_size_align(size, 8).unwrap();
     // SAFETY: each block is freed once, with its layout.
     unsafe {
@@ -22,7 +22,7 @@ fn burst(allocator: &SnugAlloc, size: usize, total: usize) {
 }
 
 /// One small call at the time `now`. Tells how many bytes went back during it.
-fn tick(allocator: &SnugAlloc, now: u32) -> usize {
+pub(super) fn tick(allocator: &SnugAlloc, now: u32) -> usize {
     test_seam::stop_clock(now);
     let before = allocator.held_bytes();
     burst(allocator, 64, 64);
@@ -30,7 +30,7 @@ fn tick(allocator: &SnugAlloc, now: u32) -> usize {
 }
 
 /// An allocator that has learnt to keep `total` bytes dirty.
-fn taught(size: usize, total: usize) -> SnugAlloc {
+pub(super) fn taught(size: usize, total: usize) -> SnugAlloc {
     test_seam::stop_clock(0);
     let allocator = SnugAlloc::new();
     burst(&allocator, size, total);

@@ -35,7 +35,7 @@ impl Entry {
     const NONE: Entry = Entry { owner: 0, cache: None };
 }
 
-/// One thread's state. All zeros is that of a new thread. Not public API: the C library keeps its own.
+/// One thread's state. Not public API: the C library keeps its own, which is all zeros in a new thread.
 ///
 /// Invariants: an entry has a cache just if it has an owner, and no two have the same owner. A bound cache is one of
 /// theirs. Each cache is in its allocator's list under this value's address.
@@ -47,6 +47,11 @@ pub struct Local {
     pub(in crate::hosted) sampling: Sampling,
     /// The one used last comes first.
     recent: [Cell<Entry>; RECENT],
+    /// The thread's other `Local`, if that is to retire with this one. A Rust program with the C library in it has two.
+    #[cfg(target_os = "linux")]
+    other: Cell<Option<NonNull<Local>>>,
+    /// Whether it is the one that Rust's calls use.
+    pub(super) is_rusts: bool,
     calls: Cell<u32>,
     /// Whether an entry has ever dropped off the end.
     has_forgotten: Cell<bool>,
@@ -62,6 +67,9 @@ impl Local {
             #[cfg(has_sampler)]
             sampling: Sampling::new(),
             recent: [const { Cell::new(Entry::NONE) }; RECENT],
+            #[cfg(target_os = "linux")]
+            other: Cell::new(None),
+            is_rusts: true,
             calls: Cell::new(0),
             has_forgotten: Cell::new(false),
             is_in_slow_call: Cell::new(false),
@@ -228,11 +236,19 @@ impl fmt::Debug for Local {
 #[cfg(target_os = "linux")]
 fn retire_at_exit(local: &Local) -> bool {
     unsafe extern "C" fn retire(local: *mut core::ffi::c_void) {
-        // SAFETY: the key's value is the `Local` of the thread that is ending.
-        unsafe { &*local.cast::<Local>() }.retire();
+        // SAFETY: the key's value is a `Local` of the thread that is ending, and so is the one that it leads to.
+        unsafe {
+            let local = &*local.cast::<Local>();
+            local.retire();
+            local.other.get().inspect(|other| other.as_ref().retire());
+        }
     }
     // A model's threads share one real thread, and retire by hand.
-    cfg!(all(test, loom)) || thread::on_exit(retire, ptr::from_ref(local).cast())
+    cfg!(all(test, loom))
+        || thread::on_exit(retire, ptr::from_ref(local).cast())
+            .map(|earlier| NonNull::new(earlier.cast()).filter(|&earlier| earlier != NonNull::from(local)))
+            .map(|other| other.map(|other| local.other.set(Some(other))))
+            .is_some()
 }
 
 /// Here the value's storage has a destructor of its own.

@@ -75,7 +75,11 @@ impl Shortcut {
                 .sampling
                 .store(thread_pointer::fixed_distance_to(local.sampling.expose()).unwrap_or(0), Relaxed);
         }
-        if cfg!(has_thread_pointer) && self.first_entry.load(Relaxed) == 0 && !HAS_NONE.load(Relaxed) {
+        if cfg!(has_thread_pointer)
+            && local.is_rusts
+            && self.first_entry.load(Relaxed) == 0
+            && !HAS_NONE.load(Relaxed)
+        {
             ask(self, local);
         }
     }

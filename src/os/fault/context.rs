@@ -2,6 +2,7 @@
 
 use crate::os::memory;
 use crate::os::system::{unnoticed, with_no_signals};
+use core::ops::Range;
 
 /// The instruction that faulted.
 pub(crate) struct Access {
@@ -72,18 +73,34 @@ unsafe fn call_on_stack(top: usize, mut work: &mut dyn FnMut()) {
     }
 }
 
-/// Runs `work` on a stack of its own, if there is memory for one: that for signals may have only a few KiB to spare. No signal
-/// comes meanwhile, because the kernel would take the stack for signals to be unused.
+/// A stack for work that the thread's own may have no room for: a coroutine's, or that for signals, may have only a few KiB to
+/// spare. Only the pages that are used take memory.
+pub(crate) struct SpareStack(Range<usize>);
+
+impl SpareStack {
+    pub(crate) fn new() -> Option<Self> {
+        memory::map_metadata(256 << 10).map(SpareStack)
+    }
+
+    /// No signal comes meanwhile. Its handler might search the thread's stack, and the kernel would take the stack for signals to
+    /// be unused.
+    pub(crate) fn run(&mut self, work: &mut dyn FnMut()) {
+        // SAFETY: the mapping is whole pages, and is borrowed exclusively.
+        with_no_signals(|| unsafe { call_on_stack(self.0.end, work) });
+    }
+}
+
+impl Drop for SpareStack {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and nothing runs on it.
+        unsafe { memory::unmap(self.0.clone()) };
+    }
+}
+
+/// Runs `work` on a spare stack, if there is memory for one.
 pub(crate) fn with_room(work: &mut dyn FnMut()) {
-    const STACK: usize = 256 << 10;
-    unnoticed(|| {
-        with_no_signals(|| match memory::map(STACK, 1) {
-            // SAFETY: the mapping is new, and is unused once the call has returned.
-            Some(start) => unsafe {
-                call_on_stack(start + STACK, work);
-                memory::unmap(start..start + STACK);
-            },
-            None => work(),
-        });
+    unnoticed(|| match SpareStack::new() {
+        Some(mut stack) => stack.run(work),
+        None => work(),
     });
 }

@@ -8,6 +8,7 @@
 
 use super::context::Access;
 use crate::os::system::keeping_errno;
+use crate::os::{thread, wait};
 use core::ffi::{c_int, c_void};
 use core::ptr::null;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -30,11 +31,13 @@ struct Link {
 
 static LINKS: [Link; HANDLERS.len()] =
     [const { Link { handler: AtomicUsize::new(0), flags: AtomicI32::new(0) } }; HANDLERS.len()];
-/// How many links are in use, and the process that last put a handler in front. Relaxed: [`IS_CHANGING`] guards them.
+/// How many links are in use, and the process that last put a handler in front. Relaxed: [`CHANGER`] guards them.
 static DEPTH: AtomicUsize = AtomicUsize::new(0);
 static PROCESS: AtomicU32 = AtomicU32::new(0);
-/// Acquire and release: it is a lock, which nobody waits for.
-static IS_CHANGING: AtomicBool = AtomicBool::new(false);
+/// The id of the thread that is changing the handlers, or zero. Acquire and release: it is a lock.
+static CHANGER: AtomicUsize = AtomicUsize::new(0);
+/// Whether this code is about to go. Relaxed: only the thread that unloads it still runs it.
+static HAS_GIVEN_UP: AtomicBool = AtomicBool::new(false);
 static ON_FAULT: OnceLock<fn(&Access)> = OnceLock::new();
 static SIGACTION: OnceLock<Sigaction> = OnceLock::new();
 
@@ -64,7 +67,7 @@ fn exchange(new: Option<&libc::sigaction>) -> libc::sigaction {
 }
 
 /// # Safety
-/// The arguments are those that the kernel gives a handler, or else null.
+/// While the action has `SA_SIGINFO`, the last two arguments are those that the kernel gave its handler, or else null.
 unsafe extern "C" fn handle<const LINK: usize>(
     signal: c_int,
     info: *mut libc::siginfo_t,
@@ -81,10 +84,12 @@ unsafe fn pass_on(link: &Link, signal: c_int, info: *mut libc::siginfo_t, contex
     // SAFETY: the caller guarantees the arguments. The link's handler is the program's, and one that takes only the number
     // ignores the others.
     unsafe {
+        // The program may have put this handler back by `signal`, or be calling it from one that takes only the number.
+        let info_is_known = exchange(None).sa_flags & libc::SA_SIGINFO != 0;
         // Another code means that some process has sent the signal.
-        let fault = info.as_ref().filter(|info| info.si_code > 0);
-        if let Some((info, (context, on_fault))) =
-            fault.zip(context.cast::<libc::ucontext_t>().as_ref().zip(ON_FAULT.get()))
+        let fault = info_is_known.then(|| info.as_ref()).flatten().filter(|info| info.si_code > 0);
+        if let Some((info, on_fault)) = fault.zip(ON_FAULT.get())
+            && let Some(context) = context.cast::<libc::ucontext_t>().as_ref()
         {
             on_fault(&Access::of(info.si_addr().addr(), context));
         }
@@ -100,20 +105,30 @@ unsafe fn pass_on(link: &Link, signal: c_int, info: *mut libc::siginfo_t, contex
     }
 }
 
-/// Runs `change` unless another thread, or a call that this one has interrupted, is changing the handlers.
-fn if_alone(change: impl FnOnce()) {
-    if !IS_CHANGING.swap(true, Acquire) {
+/// Runs `change` once no other thread is changing the handlers, unless that takes long or this call has interrupted a change.
+fn when_alone(change: impl FnOnce()) {
+    let attempt = |round: u32| match CHANGER.compare_exchange(0, thread::id(), Acquire, Relaxed) {
+        Ok(_) => Some(true),
+        Err(changer) if changer == thread::id() => Some(false),
+        Err(_) => (wait::pause(round), None).1,
+    };
+    if (0..wait::BRIEF).find_map(attempt) == Some(true) {
         change();
-        IS_CHANGING.store(false, Release);
+        CHANGER.store(0, Release);
     }
+}
+
+/// The number of the link of `action`, if that is one of ours.
+fn link_of(action: &libc::sigaction) -> Option<usize> {
+    HANDLERS.iter().position(|&ours| ours as usize == action.sa_sigaction)
 }
 
 /// Ours gets the mask and the flags of the program's handler, so that one runs just as the kernel would have run it.
 fn put_in_front() {
     let (current, depth) = (exchange(None), DEPTH.load(Relaxed));
-    PROCESS.store(std::process::id(), Relaxed);
-    let is_ours = HANDLERS.iter().any(|&ours| ours as usize == current.sa_sigaction);
-    if let Some((link, &ours)) = LINKS.get(depth).zip(HANDLERS.get(depth)).filter(|_| !is_ours) {
+    if let Some((link, &ours)) =
+        LINKS.get(depth).zip(HANDLERS.get(depth)).filter(|_| link_of(&current).is_none())
+    {
         link.handler.store(current.sa_sigaction, Relaxed);
         link.flags.store(current.sa_flags, Relaxed);
         let front = libc::sigaction {
@@ -124,6 +139,7 @@ fn put_in_front() {
         let replaced = exchange(Some(&front));
         if replaced.sa_sigaction == current.sa_sigaction {
             DEPTH.store(depth + 1, Relaxed);
+            PROCESS.store(std::process::id(), Relaxed);
         } else {
             // Another thread has just installed that one.
             exchange(Some(&replaced));
@@ -131,30 +147,40 @@ fn put_in_front() {
     }
 }
 
-/// Puts back what our newest handler has replaced, if that is in front, and tells whether it was.
+/// Puts back what our handler has replaced, if one is in front, and tells whether it was. The program has left any newer ones
+/// behind by putting this one back.
 fn step_back() -> bool {
-    let (current, newest) = (exchange(None), DEPTH.load(Relaxed).wrapping_sub(1));
-    let link = LINKS.get(newest).filter(|_| HANDLERS[newest] as usize == current.sa_sigaction);
-    link.inspect(|link| {
-        exchange(Some(&libc::sigaction {
-            sa_sigaction: link.handler.load(Relaxed),
-            sa_flags: link.flags.load(Relaxed),
-            ..current
-        }));
-        DEPTH.store(newest, Relaxed);
-    })
-    .is_some()
+    let current = exchange(None);
+    let restore = |&number: &usize| {
+        let (sa_sigaction, sa_flags) =
+            (LINKS[number].handler.load(Relaxed), LINKS[number].flags.load(Relaxed));
+        exchange(Some(&libc::sigaction { sa_sigaction, sa_flags, ..current }));
+        DEPTH.store(number, Relaxed);
+    };
+    link_of(&current).inspect(restore).is_some()
 }
 
 /// Sees to it that a handler of ours is in front, unless the program has replaced all of them.
 pub(crate) fn take_over() {
-    if_alone(put_in_front);
+    if !HAS_GIVEN_UP.load(Relaxed) && link_of(&exchange(None)).is_none() {
+        when_alone(put_in_front);
+    }
 }
 
-/// Takes our handlers away as far as they are in front, because their code is about to go.
+/// Takes our handlers away for good, as far as they are in front, because their code is about to go.
 pub(crate) fn give_up() {
+    HAS_GIVEN_UP.store(true, Relaxed);
     if DEPTH.load(Relaxed) > 0 {
-        if_alone(|| while step_back() {});
+        when_alone(|| while step_back() {});
+    }
+}
+
+/// For the child of a `fork`, which has its parent's handlers and none of its other threads.
+#[cfg(not(all(test, loom)))]
+pub(crate) fn inherit() {
+    CHANGER.store(0, Relaxed);
+    if DEPTH.load(Relaxed) > 0 {
+        PROCESS.store(std::process::id(), Relaxed);
     }
 }
 
@@ -162,8 +188,8 @@ pub(crate) fn give_up() {
 pub fn beneath_own_handler<T>(signal: c_int, call: impl Fn() -> T) -> T {
     let mut result = None;
     // The child of a `vfork` has handlers of its own, but these variables are its parent's.
-    if signal == libc::SIGSEGV && DEPTH.load(Relaxed) > 0 && PROCESS.load(Relaxed) == std::process::id() {
-        if_alone(|| {
+    if signal == libc::SIGSEGV && PROCESS.load(Relaxed) != 0 && PROCESS.load(Relaxed) == std::process::id() {
+        when_alone(|| {
             step_back();
             result = Some(call());
             put_in_front();
