@@ -126,7 +126,7 @@ impl SnugAlloc {
     /// The bytes that this thread has allocated and freed, by their layouts. The difference between two readings is what the
     /// work between them is to be charged. In async code, read it before and after each `poll`.
     ///
-    /// Nothing is counted until the first call of this, on any thread. From then on each call of the allocator takes a few
+    /// Nothing is counted until the first call of this, on any thread. From then on each call of the allocator takes several
     /// nanoseconds more.
     ///
     /// ```

@@ -14,23 +14,24 @@ pub struct ThreadBytes {
 }
 
 /// All zeros has counted nothing.
-pub(crate) struct Meter(Cell<ThreadBytes>);
+pub(crate) struct Meter {
+    allocated: Cell<u64>,
+    freed: Cell<u64>,
+}
 
 impl Meter {
     pub(crate) fn read(&self) -> ThreadBytes {
-        self.0.get()
+        ThreadBytes { allocated: self.allocated.get(), freed: self.freed.get() }
     }
 
     pub(super) fn reset(&self) {
-        self.0.take();
+        self.allocated.set(0);
+        self.freed.set(0);
     }
 
     #[inline(always)]
     pub(crate) fn add(&self, allocated: usize, freed: usize) {
-        let old = self.0.get();
-        self.0.set(ThreadBytes {
-            allocated: old.allocated.wrapping_add(allocated as u64),
-            freed: old.freed.wrapping_add(freed as u64),
-        });
+        self.allocated.update(|sum| sum.wrapping_add(allocated as u64));
+        self.freed.update(|sum| sum.wrapping_add(freed as u64));
     }
 }
