@@ -137,6 +137,7 @@ impl SnugAlloc {
                     return;
                 }
             }
+            core::hint::cold_path();
             with_local_and(self, block, layout, |local, this, block, layout| {
                 this.deallocate_by(local, block, layout)
             });
