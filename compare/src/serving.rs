@@ -52,12 +52,10 @@ fn nanos(count: usize, mut work: impl FnMut(usize)) -> f64 {
 /// The time of an allocation and a free of 100 bytes, on each of the `heaps` in turn.
 fn pair(heaps: &[SnugAlloc], count: usize) -> f64 {
     let (layout, mut turns) = (Layout::new::<[u8; 100]>(), heaps.iter().cycle());
-    // SAFETY: the size is not zero, and the block is freed with its layout.
     nanos(count, |_| {
-        turns
-            .next()
-            .into_iter()
-            .for_each(|heap| unsafe { heap.dealloc(black_box(heap.alloc(layout)), layout) })
+        let heap = turns.next().expect("there is a heap");
+        // SAFETY: the size is not zero, and the block is freed with its layout.
+        unsafe { heap.dealloc(black_box(heap.alloc(layout)), layout) }
     })
 }
 

@@ -126,15 +126,13 @@ fn threads_work_as_ever_and_the_pool_stays_within_2_mib() {
         let before = resident();
         GLOBAL.set(Setting::Guard(2)).unwrap();
         work();
-        /// Each depth is another site.
-        fn keep(depth: usize, kept: &mut Vec<Box<u8>>) {
-            kept.push(Box::new(1));
+        /// Each path through the recursion is another site.
+        fn keep(depth: usize, kept: &mut Vec<Vec<u8>>) {
+            kept.push(vec![1]);
             if depth > 0 {
-                (
-                    black_box(keep as fn(usize, &mut Vec<Box<u8>>))(depth - 1, kept),
-                    keep(depth - 1, kept),
-                    black_box(depth),
-                );
+                black_box(keep as fn(usize, &mut Vec<Vec<u8>>))(depth - 1, kept);
+                keep(depth - 1, kept);
+                black_box(depth);
             }
         }
         let mut kept = Vec::new();

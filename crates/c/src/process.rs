@@ -86,12 +86,11 @@ unsafe impl GlobalAlloc for ByAddress {
 /// It is null or a live block.
 #[inline]
 pub unsafe fn counted_size(block: *mut u8) -> usize {
-    // SAFETY: the caller guarantees that the block is live, and the `Local` is this thread's.
     if block.is_null() || !ALLOCATOR.is_counting() {
-        0
-    } else {
-        unsafe { ALLOCATOR.usable_size_on(local(), block) }
+        return 0;
     }
+    // SAFETY: the caller guarantees that the block is live, and the `Local` is this thread's.
+    unsafe { ALLOCATOR.usable_size_on(local(), block) }
 }
 
 /// The same calls, counted for the thread if that is on. C frees with no size, so both sides count the usable one.

@@ -87,7 +87,7 @@ unsafe fn pass_on(link: &Link, signal: c_int, info: *mut libc::siginfo_t, contex
         // The program may have put this handler back by `signal`, or be calling it from one that takes only the number.
         let info_is_known = exchange(None).sa_flags & libc::SA_SIGINFO != 0;
         // Another code means that some process has sent the signal.
-        let fault = info_is_known.then(|| info.as_ref()).flatten().filter(|info| info.si_code > 0);
+        let fault = if info_is_known { info.as_ref() } else { None }.filter(|info| info.si_code > 0);
         if let Some((info, on_fault)) = fault.zip(ON_FAULT.get())
             && let Some(context) = context.cast::<libc::ucontext_t>().as_ref()
         {
