@@ -1,7 +1,7 @@
 //! Guarded blocks in a Rust program. Each test has a process to itself.
 #![cfg(has_guard)]
 
-use crate::common::process::{alone, case, is_emulated, spawn_with};
+use crate::common::process::{alone, case, is_emulated, spawn};
 use crate::common::{Rng, layout};
 use crate::{GLOBAL, allocate_a_little};
 use snugalloc::{Setting, SnugAlloc};
@@ -10,9 +10,9 @@ use std::hint::black_box;
 use std::os::unix::process::ExitStatusExt;
 use std::thread;
 
-/// The signal that ends a process in which every block is guarded, and what it prints.
+/// The signal that ends the process of a `case`, and what it prints.
 fn outcome_of(case: &str) -> (Option<i32>, String) {
-    let output = spawn_with(case, &[("SNUG_GUARD", "1")]);
+    let output = spawn(case);
     (output.status.signal(), String::from_utf8_lossy(&output.stderr).into_owned())
 }
 
@@ -30,6 +30,8 @@ unsafe fn look(place: *const u64) -> u64 {
 #[test]
 fn a_fault_is_reported_with_its_stacks_and_others_reach_rusts_handler() {
     if let Some(case) = case() {
+        // Where pages are large, the test harness's own blocks would fill the pool.
+        GLOBAL.set(Setting::Guard(1)).unwrap();
         let mut scores = black_box(vec![1u64; 40]);
         let first = scores.as_ptr();
         // SAFETY: it is not: these are the bugs.

@@ -36,7 +36,7 @@ impl Access {
         let is_write = loop {
             match *records {
                 [SYNDROME, _, syndrome, ..] => break Some(syndrome & WRITE != 0),
-                [1.., len @ 8.., ..] => records = records.get(len as usize / 4..).unwrap_or_default(),
+                [(1..), len @ (8..), ..] => records = records.get(len as usize / 4..).unwrap_or_default(),
                 _ => break None,
             }
         };
