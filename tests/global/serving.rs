@@ -2,7 +2,7 @@
 
 use crate::GLOBAL;
 use crate::common::process::{alone, case, spawn_with};
-use snugalloc::{Compact, Setting, SnugAlloc};
+use snugalloc::{Compact, SnugAlloc};
 use std::hint::black_box;
 
 const MIB: usize = 1 << 20;
@@ -39,7 +39,7 @@ fn the_purging_thread_stops_and_starts_again() {
         let threads = || std::fs::read_dir("/proc/self/task").unwrap().count();
         let before = threads();
         for runs in [true, true, false, false, true, false] {
-            GLOBAL.set(Setting::PurgeThread(runs)).unwrap();
+            GLOBAL.set(snugalloc::Setting::PurgeThread(runs)).unwrap();
             // A thread that has been joined is listed for a moment longer.
             while threads() != before + usize::from(runs) {
                 std::thread::yield_now();

@@ -110,9 +110,10 @@ fn the_chunk_map_is_read_while_it_grows() {
     });
 }
 
+/// Each piece of the statistics takes every lock, which makes many schedules.
 #[test]
 fn statistics_against_allocation() {
-    model(|allocator| {
+    model_with(2, |allocator| {
         let user = User::new(allocator);
         user.free(user.allocate(RUN));
         let other = spawn(move || allocator.stats().used_blocks);

@@ -94,7 +94,7 @@ fn model_with(preemptions: usize, work: impl Fn(&'static SnugAlloc) + Send + Syn
         let allocator: &SnugAlloc = unsafe { &*owned };
         work(allocator);
         allocator.check().unwrap();
-        assert_eq!(allocator.stats().used_blocks, 0);
+        assert_eq!(allocator.usage().stats.used_blocks, 0);
         User::new(allocator).trim();
         assert_eq!(allocator.held_bytes(), 0);
         // SAFETY: as above.
