@@ -36,7 +36,10 @@ impl SoftLimit {
 
     /// The bytes from which a heap is near it.
     pub(crate) fn near(&self) -> usize {
-        if self.bytes() == usize::MAX { usize::MAX } else { self.bytes() - self.bytes() / 8 }
+        match self.bytes() {
+            usize::MAX => usize::MAX,
+            bytes => bytes - bytes / 8,
+        }
     }
 
     /// How many of the `dirty` bytes are to go back for its sake. A sixty-fourth of it may always stay, or a heap that is
