@@ -77,11 +77,11 @@ fn a_fault_is_reported_with_its_stacks_and_others_reach_rusts_handler() {
     );
 }
 
-/// The share of `count` blocks that are guarded, which are told by where the first lies.
-fn guarded_share(heap: &SnugAlloc, pool: usize, count: usize) -> f64 {
+/// The share of `count` blocks of up to `most` bytes that are guarded, which are told by where the first lies.
+fn guarded_share(heap: &SnugAlloc, pool: usize, count: usize, most: usize) -> f64 {
     let mut rng = Rng(3);
     let is_guarded = |_: &usize| {
-        let layout = layout(rng.size(3000), 8);
+        let layout = layout(rng.size(most), 8);
         // SAFETY: the size is not zero, and the block is freed with its layout.
         let block = unsafe { Some(heap.alloc(layout)).inspect(|&block| heap.dealloc(block, layout)) };
         block.is_some_and(|block| block.addr() >> 25 == pool)
@@ -100,14 +100,16 @@ fn about_one_block_in_so_many_is_guarded_until_that_is_turned_off() {
             (heap.metrics().used_bytes, heap.stats().used_bytes, heap.held_bytes()),
             (5000, 5000, 5000)
         );
-        assert_eq!(guarded_share(&heap, block.addr() >> 25, 1000), 1.0);
-        for one_in in [20, 1000] {
+        assert_eq!(guarded_share(&heap, block.addr() >> 25, 1000, 3000), 1.0);
+        // Blocks of many sizes often miss so small a cache, and those of one size never do.
+        for (one_in, most) in [(20, 3000), (1000, 3000), (20, 8), (1000, 8)] {
             heap.set(Setting::Guard(one_in)).unwrap();
-            let times = guarded_share(&heap, block.addr() >> 25, 400 * one_in as usize) * f64::from(one_in);
-            assert!((0.8..1.25).contains(&times), "{one_in}: {times}");
+            let times =
+                guarded_share(&heap, block.addr() >> 25, 400 * one_in as usize, most) * f64::from(one_in);
+            assert!((0.8..1.25).contains(&times), "{one_in}, {most}: {times}");
         }
         heap.set(Setting::Guard(0)).unwrap();
-        assert_eq!(guarded_share(&heap, block.addr() >> 25, 10_000), 0.0);
+        assert_eq!(guarded_share(&heap, block.addr() >> 25, 10_000, 3000), 0.0);
         // SAFETY: the block is live, and has this layout.
         unsafe { heap.dealloc(block, layout(5000, 8)) };
         assert_eq!((heap.stats().used_bytes, heap.check()), (0, Ok(())));

@@ -170,7 +170,9 @@ fn a_limit_below_what_is_used_refuses_more_and_lets_all_else_go_on() {
     heap.set(Setting::Limit(4 * MIB)).unwrap();
     assert_eq!((heap.metrics().idle_bytes, heap.metrics().limit_bytes), (0, Some(4 * MIB)));
     assert!(Held::new(&heap, layout(MIB, 8)).is_none());
-    assert!(blocks.iter_mut().all(|block| block.resize(block.2.size() / 4 * 3)));
+    let used = heap.metrics().used_bytes;
+    assert!(blocks.iter_mut().all(|block| block.resize(block.2.size() / 3 * 2)));
+    assert!(heap.metrics().used_bytes < used - 3 * MIB, "the blocks have given up their ends");
     blocks.drain(..2);
     heap.check().unwrap();
     assert!(Held::new(&heap, layout(MIB, 8)).is_some() && Held::new(&heap, layout(4 * MIB, 8)).is_none());
@@ -236,14 +238,15 @@ fn a_thread_is_charged_for_its_own_calls_on_this_allocator_alone() {
         };
         assert_eq!(charged(&mut work), (2 * size as u64 + 8, 2 * size as u64 + 8));
     }
-    let mut elsewhere = || {
-        thread::scope(|scope| {
-            let theirs =
-                scope.spawn(|| (heap.thread_bytes(), blocks.clear(), heap.thread_bytes())).join().unwrap();
-            assert_eq!((theirs.0.allocated, theirs.0.freed, theirs.2.freed), (0, 0, 3200));
-        });
-    };
-    assert_eq!(charged(&mut elsewhere), (0, 0));
+    // The second thread gets the cache that the first has left.
+    for _ in 0..2 {
+        let mut elsewhere = || {
+            let work = || (heap.thread_bytes(), blocks.truncate(blocks.len() - 25), heap.thread_bytes());
+            let theirs = thread::scope(|scope| scope.spawn(work).join().unwrap());
+            assert_eq!((theirs.0.allocated, theirs.0.freed, theirs.2.freed), (0, 0, 1600));
+        };
+        assert_eq!(charged(&mut elsewhere), (0, 0));
+    }
 }
 
 /// What is held, over the live bytes, after four in five blocks have been freed, two passes and a trim.

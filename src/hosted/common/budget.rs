@@ -242,3 +242,16 @@ impl Budget {
         self.refused.load(Relaxed)
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_limit_below_what_is_used_allows_only_what_takes_no_more() {
+        let budget = Budget::new(usize::MAX);
+        budget.spend(8 << 20, || Some(()));
+        budget.set_limits(4 << 20, None);
+        assert_eq!([0, 1].map(|bytes| budget.spend(bytes, || Some(()))), [Some(()), None]);
+    }
+}
