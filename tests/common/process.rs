@@ -16,7 +16,18 @@ pub fn is_emulated() -> bool {
 
 /// The case that this process was started for by [`spawn`].
 pub fn case() -> Option<String> {
-    std::env::var("SNUG_TEST_CASE").ok()
+    std::env::var("SNUG_TEST_CASE").ok().inspect(|_| wait_for_the_harness())
+}
+
+/// The harness's own thread still allocates a little after it has started a test, and then sleeps until the test ends.
+fn wait_for_the_harness() {
+    let path = std::format!("/proc/self/task/{}/status", std::process::id());
+    let is_asleep = || {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        std::fs::read_to_string(&path).map_or(true, |status| status.contains("State:\tS"))
+    };
+    // Once could be a wait for a lock that this thread has.
+    (0..2000).any(|_| is_asleep() && is_asleep());
 }
 
 /// Runs the current test again in a new process, in which [`case`] gives `case`.
