@@ -101,8 +101,9 @@ fn about_one_block_in_so_many_is_guarded_until_that_is_turned_off() {
             (5000, 5000, 5000)
         );
         assert_eq!(guarded_share(&heap, block.addr() >> 25, 1000, 3000), 1.0);
-        // Blocks of many sizes often miss so small a cache, and those of one size never do.
-        for (one_in, most) in [(20, 3000), (1000, 3000), (20, 8), (1000, 8)] {
+        // Blocks of many sizes often miss so small a cache, and those of one size never do. The distances rise, because the
+        // one that was drawn before a change still has to run out.
+        for (one_in, most) in [(20, 3000), (20, 8), (1000, 3000), (1000, 8)] {
             heap.set(Setting::Guard(one_in)).unwrap();
             let times =
                 guarded_share(&heap, block.addr() >> 25, 400 * one_in as usize, most) * f64::from(one_in);
