@@ -26,7 +26,7 @@ fn wait_for_the_harness() {
         std::thread::sleep(std::time::Duration::from_millis(1));
         std::fs::read_to_string(&path).map_or(true, |status| status.contains("State:\tS"))
     };
-    // Once could be a wait for a lock that this thread has.
+    // One look could find it waiting for a lock that this thread has. After a few seconds the test goes on, and does not hang.
     (0..2000).any(|_| is_asleep() && is_asleep());
 }
 

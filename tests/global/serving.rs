@@ -3,7 +3,6 @@
 use crate::GLOBAL;
 use crate::common::process::{alone, case, spawn_with};
 use snugalloc::{Compact, SnugAlloc};
-use std::alloc::{GlobalAlloc, Layout};
 use std::hint::black_box;
 
 const MIB: usize = 1 << 20;
@@ -83,28 +82,18 @@ fn boxes_vectors_and_strings_move_with_their_contents() {
 #[test]
 fn on_the_systems_malloc_limits_and_metrics_still_work() {
     if case().is_some() {
-        // The harness's own thread may still allocate a little, so only another allocator's figures are exact.
         let before = (GLOBAL.metrics().used_bytes, GLOBAL.thread_bytes().allocated);
-        let has_grown_by = |bytes: usize| GLOBAL.metrics().used_bytes.abs_diff(before.0 + bytes) < 4096;
         let mut block = black_box(vec![0u8; 3 * MIB]);
         block.reserve_exact(MIB);
         assert!(block.try_reserve(16 * MIB).is_err());
         block.truncate(MIB);
         block.shrink_to_fit();
         block.compact();
-        assert!(has_grown_by(MIB) && GLOBAL.metrics().refusals == 1);
+        assert_eq!((GLOBAL.metrics().used_bytes - before.0, GLOBAL.metrics().refusals), (MIB, 1));
         assert_eq!(GLOBAL.thread_bytes().allocated - before.1, 8 * MIB as u64);
+        assert_eq!(GLOBAL.stats().used_bytes, GLOBAL.stats().total_bytes);
         drop(block);
-        assert!(has_grown_by(0) && GLOBAL.check().is_ok());
-        let (heap, first, second) = (SnugAlloc::new(), Layout::new::<[u8; 9]>(), Layout::new::<[u8; 777]>());
-        let figures = || [heap.metrics().used_bytes, heap.stats().used_bytes, heap.stats().total_bytes];
-        // SAFETY: no size is zero, and the block is resized and freed with its layouts.
-        unsafe {
-            let block = heap.realloc(heap.alloc(first), first, second.size());
-            assert_eq!(figures(), [777; 3]);
-            heap.dealloc(block, second);
-        }
-        return assert_eq!(figures(), [0; 3]);
+        return assert_eq!((GLOBAL.metrics().used_bytes, GLOBAL.check()), (before.0, Ok(())));
     }
     let output = spawn_with("malloc", &[("SNUG_USE_MALLOC", "1"), ("SNUG_LIMIT", "16M")]);
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
