@@ -1,10 +1,11 @@
-//! `SnugAlloc` and references to the fixed heaps, as `allocator-api2` allocators.
+//! `SnugAlloc`, arenas, and references to the fixed heaps and to recorders, as `allocator-api2` allocators.
 //!
 //! A fixed heap is none itself: a collection borrows it, so that it cannot move or be dropped. Unlike the heaps' own
 //! `allocate`, the trait takes no memory for a size of zero, because collections never free such a block.
 
-use crate::fixed::{LockedHeap, StaticHeap};
+use crate::fixed::{Arena, GrowingHeap, LockedHeap, Source, StaticHeap};
 use crate::heap::AllocError;
+use crate::inspect::{Recorder, TraceSink};
 use crate::lock::Lock;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::NonNull;
@@ -56,10 +57,11 @@ unsafe fn resize(
     }
 }
 
-/// Implements both versions of the trait for an `$allocator`, which leads to a `GlobalAlloc` through that many `*`.
+/// Implements each version of the trait for an `$allocator`, which leads to a `GlobalAlloc` through that many `*`.
 macro_rules! allocator {
     ([$($generics:tt)*] $allocator:ty, [$($to_heap:tt)*], $is_fixed:literal) => {
         allocator!(allocator_api2 [$($generics)*] $allocator, [$($to_heap)*], $is_fixed);
+        allocator!(allocator_api2_03 [$($generics)*] $allocator, [$($to_heap)*], $is_fixed);
         allocator!(allocator_api2_02 [$($generics)*] $allocator, [$($to_heap)*], $is_fixed);
     };
     ($api:ident [$($generics:tt)*] $allocator:ty, [$($to_heap:tt)*], $is_fixed:literal) => {
@@ -68,7 +70,7 @@ macro_rules! allocator {
             type Outcome = Result<NonNull<[u8]>, AllocError>;
 
             // SAFETY: a fixed heap's blocks stay valid while it is borrowed, and copies of the reference share them. Those of
-            // a `SnugAlloc` do not lie in the value, and stay valid when that moves.
+            // a `SnugAlloc` or an arena do not lie in the value, and stay valid when that moves. An arena's clones share them.
             unsafe impl<$($generics)*> Allocator for $allocator {
                 fn allocate(&self, layout: Layout) -> Outcome {
                     allocate($($to_heap)* self, layout, false).or(Err(AllocError))
@@ -109,6 +111,9 @@ macro_rules! allocator {
 
 allocator!([L: Lock] &LockedHeap<L>, [*], true);
 allocator!([const N: usize, L: Lock] &StaticHeap<N, L>, [*], true);
+allocator!([S: Source, L: Lock] &GrowingHeap<S, L>, [*], true);
+allocator!([L: Lock] Arena<'_, L>, [], true);
+allocator!([A: GlobalAlloc, S: TraceSink, L: Lock] &Recorder<A, S, L>, [*], false);
 #[cfg(has_os)]
 allocator!([] &crate::fixed::MmapHeap, [*], true);
 #[cfg(has_os)]

@@ -1,7 +1,7 @@
 //! C's `malloc` family on a fixed heap: [`export_malloc!`](crate::export_malloc), and the functions that it expands to
 //! calls of. Only the macro is public API.
 
-use crate::fixed::{LockedHeap, StaticHeap};
+use crate::fixed::{GrowingHeap, LockedHeap, Source, StaticHeap};
 use crate::inspect::{Recorder, TraceSink};
 use crate::lock::Lock;
 use core::alloc::{GlobalAlloc, Layout};
@@ -45,7 +45,7 @@ macro_rules! knows_sizes {
             }
 
             fn fail(&self, size: usize) -> Pointer {
-                self.refuse(size);
+                crate::heap::calls::refuse(self, size);
                 null_mut()
             }
         }
@@ -53,6 +53,7 @@ macro_rules! knows_sizes {
 }
 knows_sizes!([const N: usize, L: Lock] StaticHeap<N, L>);
 knows_sizes!([L: Lock] LockedHeap<L>);
+knows_sizes!([S: Source, L: Lock] GrowingHeap<S, L>);
 #[cfg(target_arch = "wasm32")]
 knows_sizes!([] crate::fixed::WasmHeap);
 
@@ -152,7 +153,7 @@ pub unsafe fn with_errno(thread: Pointer, block: Pointer) -> Pointer {
 
 /// Gives C's `malloc` family to the C code that is linked with the program, from a static heap.
 ///
-/// The heap is a [`StaticHeap`], a [`LockedHeap`], a `WasmHeap`, or a [`Recorder`] of one. It need not be the global
+/// The heap is a [`StaticHeap`], a [`LockedHeap`], a [`GrowingHeap`], a `WasmHeap`, or a [`Recorder`] of one. It need not be the global
 /// allocator. On an operating system, use `libsnug` instead.
 ///
 /// | Exports | Where |

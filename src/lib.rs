@@ -4,7 +4,9 @@
 //! |---|---|---|
 //! | [`SnugAlloc`] | From the system, as needed | A whole process |
 //! | [`StaticHeap`] | An array of its own | Firmware; a small arena |
-//! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks; kernels |
+//! | [`LockedHeap`] | Regions added at run time | Firmware with RAM banks |
+//! | [`GrowingHeap`] | From a [`Source`], as needed | Kernels |
+//! | [`Arena`] | Chunks of another allocator | Collections that come and go together |
 //! | [`MmapHeap`] | One mapping | A process or an arena with a fixed size |
 //! | [`WasmHeap`] | From `memory.grow`, or the module's own | WebAssembly |
 //! | [`Heap`] | Regions added at run time | One owner, no lock |
@@ -29,7 +31,7 @@
 //! | `profile` | `SnugAlloc::start_profile`: which code holds the memory, in pprof's format. It needs Linux, on x86-64 or AArch64. |
 //! | `critical-section` | `lock::CriticalSection` |
 //! | `lock-api-04` | `lock::LockApi04` |
-//! | `allocator-api2` | `SnugAlloc` and the fixed heaps as allocators for `Vec`, `Box` and hashbrown's maps |
+//! | `allocator-api2` | Each allocator, and a recorder, as one for `Vec`, `Box` and hashbrown's maps |
 //! | `failures` | `failures()` of the fixed heaps: how many requests failed, and the largest |
 //! | `defmt` | `defmt::Format` for statistics and errors |
 //!
@@ -53,7 +55,7 @@ mod support;
 
 #[cfg(any(target_arch = "wasm32", doc))]
 pub use fixed::WasmHeap;
-pub use fixed::{LockedBlocks, LockedHeap, StaticHeap};
+pub use fixed::{Arena, GrowingHeap, LockedBlocks, LockedHeap, ResetError, Source, StaticHeap};
 #[cfg(feature = "failures")]
 pub use heap::Failures;
 pub use heap::{AllocError, Blocks, Fit, Heap, RegionError};

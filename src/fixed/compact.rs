@@ -1,9 +1,12 @@
 //! The fixed heap of the C library.
 
 use super::shared::Shared;
+use crate::heap::access::Access;
+use crate::heap::calls::{self, BestFit};
 use crate::heap::{AllocError, Fit, Heap};
-use crate::heap::{BestFit, Policy, Served};
 use crate::lock::Spin;
+#[cfg(not(any(test, feature = "failures")))]
+use crate::support::hardened::HAS_SEALS;
 use crate::support::misuse::{Misuse, or_abort};
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -15,7 +18,9 @@ pub struct CompactHeap {
     shared: Shared<Spin, Heap>,
 }
 
-const _: () = assert!(size_of::<CompactHeap>() <= 136);
+// The last release had 112 bytes, and 8 more when hardened. The C library counts no failures, and a test's heap is a device's.
+#[cfg(not(any(test, feature = "failures")))]
+const _: () = assert!(size_of::<CompactHeap>() <= if HAS_SEALS { 120 } else { 112 });
 
 impl From<Heap> for CompactHeap {
     fn from(heap: Heap) -> Self {
@@ -23,22 +28,27 @@ impl From<Heap> for CompactHeap {
     }
 }
 
-impl CompactHeap {
-    fn serve<T>(&self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
-        or_abort(self.shared.with(call))
+impl Access for CompactHeap {
+    unsafe fn serve<T>(&self, _: Option<NonNull<u8>>, call: impl Fn(&mut Heap) -> Result<T, Misuse>) -> T {
+        or_abort(self.shared.with(|heap| {
+            let result = call(heap);
+            heap.settle();
+            result
+        }))
     }
 
-    fn place(
-        &self,
-        block: Option<NonNull<u8>>,
-        (size, _): (usize, usize),
-        call: impl Fn(&mut Heap) -> Served,
-    ) -> Result<NonNull<u8>, AllocError> {
-        self.serve(block, |heap| call(heap).map(|served| heap.outcome(served, size)))
+    fn serve_in_steps(&self, step: impl FnMut(&mut Heap) -> bool) {
+        self.shared.with(|heap| heap.run(step));
+    }
+}
+
+impl CompactHeap {
+    fn access(&self) -> &Self {
+        self
     }
 
     /// Runs `call` under the lock.
-    pub fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+    pub fn peek<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
         self.shared.with(|heap| call(heap))
     }
 

@@ -1,7 +1,9 @@
 //! A locked heap over regions that are added at run time.
 
-use super::shared::{Shared, State};
-use crate::heap::RegionError;
+use super::shared::{Locked, Shared};
+use super::state::State;
+use crate::heap::access::Access;
+use crate::heap::{Addition, RegionError};
 use crate::lock::{Lock, Spin};
 
 /// A [`Heap`](crate::Heap) behind a lock. Every allocation fails until a region is added.
@@ -28,11 +30,6 @@ impl<L: Lock> LockedHeap<L> {
         LockedHeap { shared: Shared::new(State::new()) }
     }
 
-    #[inline(always)]
-    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
-        self.shared.with(work)
-    }
-
     /// Gives the heap `len` bytes at `start`, as [`Heap::add_region`](crate::Heap::add_region) does.
     ///
     /// # Errors
@@ -43,7 +40,7 @@ impl<L: Lock> LockedHeap<L> {
     /// any of its blocks is in use.
     pub unsafe fn add_region(&self, start: *mut u8, len: usize) -> Result<(), RegionError> {
         // SAFETY: the caller guarantees that the bytes are valid, and ours alone while the heap or a block is in use.
-        self.serve(None, |heap| unsafe { heap.try_add_region(start, len) })
+        unsafe { Addition::new(start, len) }.run(self)
     }
 
     /// Lengthens the region that ends at `end`, as [`Heap::extend_region`](crate::Heap::extend_region) does.
@@ -57,7 +54,7 @@ impl<L: Lock> LockedHeap<L> {
     pub unsafe fn extend_region(&self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
         // SAFETY: the caller guarantees that the new bytes are valid, belong to the region's object or mapping, and are
         // ours alone while the heap or its blocks are in use.
-        self.serve(None, |heap| unsafe { heap.try_extend_region(end, additional) })
+        unsafe { self.serve(None, |heap| heap.try_extend_region(end, additional)) }
     }
 
     /// Gives back free bytes from the end of a region, as
@@ -66,7 +63,15 @@ impl<L: Lock> LockedHeap<L> {
     /// # Errors
     /// No region ends at `end`.
     pub fn shrink_region(&self, end: *mut u8, at_most: usize) -> Result<usize, RegionError> {
-        self.serve(None, |heap| heap.try_shrink_region(end, at_most))
+        // SAFETY: no used block changes.
+        unsafe { self.serve(None, |heap| heap.try_shrink_region(end, at_most)) }
+    }
+}
+
+impl<L: Lock> Locked for LockedHeap<L> {
+    #[inline(always)]
+    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
+        self.shared.with(work)
     }
 }
 
@@ -76,4 +81,4 @@ impl<L: Lock> Default for LockedHeap<L> {
     }
 }
 
-locked_heap!([L: Lock] "LockedHeap" LockedHeap<L>, fixed);
+locked_heap!([L: Lock] "LockedHeap" LockedHeap<L>);

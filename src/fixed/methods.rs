@@ -2,54 +2,37 @@
 
 /// Expands to the methods and the traits of a locked heap.
 ///
-/// The type supplies `with_state`, which takes the lock and sees that the heap has its memory, unless it is told that
-/// the caller holds a block; and `add_memory`, which is called there when a request fails and tells whether to try again.
+/// The type implements [`Locked`](super::shared::Locked).
 macro_rules! locked_heap {
     ([$($generics:tt)*] $name:literal $heap:ty) => {
         const _: () = {
             use core::alloc::{GlobalAlloc, Layout};
             use core::ptr::{NonNull, null_mut};
             use $crate::fixed::blocks::LockedBlocks;
-            use $crate::fixed::shared::{AnyHeap, State};
-            use $crate::heap::{BestFit, Policy, Served};
-            use $crate::support::misuse::{Misuse, or_abort};
-            use $crate::heap::{AllocError, Fit, Heap};
+            use $crate::fixed::looks::{self, look};
+            use $crate::fixed::shared::{Locked, run_job};
+            use $crate::heap::calls::{self, BestFit};
+            use $crate::support::misuse::or_abort;
+            use $crate::heap::{AllocError, Finder, Fit, Heap};
             use $crate::support::block_info::Block;
             use $crate::support::corruption::Corruption;
             use $crate::support::stats::Stats;
 
             impl<$($generics)*> $heap {
                 #[inline(always)]
-                fn serve<T>(
-                    &self,
-                    block: Option<NonNull<u8>>,
-                    call: impl FnOnce(&mut Heap) -> Result<T, Misuse>,
-                ) -> T {
-                    // SAFETY: only an `unsafe fn` names a block, and it requires one of this heap.
-                    or_abort(self.with_state(block.is_some(), #[inline(always)] |state| call(unsafe { state.change(block) })))
+                fn access(&self) -> &Self {
+                    self
                 }
 
+                /// Runs `call`, which reads totals or a used block, under the lock.
                 #[inline(always)]
-                pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+                fn peek<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
                     self.with_state(false, |state| call(&state.heap))
                 }
 
-                /// Serves a request for `size` bytes at `align`.
-                #[inline(always)]
-                fn place(
-                    &self,
-                    block: Option<NonNull<u8>>,
-                    (size, align): (usize, usize),
-                    call: impl Fn(&mut Heap) -> Served,
-                ) -> Result<NonNull<u8>, AllocError> {
-                    self.serve(block, #[inline(always)] |heap| {
-                        loop {
-                            let served = call(heap)?;
-                            if served.is_some() || !self.add_memory(heap, size, align)? {
-                                return Ok(heap.outcome(served, size));
-                            }
-                        }
-                    })
+                /// Runs `call`, which may read the index, under the lock.
+                pub(crate) fn look<T>(&self, call: impl Fn(&Heap) -> T) -> T {
+                    look(self, |state| call(&state.heap))
                 }
 
                 $crate::heap::api::allocation_methods!();
@@ -57,7 +40,9 @@ macro_rules! locked_heap {
                 /// The free block that [`allocate_with`](Self::allocate_with) would cut from. Nothing changes.
                 #[must_use]
                 pub fn find(&self, layout: Layout, fit: Fit) -> Option<Block> {
-                    self.look(|heap| heap.find(layout, fit))
+                    let mut finder = Finder::new(layout, fit);
+                    run_job(self, |state| finder.step(&state.heap));
+                    finder.found
                 }
 
                 /// Every block, used or free, in address order. The lock is not held between steps, so the
@@ -66,16 +51,29 @@ macro_rules! locked_heap {
                     LockedBlocks::new(self)
                 }
 
-                /// How the memory is spent. O(blocks), under the lock.
+                /// How the memory is spent. O(blocks), a few at a time under the lock. If other calls come between those, the
+                /// bytes are those of one instant, and how many of the blocks are used is an estimate.
                 #[must_use]
                 pub fn stats(&self) -> Stats {
-                    self.look(Heap::stats)
+                    looks::stats(self)
                 }
 
                 /// [`Stats::used_bytes`] alone. O(1).
                 #[must_use]
                 pub fn used_bytes(&self) -> usize {
-                    self.look(Heap::used_bytes)
+                    self.peek(Heap::used_bytes)
+                }
+
+                /// [`Stats::free_bytes`] alone. O(1).
+                #[must_use]
+                pub fn free_bytes(&self) -> usize {
+                    self.peek(Heap::free_bytes)
+                }
+
+                /// [`Stats::peak_used_bytes`] alone. O(1).
+                #[must_use]
+                pub fn peak_used_bytes(&self) -> usize {
+                    self.peek(Heap::peak_used_bytes)
                 }
 
                 /// [`Stats::largest_free_block`] alone. O(log n).
@@ -84,12 +82,13 @@ macro_rules! locked_heap {
                     self.look(Heap::largest_free_block)
                 }
 
-                /// Verifies the heap under the lock, as [`Heap::check`](crate::Heap::check) does.
+                /// Verifies the heap as [`Heap::check`](crate::Heap::check) does, a few blocks at a time under the lock. If other
+                /// calls come between those, it verifies each block that they leave alone, and its links, but not the totals.
                 ///
                 /// # Errors
                 /// The first damage found, and its place.
                 pub fn check(&self) -> Result<(), Corruption> {
-                    self.look(Heap::check)
+                    looks::check(self)
                 }
             }
 
@@ -114,32 +113,11 @@ macro_rules! locked_heap {
                 }
             }
 
-            impl<$($generics)*> AnyHeap for $heap {
-                fn visit(&self, work: &mut dyn FnMut(&mut State)) {
-                    self.with_state(false, work);
-                }
-            }
-
             impl<$($generics)*> core::fmt::Debug for $heap {
                 fn fmt(&self, out: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
                     out.debug_struct($name).field("used_bytes", &self.used_bytes()).finish_non_exhaustive()
                 }
             }
         };
-    };
-    ([$($generics:tt)*] $name:literal $heap:ty, fixed) => {
-        locked_heap!([$($generics)*] $name $heap);
-
-        impl<$($generics)*> $heap {
-            #[inline(always)]
-            fn add_memory(
-                &self,
-                _: &mut $crate::heap::Heap,
-                _: usize,
-                _: usize,
-            ) -> Result<bool, $crate::support::misuse::Misuse> {
-                Ok(false)
-            }
-        }
     };
 }

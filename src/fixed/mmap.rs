@@ -1,6 +1,8 @@
 //! A locked heap over one anonymous mapping.
 
-use super::shared::{Shared, State};
+use super::shared::{Locked, Shared};
+use super::state::State;
+use crate::heap::Heap;
 use crate::lock::Spin;
 use crate::os::{MapError, Mapping};
 use core::ptr::NonNull;
@@ -18,9 +20,9 @@ impl Mapped {
         }
         let mapping = Mapping::new(size)?;
         // SAFETY: the mapping is new, and is kept for as long as the heap.
-        let added = unsafe { self.state.change(None).add_region(mapping.start().as_ptr(), size) };
+        let added = unsafe { self.state.change_in_step().add_region(mapping.start().as_ptr(), size) };
         if let Err(refusal) = added {
-            self.state = State::new();
+            self.state.heap = Heap::new();
             return Err(MapError::unusable(size, refusal));
         }
         Ok(self.mapping.insert(mapping).start())
@@ -74,7 +76,9 @@ impl MmapHeap {
     pub fn start(&self) -> Result<NonNull<u8>, MapError> {
         self.shared.with(|mapped| mapped.map(self.size))
     }
+}
 
+impl Locked for MmapHeap {
     #[inline(always)]
     fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
         self.shared.with(|mapped| {
@@ -87,4 +91,4 @@ impl MmapHeap {
     }
 }
 
-locked_heap!([] "MmapHeap" MmapHeap, fixed);
+locked_heap!([] "MmapHeap" MmapHeap);

@@ -2,15 +2,23 @@
 
 #[macro_use]
 mod methods;
+mod arena;
 mod blocks;
+mod growing;
 mod locked;
+pub(crate) mod looks;
 pub(crate) mod shared;
+mod source;
+mod state;
 mod static_heap;
 #[cfg(any(target_arch = "wasm32", doc))]
 mod wasm;
 
+pub use arena::{Arena, ResetError};
 pub use blocks::LockedBlocks;
+pub use growing::GrowingHeap;
 pub use locked::LockedHeap;
+pub use source::Source;
 pub use static_heap::StaticHeap;
 #[cfg(any(target_arch = "wasm32", doc))]
 pub use wasm::WasmHeap;

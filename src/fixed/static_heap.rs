@@ -1,8 +1,10 @@
 //! A locked heap over an array of its own.
 
-use super::shared::{Shared, State};
+use super::shared::{Locked, Shared};
+use super::state::State;
 use crate::heap::CHECKS_POINTERS;
 use crate::lock::{Lock, Spin};
+use crate::support::opaque::opaque;
 use core::cell::UnsafeCell;
 use core::mem::MaybeUninit;
 
@@ -45,6 +47,21 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
         }
     }
 
+    /// # Safety
+    /// `start` is the value's array.
+    #[cold]
+    #[inline(never)]
+    unsafe fn set_up(state: &mut State, start: *mut u8) {
+        let start = opaque(start);
+        // SAFETY: the array is aligned, and the heap's alone. No walk is under way, so none need hear of the change.
+        unsafe {
+            core::hint::assert_unchecked(start.addr().is_multiple_of(align_of::<Memory<N>>()));
+            state.heap.add_only_region(start, N);
+        }
+    }
+}
+
+impl<const N: usize, L: Lock> Locked for StaticHeap<N, L> {
     #[inline(always)]
     fn with_state<T>(&self, has_block: bool, work: impl FnOnce(&mut State) -> T) -> T {
         let start = self.memory.0.get().cast::<u8>();
@@ -62,15 +79,6 @@ impl<const N: usize, L: Lock> StaticHeap<N, L> {
             },
         )
     }
-
-    /// # Safety
-    /// `start` is the value's array.
-    #[cold]
-    #[inline(never)]
-    unsafe fn set_up(state: &mut State, start: *mut u8) {
-        // SAFETY: the array is the heap's alone. No walk is under way, so none need hear of the change.
-        unsafe { state.heap.add_only_region(start, N) };
-    }
 }
 
 impl<const N: usize, L: Lock> Default for StaticHeap<N, L> {
@@ -79,4 +87,4 @@ impl<const N: usize, L: Lock> Default for StaticHeap<N, L> {
     }
 }
 
-locked_heap!([const N: usize, L: Lock] "StaticHeap" StaticHeap<N, L>, fixed);
+locked_heap!([const N: usize, L: Lock] "StaticHeap" StaticHeap<N, L>);

@@ -1,9 +1,11 @@
 //! A locked heap that grows with WebAssembly's memory.
 
-use super::shared::{Shared, State};
-use crate::heap::{CHECKS_REUSE, Heap};
+use super::shared::{Locked, Shared};
+use super::state::State;
+use crate::heap::Heap;
 use crate::lock::Lock;
-use crate::support::misuse::Misuse;
+use crate::support::misuse::{Misuse, or_abort};
+use core::alloc::Layout;
 #[cfg(target_arch = "wasm32")]
 use core::arch::wasm32;
 use core::ops::Range;
@@ -151,30 +153,10 @@ impl WasmHeap {
         WasmHeap { shared: Shared::new(State::new()), takes_linked_memory: true }
     }
 
-    #[inline(always)]
-    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
-        self.shared.with(work)
-    }
-
-    /// An ordinary build finds no misuse here, and its callers need no room on their stack for that.
-    #[inline(always)]
-    fn add_memory(&self, heap: &mut Heap, size: usize, align: usize) -> Result<bool, Misuse> {
-        #[cold]
-        #[inline(never)]
-        fn plainly(this: &WasmHeap, heap: &mut Heap, size: usize, align: usize) -> bool {
-            this.take_more(heap, size, align).unwrap_or(false)
-        }
-        if CHECKS_REUSE { self.take_more(heap, size, align) } else { Ok(plainly(self, heap, size, align)) }
-    }
-
     /// Takes the linked memory, or else grows by enough for the request alone, in case the new pages do not touch ours.
     #[inline(always)]
-    fn take_more(&self, heap: &mut Heap, size: usize, align: usize) -> Result<bool, Misuse> {
-        let is_beyond_any_layout = size > isize::MAX as usize - (align - 1);
-        if is_beyond_any_layout {
-            return Ok(false);
-        }
-        let len = size + align;
+    fn take_more(&self, heap: &mut Heap, layout: Layout) -> Result<bool, Misuse> {
+        let len = layout.size() + layout.align();
         let is_large = wasm32::memory_size(0) + len / PAGE >= MANY_PAGES;
         let linked = linked_memory();
         let (start, end);
@@ -187,6 +169,21 @@ impl WasmHeap {
         }
         // SAFETY: the bytes are ours alone, lie above all that we have, and hold the margin.
         unsafe { heap.append(start..end, is_large) }.map(|()| true)
+    }
+}
+
+impl Locked for WasmHeap {
+    const GROWS: bool = true;
+
+    #[inline(always)]
+    fn with_state<T>(&self, _: bool, work: impl FnOnce(&mut State) -> T) -> T {
+        self.shared.with(work)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn add_memory(&self, layout: Layout) -> bool {
+        or_abort(self.shared.with(|state| self.take_more(state.change_in_step(), layout)))
     }
 }
 

@@ -1,10 +1,11 @@
 //! The calls that every fixed heap offers, written once so that they have one name and one meaning.
 
 use super::Heap;
+use super::access::Exclusive;
+use super::calls::{self, BestFit};
 use super::error::AllocError;
 use super::index::fit::Fit;
-use super::ops::{BestFit, Policy, Served};
-use crate::support::misuse::{Misuse, or_abort};
+use crate::support::misuse::or_abort;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
@@ -13,10 +14,8 @@ pub(crate) const C_ALIGN: usize = 16;
 
 /// Expands to the allocation methods of a heap.
 ///
-/// The type supplies three ways to run a closure on its [`Heap`]: `look` to read, `serve` to
-/// change it and report misuse after leaving any lock, and `place` to serve a request for memory. The last
-/// two are told which of the heap's blocks the closure may free, resize or move. The argument is
-/// `mut` for a heap that needs `&mut self`.
+/// The type supplies `access`, which gives its [`Access`](super::access::Access), and `peek`, which runs a closure that reads totals or a
+/// used block. The argument is `mut` for a heap that needs `&mut self`.
 macro_rules! allocation_methods {
     ($($mutable:tt)?) => {
         /// Allocates from a smallest free block that holds `layout`. O(log n). A size of zero gets a
@@ -30,7 +29,7 @@ macro_rules! allocation_methods {
         /// No free block holds the layout. Nothing has changed.
         #[inline]
         pub fn allocate(&$($mutable)? self, layout: Layout) -> Result<NonNull<u8>, AllocError> {
-            self.place(None, (layout.size(), layout.align()), #[inline(always)] |heap| BestFit.allocate(heap, layout))
+            calls::allocate(self.access(), layout, BestFit)
         }
 
         /// As [`allocate`](Self::allocate), from the free block that `fit` chooses.
@@ -38,7 +37,7 @@ macro_rules! allocation_methods {
         /// # Errors
         /// No free block holds the layout. Nothing has changed.
         pub fn allocate_with(&$($mutable)? self, layout: Layout, fit: Fit) -> Result<NonNull<u8>, AllocError> {
-            self.place(None, (layout.size(), layout.align()), |heap| fit.allocate(heap, layout))
+            calls::allocate(self.access(), layout, fit)
         }
 
         /// Frees a block and merges it with its free neighbours. O(log n).
@@ -49,7 +48,7 @@ macro_rules! allocation_methods {
         #[inline]
         pub unsafe fn deallocate(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) {
             // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
-            self.serve(Some(ptr), #[inline(always)] |heap| unsafe { heap.try_free(ptr, Some(layout.size())) });
+            unsafe { calls::free(self.access(), ptr, layout.size(), layout.align()) };
         }
 
         /// Gives a block a new size at the same alignment, and keeps the lesser size of its contents.
@@ -70,10 +69,9 @@ macro_rules! allocation_methods {
             layout: Layout,
             new_size: usize,
         ) -> Result<NonNull<u8>, AllocError> {
-            let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
             // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout. A layout's
             // alignment is a power of two.
-            self.place(Some(ptr), new, #[inline(always)] |heap| unsafe { heap.try_resize(ptr, claimed, new, BestFit) })
+            unsafe { calls::resize(self.access(), (ptr, layout.size()), (new_size, layout.align()), BestFit) }
         }
 
         /// As [`reallocate`](Self::reallocate); `fit` chooses the place of a block that has to move.
@@ -90,10 +88,9 @@ macro_rules! allocation_methods {
             new_size: usize,
             fit: Fit,
         ) -> Result<NonNull<u8>, AllocError> {
-            let (claimed, new) = (Some(layout.size()), (new_size, layout.align()));
             // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout. A layout's
             // alignment is a power of two.
-            self.place(Some(ptr), new, |heap| unsafe { heap.try_resize(ptr, claimed, new, fit) })
+            unsafe { calls::resize(self.access(), (ptr, layout.size()), (new_size, layout.align()), fit) }
         }
 
         /// Slides a block into the free space before it, contents and all, and gives its new address.
@@ -107,7 +104,7 @@ macro_rules! allocation_methods {
         #[must_use = "the old pointer is no longer valid"]
         pub unsafe fn slide(&$($mutable)? self, ptr: NonNull<u8>, layout: Layout) -> NonNull<u8> {
             // SAFETY: the caller guarantees that `ptr` is a live block of this heap with this layout.
-            self.serve(Some(ptr), |heap| unsafe { heap.try_slide(ptr, layout) })
+            unsafe { calls::slide(self.access(), ptr, layout) }
         }
 
         /// Allocates `size` bytes aligned to 16, as C's `malloc` does.
@@ -117,17 +114,8 @@ macro_rules! allocation_methods {
         pub fn c_malloc(&$($mutable)? self, size: usize) -> Result<NonNull<u8>, AllocError> {
             match Layout::from_size_align(size, $crate::heap::api::C_ALIGN) {
                 Ok(layout) => self.allocate(layout),
-                Err(_) => Err(self.refuse(size)),
+                Err(_) => Err(calls::refuse(self.access(), size)),
             }
-        }
-
-        /// Fails a request for `size` bytes that makes no layout.
-        #[inline]
-        pub(crate) fn refuse(&$($mutable)? self, size: usize) -> AllocError {
-            if $crate::heap::COUNTS_FAILURES {
-                _ = self.serve(None, |heap| Ok(heap.outcome(None, size)));
-            }
-            AllocError
         }
 
         /// Frees a block by its pointer alone, as C's `free` does. Null is ignored.
@@ -137,7 +125,7 @@ macro_rules! allocation_methods {
         pub unsafe fn c_free(&$($mutable)? self, ptr: *mut u8) {
             if let Some(ptr) = NonNull::new(ptr) {
                 // SAFETY: `ptr` is not null, so the caller guarantees that it is a live block of this heap.
-                self.serve(Some(ptr), |heap| unsafe { heap.try_free(ptr, None) });
+                unsafe { calls::free(self.access(), ptr, None, $crate::heap::api::C_ALIGN) };
             }
         }
 
@@ -162,14 +150,14 @@ macro_rules! allocation_methods {
             }
             let new = (size, $crate::heap::api::C_ALIGN);
             // SAFETY: the caller guarantees that `block` is a live block of this heap, and `C_ALIGN` is a power of two.
-            self.place(Some(block), new, |heap| unsafe { heap.try_resize(block, None, new, BestFit) }).map(Some)
+            unsafe { calls::resize(self.access(), (block, None), new, BestFit) }.map(Some)
         }
 
         /// How many requests have failed, and the largest of them. O(1).
         #[cfg(feature = "failures")]
         #[must_use]
         pub fn failures(&self) -> $crate::heap::Failures {
-            self.look(Heap::failures_so_far)
+            self.peek(Heap::failures_so_far)
         }
 
         /// How many bytes of a block the caller may use: at least what was asked for.
@@ -179,7 +167,7 @@ macro_rules! allocation_methods {
         #[must_use]
         pub unsafe fn usable_size(&self, ptr: NonNull<u8>) -> usize {
             // SAFETY: the caller guarantees that `ptr` is a live block of this heap.
-            or_abort(self.look(|heap| unsafe { heap.try_usable_size(ptr) }))
+            or_abort(self.peek(|heap| unsafe { heap.try_usable_size(ptr) }))
         }
     };
 }
@@ -187,24 +175,18 @@ pub(crate) use allocation_methods;
 
 impl Heap {
     #[inline(always)]
-    fn serve<T>(&mut self, _: Option<NonNull<u8>>, call: impl FnOnce(&mut Heap) -> Result<T, Misuse>) -> T {
-        or_abort(call(self))
+    fn access(&mut self) -> &Exclusive {
+        Exclusive::of(self)
     }
 
     #[inline(always)]
-    pub(crate) fn look<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
+    pub(crate) fn peek<T>(&self, call: impl FnOnce(&Heap) -> T) -> T {
         call(self)
     }
 
-    #[inline(always)]
-    fn place(
-        &mut self,
-        _: Option<NonNull<u8>>,
-        (size, _): (usize, usize),
-        call: impl Fn(&mut Heap) -> Served,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let block = self.serve(None, call);
-        self.outcome(block, size)
+    #[cfg(has_os)]
+    pub(crate) fn look<T>(&self, call: impl Fn(&Heap) -> T) -> T {
+        call(self)
     }
 
     #[cfg(feature = "failures")]

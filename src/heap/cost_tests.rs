@@ -1,7 +1,8 @@
 //! Costs that must stay linear, counted in the fields of its own that a heap reads.
 
 use super::block::{OVERHEAD, READS};
-use crate::{Fit, LockedHeap};
+use super::test_rng::seeded;
+use crate::{Fit, Heap, LockedHeap};
 use core::alloc::Layout;
 use core::ptr::NonNull;
 use std::vec::Vec;
@@ -141,6 +142,34 @@ fn two_alignments_take_turns_on_the_holes_that_they_free() {
             }
         })
     });
+}
+
+#[test]
+#[cfg_attr(favours_size, ignore = "a build for size does not remember its failures")]
+fn a_heap_that_is_extended_at_each_failure_tries_each_hole_a_few_times() {
+    for (sizes, align) in [(24..32, 64), (256..264, 4096), (64..600, 1024)] {
+        expect_linear(1000, |count| {
+            let (mut heap, mut memory, mut below) =
+                (Heap::new(), std::vec![0_u8; (count + 20) * align], seeded(1));
+            // The heap ends a little past a place that is aligned, so its free end holds some requests and not others.
+            let start = memory.as_mut_ptr().map_addr(|address| address.next_multiple_of(align) + align / 4);
+            let mut len = 1024;
+            // SAFETY: the memory outlives the heap, and each block is freed once at most.
+            reads_of(|| unsafe {
+                heap.add_region(start, len).unwrap();
+                for number in 0..count {
+                    let layout = block_of(sizes.start + below(sizes.len()), align);
+                    while heap.allocate(layout).is_err() {
+                        heap.extend_region(start.add(len), align).unwrap();
+                        len += align;
+                    }
+                    // Other calls take holes and make them.
+                    let other = heap.allocate(block_of(24, 8)).ok().filter(|_| number % 3 != 0);
+                    other.inspect(|other| heap.c_free(other.as_ptr()));
+                }
+            })
+        });
+    }
 }
 
 /// Changes the heap, at a cost that does not depend on how its free end is aligned.

@@ -1,10 +1,25 @@
 //! A hardened heap must report a free block's damaged header, and never loop on it.
 
-use super::ops::Policy;
+use super::ops::{LastResort, Scan, Served};
 use super::test_rng::seeded;
 use crate::{Fit, Heap};
 use core::alloc::Layout;
 use std::vec::Vec;
+
+/// As [`Heap::allocate_with`], which would abort on misuse.
+fn allocate(heap: &mut Heap, layout: Layout, fit: Fit) -> Served {
+    if fit != Fit::Best {
+        let mut scan = Scan::new(layout, fit);
+        heap.run(|heap| scan.step(heap));
+        return scan.served;
+    }
+    if let Some(block) = heap.try_allocate(layout)? {
+        return Ok(Some(block));
+    }
+    let mut search = LastResort::new(layout);
+    heap.run(|heap| search.step::<true>(heap));
+    search.served()
+}
 
 /// Fills a heap, frees a third, damages one hole's header, and goes on. Whether a call reported that.
 fn is_reported(seed: u32) -> bool {
@@ -22,16 +37,15 @@ fn is_reported(seed: u32) -> bool {
         for _ in 0..200 {
             let layout = Layout::from_size_align(1 + below(most), 1 << below(9)).unwrap();
             let outcome = match below(2 * live.len() + 1) {
-                number if number < live.len() => heap.try_free(live.swap_remove(number), None),
-                _ => [Fit::First, Fit::Worst, Fit::Best, Fit::Best][below(4)]
-                    .allocate(&mut heap, layout)
+                number if number < live.len() => heap.try_free(live.swap_remove(number), None, 16),
+                _ => allocate(&mut heap, layout, [Fit::First, Fit::Worst, Fit::Best, Fit::Best][below(4)])
                     .map(|new| live.extend(new)),
             };
             if outcome.is_err() {
                 return true;
             }
         }
-        live.into_iter().any(|block| heap.try_free(block, None).is_err())
+        live.into_iter().any(|block| heap.try_free(block, None, 16).is_err())
     }
 }
 

@@ -3,8 +3,10 @@
 //!
 //! This file has the heap's fields. `block`, `index` and `segment` lie below them, and know nothing of a `Heap`.
 
+pub(crate) mod access;
 pub(crate) mod api;
 mod block;
+pub(crate) mod calls;
 mod check;
 #[cfg(test)]
 mod cost_tests;
@@ -14,6 +16,8 @@ mod error;
 mod failures;
 mod guard;
 mod index;
+#[cfg(test)]
+mod interrupt_tests;
 mod ops;
 mod region;
 mod segment;
@@ -24,22 +28,22 @@ mod test_rng;
 mod usage;
 mod walk;
 
+pub(crate) use check::Check;
 pub use error::{AllocError, RegionError};
-pub(crate) use failures::COUNTS_FAILURES;
 #[cfg(feature = "failures")]
 pub use failures::Failures;
 pub(crate) use guard::CHECKS_POINTERS;
-#[cfg(any(target_arch = "wasm32", doc))]
-pub(crate) use guard::CHECKS_REUSE;
 pub use index::fit::Fit;
-pub(crate) use ops::{BestFit, Policy, Served};
+pub(crate) use index::pending::{DEFERS, SHARES_SEARCH};
+pub(crate) use ops::LastResort;
+pub(crate) use region::Addition;
 pub use walk::Blocks;
-pub(crate) use walk::{Batch, Bookmarks};
+pub(crate) use walk::{Batch, Bookmarks, Count, Filled, Finder, Walk};
 
 use core::fmt;
-use core::ptr::NonNull;
 use failures::Tally;
 use index::zone::Zone;
+use ops::SharedSearch;
 use segment::Segment;
 use usage::Usage;
 
@@ -75,6 +79,7 @@ pub struct Heap {
     newest: Option<Segment>,
     /// Where the last block placed by next fit ended.
     rover: usize,
+    search: SharedSearch,
     failures: Tally,
 }
 
@@ -82,15 +87,19 @@ pub struct Heap {
 unsafe impl Send for Heap {}
 
 impl Heap {
+    /// The most that a block takes beside its caller's bytes.
+    pub(crate) const BLOCK_OVERHEAD: usize = block::size_for(0) + block::GRANULE;
+
     /// A heap with no memory: every allocation fails until a region is added.
     #[must_use]
     pub const fn new() -> Self {
         Heap {
-            home: Zone { index: index::Index::empty(index::link::Base::NONE), next: None },
+            home: Zone::new(index::Index::empty(index::link::Base::NONE), None),
             usage: Usage::ZERO,
             first: None,
             newest: None,
             rover: 0,
+            search: SharedSearch::NONE,
             failures: Tally::ZERO,
         }
     }
@@ -99,19 +108,6 @@ impl Heap {
     #[inline]
     pub(crate) fn start(&self) -> Option<usize> {
         self.first.map(Segment::address)
-    }
-
-    /// Passes on what a request for `size` bytes got in the end, and counts it if that is nothing.
-    #[inline(always)]
-    pub(crate) fn outcome(
-        &mut self,
-        block: Option<NonNull<u8>>,
-        size: usize,
-    ) -> Result<NonNull<u8>, AllocError> {
-        if block.is_none() {
-            self.failures.add(size);
-        }
-        block.ok_or(AllocError)
     }
 
     /// The last segment that starts below `address`.

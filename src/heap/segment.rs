@@ -8,6 +8,8 @@
 
 use super::block::{Field, Free, GRANULE, HEADER, Header};
 use crate::support::checksum::{digest, mix};
+use crate::support::config::HAS_INTERRUPTS;
+use crate::support::hardened::HAS_SEALS;
 use core::iter;
 use core::num::NonZeroUsize;
 use core::ops::Range;
@@ -19,8 +21,16 @@ const _: () = assert!(size_of::<Record>() <= RECORD);
 /// The longest segment: its offsets and block sizes fit a `u32`.
 pub(super) const MAX_LEN: usize = u32::MAX as usize - 4095;
 
+/// How many blocks a walk that only reads headers looks at in one hold of a lock. Where there are no interrupts, it is the
+/// most that start within 8 KiB, so that so much is seen at one instant.
+pub(super) const BLOCKS_IN_A_STEP: usize = if HAS_INTERRUPTS { 4 } else { 1025 };
+
+/// The version of the layout that `snug` reads from dumps, which `docs/formats.md` describes, above what else it depends on.
+const FORMAT: u8 = 1 << 4 | (HAS_INTERRUPTS as u8) << 1 | HAS_SEALS as u8;
+
 /// Offsets count from the record.
 #[derive(Clone, Copy)]
+#[repr(C)]
 struct Record {
     next: Option<Segment>,
     /// Where the segment's bytes end, trail included.
@@ -32,10 +42,12 @@ struct Record {
     /// The granules before the first block's payload.
     front: u16,
     lead: u8,
+    format: u8,
 }
 
 /// A segment of a heap, good for as long as the heap is borrowed.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
 pub(crate) struct Segment(NonZeroUsize);
 
 impl Segment {
@@ -64,6 +76,7 @@ impl Segment {
             seal: 0,
             front: ((RECORD + extra) / GRANULE + 1) as u16,
             lead: (address - bytes.start) as u8,
+            format: FORMAT,
         };
         // SAFETY: the record and the sentinel are aligned and lie in `bytes`, which are not at null.
         unsafe {
@@ -99,7 +112,8 @@ impl Segment {
 
     fn seal_of(self, record: Record) -> u32 {
         let next = record.next.map_or(0, Segment::address);
-        let front = usize::from(record.front) << 8 | usize::from(record.lead);
+        let front =
+            usize::from(record.format) << 24 | usize::from(record.front) << 8 | usize::from(record.lead);
         // With no loop, and the address last, most of this folds away for a heap of a known size.
         let fields = mix(digest([front]), (record.end ^ record.poisoned.rotate_left(16)) as usize);
         mix(fields, self.address() ^ next)
@@ -119,8 +133,8 @@ impl Segment {
         self.load().next
     }
 
-    pub(super) fn set_next(self, next: Segment) {
-        self.change(|record| record.next = Some(next));
+    pub(super) fn set_next(self, next: Option<Segment>) {
+        self.change(|record| record.next = next);
     }
 
     /// `first` and the segments after it.

@@ -1,8 +1,9 @@
 //! The ways to look at a fixed heap.
 
 use super::json::Json;
+use crate::fixed::looks;
 use crate::fixed::shared::AnyHeap;
-use crate::fixed::{LockedBlocks, LockedHeap, StaticHeap};
+use crate::fixed::{Arena, GrowingHeap, LockedBlocks, LockedHeap, Source, StaticHeap};
 use crate::heap::Heap;
 use crate::lock::Lock;
 use crate::support::stats::Stats;
@@ -47,7 +48,7 @@ fn write_locked(heap: &dyn AnyHeap, out: &mut dyn fmt::Write) -> fmt::Result {
         fits
     });
     json.blocks(fitting.inspect(|&block| stats.count_heap_block(block)).map(|block| (block, None::<&str>)))?;
-    heap.visit(&mut |state| stats.damage = state.heap.check().err());
+    stats.damage = looks::check(heap).err();
     json.end(stats, blocks.is_consistent())
 }
 
@@ -96,6 +97,8 @@ macro_rules! inspection_methods {
 
 inspection_methods!([] Heap, write_unlocked);
 inspection_methods!([L: Lock] LockedHeap<L>, write_locked);
+inspection_methods!([S: Source, L: Lock] GrowingHeap<S, L>, write_locked);
+inspection_methods!([L: Lock] Arena<'_, L>, write_locked);
 inspection_methods!([const N: usize, L: Lock] StaticHeap<N, L>, write_locked);
 #[cfg(any(target_arch = "wasm32", doc))]
 inspection_methods!([] crate::fixed::WasmHeap, write_locked);

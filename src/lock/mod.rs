@@ -68,7 +68,7 @@ pub unsafe trait Lock {
 unsafe impl<R: RawMutex> Lock for R {
     const INIT: Self = R::INIT;
 
-    #[inline]
+    #[inline(always)]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
         struct Unlock<'lock, R: RawMutex>(&'lock R, Option<R::Guard>);
 
@@ -101,7 +101,7 @@ pub struct LockApi04<M>(lock_api_04::Mutex<M, ()>);
 unsafe impl<M: lock_api_04::RawMutex> Lock for LockApi04<M> {
     const INIT: Self = LockApi04(lock_api_04::Mutex::const_new(M::INIT, ()));
 
-    #[inline]
+    #[inline(always)]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
         let _guard = self.0.lock();
         work()
@@ -155,7 +155,7 @@ pub struct Spin {
 unsafe impl Lock for Spin {
     const INIT: Self = Spin { mutex: spin::mutex::SpinMutex::new(()) };
 
-    #[inline]
+    #[inline(always)]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
         let attempt = || if self.mutex.is_locked() { None } else { self.mutex.try_lock() };
         let _guard = self.mutex.try_lock().unwrap_or_else(|| backoff::retry(pause, attempt));
@@ -187,8 +187,21 @@ pub struct CriticalSection;
 unsafe impl Lock for CriticalSection {
     const INIT: Self = CriticalSection;
 
-    #[inline]
+    #[inline(always)]
     fn with<T>(&self, work: impl FnOnce() -> T) -> T {
-        critical_section::with(|_| work())
+        /// `critical_section::with` does the same, but is not inlined where a heap has two calls of it.
+        struct Release(critical_section::RestoreState);
+
+        impl Drop for Release {
+            #[inline(always)]
+            fn drop(&mut self) {
+                // SAFETY: the state is from the section that began last, since those inside `work` have ended.
+                unsafe { critical_section::release(self.0) };
+            }
+        }
+
+        // SAFETY: the section ends when this call does.
+        let _release = Release(unsafe { critical_section::acquire() });
+        work()
     }
 }

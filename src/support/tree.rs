@@ -108,8 +108,18 @@ pub(crate) fn insert<S: Storage>(tree: &mut S, root: S::Slot, node: S::Node) {
 }
 
 /// Takes out `node`, which is in a tree. O(log n).
+#[allow(dead_code, reason = "the core takes the two halves, and a build may have nothing else")]
 #[inline(always)]
 pub(crate) fn remove<S: Storage>(tree: &mut S, node: S::Node) {
+    if let Some(short) = detach(tree, node) {
+        restore_height(tree, short);
+    }
+}
+
+/// The first half of [`remove`]. If it gives a slot, the tree can be searched, but must not change until
+/// [`restore_height`] has had that slot.
+#[inline(always)]
+pub(crate) fn detach<S: Storage>(tree: &mut S, node: S::Node) -> Option<S::Slot> {
     // The node that leaves its place has at most one child: `node` itself, or else its successor.
     let mut leaver = node;
     if tree.child(node, Left).is_some() {
@@ -131,11 +141,11 @@ pub(crate) fn remove<S: Storage>(tree: &mut S, node: S::Node) {
             gap = S::below(leaver, Right);
         }
     }
-    match orphan {
-        Some(only_child) => tree.set_red(only_child, false),
-        None if !was_red => restore_height(tree, gap),
-        None => {}
+    if let Some(only_child) = orphan {
+        tree.set_red(only_child, false);
+        return None;
     }
+    (!was_red).then_some(gap)
 }
 
 #[inline(always)]
@@ -192,7 +202,7 @@ fn part_reds<S: Storage>(tree: &mut S, mut node: S::Node) {
 
 /// Mends a tree in which the paths through the slot `short` have one black node too few.
 #[inline(always)]
-fn restore_height<S: Storage>(tree: &mut S, mut short: S::Slot) {
+pub(crate) fn restore_height<S: Storage>(tree: &mut S, mut short: S::Slot) {
     while let Some(parent) = tree.owner(short) {
         let (near, far) = (S::side(short), S::side(short).other());
         let Some(sibling) = tree.child(parent, far) else { return };
@@ -213,40 +223,67 @@ fn restore_height<S: Storage>(tree: &mut S, mut short: S::Slot) {
     }
 }
 
-/// No red-black tree of fewer than 2³² nodes is deeper.
-const MAX_DEPTH: u32 = 64;
-
-/// Checks order, colours, heights and each node's slot. O(n).
-///
-/// `admit` sees each node before anything is read from it, so a wild link is not followed. The error is
-/// the last admitted node above the fault, or `None` for the root link.
+/// Checks order, colours, heights and each node's slot, as [`Verifier`] does. O(n).
+#[allow(dead_code, reason = "the core takes it in steps, and a build may have nothing else")]
 pub(crate) fn verify<S: Storage>(
     tree: &S,
     root: S::Slot,
     admit: &mut impl FnMut(S::Node) -> bool,
 ) -> Result<(), Option<S::Node>> {
-    black_height(tree, admit, root, (None, None), 0).map(drop)
+    let mut verifier = Verifier::new(root);
+    while !verifier.step(tree, admit)? {}
+    Ok(())
 }
 
-fn black_height<S: Storage>(
-    tree: &S,
-    admit: &mut impl FnMut(S::Node) -> bool,
+/// A walk that checks a tree, in steps of O(1). It ends, because a node is entered only through the slot that it names.
+pub(crate) struct Verifier<S: Storage> {
     slot: S::Slot,
-    (low, high): (Option<S::Key>, Option<S::Key>),
-    depth: u32,
-) -> Result<u32, Option<S::Node>> {
-    let Some(node) = tree.get(slot) else { return Ok(0) };
-    let parent = tree.owner(slot);
-    if depth == MAX_DEPTH || !admit(node) {
-        return Err(parent);
+    /// Whether all that hangs in the slot has been seen.
+    is_rising: bool,
+    /// The black nodes above the slot, and above the first empty one.
+    blacks: u32,
+    height: Option<u32>,
+    last_key: Option<S::Key>,
+}
+
+impl<S: Storage> Verifier<S> {
+    pub(crate) fn new(root: S::Slot) -> Self {
+        Verifier { slot: root, is_rising: false, blacks: 0, height: None, last_key: None }
     }
-    let (key, red) = (tree.key(node), tree.is_red(node));
-    let in_order = low.is_none_or(|low| low <= key) && high.is_none_or(|high| key <= high);
-    let may_be_red = parent.is_some_and(|parent| !tree.is_red(parent));
-    if !in_order || tree.slot_of(node) != slot || (red && !may_be_red) {
-        return Err(Some(node));
+
+    /// Tells whether it was the last. The tree must not change between two steps.
+    ///
+    /// `admit` sees each node before anything is read from it, so a wild link is not followed. The error is
+    /// the last admitted node above the fault, or `None` for the root link.
+    pub(crate) fn step(
+        &mut self,
+        tree: &S,
+        admit: &mut impl FnMut(S::Node) -> bool,
+    ) -> Result<bool, Option<S::Node>> {
+        let parent = tree.owner(self.slot);
+        if self.is_rising {
+            let Some(node) = parent else { return Ok(true) };
+            if S::side(self.slot) == Right {
+                (self.slot, self.blacks) = (tree.slot_of(node), self.blacks - u32::from(!tree.is_red(node)));
+            } else if self.last_key.replace(tree.key(node)).is_some_and(|last| last > tree.key(node)) {
+                return Err(parent);
+            } else {
+                (self.slot, self.is_rising) = (S::below(node, Right), false);
+            }
+        } else if let Some(node) = tree.get(self.slot) {
+            if !admit(node) {
+                return Err(parent);
+            }
+            let may_be_red = parent.is_some_and(|parent| !tree.is_red(parent));
+            if tree.slot_of(node) != self.slot || (tree.is_red(node) && !may_be_red) {
+                return Err(Some(node));
+            }
+            (self.slot, self.blacks) = (S::below(node, Left), self.blacks + u32::from(!tree.is_red(node)));
+        } else if *self.height.get_or_insert(self.blacks) == self.blacks {
+            self.is_rising = true;
+        } else {
+            return Err(parent);
+        }
+        Ok(false)
     }
-    let left = black_height(tree, admit, S::below(node, Left), (low, Some(key)), depth + 1)?;
-    let right = black_height(tree, admit, S::below(node, Right), (Some(key), high), depth + 1)?;
-    if left == right { Ok(left + u32::from(!red)) } else { Err(Some(node)) }
 }

@@ -181,7 +181,7 @@ impl<S: Subject> Model<'_, S> {
         // The overhead is what the other figures leave, so it is judged by what it must consist of.
         if self.subject.as_fixed().is_some() {
             assert_eq!(stats.overhead_bytes, self.bookkeeping + 4 * (self.live.len() + stats.free_blocks));
-        } else {
+        } else if self.subject.has_chunks() {
             // A small block lies in a chunk, which has metadata. Headers and the ends of slabs add little.
             let has_chunk = self.live.values().any(|live| live.layout.pad_to_align().size() < 4096);
             // The metadata of even the shortest chunks takes a page, and the emulator's are of up to 64 KiB.
@@ -198,6 +198,7 @@ impl<S: Subject> Model<'_, S> {
         assert_eq!(stats.used_blocks, self.live.len());
         assert!((requested..=stats.peak_used_bytes).contains(&stats.used_bytes));
         if let Some(fixed) = self.subject.as_fixed() {
+            assert_eq!(fixed.totals(), [stats.used_bytes, stats.free_bytes, stats.peak_used_bytes]);
             let used = fixed
                 .blocks()
                 .into_iter()

@@ -39,6 +39,10 @@ pub trait Subject: GlobalAlloc {
     fn check(&self) -> Result<(), Corruption>;
     fn stats(&self) -> Stats;
     fn trim(&self) {}
+    /// Whether it is a `SnugAlloc`.
+    fn has_chunks(&self) -> bool {
+        self.as_fixed().is_none()
+    }
     fn as_fixed(&self) -> Option<&dyn Fixed> {
         None
     }
@@ -46,6 +50,8 @@ pub trait Subject: GlobalAlloc {
 
 pub trait Fixed {
     fn blocks(&self) -> Vec<Block>;
+    /// The used, the free and the peak bytes, as they are kept.
+    fn totals(&self) -> [usize; 3];
     fn find(&self, layout: Layout, fit: Fit) -> Option<Block>;
     fn allocate_with(&self, layout: Layout, fit: Fit) -> *mut u8;
     /// # Safety
@@ -78,6 +84,10 @@ macro_rules! fixed {
             fn blocks(&$this) -> Vec<Block> {
                 $heap.blocks().collect()
             }
+            fn totals(&$this) -> [usize; 3] {
+                let heap = &$heap;
+                [heap.used_bytes(), heap.free_bytes(), heap.peak_used_bytes()]
+            }
             fn find(&$this, layout: Layout, fit: Fit) -> Option<Block> {
                 $heap.find(layout, fit)
             }
@@ -99,6 +109,22 @@ fixed!([] Unlocked, |self| self.0.borrow_mut());
 fixed!([] LockedHeap, |self| self);
 fixed!([const N: usize] StaticHeap<N>, |self| self);
 fixed!([] MmapHeap, |self| self);
+
+/// The model cannot foretell the places in a heap that grows. `trim` is one of its steps.
+impl<S: snugalloc::Source> Subject for snugalloc::GrowingHeap<S> {
+    fn check(&self) -> Result<(), Corruption> {
+        self.check()
+    }
+    fn stats(&self) -> Stats {
+        self.stats()
+    }
+    fn trim(&self) {
+        self.trim();
+    }
+    fn has_chunks(&self) -> bool {
+        false
+    }
+}
 
 impl Subject for SnugAlloc {
     fn check(&self) -> Result<(), Corruption> {

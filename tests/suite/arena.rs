@@ -3,7 +3,8 @@
 
 use allocator_api2::alloc::Allocator;
 use allocator_api2::{boxed::Box, vec::Vec};
-use snugalloc::{MmapHeap, SnugAlloc, StaticHeap};
+use snugalloc::inspect::Recorder;
+use snugalloc::{Arena, MmapHeap, SnugAlloc, StaticHeap};
 use std::alloc::Layout;
 
 #[test]
@@ -73,4 +74,39 @@ fn resize_in_steps(heap: impl Allocator) {
         }
         assert!(block.addr().get().is_multiple_of(new.align()));
     }
+}
+
+#[test]
+fn a_struct_owns_its_arena_and_the_collections_in_it() {
+    struct Index {
+        words: Vec<u32, Arena<'static>>,
+        places: hashbrown::HashMap<u32, u32, std::hash::RandomState, Arena<'static>>,
+        arena: Arena<'static>,
+    }
+    let arena = Arena::new().unwrap();
+    let places = hashbrown::HashMap::with_hasher_in(Default::default(), arena.clone());
+    let mut index = Index { words: Vec::new_in(arena.clone()), places, arena };
+    index.words.extend(0..50_000);
+    let index = std::thread::spawn(move || (index.places.extend((0..5000).map(|it| (it, it))), index).1);
+    let Index { words, places, mut arena } = index.join().unwrap();
+    assert!(words[777] == places[&777] && arena.used_bytes() > 240_000 && arena.reset().is_err());
+    drop((words, places));
+    assert_eq!((arena.used_bytes(), arena.check(), arena.reset()), (0, Ok(()), Ok(())));
+}
+
+#[test]
+fn a_recorder_is_an_allocator_of_each_version() {
+    fn through_0_3(heap: impl allocator_api2_03::alloc::Allocator) {
+        let block = heap.allocate(Layout::new::<u16>()).unwrap();
+        // SAFETY: the block is live, and has this layout.
+        unsafe { heap.deallocate(block.cast(), Layout::new::<u16>()) };
+    }
+    let kinds = std::sync::Mutex::new(String::new());
+    let recorder: Recorder<StaticHeap, _> =
+        Recorder::new(StaticHeap::new(), |line: &str| kinds.lock().unwrap().push_str(&line[..1]));
+    Vec::<u8, _>::with_capacity_in(1, &recorder).reserve(100);
+    through_0_3(&recorder);
+    hashbrown::HashSet::with_hasher_in(std::hash::RandomState::new(), &recorder).insert(1);
+    assert_eq!((&**kinds.lock().unwrap(), recorder.inner().used_bytes()), ("#arfafaf", 0));
+    resize_in_steps(&recorder);
 }

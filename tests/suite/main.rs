@@ -7,6 +7,7 @@ mod arena;
 mod damage;
 mod export;
 mod faults;
+mod growing;
 mod heap;
 mod lifetimes;
 mod load;

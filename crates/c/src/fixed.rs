@@ -84,7 +84,7 @@ pub unsafe extern "C" fn snug_heap_free(heap: &CompactHeap, block: *mut c_void) 
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_check(heap: &CompactHeap, message: *mut c_char, len: usize) -> c_int {
-    let damage = heap.look(Heap::check).err();
+    let damage = heap.peek(Heap::check).err();
     if !message.is_null() && len > 0 {
         let mut text = io::Cursor::new([0_u8; 160]);
         damage.inspect(|damage| _ = write!(text, "{damage}"));
@@ -100,7 +100,7 @@ pub unsafe extern "C" fn snug_heap_check(heap: &CompactHeap, message: *mut c_cha
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn snug_heap_print(heap: &CompactHeap, stream: *mut libc::FILE) -> c_int {
-    status(heap.look(Heap::snapshot).map_err(no_memory).and_then(|snapshot| {
+    status(heap.peek(Heap::snapshot).map_err(no_memory).and_then(|snapshot| {
         // SAFETY: the caller gives an open stream, and the text is that long.
         unsafe {
             let is_stdout = libc::fileno(stream) == libc::STDOUT_FILENO;
@@ -116,5 +116,5 @@ pub unsafe extern "C" fn snug_heap_print(heap: &CompactHeap, stream: *mut libc::
 pub unsafe extern "C" fn snug_heap_save(heap: &CompactHeap, path: *const c_char) -> c_int {
     // SAFETY: the caller gives a string that ends in zero.
     let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
-    status(heap.look(Heap::snapshot).map_err(no_memory).and_then(|snapshot| snapshot.save(path)))
+    status(heap.peek(Heap::snapshot).map_err(no_memory).and_then(|snapshot| snapshot.save(path)))
 }

@@ -46,7 +46,52 @@ mod chosen {
     }
 }
 
-#[cfg(feature = "talc")]
+/// A `TalcLock` copies outside its lock, which the cell below does not. So this is the one whose sections are timed.
+#[cfg(all(feature = "talc", feature = "masked"))]
+mod chosen {
+    use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+    use critical_section::Impl;
+    use talc::lock_api::{GuardNoSend, RawMutex};
+    use talc::source::Manual;
+
+    /// What the section restores. There is one thread, so there is nothing to order.
+    pub struct Masking(AtomicU32);
+
+    // SAFETY: there is one core, interrupts are off while it is locked, and talc does not lock it twice.
+    unsafe impl RawMutex for Masking {
+        const INIT: Self = Masking(AtomicU32::new(0));
+        type GuardMarker = GuardNoSend;
+
+        fn lock(&self) {
+            // SAFETY: `unlock` ends the section.
+            self.0.store(unsafe { crate::section::Section::acquire() }, Relaxed);
+        }
+
+        fn try_lock(&self) -> bool {
+            self.lock();
+            true
+        }
+
+        unsafe fn unlock(&self) {
+            // SAFETY: the state is from the section that began last.
+            unsafe { crate::section::Section::release(self.0.load(Relaxed)) }
+        }
+    }
+
+    type Heap = talc::TalcLock<Masking, Manual>;
+    static HEAP: Heap = Heap::new(Manual);
+
+    pub fn set_up() {
+        // SAFETY: it is called once, and nothing else uses the memory.
+        assert!(unsafe { HEAP.lock().claim((&raw mut super::MEMORY).cast(), super::BYTES) }.is_some());
+    }
+
+    pub fn with<T>(work: impl FnOnce(&Heap) -> T) -> T {
+        work(&HEAP)
+    }
+}
+
+#[cfg(all(feature = "talc", not(feature = "masked")))]
 mod chosen {
     use cortex_m::interrupt::{Mutex, free};
     use talc::source::Manual;

@@ -1,4 +1,5 @@
 //! Runs each workload on one heap, and prints the instructions of a call: the mean in tenths, and the most.
+//! With the feature `masked` it prints those of the longest critical section instead.
 //! `scripts/firmware-cost` builds and runs it.
 #![no_std]
 #![no_main]
@@ -6,14 +7,17 @@
 extern crate alloc;
 
 mod heaps;
+#[cfg(feature = "masked")]
+mod hostile;
 mod meter;
+#[cfg(feature = "masked")]
+mod section;
 mod worst;
 
 use alloc::alloc::{alloc, dealloc, realloc};
 use core::alloc::Layout;
 use core::ptr::null_mut;
 use meter::METER;
-use workloads::Rng;
 
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
@@ -50,17 +54,25 @@ fn random() {
     live.iter().filter(|slot| !slot.0.is_null()).for_each(|slot| unsafe { dealloc(slot.0, slot.1) });
 }
 
-fn report(name: &str) {
-    let (mean, worst) = METER.take();
-    semihosting::println!("{name} {mean} {worst}");
-}
-
 #[cortex_m_rt::entry]
 fn main() -> ! {
     METER.start();
+    #[cfg(feature = "masked")]
+    section::time_all();
+    #[cfg(not(feature = "masked"))]
+    count_calls();
+    semihosting::process::exit(0)
+}
+
+#[cfg(not(feature = "masked"))]
+fn count_calls() {
+    let report = |name: &str| {
+        let (mean, worst) = METER.take();
+        semihosting::println!("{name} {mean} {worst}");
+    };
     heaps::set_up();
     for (name, workload) in workloads::ALL {
-        core::hint::black_box(workload(&mut Rng(1), heaps::BYTES, 400));
+        core::hint::black_box(workload(&mut workloads::Rng(1), heaps::BYTES, 400));
         report(name);
     }
     random();
@@ -70,5 +82,4 @@ fn main() -> ! {
         sequence();
         semihosting::println!("{name} {}", METER.take().1);
     }
-    semihosting::process::exit(0)
 }

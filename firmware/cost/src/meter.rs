@@ -13,6 +13,11 @@ use cortex_m::peripheral::{Peripherals, SYST, syst::SystClkSource};
 
 const MOST_TICKS: u32 = 0xff_ffff;
 
+/// From two readings of the timer.
+pub fn instructions_between(before: u32, after: u32) -> u32 {
+    ((before.wrapping_sub(after) & MOST_TICKS) * 40 + 512) / 1024
+}
+
 pub struct Meter {
     calls: AtomicU32,
     sum: AtomicU32,
@@ -67,8 +72,7 @@ impl Meter {
         let before = SYST::get_current();
         // SAFETY: the caller guarantees that the arguments meet the conditions of `call`.
         let result = unsafe { call(block, layout, size) };
-        let ticks = before.wrapping_sub(SYST::get_current()) & MOST_TICKS;
-        let instructions = (ticks * 40 + 512) / 1024 - self.tare.load(Relaxed);
+        let instructions = instructions_between(before, SYST::get_current()) - self.tare.load(Relaxed);
         self.calls.fetch_add(1, Relaxed);
         self.sum.fetch_add(instructions, Relaxed);
         self.worst.fetch_max(instructions, Relaxed);

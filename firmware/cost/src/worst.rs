@@ -7,7 +7,7 @@ use core::hint::black_box;
 use core::ptr::null_mut;
 
 /// The least block that snugalloc keeps in a tree, on a heap of 4 to 512 KiB.
-const SMALL: usize = if BYTES < 32 << 10 { 40 << (BYTES / 2048).ilog2() } else { 600 };
+pub const SMALL: usize = if BYTES < 32 << 10 { 40 << (BYTES / 2048).ilog2() } else { 600 };
 /// More than two small holes and the block between them.
 const GROWN: usize = 2 * SMALL + 16;
 /// What the holes may take, so that every allocator has room.
@@ -70,17 +70,24 @@ pub fn deep_trees() {
     }
 }
 
+const ALIGN: usize = 1024;
+
 /// The heap is filled with the least holes, and a request comes for an alignment that none of them has.
 pub fn misaligned_holes() {
-    const ALIGN: usize = 1024;
     let mut holes = [(null_mut(), Layout::new::<u8>()); BYTES / 24 + 1];
     for hole in &mut holes {
         *hole = take(16);
         take(8);
     }
-    // SAFETY: each block is live or null, and has its layout beside it. The size is not zero.
-    unsafe {
-        holes.iter_mut().filter(|hole| !hole.0.addr().is_multiple_of(ALIGN)).for_each(|hole| free(hole));
-        black_box(alloc(Layout::from_size_align_unchecked(12, ALIGN)));
-    }
+    // SAFETY: each block is live or null, and has its layout beside it.
+    holes
+        .iter_mut()
+        .filter(|hole| !hole.0.addr().is_multiple_of(ALIGN))
+        .for_each(|hole| unsafe { free(hole) });
+    misaligned_request();
+}
+
+pub fn misaligned_request() {
+    // SAFETY: the size is not zero, and the alignment is a power of two.
+    black_box(unsafe { alloc(Layout::from_size_align_unchecked(12, ALIGN)) });
 }

@@ -1,9 +1,12 @@
 //! The three states of a block: used, free, and in between, as a span.
 
 use super::hardened;
-use super::header::{FREE, FRONT, Field, GRANULE, HEADER, Header, MIN_INDEXED, PREVIOUS_FREE, RED, field};
+use super::header::{
+    FREE, FRONT, Field, GRANULE, HEADER, Header, MIN_INDEXED, PASSED, PREVIOUS_FREE, RED, field,
+};
 use super::links::Links;
 use crate::support::hardened::HAS_CANARIES;
+use core::hint::select_unpredictable;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -44,6 +47,17 @@ impl Span {
     pub(crate) unsafe fn split(self, front: usize) -> (Span, Span) {
         debug_assert!(front <= self.size && front.is_multiple_of(GRANULE));
         (Span { start: self.start, size: front }, Span { start: self.start + front, size: self.size - front })
+    }
+
+    /// Of a span that is not empty, as is the next.
+    #[inline]
+    pub(crate) fn first_granule(self) -> Span {
+        Span { start: self.start, size: GRANULE }
+    }
+
+    #[inline]
+    pub(crate) fn last_granule(self) -> Span {
+        Span { start: self.start + self.size - GRANULE, size: GRANULE }
     }
 
     /// Tells the block after this span whether its neighbour is free.
@@ -184,6 +198,18 @@ impl Used {
         self.next_is_free().then(|| unsafe { self.after() })
     }
 
+    /// The sizes of the free blocks before and after it, or zero for a used one. It takes no branch.
+    #[inline(always)]
+    pub(crate) fn free_around(self) -> (usize, usize) {
+        let (is_free_before, next) = (self.previous_is_free(), Header(field(self.range().end).get()));
+        // The field before the header is read only if it is a footer.
+        let footer = field(self.start() - usize::from(is_free_before) * HEADER).get() as usize;
+        (
+            select_unpredictable(is_free_before, footer, 0),
+            select_unpredictable(next.is_free(), next.size(), 0),
+        )
+    }
+
     /// The address of the next used block's payload, or zero if the segment has no more.
     #[inline]
     pub(crate) fn next_used_payload(self) -> usize {
@@ -287,7 +313,7 @@ impl Free {
 
     /// Whether header and footer both say what the handle says.
     pub(crate) fn ends_agree(self) -> bool {
-        (field(self.start()).get() & !RED) as usize == self.size() | FREE as usize
+        (field(self.start()).get() & !(RED | PASSED)) as usize == self.size() | FREE as usize
             && self.footer().get() as usize == self.size()
     }
 

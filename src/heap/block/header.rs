@@ -28,6 +28,8 @@ pub(crate) const FRONT: usize = 20;
 
 pub(super) const FREE: u32 = 1;
 pub(super) const PREVIOUS_FREE: u32 = 2;
+/// The same bit in a free block, which never follows another: `index/passed.rs` says what it means there.
+pub(super) const PASSED: u32 = PREVIOUS_FREE;
 pub(super) const RED: u32 = 4;
 const FLAGS: u32 = 7;
 
@@ -76,18 +78,19 @@ impl Field {
         self.0.addr()
     }
 
-    /// Sets each field in `bytes` to `value`.
+    /// Sets each field in `bytes` to `value`, two at a time. So it may also set the one after them.
     ///
     /// # Safety
-    /// As for [`at`](Self::at), of each. There is at least one, and no part of one.
+    /// As for [`at`](Self::at), of each of those. There is at least one, and no part of one.
     #[inline(always)]
     pub(crate) unsafe fn fill(bytes: Range<usize>, value: u32) {
         // The end is hidden, or the compiler would unroll the loop for a heap whose size it knows.
         let (mut address, end) = (bytes.start, opaque(ptr::without_provenance_mut::<u8>(bytes.end)).addr());
         loop {
             field(address).set(value);
-            address += HEADER;
-            if address == end {
+            field(address + HEADER).set(value);
+            address += 2 * HEADER;
+            if address >= end {
                 return;
             }
         }
@@ -131,6 +134,12 @@ impl Header {
         Header(size as u32 | if previous_free { PREVIOUS_FREE } else { 0 })
     }
 
+    /// The same, of a block that follows a free one.
+    #[inline(always)]
+    pub(crate) fn after_a_free_block(self) -> Self {
+        Header(self.0 | PREVIOUS_FREE)
+    }
+
     /// Writes the header that ends a segment: used and of no size, so nothing merges past it.
     ///
     /// # Safety
@@ -164,6 +173,12 @@ impl Header {
     #[inline]
     pub(crate) fn is_red(self) -> bool {
         self.0 & RED != 0
+    }
+
+    /// Of a free block.
+    #[inline]
+    pub(crate) fn is_passed(self) -> bool {
+        self.0 & PASSED != 0
     }
 
     /// The size of a used block. Of any other header, it is no block size.

@@ -1,7 +1,7 @@
 //! The links at the front of a free block, which put it in a list or in a tree.
 
 use super::hardened;
-use super::header::{Field, Header, RED, field};
+use super::header::{Field, Header, PASSED, RED, field};
 use core::num::NonZeroUsize;
 
 /// The front of an indexed free block. A block in a list has two links; one in a tree has three.
@@ -30,6 +30,12 @@ impl Links {
     #[inline]
     pub(crate) fn set_red(self, red: bool) {
         field(self.start()).set_flag(RED, red);
+    }
+
+    /// The flag lasts until the block is next filed.
+    #[inline]
+    pub(crate) fn set_passed(self) {
+        field(self.start()).set_flag(PASSED, true);
     }
 
     /// The link at `offset`: `PREVIOUS` or `NEXT`; or `UP`, `LEFT` or `RIGHT`.

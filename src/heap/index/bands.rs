@@ -7,7 +7,7 @@
 use super::Index;
 use super::bitmap::Bin;
 use super::link::{Link, Slot};
-use crate::heap::block::{Field, Free, GRANULE, HEADER, LEFT, Links, RIGHT, UP};
+use crate::heap::block::{Field, Free, GRANULE, HEADER, LEFT, Links, MIN_INDEXED, RIGHT, UP};
 use crate::support::hardened::HAS_SEALS;
 use crate::support::tree::Side::{self, Left, Right};
 use crate::support::tree::{self, Storage};
@@ -48,61 +48,87 @@ impl Index {
         Free::with_links(self.follow(node))
     }
 
-    /// The first of the smallest blocks of at least `size` bytes in the trees. O(log n).
+    /// The first of the smallest blocks of at least `size` bytes, a block size, in the lists and the trees. If `SKIPS_LISTS`,
+    /// the caller knows that they have none. O(log n).
     #[inline(always)]
-    pub(super) fn planted_from(&self, size: usize) -> Option<Free> {
-        // SAFETY: there is a table if there are bands, and each band searched from is at most the end.
+    pub(super) fn binned_from<const SKIPS_LISTS: bool>(&self, size: usize) -> Option<Link> {
+        // SAFETY: there is a table if there are bands, each bin searched from is at most the end, and a list whose bit is
+        // set has a block.
         unsafe {
-            let mut band = match size < self.bound() {
-                true => 0,
+            let mut bin = match size < self.bound() {
+                true if SKIPS_LISTS => self.bound(),
+                true => size.max(MIN_INDEXED),
                 false if self.bands == 0 => return None,
-                false => self.band_of(size),
+                false => self.bin_of_band(self.band_of(size)),
             };
             loop {
-                band = (self.bitmap.first_from(self.bin_of_band(band)) - self.bound()) / GRANULE;
+                bin = self.bitmap.first_from(bin);
+                if !SKIPS_LISTS && bin < self.bound() {
+                    return Some(self.first(bin));
+                }
+                let band = (bin - self.bound()) / GRANULE;
                 if band == self.bands as usize {
                     return None;
                 }
                 // Only the size's own band can have nothing but smaller blocks.
                 match tree::lower_bound(self, self.roots.add(band), size) {
-                    Some(node) => return Some(self.block(node)),
-                    None => band += 1,
+                    Some(node) => return Some(node),
+                    None => bin += GRANULE,
                 }
             }
         }
     }
 
-    /// Puts `block` in its band's tree. O(log n).
+    /// Puts the block that has these `links` in its band's tree. If it `may_wait`, and that tree has other blocks or the
+    /// call has done enough, it may be left for when the index is settled. O(log n).
     ///
     /// # Safety
-    /// There is a table. `block` is not below the bound, and is in reach of the base and in no bin.
+    /// There is a table. The block is not below the bound, and is in reach of the base and in no bin.
     #[inline(never)]
-    pub(super) unsafe fn plant(&mut self, block: Free) {
-        self.floor = self.floor.min(block.size() as u32);
+    pub(super) unsafe fn plant(&mut self, links: Links, may_wait: bool) {
+        // The band is worked out from the header.
+        if !self.damage.admits(links) {
+            return;
+        }
+        let block = Free::with_links(links);
+        if !cfg!(favours_size) {
+            self.floor = self.floor.min(block.size() as u32);
+        }
         // SAFETY: the caller guarantees that there is a table, and that `block` is not below the bound, is in reach and
         // is in no bin. So its band is one of the bins.
         unsafe {
             let band = self.band_of(block.size());
+            let (root, node) = (self.roots.add(band), self.link_to(links));
+            if may_wait && (self.get(root).is_some() || !self.is_settled()) && self.defer_planting(node) {
+                return;
+            }
             self.bitmap.set(self.bin_of_band(band));
-            tree::insert(self, self.roots.add(band), self.link_to(block.links()));
+            tree::insert(self, root, node);
         }
     }
 
-    /// Takes `block` out of its tree. O(log n).
+    /// Takes `block` out of its tree, which may be left out of balance until the index is settled. O(log n).
     ///
     /// # Safety
     /// `block` was planted, and has not been taken since.
     #[inline(never)]
     pub(super) unsafe fn uproot(&mut self, block: Links) {
+        self.finish_rebalancing();
         let node = self.link_to(block);
-        let slot = self.slot_of(node);
-        match (self.child(node, Left), self.child(node, Right), self.band_with(slot)) {
-            (None, None, Some(band)) => {
-                self.hang(slot, None);
-                // SAFETY: the band is one of the bins.
-                unsafe { self.bitmap.clear_if(self.bin_of_band(band), true) };
-            }
-            _ => tree::remove(self, node),
+        let is_leaf = || self.child(node, Left).is_none() && self.child(node, Right).is_none();
+        // Most trees have one block.
+        let short = if !cfg!(favours_size) && is_leaf() && self.band_with(self.slot_of(node)).is_some() {
+            let slot = self.slot_of(node);
+            self.hang(slot, None);
+            Some(slot)
+        } else {
+            tree::detach(self, node)
+        };
+        let Some(short) = short else { return };
+        match self.band_with(short) {
+            // SAFETY: the band is one of the bins. Its tree is empty, since the gap is where its root was.
+            Some(band) => unsafe { self.bitmap.clear_if(self.bin_of_band(band), true) },
+            None => self.rebalance_soon(short),
         }
     }
 

@@ -49,6 +49,7 @@ fn word_bit_of(bin: Bin) -> Word {
 
 /// Where the first word is.
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub(super) struct Bitmap(usize);
 
 impl Bitmap {
@@ -185,23 +186,29 @@ impl Bitmap {
         })
     }
 
-    /// Whether the bits that are set are the `end`, and those of the bins that `is_filled`. It may leave a bit open.
+    /// # Safety
+    /// `bin` is before the end.
+    pub(super) unsafe fn has(self, bin: Bin) -> bool {
+        // SAFETY: the caller guarantees that the word is one of the bitmap's.
+        unsafe { *self.word(bin) & bit_of(bin) != 0 }
+    }
+
+    /// Whether the word that `bin` begins, if it begins one, agrees with its summary, and with the `end` if that is in it.
     ///
     /// # Safety
-    /// As for [`last`](Self::last).
-    pub(super) unsafe fn agrees(self, end: Bin, is_filled: impl Fn(Bin) -> Option<bool>) -> bool {
-        (0..=end).step_by(WORD_RANGE).all(|first| {
-            // SAFETY: the word is one of the bitmap's, and so is its summary if there are any.
-            let (word, summary) =
-                unsafe { (*self.word(first), Self::is_summarised(end).then(|| *self.summary(first))) };
-            let is_last = end - first < WORD_RANGE;
-            let tells_of_it =
-                |words: Word| if is_last { words == 1 } else { (words & 1 == 1) == (word != 0) };
-            summary.is_none_or(|summary| tells_of_it(summary >> (first / WORD_RANGE % BITS)))
-                && (first..first + WORD_RANGE).step_by(GRANULE).all(|bin| {
-                    let expected = if bin < end { is_filled(bin) } else { Some(bin == end) };
-                    expected.is_none_or(|is_set| is_set == (word & bit_of(bin) != 0))
-                })
-        })
+    /// `end` is the end, and `bin` is at most that.
+    pub(super) unsafe fn word_agrees(self, bin: Bin, end: Bin) -> bool {
+        if !bin.is_multiple_of(WORD_RANGE) {
+            return true;
+        }
+        // SAFETY: the word is one of the bitmap's, and so is its summary if there are any.
+        let (word, summary) =
+            unsafe { (*self.word(bin), Self::is_summarised(end).then(|| *self.summary(bin))) };
+        let summary = summary.map(|summary| summary >> (bin / WORD_RANGE % BITS));
+        if end - bin < WORD_RANGE {
+            word >> (end / GRANULE % BITS) == 1 && summary.is_none_or(|words| words == 1)
+        } else {
+            summary.is_none_or(|words| (words & 1 == 1) == (word != 0))
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Putting a block where its size belongs, and taking it out again.
 
 use super::Index;
-use crate::heap::block::{Free, Span};
+use crate::heap::block::{Free, Links, Span};
 
 impl Index {
     /// # Safety
@@ -28,11 +28,15 @@ impl Index {
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
     unsafe fn remove(&mut self, block: Free) {
+        if self.has_cursor_on(block) {
+            // SAFETY: the caller guarantees that the block is in this index.
+            return unsafe { self.remove_from_under_cursor(block) };
+        }
         // SAFETY: a block below the bound was pushed, and any other but the spare was planted.
         unsafe {
             if block.size() < self.bound() {
                 self.unlink(block);
-            } else if block.start() == self.spare_start {
+            } else if block.start() == self.spare_start() {
                 self.spare_size = 0;
             } else {
                 self.uproot(block.links());
@@ -40,10 +44,23 @@ impl Index {
         }
     }
 
+    /// A function of its own, so that [`remove`](Self::remove) saves no registers for it.
+    ///
+    /// # Safety
+    /// As for [`take`](Self::take).
+    #[cold]
+    #[inline(never)]
+    unsafe fn remove_from_under_cursor(&mut self, block: Free) {
+        self.move_cursor_off(block);
+        // SAFETY: the caller guarantees that the block is in this index.
+        unsafe { self.remove(block) }
+    }
+
     /// Makes `span` a free block. If it is large, it becomes the spare. O(log n).
     ///
     /// # Safety
-    /// There is a table. `span` is not empty, is in reach of the base, and has no free neighbour.
+    /// There is a table. `span` is not empty, is in reach of the base, and has no free neighbour. At most one block has been
+    /// put since the index was settled, and none is taken until it is settled again.
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
     pub(crate) unsafe fn put(&mut self, span: Span) {
@@ -54,20 +71,10 @@ impl Index {
                 return self.push(block);
             }
             let old = self.spare();
-            (self.spare_start, self.spare_size) = (block.start(), block.size() as u32);
+            (self.spare_link, self.spare_size) = (self.link_to(block.links()).get(), block.size() as u32);
             if let Some(old) = old {
-                self.plant(old);
+                self.plant(Links::at(old.start()), true);
             }
-        }
-    }
-
-    /// Leaves the index with no spare.
-    #[inline(always)]
-    pub(super) fn plant_spare(&mut self) {
-        if let Some(spare) = self.spare() {
-            (self.spare_start, self.spare_size) = (0, 0);
-            // SAFETY: a spare is large, and in no bin.
-            unsafe { self.plant(spare) };
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Choosing a free block for a request.
 
 use super::Index;
+use super::aligned::{AlignedSearch, HOLES_IN_A_STEP, Step};
+use super::round::Round;
 use super::zone::Zone;
 use crate::heap::block::{Free, GRANULE, MIN_INDEXED};
 use core::hint::select_unpredictable;
@@ -31,99 +33,121 @@ pub enum Fit {
     Worst,
 }
 
-/// What a search of O(log n) finds.
-enum Probe {
-    Found(Free),
-    /// The best fit is misaligned, and no block has room for any padding. One may still lie just right.
-    Misaligned,
-    NoRoom,
-}
-
 impl Index {
-    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must.
+    /// The best fit for `size` bytes if it holds them at `align`, or else the best that must. If there is neither, a block
+    /// may still lie just right.
     #[inline(always)]
-    fn probe(&self, size: usize, align: usize) -> Probe {
+    fn probe(&self, size: usize, align: usize) -> Option<Free> {
         let mut wanted = size;
         loop {
-            match self.best(wanted) {
-                Some(best) if best.can_pad(size, align) => return Probe::Found(best),
-                // A layout leaves room for its alignment, so the sum does not overflow.
-                Some(_) => wanted = size + (align - GRANULE),
-                None if wanted == size => return Probe::NoRoom,
-                None => return Probe::Misaligned,
+            let best = self.best(wanted)?;
+            if best.can_pad(size, align) {
+                return Some(best);
             }
+            // A layout leaves room for its alignment, so the sum does not overflow.
+            wanted = size + (align - GRANULE);
         }
     }
 
-    /// What [`probe`](Self::probe) finds, if the lists have both of its candidates. `align` is above the granule.
-    /// O(1).
+    /// What [`probe`](Self::probe) finds, if that is in a list. Otherwise it gives the size from which that searches the large
+    /// blocks. `align` is above the granule. O(1).
     #[inline(always)]
-    pub(crate) fn listed_fit(&self, size: usize, align: usize) -> Option<Free> {
-        let best = self.listed_from(size.max(MIN_INDEXED))?;
-        let roomy = self.listed_from(size + (align - GRANULE))?;
-        Some(select_unpredictable(best.can_pad(size, align), best, roomy))
+    pub(crate) fn listed_fit(&self, size: usize, align: usize) -> Result<Free, usize> {
+        let best = self.listed_from(size.max(MIN_INDEXED)).ok_or(size)?;
+        let with_any_padding = size + (align - GRANULE);
+        match self.listed_from(with_any_padding) {
+            Some(roomy) => Ok(select_unpredictable(best.can_pad(size, align), best, roomy)),
+            None if best.can_pad(size, align) => Ok(best),
+            None => Err(with_any_padding),
+        }
     }
 }
 
 impl Zone {
-    /// Every free block that holds `size` bytes at `align`. `self` is the home zone, here and below.
-    fn candidates(&self, size: usize, align: usize) -> impl Iterator<Item = Free> {
-        self.indexes()
-            .flat_map(move |index| index.all_from(size))
-            .filter(move |block| block.holds(size, align))
-    }
-
-    /// The best that any index finds.
+    /// The best that any index finds in O(log n). `self` is the home zone, here and below.
     #[inline(always)]
-    fn probe(&self, size: usize, align: usize) -> Probe {
+    pub(crate) fn probe(&self, size: usize, align: usize) -> Option<Free> {
         if self.is_alone() { self.index.probe(size, align) } else { self.probe_each(size, align) }
     }
 
     #[cold]
-    fn probe_each(&self, size: usize, align: usize) -> Probe {
-        let rank = |probe: &Probe| match probe {
-            Probe::Found(block) => block.size(),
-            Probe::Misaligned => usize::MAX - 1,
-            Probe::NoRoom => usize::MAX,
-        };
-        self.indexes().map(|index| index.probe(size, align)).min_by_key(rank).unwrap_or(Probe::NoRoom)
-    }
-
-    /// The block that best fit is about to cut from.
-    #[inline(always)]
-    pub(crate) fn best_fit(&mut self, size: usize, align: usize) -> Option<Free> {
-        match self.probe(size, align) {
-            Probe::Found(block) => Some(block),
-            Probe::Misaligned => self.find_aligned(size, align),
-            Probe::NoRoom => None,
-        }
+    fn probe_each(&self, size: usize, align: usize) -> Option<Free> {
+        self.indexes().filter_map(|index| index.probe(size, align)).min_by_key(|block| block.size())
     }
 
     pub(crate) fn largest(&self) -> Option<Free> {
         self.indexes().filter_map(Index::largest).max_by_key(|block| block.size())
     }
+}
 
-    /// `rover` is where the last block placed by next fit ended.
-    pub(crate) fn choose(&self, size: usize, align: usize, fit: Fit, rover: usize) -> Option<Free> {
-        let all = self.candidates(size, align);
-        match fit {
-            Fit::Best => match self.probe(size, align) {
-                Probe::Found(block) => Some(block),
-                Probe::Misaligned => self.peek_aligned(size, align),
-                Probe::NoRoom => None,
-            },
-            Fit::First | Fit::Next => {
-                let rover = if fit == Fit::Next { rover } else { 0 };
-                // Often it is what the last cut left, and nothing can come before that.
-                let is_next =
-                    |block: &Free| (block.start()..block.end()).contains(&rover) && block.holds(size, align);
-                let nearest = || all.min_by_key(|block| (block.end() <= rover, block.start()));
-                self.index.spare().filter(is_next).or_else(nearest)
+enum Stage {
+    Begin,
+    Aligned(AlignedSearch),
+    Scan(Round),
+}
+
+/// The search for the block that a fit chooses, in steps of O(log n). The heap must not change between two.
+pub(crate) struct Choice {
+    size: usize,
+    align: usize,
+    fit: Fit,
+    stage: Stage,
+    chosen: Option<Free>,
+}
+
+impl Choice {
+    pub(crate) fn new(size: usize, align: usize, fit: Fit) -> Self {
+        Choice { size, align, fit, stage: Stage::Begin, chosen: None }
+    }
+
+    /// The block, once the last step is done.
+    pub(crate) fn chosen(&self) -> Option<Free> {
+        self.chosen
+    }
+
+    /// Tells whether it was the last. `rover` is where the last block placed by next fit ended.
+    pub(crate) fn step(&mut self, home: &Zone, rover: usize) -> bool {
+        let (size, align, fit) = (self.size, self.align, self.fit);
+        let rover = if fit == Fit::Next { rover } else { 0 };
+        match &mut self.stage {
+            Stage::Begin => {
+                let at_once = match fit {
+                    Fit::Best => home.probe(size, align),
+                    Fit::Worst => home.largest(),
+                    // Often it is what the last cut left, and nothing can come before that.
+                    Fit::First | Fit::Next => {
+                        home.index.spare().filter(|spare| (spare.start()..spare.end()).contains(&rover))
+                    }
+                };
+                self.chosen = at_once.filter(|block| block.holds(size, align));
+                self.stage = match fit {
+                    Fit::Best => Stage::Aligned(AlignedSearch::new(size, align)),
+                    _ => Stage::Scan(Round::new(size, usize::MAX)),
+                };
+                self.chosen.is_some()
             }
-            Fit::Worst => self
-                .largest()
-                .filter(|block| block.holds(size, align))
-                .or_else(|| all.max_by_key(|b| b.size())),
+            Stage::Aligned(search) => match search.peek(home) {
+                Step::Found(block) => self.chosen.replace(block).is_none(),
+                Step::Unfinished => false,
+                Step::Finished => true,
+            },
+            Stage::Scan(round) => {
+                let is_better = |block: Free, than: Free| match fit {
+                    Fit::Worst => block.size() >= than.size(),
+                    _ => (block.end() <= rover, block.start()) < (than.end() <= rover, than.start()),
+                };
+                for _ in 0..HOLES_IN_A_STEP {
+                    let Some(block) = round.next(home, size) else { return true };
+                    if block.can_pad(size, align) && self.chosen.is_none_or(|chosen| is_better(block, chosen))
+                    {
+                        self.chosen = Some(block);
+                    }
+                    if round.fills_a_step() {
+                        break;
+                    }
+                }
+                false
+            }
         }
     }
 }

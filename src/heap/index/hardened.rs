@@ -6,6 +6,7 @@ use core::cell::Cell;
 
 /// The start of a block whose links were found damaged, or zero. It takes no room in an ordinary build. All reads and
 /// writes of a block's links go through it.
+#[repr(transparent)]
 pub(crate) struct Damage([Cell<usize>; HARDENED as usize]);
 
 impl Damage {

@@ -20,6 +20,7 @@ pub(crate) type Link = NonZeroU32;
 /// Names a field that holds a link or null: a block's child, or a band's root. It is the link of a block whose right
 /// child lies there, so a block's two slots differ in the bit [`STEP`] alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
 pub(crate) struct Slot(u32);
 
 const _: () = assert!(LEFT + HEADER == RIGHT);
@@ -69,6 +70,7 @@ impl Slot {
 
 /// The address that links count from.
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub(crate) struct Base(usize);
 
 impl Base {
@@ -98,7 +100,7 @@ impl Base {
     }
 
     #[inline(always)]
-    fn decode(self, bits: u32) -> usize {
+    pub(super) fn decode(self, bits: u32) -> usize {
         if IS_ADDRESS { bits as usize } else { self.0.wrapping_add(bits as usize * HEADER) }
     }
 

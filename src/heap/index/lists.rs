@@ -23,7 +23,7 @@ impl Index {
     /// Sizes below this have a list. It is zero while there is no table.
     #[inline(always)]
     pub(crate) fn bound(&self) -> usize {
-        self.bound
+        self.bound as usize
     }
 
     #[inline(always)]
@@ -42,7 +42,7 @@ impl Index {
     /// # Safety
     /// As for [`head`](Self::head).
     #[inline(always)]
-    unsafe fn first(&self, size: usize) -> Link {
+    pub(super) unsafe fn first(&self, size: usize) -> Link {
         // SAFETY: the caller guarantees that `size` is a block size below the bound, and a list has no null link.
         unsafe { Link::new_unchecked(self.head(size).get()) }
     }
@@ -88,20 +88,17 @@ impl Index {
         (!self.is_end(link)).then(|| unsafe { Free::at(self.base.target(link), size) })
     }
 
-    /// The block after `block`, which is in a list.
+    /// The block after the one with these `links`, which is in a list.
     #[inline(always)]
-    pub(super) fn listed_after(&self, block: Free) -> Option<Free> {
-        self.listed(self.neighbour(block.links(), NEXT)?, block.size())
+    pub(super) fn listed_after(&self, links: Links) -> Option<Link> {
+        self.neighbour(links, NEXT).filter(|&next| !self.is_end(next))
     }
 
-    /// Takes out the first block of exactly `size` bytes, a block size, if a list has one.
+    /// The first block of exactly `size` bytes, a block size, if a list has one.
     #[inline(always)]
-    pub(crate) fn take_exactly(&mut self, size: usize) -> Option<Span> {
-        // SAFETY: the size is below the bound, and a list's first link names a block of its size, or the end.
-        unsafe {
-            let first = self.base.target((size < self.bound()).then(|| self.first(size))?);
-            (first != self.end).then(|| self.take_listed(Free::at(first, size)))
-        }
+    pub(crate) fn listed_exactly(&self, size: usize) -> Option<Free> {
+        // SAFETY: the size is below the bound.
+        self.listed((size < self.bound()).then(|| unsafe { self.first(size) })?, size)
     }
 
     /// The first of the smallest blocks of at least `size` bytes, an indexed block's size, in the lists.
@@ -142,6 +139,10 @@ impl Index {
     /// `block` is first in a list of this index.
     #[inline(always)]
     pub(crate) unsafe fn take_listed(&mut self, block: Free) -> Span {
+        if self.has_cursor_on(block) {
+            core::hint::cold_path();
+            self.move_cursor_off(block);
+        }
         if let Some(next) = self.neighbour(block.links(), NEXT) {
             // SAFETY: a listed block is below the bound.
             unsafe {
@@ -156,7 +157,7 @@ impl Index {
     /// # Safety
     /// `block` was pushed, and has not been taken since.
     #[inline(always)]
-    pub(super) unsafe fn unlink(&mut self, block: Free) {
+    pub(crate) unsafe fn unlink(&mut self, block: Free) {
         // SAFETY: a block that was pushed is below the bound. Its link back was true once, so it is in reach, and it is
         // used only if it is true now.
         unsafe {
@@ -166,7 +167,7 @@ impl Index {
             let (head, ahead, behind) = (self.head(block.size()), self.follow(previous), self.follow(next));
             let is_first = self.base.target(self.first(block.size())) == node.start();
             if AVOIDS_BRANCHES {
-                let is_only = is_first & (behind.start() == self.end);
+                let is_only = is_first & self.is_end(next);
                 select_unpredictable(is_first, head, ahead.field(NEXT)).set(next.get());
                 self.set_neighbour(behind, PREVIOUS, previous);
                 self.bitmap.clear_if(block.size(), is_only);

@@ -7,7 +7,8 @@
 //!
 //! Among blocks of one size the newest comes first, wherever it is kept. So placement does not depend on the table.
 
-mod aligned;
+pub(super) mod aligned;
+mod backlog;
 mod bands;
 mod bitmap;
 mod filing;
@@ -15,22 +16,24 @@ pub(super) mod fit;
 mod hardened;
 pub(super) mod link;
 mod lists;
+mod passed;
+pub(super) mod pending;
+mod round;
 mod search;
 pub(super) mod table;
-mod verify;
+pub(super) mod verify;
 pub(super) mod zone;
 
 use crate::heap::block::{Field, Free, GRANULE, HEADER, Links};
 use bitmap::Bitmap;
 use hardened::Damage;
 use link::{Base, Link, Slot};
+use pending::{Backlog, Cursor};
 use table::Table;
 
-/// The free blocks that one [`Base`] reaches.
+/// The free blocks that one [`Base`] reaches. `snug` reads it from dumps, so `docs/formats.md` has its layout.
+#[repr(C)]
 pub(crate) struct Index {
-    /// The spare's start. It is never that of a block in a tree, even while the size is zero and there is no spare.
-    spare_start: usize,
-    bound: usize,
     /// Where the lists' end starts, as if it were a block.
     end: usize,
     bitmap: Bitmap,
@@ -38,58 +41,72 @@ pub(crate) struct Index {
     spare_size: u32,
     /// No block in a tree is smaller than this.
     floor: u32,
+    bound: u32,
+    /// The link to the spare. It never names a block in a tree, even while the size is zero and there is no spare.
+    spare_link: u32,
     /// The first band's slot.
     roots: Slot,
-    bands: u32,
+    bands: u16,
+    /// What `passed.rs` knows of the flagged holes. Only the home zone's is used, for all zones.
+    passed: u16,
     pub(crate) damage: Damage,
+    backlog: Backlog,
+    cursor: Cursor,
 }
 
 impl Index {
     /// An index with no table, into which nothing can be put.
     pub(crate) const fn empty(base: Base) -> Self {
-        let (bitmap, roots, damage) = (Bitmap::NONE, Slot::NONE, Damage::new());
         Index {
-            spare_start: 0,
+            spare_link: 0,
+            bitmap: Bitmap::NONE,
+            base,
             spare_size: 0,
             floor: 0,
             bound: 0,
             end: 0,
-            bitmap,
-            roots,
+            roots: Slot::NONE,
             bands: 0,
-            base,
-            damage,
+            passed: 0,
+            damage: Damage::new(),
+            backlog: Backlog::NONE,
+            cursor: Cursor::NONE,
         }
     }
 
-    /// An empty index.
+    /// Makes this an empty index with a new table.
     ///
     /// # Safety
-    /// `start` is aligned to 8 and lies after a segment's record. `table.size()` bytes there are exposed, in reach of
+    /// `start` is aligned to 8 and lies after a segment's record. `table.size()` bytes there, and 4 more, are exposed, in reach of
     /// `base`, and ours for as long as the value lives.
     #[inline(always)]
-    pub(crate) unsafe fn new(base: Base, start: usize, table: Table) -> Self {
+    pub(crate) unsafe fn reset(&mut self, base: Base, start: usize, table: Table) {
+        *self = Index { passed: self.passed, ..Self::empty(base) };
+        // SAFETY: the index is empty, and the caller gives us the table.
+        unsafe { self.set_table(base, start, table) };
+    }
+
+    /// # Safety
+    /// As for [`reset`](Self::reset), and the index is [`empty`](Self::empty).
+    #[inline(always)]
+    pub(crate) unsafe fn set_table(&mut self, base: Base, start: usize, table: Table) {
         let table = table.in_use();
-        let (end, roots) = (start - HEADER, start + table.roots_offset());
+        let roots = start + table.roots_offset();
+        (self.base, self.bound, self.bands) = (base, (table.lists() * GRANULE) as u32, table.bands() as u16);
         // SAFETY: the caller gives us the table. The lists' end starts at 4 mod 8, as a block does.
         unsafe {
-            Field::fill(start..roots, base.link_to(end).get());
+            let end = base.link_to(start - HEADER).get();
+            (self.end, self.roots) = (start - HEADER, base.slot_at(roots));
+            Field::fill(start..roots, end);
             Field::fill(roots..start + table.size(), 0);
-            Index {
-                bound: table.lists() * GRANULE,
-                end,
-                bitmap: Bitmap::new(start + table.words_offset(), table.bins() * GRANULE),
-                roots: base.slot_at(roots),
-                bands: table.bands() as u32,
-                ..Self::empty(base)
-            }
+            self.bitmap = Bitmap::new(start + table.words_offset(), table.bins() * GRANULE);
         }
     }
 
     /// Whether this `table` would give the index more bins.
     #[inline]
     pub(crate) fn would_gain_from(&self, table: Table) -> bool {
-        self.bands < table.in_use().bands() as u32
+        self.bands < table.in_use().bands() as u16
     }
 
     #[inline(always)]
@@ -106,8 +123,13 @@ impl Index {
     }
 
     #[inline(always)]
+    fn spare_start(&self) -> usize {
+        self.base.decode(self.spare_link)
+    }
+
+    #[inline(always)]
     pub(crate) fn spare(&self) -> Option<Free> {
         // SAFETY: the fields are those of a free block.
-        (self.spare_size != 0).then(|| unsafe { Free::at(self.spare_start, self.spare_size as usize) })
+        (self.spare_size != 0).then(|| unsafe { Free::at(self.spare_start(), self.spare_size as usize) })
     }
 }

@@ -1,30 +1,43 @@
 //! Searching by size, through the lists, the spare and the trees.
 
 use super::Index;
+use super::link::Link;
 use crate::heap::block::{Free, GRANULE, Links, MIN_INDEXED, Span};
 use crate::support::tree::{self, Side};
-use core::iter;
 
 impl Index {
-    /// The spare, if it holds `size` bytes and has at most `most`.
-    #[inline(always)]
-    fn spare_within(&self, size: usize, most: usize) -> Option<Free> {
-        let own = self.spare_size as usize;
-        // SAFETY: a block size is not zero, so the fields are those of a free block.
-        (size <= own && own <= most).then(|| unsafe { Free::at(self.spare_start, own) })
-    }
-
     /// The spare, if it holds `size` bytes, a block size, and is known to be the smallest of the large blocks. O(1).
     #[inline(always)]
     pub(crate) fn least_spare(&self, size: usize) -> Option<Free> {
-        self.spare_within(size, self.floor as usize)
+        let own = self.spare_size as usize;
+        // SAFETY: a block size is not zero, so the fields are those of a free block.
+        (size <= own && self.spare_size <= self.floor).then(|| unsafe { Free::at(self.spare_start(), own) })
     }
 
     /// A smallest large block of at least `size` bytes, a block size. O(log n).
     #[inline(never)]
     fn best_large(&self, size: usize) -> Option<Links> {
-        let planted = self.planted_from(size);
-        self.spare_within(size, planted.map_or(usize::MAX, Free::size)).or(planted).map(Free::links)
+        self.best_beside::<true>(size, self.spare_size as usize)
+    }
+
+    /// The first of the smallest blocks of at least `size` bytes, a block size, if the spare has `spare_size`. Zero leaves it out.
+    /// If `SKIPS_LISTS`, the caller knows that they have none. O(log n).
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline(always))]
+    fn best_beside<const SKIPS_LISTS: bool>(&self, size: usize, spare_size: usize) -> Option<Links> {
+        let binned = self.binned_from::<SKIPS_LISTS>(size).map(|node| self.follow(node));
+        if size <= spare_size && binned.is_none_or(|binned| !binned.header().is_smaller_than(spare_size)) {
+            // SAFETY: a block size is not zero, so there is a spare.
+            return Some(unsafe { Links::at(self.spare_start()) });
+        }
+        binned
+    }
+
+    /// Makes the floor exact, so that [`least_spare`](Self::least_spare) knows more. O(log n).
+    #[inline(always)]
+    pub(crate) fn raise_floor(&mut self) {
+        let least = self.binned_from::<true>(GRANULE);
+        self.floor = least.map_or(u32::MAX, |least| self.block(least).size() as u32);
     }
 
     /// Takes out what [`best_large`](Self::best_large) finds.
@@ -42,13 +55,20 @@ impl Index {
     /// A smallest block of at least `size` bytes, a block size. O(log n).
     #[inline(always)]
     pub(crate) fn best(&self, size: usize) -> Option<Free> {
-        self.best_links(size).filter(|&links| self.damage.admits(links)).map(Free::with_links)
+        self.admitted(self.best_links(size)?)
     }
 
-    /// WebAssembly returns no more than one word in a register.
-    #[cfg_attr(favours_size, inline(never))]
-    #[cfg_attr(not(favours_size), inline(always))]
+    /// The block that has these `links`, unless a hardened build finds it damaged.
+    #[inline(always)]
+    pub(super) fn admitted(&self, links: Links) -> Option<Free> {
+        self.damage.admits(links).then(|| Free::with_links(links))
+    }
+
+    #[inline(always)]
     fn best_links(&self, size: usize) -> Option<Links> {
+        if cfg!(favours_size) {
+            return self.best_beside::<false>(size, self.spare_size as usize);
+        }
         self.listed_from(size.max(MIN_INDEXED)).map(Free::links).or_else(|| self.best_large(size))
     }
 
@@ -66,27 +86,20 @@ impl Index {
         self.best(binned.max(self.spare().map(Free::size))?)
     }
 
-    /// The block that follows `block`, which is in a bin, among those of its size.
-    #[inline(always)]
-    pub(super) fn binned_after(&self, block: Free) -> Option<Free> {
-        if block.size() < self.bound() {
-            return self.listed_after(block);
+    /// The block that follows the one with these `links` among those of its size. O(log n).
+    #[cfg_attr(favours_size, inline(never))]
+    #[cfg_attr(not(favours_size), inline)]
+    pub(super) fn equal_after(&self, links: Links) -> Option<Link> {
+        let size = links.header().size();
+        if size < self.bound() {
+            return self.listed_after(links);
         }
-        let next = tree::next(self, self.link_to(block.links()))?;
-        Some(self.block(next)).filter(|next| next.size() == block.size())
-    }
-
-    /// The block that follows `block` among those of its size.
-    pub(super) fn equal_after(&self, block: Free) -> Option<Free> {
-        if self.spare().is_none_or(|spare| spare.start() != block.start()) {
-            return self.binned_after(block);
-        }
-        self.planted_from(block.size()).filter(|next| next.size() == block.size())
-    }
-
-    /// Every indexed block of at least `size` bytes.
-    pub(crate) fn all_from(&self, size: usize) -> impl Iterator<Item = Free> {
-        let after = |&block: &Free| self.equal_after(block).or_else(|| self.best(block.size() + GRANULE));
-        iter::successors(self.best(size), after)
+        let is_spare = links.start() == self.spare_start();
+        let next = if is_spare {
+            self.best_beside::<false>(size, 0).map(|next| self.link_to(next))
+        } else {
+            tree::next(self, self.link_to(links))
+        };
+        next.filter(|&next| self.block(next).size() == size)
     }
 }

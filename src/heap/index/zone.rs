@@ -8,24 +8,39 @@ use super::link::REACH;
 use core::iter;
 use core::ptr::NonNull;
 
+pub(super) const HAS_ZONES: bool = usize::BITS > 32;
+
 #[repr(C)]
 pub(crate) struct Zone {
     pub(crate) index: Index,
     /// The next of the far zones, each of which lies at the front of its first segment.
-    pub(crate) next: Option<NonNull<Zone>>,
+    next: [Option<NonNull<Zone>>; HAS_ZONES as usize],
 }
 
 impl Zone {
+    pub(crate) const fn new(index: Index, next: Option<NonNull<Zone>>) -> Self {
+        Zone { index, next: [next; _] }
+    }
+
+    #[inline(always)]
+    pub(crate) fn next(&self) -> Option<NonNull<Zone>> {
+        *self.next.first()?
+    }
+
+    pub(crate) fn set_next(&mut self, next: Option<NonNull<Zone>>) {
+        self.next = [next; _];
+    }
+
     #[inline]
     pub(crate) fn is_alone(&self) -> bool {
-        usize::BITS == 32 || self.next.is_none()
+        self.next().is_none()
     }
 
     /// This zone's index and those of the zones after it.
     #[inline]
     pub(crate) fn indexes(&self) -> impl Iterator<Item = &Index> {
         // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
-        let next = |zone: &&Zone| zone.next.filter(|_| !zone.is_alone()).map(|next| unsafe { next.as_ref() });
+        let next = |zone: &&Zone| zone.next().map(|next| unsafe { next.as_ref() });
         iter::successors(Some(self), next).map(|zone| &zone.index)
     }
 
@@ -33,7 +48,17 @@ impl Zone {
     #[inline]
     pub(super) fn next_mut(&mut self) -> Option<&mut Zone> {
         // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
-        self.next.filter(|_| !self.is_alone()).map(|mut next| unsafe { next.as_mut() })
+        self.next().map(|mut next| unsafe { next.as_mut() })
+    }
+
+    /// The index of the zone with this `number`, or else of the last.
+    #[inline(always)]
+    pub(super) fn nth(&self, number: usize) -> &Index {
+        if self.is_alone() {
+            &self.index
+        } else {
+            self.indexes().take(number + 1).last().unwrap_or(&self.index)
+        }
     }
 
     /// The index that reaches `address`, or else the last one.
@@ -44,7 +69,7 @@ impl Zone {
         }
         core::hint::cold_path();
         let mut zone = self;
-        while let Some(mut next) = zone.next.filter(|_| !zone.index.base.reaches(address)) {
+        while let Some(mut next) = zone.next().filter(|_| !zone.index.base.reaches(address)) {
             // SAFETY: a far zone lives in a region of the heap, and is borrowed along with the heap.
             zone = unsafe { next.as_mut() };
         }
@@ -55,7 +80,7 @@ impl Zone {
     /// `self` is the home zone.
     pub(crate) fn tile(&self, address: usize) -> (usize, usize) {
         let home = self.index.base.middle();
-        if usize::BITS == 32 {
+        if !HAS_ZONES {
             return (home, usize::MAX);
         }
         let into_tile = (address.wrapping_sub(home) as u64).wrapping_add(REACH) % (2 * REACH);

@@ -1,9 +1,8 @@
 //! Allocating: a search of the index, and a cut from the block that it finds.
 
 use crate::heap::Heap;
-use crate::heap::block::{self, Free, GRANULE};
+use crate::heap::block::{self, Free, GRANULE, Header, Links, Used};
 use crate::heap::guard::CHECKS_REUSE;
-use crate::heap::index::fit::Fit;
 use crate::support::misuse::Misuse;
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -11,56 +10,105 @@ use core::ptr::NonNull;
 /// A block, or none for lack of room; or the caller's bug.
 pub(crate) type Served = Result<Option<NonNull<u8>>, Misuse>;
 
-/// A way to choose a free block. Best fit is a type of its own, so that it links none of the others.
-pub(crate) trait Policy: Copy {
-    fn allocate(self, heap: &mut Heap, layout: Layout) -> Served;
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct BestFit;
-
-impl Policy for BestFit {
-    #[inline(always)]
-    fn allocate(self, heap: &mut Heap, layout: Layout) -> Served {
-        if CHECKS_REUSE { heap.choose_and_allocate(layout) } else { Ok(heap.allocate_best(layout)) }
-    }
-}
-
-impl Policy for Fit {
-    fn allocate(self, heap: &mut Heap, layout: Layout) -> Served {
-        if self == Fit::Best {
-            return BestFit.allocate(heap, layout);
-        }
-        let size = block::size_for(layout.size());
-        let served = heap.allocate_from(heap.home.choose(size, layout.align(), self, heap.rover), layout)?;
-        if let (Fit::Next, Some(payload)) = (self, served) {
-            heap.rover = payload.addr().get() - block::HEADER + size;
-        }
-        Ok(served)
-    }
-}
-
-// An ordinary build finds no misuse while it allocates, so these give a result that fits a register.
 impl Heap {
-    /// Tries the list for the size, the later lists, the spare and the trees, in that order.
+    /// Allocates by best fit, in O(log n). It leaves out the last resort of an aligned request.
+    #[inline(always)]
+    pub(crate) fn try_allocate(&mut self, layout: Layout) -> Served {
+        if CHECKS_REUSE || cfg!(favours_size) {
+            self.probe_and_carve(layout)
+        } else if !self.home.is_alone() {
+            Ok(self.allocate_anywhere(layout))
+        } else if layout.align() > GRANULE {
+            Ok(self.allocate_aligned(layout))
+        } else {
+            Ok(self.allocate_plainly(block::size_for(layout.size())))
+        }
+    }
+
+    /// Whether [`try_allocate`](Self::try_allocate) would succeed.
+    pub(crate) fn has_room_for(&self, layout: Layout) -> bool {
+        self.home.probe(block::size_for(layout.size()), layout.align()).is_some()
+    }
+
+    /// The way that serves any request in any build.
+    #[inline(always)]
+    fn probe_and_carve(&mut self, layout: Layout) -> Served {
+        let size = block::size_for(layout.size());
+        let has_no_choice = !CHECKS_REUSE && layout.align() <= GRANULE && self.home.is_alone();
+        let exact = if has_no_choice { self.home.index.listed_exactly(size) } else { None };
+        let chosen = exact.or_else(
+            #[inline(always)]
+            || self.home.probe(size, layout.align()),
+        );
+        self.allocate_from(chosen, layout)
+    }
+
+    /// `chosen` is a free block of this heap that holds `layout`.
+    #[inline(always)]
+    pub(super) fn allocate_from(&mut self, chosen: Option<Free>, layout: Layout) -> Served {
+        self.guard_links()?;
+        let Some(free) = chosen else { return Ok(None) };
+        // SAFETY: the caller chose the block for this layout.
+        unsafe { self.carve(free, (block::size_for(layout.size()), layout.align()), layout.size()) }.map(Some)
+    }
+
+    /// Cuts a block of `size` bytes, for a `request` of that many, from the first place in `free` that is aligned.
+    ///
+    /// # Safety
+    /// `free` is a free block of this heap that holds `size` bytes at `align`. `size` is the block size for `request`.
+    #[inline(always)]
+    pub(super) unsafe fn carve(
+        &mut self,
+        free: Free,
+        (size, align): (usize, usize),
+        request: usize,
+    ) -> Result<NonNull<u8>, Misuse> {
+        let start = free.start() + free.padding(align);
+        self.guard_reuse(free, start..start + size)?;
+        // SAFETY: the caller guarantees that the block is free, and holds the padding and the size for the request.
+        unsafe {
+            let used = Used::at(self.cut_aligned(Links::at(free.start()), size, align), size);
+            self.guard_handing_out(used, request).map(|()| used.payload())
+        }
+    }
+
+    /// The work of [`carve`](Self::carve), with arguments and a result that fit a small processor's registers. It gives the
+    /// new block's start.
+    ///
+    /// # Safety
+    /// As for `carve`, of the block that has these `links`.
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
-    fn allocate_best(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let has_a_choice_to_make = layout.align() > GRANULE || !self.home.is_alone();
-        if has_a_choice_to_make {
-            return self.allocate_aligned(layout);
+    unsafe fn cut_aligned(&mut self, links: Links, size: usize, align: usize) -> usize {
+        let free = Free::with_links(links);
+        let start = free.start() + free.padding(align);
+        // SAFETY: the caller guarantees that the block is free, and holds the padding and the size.
+        unsafe {
+            let span = self.home.index_for(start).take(free);
+            self.cut_at(span, start, Header::of_used(size, false));
         }
-        let (index, size) = (&mut self.home.index, block::size_for(layout.size()));
+        start
+    }
+}
+
+// A build for speed takes these shorter ways to the same blocks, in a heap of one zone. It finds no misuse while it allocates, so
+// they give a result that fits a register.
+impl Heap {
+    /// Tries the list for the size, the later lists, the spare and the trees, in that order.
+    #[inline(always)]
+    fn allocate_plainly(&mut self, size: usize) -> Option<NonNull<u8>> {
+        let index = &mut self.home.index;
         // SAFETY: each block is taken from where it was found, and holds the size. The first has no more.
         let used = unsafe {
-            if let Some(span) = index.take_exactly(size) {
+            if let Some(exact) = index.listed_exactly(size) {
+                let span = index.take_listed(exact);
                 self.use_whole(span)
             } else if let Some(listed) = index.listed_from(size + GRANULE) {
                 let span = index.take_listed(listed);
                 self.cut_listed(span, size)
             } else if let Some(spare) = index.least_spare(size) {
                 let span = index.take_spare(spare);
-                self.cut(span, size, false)
+                self.cut_at(span, span.start(), Header::of_used(size, false))
             } else {
                 return self.allocate_large(size);
             }
@@ -68,56 +116,41 @@ impl Heap {
         Some(used.payload())
     }
 
-    #[cfg_attr(not(favours_size), inline(never))]
+    #[inline(never)]
     fn allocate_large(&mut self, size: usize) -> Option<NonNull<u8>> {
         let span = self.home.index.take_large(size)?;
         // SAFETY: the span was a free block that holds the size.
-        Some(unsafe { self.cut(span, size, false) }.payload())
+        Some(unsafe { self.cut_at(span, span.start(), Header::of_used(size, false)) }.payload())
+    }
+
+    /// Tries the lists, the spare and the trees, in that order.
+    #[inline(always)]
+    fn allocate_aligned(&mut self, layout: Layout) -> Option<NonNull<u8>> {
+        let (index, size, align) = (&mut self.home.index, block::size_for(layout.size()), layout.align());
+        // SAFETY: each block is taken from where it was found, and holds the padding and the size. The padding is shorter
+        // than a listed block, or is compared with the bound here.
+        unsafe {
+            let wanted = match index.listed_fit(size, align) {
+                Ok(listed) => {
+                    let span = index.take_listed(listed);
+                    return Some(self.cut_padded::<true>(span, listed.padding(align), size).payload());
+                }
+                Err(wanted) => wanted,
+            };
+            let suits = |spare: &Free| spare.can_pad(size, align) && spare.padding(align) < index.bound();
+            if let Some(spare) = index.least_spare(wanted).filter(suits) {
+                let span = index.take_spare(spare);
+                return Some(self.cut_padded::<false>(span, spare.padding(align), size).payload());
+            }
+        }
+        self.allocate_anywhere(layout)
     }
 
     #[inline(never)]
-    fn allocate_aligned(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        let size = block::size_for(layout.size());
-        let tries_lists_first = !cfg!(favours_size) && self.home.is_alone();
-        let listed = tries_lists_first.then(|| self.home.index.listed_fit(size, layout.align())).flatten();
-        let Some(listed) = listed else { return self.allocate_anywhere(layout) };
-        let (index, padding) = (&mut self.home.index, listed.padding(layout.align()));
-        // SAFETY: the block is first in its list, and holds the padding and the size.
-        let used = unsafe {
-            let span = index.take_listed(listed);
-            let span = index.skip(span, padding);
-            self.cut(span, size, padding != 0)
-        };
-        Some(used.payload())
-    }
-
-    #[cfg_attr(not(favours_size), inline(never))]
     fn allocate_anywhere(&mut self, layout: Layout) -> Option<NonNull<u8>> {
-        self.choose_and_allocate(layout).unwrap_or(None)
-    }
-}
-
-impl Heap {
-    #[inline(always)]
-    fn choose_and_allocate(&mut self, layout: Layout) -> Served {
-        let chosen = self.home.best_fit(block::size_for(layout.size()), layout.align());
-        self.allocate_from(chosen, layout)
-    }
-
-    /// `chosen` is a free block of this heap that holds `layout`.
-    #[inline(always)]
-    fn allocate_from(&mut self, chosen: Option<Free>, layout: Layout) -> Served {
-        self.guard_links()?;
-        let Some(free) = chosen else { return Ok(None) };
-        let (size, padding) = (block::size_for(layout.size()), free.padding(layout.align()));
-        self.guard_reuse(free, free.start() + padding..free.start() + padding + size)?;
-        let index = self.home.index_for(free.start());
-        // SAFETY: the block is in its zone's index, and holds the padding and the size, which is that for the layout.
-        unsafe {
-            let span = index.take(free);
-            let span = index.skip(span, padding);
-            let used = self.cut(span, size, padding != 0);
-            self.guard_handing_out(used, layout.size()).map(|()| Some(used.payload()))
+        if layout.size() < self.home.index.bound() {
+            self.home.index.raise_floor();
         }
+        self.probe_and_carve(layout).unwrap_or(None)
     }
 }

@@ -6,6 +6,10 @@
 mod allocate;
 mod free;
 mod resize;
+mod search;
 mod split;
 
-pub(crate) use allocate::{BestFit, Policy, Served};
+#[cfg(test)]
+pub(super) use allocate::Served;
+pub(crate) use search::LastResort;
+pub(super) use search::{Scan, SharedSearch};

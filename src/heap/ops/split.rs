@@ -1,8 +1,7 @@
 //! Splitting: how a used block is cut from free space.
 
 use crate::heap::Heap;
-use crate::heap::block::{Header, Span, Used};
-use crate::heap::index::Index;
+use crate::heap::block::{Header, MIN_INDEXED, Span, Used};
 
 impl Heap {
     /// Makes `span` a used block, and counts it.
@@ -17,7 +16,7 @@ impl Heap {
         used
     }
 
-    /// As [`cut`](Self::cut), when nothing is left.
+    /// As [`cut_at`](Self::cut_at), when nothing is left.
     ///
     /// # Safety
     /// `span` was a free block of this heap.
@@ -29,7 +28,7 @@ impl Heap {
         unsafe { self.occupy(span, Header::of_used(span.size(), false)) }
     }
 
-    /// As [`cut`](Self::cut), when something is left, which then belongs in a list.
+    /// As [`cut_at`](Self::cut_at), when something is left, which then belongs in a list.
     ///
     /// # Safety
     /// `span` was in a list of the home zone, and has more than `size` bytes, a block size.
@@ -38,42 +37,81 @@ impl Heap {
         // SAFETY: the caller guarantees that `span` was in a list of the home zone, and has more than `size` bytes. So
         // the rest is not empty, is below the bound too, and has a used block on either side.
         unsafe {
-            // A call costs WebAssembly a dozen instructions, so this is worth its bytes there.
-            if cfg!(all(favours_size, not(target_family = "wasm"))) {
-                return self.cut(span, size, false);
-            }
             let (front, rest) = span.split(size);
+            self.usage.split(1);
             self.home.index.push(rest.into_free());
             self.occupy(front, Header::of_used(size, false))
         }
     }
 
-    /// Makes the front of `span` a used block of `size` bytes, and counts it. The rest stays free.
-    ///
-    /// ```text
-    /// [          free          ]  ->  [ used ][     free     ]
-    /// ```
+    /// As [`cut_at`](Self::cut_at), for an aligned request. That often leaves a sliver on one side or both, at random, so a
+    /// sliver takes the same branches as nothing does.
     ///
     /// # Safety
-    /// `span` is in this heap, and the block after it is used and takes it for free. `previous_free` tells of the block
-    /// before it. `size` is a block size that fits.
+    /// `span` was a free block of the home zone, and if `WAS_LISTED` in a list. It holds the `padding`, which is whole
+    /// granules and below the bound, and `size`, a block size. The build is not hardened.
     #[inline(always)]
-    pub(super) unsafe fn cut(&mut self, span: Span, size: usize, previous_free: bool) -> Used {
-        // SAFETY: the caller guarantees that `span` is in this heap and before a used block, and that `size` is a block
-        // size that fits. After the cut, a used block of that size starts where the span did.
+    pub(super) unsafe fn cut_padded<const WAS_LISTED: bool>(
+        &mut self,
+        span: Span,
+        padding: usize,
+        size: usize,
+    ) -> Used {
+        // SAFETY: the caller guarantees that the span holds the padding and the size, and which parts belong in a list. Where
+        // there is no sliver, its fields are written in the new block, before that has its header.
         unsafe {
-            self.cut_with(span, Header::of_used(size, previous_free));
-            Used::at(span.start(), size)
+            let (front, back) = span.split(padding);
+            let (middle, rest) = back.split(size);
+            self.usage.split(usize::from(padding != 0) + usize::from(rest.size() != 0));
+            if padding >= MIN_INDEXED {
+                self.home.index.push(front.into_free());
+            } else {
+                span.first_granule().into_free();
+            }
+            if rest.size() < MIN_INDEXED {
+                span.last_granule().into_free();
+                span.tell_next(rest.size() != 0);
+            } else if WAS_LISTED {
+                self.home.index.push(rest.into_free());
+            } else {
+                self.home.index.put(rest);
+            }
+            self.occupy(middle, Header::of_used(size, padding != 0))
         }
     }
 
-    /// The work of [`cut`](Self::cut), with arguments that fit a small processor's registers.
+    /// Makes a used block with this `header` at `start` in `span`, and counts it. The rest stays free.
+    ///
+    /// ```text
+    /// [            free            ]  ->  [ padding ][ used ][  free  ]
+    /// ```
     ///
     /// # Safety
-    /// As for `cut`.
+    /// `span` is in this heap, and the block after it is used and takes it for free. The block lies in it, after whole
+    /// granules. If there are any, no free block is before the span, and otherwise `header` tells whether one is.
+    #[inline(always)]
+    pub(super) unsafe fn cut_at(&mut self, mut span: Span, start: usize, mut header: Header) -> Used {
+        let size = header.size();
+        // SAFETY: the caller guarantees that the block lies in the span. The padding has no free block before it, and is about to
+        // have a used one after it.
+        unsafe {
+            if start != span.start() {
+                let (padding, rest) = span.split(start - span.start());
+                self.leave_free(padding);
+                (span, header) = (rest, header.after_a_free_block());
+            }
+            self.cut_front(span, header);
+            Used::at(start, size)
+        }
+    }
+
+    /// The work of [`cut_at`](Self::cut_at) with no padding. Its arguments fit a small processor's registers.
+    ///
+    /// # Safety
+    /// As for `cut_at`.
     #[cfg_attr(favours_size, inline(never))]
     #[cfg_attr(not(favours_size), inline(always))]
-    unsafe fn cut_with(&mut self, span: Span, header: Header) {
+    unsafe fn cut_front(&mut self, span: Span, header: Header) {
         // SAFETY: the size fits and is not zero. The rest has a used block on either side.
         unsafe {
             let (front, rest) = span.split(header.size());
@@ -81,28 +119,19 @@ impl Heap {
             if rest.size() == 0 {
                 span.tell_next(false);
             } else {
-                self.home.index_for(rest.start()).put(rest);
+                self.leave_free(rest);
             }
         }
     }
-}
 
-impl Index {
-    /// Leaves the first `padding` bytes of `span` free, and gives the rest.
+    /// Files a part that was split off a block.
     ///
     /// # Safety
-    /// `span` is in reach of this index, which has a table, and has no free block before it. `padding` is a multiple of
-    /// the granule and at most the span's size, and the rest is about to begin with a used block.
+    /// `part` is in this heap, is not empty, and has no free neighbour.
     #[inline(always)]
-    pub(super) unsafe fn skip(&mut self, span: Span, padding: usize) -> Span {
-        // SAFETY: the caller guarantees that `padding` is whole granules of `span`, which is in reach of this index.
-        // The front has no free block before it, and is about to have a used one after it.
-        unsafe {
-            let (front, rest) = span.split(padding);
-            if padding != 0 {
-                self.put(front);
-            }
-            rest
-        }
+    unsafe fn leave_free(&mut self, part: Span) {
+        self.usage.split(1);
+        // SAFETY: the part is in reach of its zone's index, and the caller guarantees that no neighbour is free.
+        unsafe { self.home.index_for(part.start()).put(part) };
     }
 }

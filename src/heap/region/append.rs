@@ -2,7 +2,7 @@
 
 use crate::heap::Heap;
 use crate::heap::block::GRANULE;
-use crate::heap::index::{Index, link::Base, table::Table};
+use crate::heap::index::{link::Base, table::Table};
 use crate::heap::segment::Segment;
 use crate::support::misuse::Misuse;
 use core::ops::Range;
@@ -60,13 +60,13 @@ impl Heap {
             let segment = Segment::create(start..start + Segment::overhead(start, extra), extra, None);
             if let Some(table) = table {
                 self.guard_all_free()?;
-                self.home.index = Index::new(Base::NONE, segment.extra().start, table);
+                self.home.index.reset(Base::NONE, segment.extra().start, table);
                 if INDEX_GROWS {
                     self.fill_index(start);
                 }
             }
             match self.newest.replace(segment) {
-                Some(last) => last.set_next(segment),
+                Some(last) => last.set_next(Some(segment)),
                 None => self.first = Some(segment),
             }
             Ok(segment)

@@ -5,3 +5,5 @@ mod add;
 #[cfg(target_arch = "wasm32")]
 mod append;
 mod resize;
+
+pub(crate) use add::Addition;

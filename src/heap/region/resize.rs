@@ -1,10 +1,13 @@
-//! Moving a region's end, to grow it or to give free bytes back.
+//! Moving a region's end, to grow it or to give free bytes back, and giving all of it back.
 
+use super::add::Addition;
 use crate::heap::Heap;
+use crate::heap::access::{Access, Exclusive};
 use crate::heap::block::{HEADER, MIN_INDEXED, Span};
 use crate::heap::error::RegionError;
 use crate::heap::segment::{MAX_LEN, Segment};
-use crate::support::misuse::{Misuse, or_abort};
+use crate::support::misuse::Misuse;
+use core::ops::Range;
 
 impl Heap {
     fn segment_ending_at(&self, end: usize) -> Result<Segment, RegionError> {
@@ -23,7 +26,7 @@ impl Heap {
     pub unsafe fn extend_region(&mut self, end: *mut u8, additional: usize) -> Result<(), RegionError> {
         // SAFETY: the caller guarantees that the new bytes are valid, belong to the region's object or mapping, and are
         // ours alone while the heap or its blocks are in use.
-        or_abort(unsafe { self.try_extend_region(end, additional) })
+        unsafe { Exclusive::of(self).serve(None, |heap| heap.try_extend_region(end, additional)) }
     }
 
     /// # Safety
@@ -33,8 +36,9 @@ impl Heap {
         end: *mut u8,
         additional: usize,
     ) -> Result<Result<(), RegionError>, Misuse> {
-        let found =
-            self.segment_ending_at(end.addr()).and_then(|last| Ok((last, self.unclaimed(end, additional)?)));
+        let found = self
+            .segment_ending_at(end.addr())
+            .and_then(|last| Ok((last, self.unclaimed(end.expose_provenance(), additional)?)));
         let (segment, new) = match found {
             Ok(found) => found,
             Err(error) => return Ok(Err(error)),
@@ -42,7 +46,7 @@ impl Heap {
         let old = segment.bytes();
         if new.end - old.start > MAX_LEN.min(self.home.tile(old.start).1) {
             // SAFETY: the caller guarantees that the new bytes are valid and ours alone. They become a new segment.
-            return unsafe { self.try_add_region(end, additional) };
+            return unsafe { Addition::new(end, additional) }.finish(self);
         }
         // SAFETY: the new bytes are exposed and ours, and the length is within bounds.
         unsafe { self.move_end(segment, new.end) }.map(Ok)
@@ -55,7 +59,8 @@ impl Heap {
     /// # Errors
     /// No region ends at `end`.
     pub fn shrink_region(&mut self, end: *mut u8, at_most: usize) -> Result<usize, RegionError> {
-        or_abort(self.try_shrink_region(end, at_most))
+        // SAFETY: no used block changes.
+        unsafe { Exclusive::of(self).serve(None, |heap| heap.try_shrink_region(end, at_most)) }
     }
 
     pub(crate) fn try_shrink_region(
@@ -67,13 +72,44 @@ impl Heap {
             Ok(segment) => segment,
             Err(error) => return Ok(Err(error)),
         };
+        let given = self.free_end_of(segment)?.min(at_most);
+        // SAFETY: the segment only shrinks, and by no more than its free end.
+        unsafe { self.move_end(segment, end.addr() - given) }.map(|()| Ok(given))
+    }
+
+    /// How many bytes a segment can give back from its end.
+    fn free_end_of(&self, segment: Segment) -> Result<usize, Misuse> {
         self.guard_end(segment)?;
         let blocks = segment.blocks();
         let least_sentinel = segment.free_end().map_or(blocks.end, |free| free.start());
-        let least_end = least_sentinel.max(blocks.start + MIN_INDEXED) + HEADER;
-        let given = (end.addr() - least_end).min(at_most);
-        // SAFETY: the segment only shrinks, and by no more than its free end.
-        unsafe { self.move_end(segment, end.addr() - given) }.map(|()| Ok(given))
+        Ok(segment.bytes().end - (least_sentinel.max(blocks.start + MIN_INDEXED) + HEADER))
+    }
+
+    /// How many bytes the region that ends at `end` can give back. It is none if there is no such region.
+    pub(crate) fn free_end_at(&self, end: usize) -> Result<usize, Misuse> {
+        self.segment_ending_at(end).map_or(Ok(0), |segment| self.free_end_of(segment))
+    }
+
+    /// Forgets the region that is exactly these `bytes`, if it has no used block and no table. Tells whether it did.
+    pub(crate) fn try_remove_region(&mut self, bytes: Range<usize>) -> Result<bool, Misuse> {
+        let found = self.segment_ending_at(bytes.end).ok();
+        let Some(segment) = found.filter(|segment| segment.bytes() == bytes && segment.extra().is_empty())
+        else {
+            return Ok(false);
+        };
+        self.guard_end(segment)?;
+        let Some(all) = segment.free_end().filter(|free| free.start() == segment.blocks().start) else {
+            return Ok(false);
+        };
+        // SAFETY: a free block is in its zone's index.
+        self.usage.lose(unsafe { self.home.index_for(all.start()).take(all) }.size());
+        let before = self.segment_before(bytes.start);
+        match before {
+            Some(before) => before.set_next(segment.next()),
+            None => self.first = segment.next(),
+        }
+        self.newest = before;
+        self.guard_links().map(|()| true)
     }
 
     /// # Safety
@@ -87,7 +123,7 @@ impl Heap {
         // new sentinel is in no block, and has a used block or nothing before it.
         unsafe {
             if let Some(free) = free {
-                self.home.index_for(start).take(free);
+                self.usage.lose(self.home.index_for(start).take(free).size());
             }
             let sentinel = segment.set_end(end);
             if start < sentinel {

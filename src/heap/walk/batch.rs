@@ -1,16 +1,17 @@
 //! A copy of a stretch of a heap's block map, for walking a shared heap outside its lock.
 
 use super::bookmark::Bookmarks;
+use super::steps::{Stride, Walk};
 use crate::heap::Heap;
 use crate::heap::block::{GRANULE, HEADER};
-use crate::heap::segment::Segment;
+use crate::heap::segment::BLOCKS_IN_A_STEP;
 use crate::support::block_info::Block;
 
 /// A batch has the blocks that start within this many granules: 8 KiB.
 const GRANULES: usize = 1024;
 const BITS: usize = u32::BITS as usize;
 
-/// Iterates over the blocks last copied. The default is empty, and lies before a heap's first block.
+/// Iterates over the blocks that were copied to it, which lie end to end. The default is empty.
 #[derive(Clone, Default)]
 pub(crate) struct Batch {
     /// A bit for each granule at which a block starts, and another if that block is free.
@@ -23,44 +24,47 @@ pub(crate) struct Batch {
     next: usize,
     /// Where the last block ends.
     end: usize,
-    /// The walk's bookmark. It is zero until the walk has seen the heap change, so a quiet one takes nobody's.
-    ticket: usize,
 }
 
 impl Batch {
-    /// Copies the blocks after those of the last copy, and tells whether there are any. A wrong `unchanged`
-    /// gives wrong blocks. If the heap has changed and the walk has no bookmark, it costs O(blocks).
-    pub(crate) fn advance(&mut self, heap: &Heap, bookmarks: &mut Bookmarks, unchanged: bool) -> bool {
-        let (from, ticket) = (self.end, self.ticket);
-        let found = Segment::sealed_chain(heap.first).find_map(|segment| {
-            let blocks = Some(segment.blocks()).filter(|blocks| from < blocks.end)?;
-            let search = || segment.walk().map(|(start, _)| start).find(|&start| start >= from);
-            let start = match unchanged {
-                _ if from <= blocks.start => blocks.start,
-                true => from,
-                false => bookmarks.resume(ticket, from, segment).or_else(search)?,
-            };
-            segment.block_at(start).map(|_| (segment, start))
+    /// Copies some more of the blocks that `walk` comes to, and tells whether that was all for this batch.
+    pub(crate) fn fill(
+        &mut self,
+        walk: &mut Walk,
+        heap: &Heap,
+        bookmarks: &mut Bookmarks,
+        is_unchanged: bool,
+    ) -> Filled {
+        let mut is_full = false;
+        let stride = walk.step(heap, bookmarks, (is_unchanged, BLOCKS_IN_A_STEP), |place| {
+            if self.end == 0 {
+                (self.origin, self.offset) = (place.start, place.block().offset);
+                (self.next, self.end) = (place.start, place.start);
+            }
+            let (granule, block) = ((place.start - self.origin) / GRANULE, place.block());
+            is_full = place.start != self.end || granule >= GRANULES;
+            if !is_full {
+                self.starts[granule / BITS] |= 1 << (granule % BITS);
+                self.free[granule / BITS] |= u32::from(block.is_free) << (granule % BITS);
+                self.end += HEADER + block.size;
+            }
+            !is_full
         });
-        let Some((segment, origin)) = found else { return false };
-        *self =
-            Batch { origin, offset: heap.offset_of(origin), next: origin, end: origin, ..Self::default() };
-        let headers = segment.walk_from(origin).map(|(start, header)| ((start - origin) / GRANULE, header));
-        for (granule, header) in headers.take_while(|&(granule, _)| granule < GRANULES) {
-            self.starts[granule / BITS] |= 1 << (granule % BITS);
-            self.free[granule / BITS] |= u32::from(header.is_free()) << (granule % BITS);
-            self.end += header.size();
+        match stride {
+            Stride::Finished | Stride::BadRecord(_) => Filled::ToTheEnd,
+            _ if is_full => Filled::Full,
+            _ => Filled::Partly,
         }
-        if ticket != 0 || !unchanged {
-            self.ticket = bookmarks.set(ticket, self.end, segment);
-        }
-        true
     }
+}
 
-    /// Whether the last copy reached the end of the heap.
-    pub(crate) fn ends(&self, heap: &Heap) -> bool {
-        Segment::sealed_chain(heap.first).last().is_none_or(|last| last.blocks().end == self.end)
-    }
+/// How far a step has brought a batch.
+#[derive(PartialEq)]
+pub(crate) enum Filled {
+    Partly,
+    Full,
+    /// It has the heap's last block.
+    ToTheEnd,
 }
 
 impl Iterator for Batch {

@@ -2,7 +2,7 @@
 
 use crate::heap::Heap;
 use crate::heap::block::{self, Field, Free, HEADER, Header};
-use crate::heap::index::fit::Fit;
+use crate::heap::index::fit::{Choice, Fit};
 use crate::heap::segment::{Headers, Segment};
 use crate::support::block_info::{Block, Region};
 use core::alloc::Layout;
@@ -103,7 +103,29 @@ impl Heap {
     /// The free block that [`allocate_with`](Self::allocate_with) would cut from. Nothing changes.
     #[must_use]
     pub fn find(&self, layout: Layout, fit: Fit) -> Option<Block> {
-        let free = self.home.choose(block::size_for(layout.size()), layout.align(), fit, self.rover)?;
-        Some(Block::at(free.start(), self.offset_of(free.start()), free.size(), true))
+        let mut finder = Finder::new(layout, fit);
+        while !finder.step(self) {}
+        finder.found
+    }
+}
+
+/// [`Heap::find`], in steps of O(log n). The heap must not change between two.
+pub(crate) struct Finder {
+    choice: Choice,
+    pub(crate) found: Option<Block>,
+}
+
+impl Finder {
+    pub(crate) fn new(layout: Layout, fit: Fit) -> Self {
+        Finder { choice: Choice::new(block::size_for(layout.size()), layout.align(), fit), found: None }
+    }
+
+    /// Tells whether it was the last.
+    pub(crate) fn step(&mut self, heap: &Heap) -> bool {
+        let is_last = self.choice.step(&heap.home, heap.rover);
+        let chosen = self.choice.chosen().filter(|_| is_last);
+        self.found =
+            chosen.map(|free| Block::at(free.start(), heap.offset_of(free.start()), free.size(), true));
+        is_last
     }
 }

@@ -4,49 +4,50 @@
 //! rests on the first used block that the walk has yet to give, and moves on when that is freed or resized.
 
 use crate::heap::Heap;
-use crate::heap::block::{Free, HEADER};
+use crate::heap::block::{HEADER, Header};
 use crate::heap::segment::Segment;
+use core::mem;
 use core::ptr::NonNull;
 
-/// How many walks at once can keep their place.
-const COUNT: usize = if cfg!(any(favours_size, target_os = "none")) { 1 } else { 4 };
+/// How many walks at once can keep their place. A device has one for its main loop, and one for an interrupt handler.
+const COUNT: usize = if cfg!(any(favours_size, target_os = "none")) { 2 } else { 4 };
 
 #[derive(Clone, Copy)]
 struct Bookmark {
-    /// Whose it is. No walk has zero.
-    ticket: usize,
-    /// The payload of a used block, or zero for the end of the segment. Every used block from where the walk
-    /// stopped to there was made or resized since.
+    /// The border at which the walk stopped, which is how it finds its bookmark. It is zero in one that is not in use.
+    border: usize,
+    /// The payload of a used block, or zero for the end of the segment. Every used block from the border to there was made
+    /// or resized since.
     rest: usize,
 }
 
 pub(crate) struct Bookmarks {
-    /// The one set last comes first.
+    /// The one set last comes first, and those in use come before the others.
     marks: [Bookmark; COUNT],
 }
 
 impl Bookmarks {
-    pub(crate) const NONE: Self = Bookmarks { marks: [Bookmark { ticket: 0, rest: 0 }; COUNT] };
+    const UNUSED: Bookmark = Bookmark { border: 0, rest: 0 };
+    pub(crate) const NONE: Self = Bookmarks { marks: [Self::UNUSED; COUNT] };
 
-    /// Notes that the walk with the `old` ticket, or zero, has come to `from`, a border in `segment`. Gives its new
-    /// ticket. A walk with no bookmark takes the one that was set longest ago.
-    pub(super) fn set(&mut self, old: usize, from: usize, segment: Segment) -> usize {
-        let start = segment.free_at(from).map_or(from, Free::end);
-        let rest = segment.block_at(start).map_or(0, |_| start + HEADER);
-        // When the tickets have run out, there are no more bookmarks.
-        let ticket = self.marks[0].ticket.saturating_add(1);
-        let own = self.marks.iter().position(|mark| mark.ticket == old).unwrap_or(COUNT - 1);
-        self.marks[..=own].rotate_right(1);
-        self.marks[0] = Bookmark { ticket, rest };
-        ticket
+    /// Notes that a walk has stopped at `border` in `segment`. If all are in use, it takes the one that was set longest ago.
+    pub(super) fn set(&mut self, border: usize, segment: Segment) {
+        let start =
+            segment.block_at(border).filter(|header| header.is_free()).map_or(0, Header::size) + border;
+        let new = Bookmark { border, rest: if start < segment.blocks().end { start + HEADER } else { 0 } };
+        let mut moving = new;
+        for mark in &mut self.marks {
+            // Any walk may take an earlier one at the same border for its own, so that must be as new.
+            moving = mem::replace(mark, if moving.border == border { new } else { moving });
+        }
     }
 
-    /// The border at which the walk with `ticket`, which stopped at `from` in `segment`, goes on, if it is known.
-    pub(super) fn resume(&self, ticket: usize, from: usize, segment: Segment) -> Option<usize> {
-        let rest =
-            self.marks.iter().find(|mark| mark.ticket == ticket && !matches!(ticket, 0 | usize::MAX))?.rest;
-        let start = if rest == 0 { segment.blocks().end } else { rest - HEADER };
-        Some(segment.free_before(start).map(Free::start).filter(|&free| free >= from).unwrap_or(start))
+    /// Takes out a bookmark at `border`, and gives where it rests.
+    pub(super) fn take(&mut self, border: usize) -> Option<usize> {
+        let own = self.marks.iter().position(|mark| mark.border == border && border != 0)?;
+        let mut moving = Self::UNUSED;
+        self.marks[own..].iter_mut().rev().for_each(|mark| moving = mem::replace(mark, moving));
+        Some(moving.rest)
     }
 
     /// Whether a call that names a block may have to move a bookmark.

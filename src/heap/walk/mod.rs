@@ -5,7 +5,11 @@ mod batch;
 mod blocks;
 mod bookmark;
 mod stats;
+mod steps;
 
-pub(crate) use batch::Batch;
+pub(crate) use batch::{Batch, Filled};
 pub use blocks::Blocks;
+pub(crate) use blocks::Finder;
 pub(crate) use bookmark::Bookmarks;
+pub(crate) use stats::Count;
+pub(crate) use steps::{Stride, Walk};

@@ -1,9 +1,12 @@
 //! A heap's statistics.
 
+use super::bookmark::Bookmarks;
+use super::steps::{Stride, Walk};
 use crate::heap::Heap;
 use crate::heap::block::{HEADER, MIN_INDEXED, OVERHEAD};
-use crate::heap::segment::Segment;
+use crate::heap::segment::{BLOCKS_IN_A_STEP, Segment};
 use crate::support::block_info::Block;
+use crate::support::config::HAS_INTERRUPTS;
 use crate::support::stats::Stats;
 
 impl Heap {
@@ -13,8 +16,15 @@ impl Heap {
         self.usage.now()
     }
 
+    /// [`Stats::free_bytes`] alone. O(1).
+    #[must_use]
+    pub fn free_bytes(&self) -> usize {
+        self.usage.free()
+    }
+
     /// [`Stats::peak_used_bytes`] alone. O(1).
-    pub(crate) fn peak_used_bytes(&self) -> usize {
+    #[must_use]
+    pub fn peak_used_bytes(&self) -> usize {
         self.usage.peak()
     }
 
@@ -28,16 +38,60 @@ impl Heap {
     /// [`Stats::damage`] tells why.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        let total_bytes = self.regions().map(|region| region.size).sum();
-        let mut stats = Stats::of_empty(total_bytes, self.usage.peak());
-        self.blocks().for_each(|block| stats.count_heap_block(block));
-        let walked = stats.used_bytes + stats.free_bytes + (stats.used_blocks + stats.free_blocks) * HEADER;
-        let add = |sum: usize, segment: Segment| segment.is_sealed().then(|| sum + segment.blocks().len());
-        let has_seen_all = Segment::chain(self.first).try_fold(0, add) == Some(walked);
-        if !has_seen_all || stats.used_bytes != self.usage.now() {
-            stats.damage = self.check().err();
+        let (mut count, mut bookmarks) = (Count::default(), Bookmarks::NONE);
+        while !count.step(self, &mut bookmarks, true) {}
+        Stats { damage: count.suspects_damage.then(|| self.check().err()).flatten(), ..count.stats }
+    }
+}
+
+/// [`Heap::stats`], in steps.
+#[derive(Default)]
+pub(crate) struct Count {
+    walk: Walk,
+    pub(crate) stats: Stats,
+    /// If so, the bytes are those of the last step, and the walk only tells how many of the blocks are used.
+    pub(crate) has_changed: bool,
+    pub(crate) suspects_damage: bool,
+}
+
+impl Count {
+    /// Tells whether it was the last. `is_unchanged` tells the truth of the heap since the last.
+    pub(crate) fn step(&mut self, heap: &Heap, bookmarks: &mut Bookmarks, is_unchanged: bool) -> bool {
+        self.has_changed |= !is_unchanged;
+        let mut has_seen_any = false;
+        let stride = self.walk.step(heap, bookmarks, (is_unchanged, BLOCKS_IN_A_STEP), |place| {
+            self.stats.count_heap_block(place.block());
+            has_seen_any = true;
+            true
+        });
+        self.suspects_damage |=
+            self.walk.bad_footer.is_some() || matches!(stride, Stride::BadRecord(_) | Stride::BadHeader(..));
+        // On a device, the totals get a hold to themselves.
+        let is_last =
+            matches!(stride, Stride::Finished | Stride::BadRecord(_)) && !(HAS_INTERRUPTS && has_seen_any);
+        if is_last {
+            self.add_totals(heap);
         }
-        stats
+        is_last
+    }
+
+    fn add_totals(&mut self, heap: &Heap) {
+        let (stats, used, free) = (&mut self.stats, heap.usage.now(), heap.usage.free());
+        let add = |(total, blocks): (usize, usize), it: Segment| {
+            (total + it.bytes().len(), blocks + it.blocks().len())
+        };
+        let (total, in_blocks) = Segment::sealed_chain(heap.first).fold((0, 0), add);
+        if self.has_changed {
+            let blocks = in_blocks.saturating_sub(used + free) / HEADER;
+            let most_used = blocks.saturating_sub(usize::from(free > 0));
+            stats.used_blocks =
+                if used == 0 { 0 } else { stats.used_blocks.max(blocks / 2).max(1).min(most_used) };
+            (stats.used_bytes, stats.free_bytes, stats.free_blocks) =
+                (used, free, blocks - stats.used_blocks);
+        }
+        self.suspects_damage |= (stats.used_bytes, stats.free_bytes) != (used, free);
+        (stats.total_bytes, stats.peak_used_bytes) = (total, heap.usage.peak());
+        stats.overhead_bytes = total.saturating_sub(stats.used_bytes + stats.free_bytes);
     }
 }
 
