@@ -51,25 +51,35 @@ struct Inner<'parent, L> {
 #[cfg(target_has_atomic = "ptr")]
 struct Handles<L>(AtomicUsize, core::marker::PhantomData<L>);
 
-/// Where there is no atomic addition, it is behind a lock.
+/// Where there is no atomic addition, it is behind a lock. `Spin` is no `Lock` there, so the arena's type cannot ask for one, and
+/// the function that takes the lock is kept here for the drop.
 #[cfg(not(target_has_atomic = "ptr"))]
-struct Handles<L>(super::shared::Shared<L, usize>);
+struct Handles<L>(super::shared::Shared<L, usize>, fn(&Self, isize) -> usize);
 
-impl<L: Lock> Handles<L> {
-    fn one() -> Self {
+/// A count that has come to its greatest value stays there.
+fn changed(count: usize, change: isize) -> usize {
+    if count == usize::MAX { count } else { count.wrapping_add_signed(change) }
+}
+
+impl<L> Handles<L> {
+    fn one() -> Self
+    where
+        L: Lock,
+    {
         cfg_select! {
             target_has_atomic = "ptr" => Handles(AtomicUsize::new(1), core::marker::PhantomData),
-            _ => Handles(super::shared::Shared::new(1)),
+            _ => Handles(super::shared::Shared::new(1), |handles, change| {
+                handles.0.with(|count| core::mem::replace(count, changed(*count, change)))
+            }),
         }
     }
 
-    /// Adds `change`, and gives the count before. A count that has come to its greatest value stays there.
+    /// Adds `change`, and gives the count before.
     fn add(&self, change: isize) -> usize {
-        let next = |count: usize| if count == usize::MAX { count } else { count.wrapping_add_signed(change) };
         cfg_select! {
             // Release and acquire order each handle's use of the arena before whatever the last one does with it.
-            target_has_atomic = "ptr" => self.0.update(AcqRel, Acquire, next),
-            _ => self.0.with(|count| core::mem::replace(count, next(*count))),
+            target_has_atomic = "ptr" => self.0.update(AcqRel, Acquire, |count| changed(count, change)),
+            _ => self.1(self, change),
         }
     }
 }
@@ -98,7 +108,7 @@ impl<L: Lock> Handles<L> {
 /// # }
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub struct Arena<'parent, L: Lock = Spin> {
+pub struct Arena<'parent, L = Spin> {
     inner: NonNull<Inner<'parent, L>>,
 }
 
@@ -133,6 +143,13 @@ impl Arena<'static> {
     }
 }
 
+impl<'parent, L> Arena<'parent, L> {
+    fn inner(&self) -> &Inner<'parent, L> {
+        // SAFETY: the record lives as long as any handle, and is borrowed exclusively only through the only one.
+        unsafe { self.inner.as_ref() }
+    }
+}
+
 impl<'parent, L: Lock> Arena<'parent, L> {
     /// An arena whose chunks are from `parent`, which is called under the arena's lock. Name the type, as in
     /// `let arena: Arena = Arena::new_in(&HEAP)?`, or `Arena<CriticalSection>` where an interrupt handler uses it.
@@ -148,11 +165,6 @@ impl<'parent, L: Lock> Arena<'parent, L> {
         // SAFETY: the block is new, and was made for the record.
         unsafe { inner.write(Inner { heap: GrowingHeap::new(parent), parent, handles: Handles::one() }) };
         Ok(Arena { inner })
-    }
-
-    fn inner(&self) -> &Inner<'parent, L> {
-        // SAFETY: the record lives as long as any handle, and is borrowed exclusively only through the only one.
-        unsafe { self.inner.as_ref() }
     }
 
     /// Gives the chunks that have no block back to the parent, but for the first. Tells how many bytes those were.
@@ -181,7 +193,7 @@ impl<L: Lock> Clone for Arena<'_, L> {
     }
 }
 
-impl<L: Lock> Drop for Arena<'_, L> {
+impl<L> Drop for Arena<'_, L> {
     fn drop(&mut self) {
         if self.inner().handles.add(-1) == 1 {
             let Parent(parent) = self.inner().parent;

@@ -61,7 +61,7 @@ pub(super) fn stats(heap: &dyn AnyHeap) -> Stats {
     if count.suspects_damage {
         stats.damage = check(heap).err();
     } else if count.has_changed {
-        stats.largest_free_block = look(heap, |state| state.heap.largest_free_block()).min(stats.free_bytes);
+        stats.largest_free_block = stats.largest_free_block.min(stats.free_bytes);
     }
     stats
 }

@@ -10,7 +10,7 @@ use core::ptr::{self, NonNull};
 /// Gives a [`GrowingHeap`](crate::GrowingHeap) more memory, and takes it back.
 ///
 /// Its methods run under the heap's lock, so it needs none of its own. They may run on any thread or interrupt that uses the
-/// heap. If one panics, or uses the heap, the program aborts or deadlocks.
+/// heap. If one panics while the heap serves a call, or uses the heap, the program aborts or deadlocks.
 ///
 /// ```
 /// use core::ptr::NonNull;
@@ -173,7 +173,8 @@ impl<S: Source> Supply<S> {
         Ok((!is_returned).then_some((start, len)))
     }
 
-    /// Gives the heap `len` bytes at `start`. That rebuilds no index, since every region has the same table.
+    /// Gives the heap `len` bytes at `start`. Every region has the same table, so that rebuilds no index, unless
+    /// joined bytes take a region past 4 GiB.
     ///
     /// # Safety
     /// The source has just given them.

@@ -23,7 +23,8 @@ macro_rules! allocation_methods {
         ///
         /// At an alignment above 8, if no free block has room for any padding, the holes are walked. That is
         /// O(n) for a request that fails. A run of successful ones of one size and alignment is O(n) in all, and
-        /// O(log n) more for each.
+        /// O(log n) more for each. On a device, interrupts may use the heap during that walk, and it may miss a hole
+        /// that one of them makes or changes.
         ///
         /// # Errors
         /// No free block holds the layout. Nothing has changed.

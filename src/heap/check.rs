@@ -50,7 +50,8 @@ pub(crate) struct Check {
     /// The first block whose links are not mutual. That matters only if the heap changes, so it is looked for only if it may.
     may_change: bool,
     bad_links: Result<(), Finding>,
-    /// How many links of the block at hand are still to be looked at.
+    /// The start of the block at hand, and how many of its links are still to be looked at.
+    at_hand: usize,
     links_left: usize,
     zone: usize,
     verifier: Verifier,
@@ -65,6 +66,7 @@ impl Check {
             sums: Sums::default(),
             may_change,
             bad_links: if may_change { heap.examine_zone(0).map(drop) } else { Ok(()) },
+            at_hand: 0,
             links_left: 0,
             zone: 0,
             verifier: Verifier::START,
@@ -104,18 +106,17 @@ impl Check {
         bookmarks: &mut Bookmarks,
         is_unchanged: bool,
     ) -> Result<(), Finding> {
-        let Check { walk: Some(walk), sums, may_change, bad_links, links_left, .. } = self else {
+        let Check { walk: Some(walk), sums, may_change, bad_links, at_hand, links_left, .. } = self else {
             return Ok(());
         };
         let mut outcome = Ok(());
         let stride = walk.step(heap, bookmarks, (is_unchanged, CHECKS_IN_A_STEP), |place| {
             loop {
-                if *links_left == 0 {
+                if core::mem::replace(at_hand, place.start) != place.start || *links_left == 0 {
                     let indexable = examine_block(heap, place.segment, place.start, sums);
                     *links_left = if *may_change && matches!(indexable, Ok(Some(_))) { LINKS } else { 0 };
                     outcome = indexable.map(drop);
                 } else {
-                    // After a change it may be another block, which is as good to look at.
                     *links_left -= 1;
                     let free = place.segment.free_at(place.start).filter(|free| free.is_indexed());
                     // SAFETY: links are looked at only if the home zone passed when the check began.
@@ -194,7 +195,7 @@ impl Heap {
         let mut zone = Some(&self.home).filter(|_| self.first.is_some());
         for passed in 1..=number {
             let is_real = |address: usize| {
-                let has_a_segment = Segment::chain(self.first).nth(passed).is_some();
+                let has_a_segment = Segment::sealed_chain(self.first).nth(passed).is_some();
                 has_a_segment && self.is_extra(address..address.saturating_add(size_of::<Zone>()))
             };
             zone = match zone.and_then(Zone::next) {
@@ -215,15 +216,20 @@ impl Heap {
             .ok_or((Fault::Index, 0))
     }
 
+    /// As [`segment_before`](Self::segment_before), for when the walk may not have verified every record yet.
+    fn sealed_segment_before(&self, address: usize) -> Option<Segment> {
+        Segment::sealed_chain(self.first).take_while(|segment| segment.address() < address).last()
+    }
+
     /// Whether `bytes` lie in the room that a segment keeps for a zone and a table.
     fn is_extra(&self, bytes: Range<usize>) -> bool {
-        let extra = self.segment_before(bytes.start).map(Segment::extra);
+        let extra = self.sealed_segment_before(bytes.start).map(Segment::extra);
         extra.is_some_and(|extra| extra.start <= bytes.start && bytes.end <= extra.end)
     }
 
     /// The indexable free block at `start`, if all of its own metadata is sound.
     fn indexable_at(&self, start: usize) -> Option<Free> {
-        self.segment_before(start)?
+        self.sealed_segment_before(start)?
             .free_at(start)
             .filter(|free| free.is_indexed() && free.links().is_sealed())
     }

@@ -277,13 +277,14 @@ fn a_walk_gives_every_block_that_interrupts_leave_alone_even_if_they_walk_too() 
     with_heap(if cfg!(miri) { 4096 } else { 40_000 }, |heap| {
         let mut kept = make_holes(heap, 64, |_| true);
         kept.truncate(kept.len() * 3 / 4);
-        for walks in [0, 1, 5] {
+        for (walks, period) in [(0, 16), (1, 16), (5, 16), (5, 1)] {
             let (mut other, mut count) = (caller(heap, 9, 20), 0);
             let handler = || {
                 count += 1;
+                assert!(count < 100_000, "the walk makes no progress");
                 other();
                 // More walks than there are bookmarks take that of the one under way.
-                if count % 16 == 0 {
+                if count % period == 0 {
                     let mut all: Vec<_> = (0..walks).map(|_| heap.blocks()).collect();
                     for (number, blocks) in all.iter_mut().enumerate() {
                         blocks.inspect(|_| _ = heap.c_malloc(usize::MAX / 4)).nth(200 + number);
@@ -298,4 +299,50 @@ fn a_walk_gives_every_block_that_interrupts_leave_alone_even_if_they_walk_too() 
             );
         }
     });
+}
+
+#[test]
+fn an_interrupt_may_free_the_neighbour_of_the_hole_that_a_search_tries_next() {
+    for moment in 1..8 {
+        with_heap(4096, |heap| {
+            let mut live: Vec<_> =
+                core::iter::from_fn(|| Live::new(heap, block_of(32, 8), Fit::Best)).collect();
+            let suits =
+                (8..live.len()).find(|&number| live[number].1.addr().get().is_multiple_of(512)).unwrap();
+            (0..5).for_each(|later| drop(live.remove(suits + later)));
+            let (mut holds, mut theirs) = (0, None);
+            let handler = || {
+                holds += 1;
+                if holds == moment {
+                    drop(live.remove(suits - 1));
+                    theirs = Live::new(heap, block_of(64, 8), Fit::Best);
+                }
+            };
+            let _mine = interrupted(handler, || Live::new(heap, block_of(32, 512), Fit::Best));
+            heap.check().unwrap();
+        });
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
+fn a_check_examines_the_block_after_a_hole_that_an_interrupt_takes() {
+    for moment in 1..12 {
+        with_heap(4096, |heap| {
+            let [_first, hole, overrun, _last] =
+                [(); 4].map(|()| Live::new(heap, block_of(64, 8), Fit::Best).unwrap());
+            drop(hole);
+            // SAFETY: the byte is the block's canary, and is put back before the block is freed.
+            let flip = || unsafe { *overrun.1.add(overrun.2.size()).as_ptr() ^= 1 };
+            let (mut holds, mut taken) = (0, Vec::new());
+            let handler = || {
+                holds += 1;
+                taken.extend((holds == moment).then(|| Live::new(heap, block_of(64, 8), Fit::Best)));
+            };
+            flip();
+            let found = interrupted(handler, || heap.check());
+            flip();
+            assert_eq!(found.map_err(|damage| damage.fault), Err(Fault::Overrun));
+        });
+    }
 }

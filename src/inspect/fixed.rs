@@ -84,7 +84,8 @@ macro_rules! inspection_methods {
             /// As for `snapshot`.
             ///
             /// # Safety
-            /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now.
+            /// Those bytes have been written, and nobody writes them or holds a `&mut` to them now. A call that moves or
+            /// zeroes a block writes them with no lock held, so none may be under way.
             #[cfg(has_os)]
             pub unsafe fn snapshot_with_bytes(&self) -> Result<Snapshot, MapError> {
                 // SAFETY: the caller guarantees that the first bytes of each used block have been written, and that

@@ -6,16 +6,20 @@
 //! | The same, from a device | `write_json` on any fixed heap | |
 //! | Which code holds the memory? | `SnugAlloc::start_profile` | `profile` |
 //! | What did the program ask for? | A [`Recorder`] around any allocator | |
+//! | The same, on a device with deadlines | A [`Ring`] as its sink | |
 
 // It owns the snapshots' copies and the recorders, and only reads the allocators below it.
 
 mod fixed;
 mod holder;
 mod json;
+mod packed;
 mod recorder;
+mod ring;
 mod trace_line;
 
 pub use recorder::{Recorder, TraceSink};
+pub use ring::Ring;
 
 #[cfg(has_os)]
 mod files;

@@ -8,7 +8,8 @@ use core::cell::Cell;
 use core::fmt;
 use core::panic::RefUnwindSafe;
 
-/// Where a [`Recorder`] sends its trace. Any `Fn(&str)` is one, and so is a `TraceFile`.
+/// Where a [`Recorder`] sends its trace. Any `Fn(&str)` is one, and so are a `TraceFile` and a
+/// [`Ring`](super::Ring).
 ///
 /// ```
 /// use snugalloc::inspect::{Recorder, TraceSink};
@@ -38,6 +39,13 @@ pub trait TraceSink {
     /// Whether to record the call under way. It is asked before the lock is taken, and must not allocate.
     fn is_listening(&self) -> bool {
         true
+    }
+
+    /// Takes a call in place of its line, and tells whether it has. Not public API: it is for [`Ring`](super::Ring).
+    #[doc(hidden)]
+    #[inline(always)]
+    fn write_event(&self, _event: Event, _callers: &[usize]) -> bool {
+        false
     }
 }
 
@@ -192,27 +200,36 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     }
 
     fn send(&self, event: Event) {
-        if self.sent.get() == 0 {
-            self.sink.write_line(HEADER);
-        }
-        let number = self.sent.get().checked_add(1).unwrap_or(1);
-        self.sent.set(number);
         match self.callers {
-            Some(callers) if !matches!(event, Event::Freed { .. }) => {
-                self.send_with_callers(event, number, callers)
-            }
-            _ => {
-                self.sink.write_line(event.line(&mut [0; PLAIN], self.is_marked.then_some(number), &[]));
-            }
+            Some(callers) if !matches!(event, Event::Freed { .. }) => self.send_with_callers(event, callers),
+            _ => self.send_in::<PLAIN>(event, &[]),
         }
     }
 
     /// A device's stack is small, so only this call has room for the addresses.
     #[inline(never)]
-    fn send_with_callers(&self, event: Event, number: u32, callers: fn(&mut [usize]) -> usize) {
+    fn send_with_callers(&self, event: Event, callers: fn(&mut [usize]) -> usize) {
         let mut addresses = [0; MOST_CALLERS];
         let count = callers(&mut addresses).min(MOST_CALLERS);
-        self.sink.write_line(event.line(&mut [0; WITH_CALLERS], Some(number), &addresses[..count]));
+        self.send_in::<WITH_CALLERS>(event, &addresses[..count]);
+    }
+
+    /// `ROOM` is enough for the line.
+    #[inline(always)]
+    fn send_in<const ROOM: usize>(&self, event: Event, callers: &[usize]) {
+        if !self.sink.write_event(event, callers) {
+            let number = self.next_number();
+            self.sink.write_line(event.line(&mut [0; ROOM], self.is_marked.then_some(number), callers));
+        }
+    }
+
+    /// That of the next line, before the first of which it sends the header.
+    fn next_number(&self) -> u32 {
+        if self.sent.get() == 0 {
+            self.sink.write_line(HEADER);
+        }
+        self.sent.set(self.sent.get().checked_add(1).unwrap_or(1));
+        self.sent.get()
     }
 
     fn record_new(&self, layout: Layout, call: &dyn Fn() -> *mut u8) -> *mut u8 {

@@ -10,9 +10,9 @@ const HEX_DIGITS: usize = 2 * size_of::<usize>();
 pub(super) const PLAIN: usize = 32 + 4 * HEX_DIGITS;
 pub(super) const WITH_CALLERS: usize = PLAIN + MOST_CALLERS * (1 + HEX_DIGITS);
 
-/// A call, and what came of it.
-#[derive(Clone, Copy)]
-pub(super) enum Event {
+/// A call, and what came of it. No other crate can name it.
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
     Allocated { block: usize, size: usize, align: usize },
     Resized { block: usize, size: usize, new: usize },
     Freed { block: usize },
@@ -20,7 +20,7 @@ pub(super) enum Event {
 }
 
 /// ASCII, in the first `len` of its bytes.
-struct Text<'room> {
+pub(super) struct Text<'room> {
     bytes: &'room mut [u8],
     len: usize,
 }
@@ -43,7 +43,7 @@ impl Event {
         number: Option<u32>,
         callers: &[usize],
     ) -> &'room str {
-        let mut line = Text { bytes: room, len: 0 };
+        let mut line = Text::after(room, 0);
         match self {
             Event::Allocated { block, size, align } => {
                 line.hex("a 0x", block).decimal(" ", size).decimal(" ", align)
@@ -58,16 +58,27 @@ impl Event {
             for (depth, &caller) in callers.iter().enumerate() {
                 line.hex(if depth == 0 { "@" } else { "," }, caller);
             }
-            let sum = checksum(line.bytes.get(..line.len).unwrap_or_default());
-            line.digits::<16>("~", sum.into(), 4);
+            line.end_with_checksum();
+        } else {
+            line.digits::<16>("\n", 0, 0);
         }
-        line.digits::<16>("\n", 0, 0);
         // SAFETY: `len` grows only with the bytes that are written, and those are whole strings and digits.
         unsafe { core::str::from_utf8_unchecked(line.bytes.get_unchecked(..line.len)) }
     }
 }
 
-impl Text<'_> {
+impl<'room> Text<'room> {
+    /// One that goes on from the first `len` bytes of `room`, which are ASCII.
+    pub(super) fn after(room: &'room mut [u8], len: usize) -> Self {
+        Text { bytes: room, len }
+    }
+
+    /// Adds the checksum and the newline, and gives the length.
+    pub(super) fn end_with_checksum(&mut self) -> usize {
+        let sum = checksum(self.bytes.get(..self.len).unwrap_or_default());
+        self.digits::<16>("~", sum.into(), 4).digits::<16>("\n", 0, 0).len
+    }
+
     /// Adds `front` and the last `count` digits of `number`, if they fit.
     #[inline(never)]
     fn digits<const BASE: usize>(&mut self, front: &str, mut number: usize, count: usize) -> &mut Self {

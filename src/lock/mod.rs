@@ -23,7 +23,10 @@ use lock_api::RawMutex;
 /// Runs closures one at a time.
 ///
 /// It takes a closure, and gives no guard, because critical sections must end in the reverse order of
-/// their starts. The heaps never call `with` from inside `with`, and run none of their caller's code there.
+/// their starts. Only a [`GrowingHeap`](crate::GrowingHeap), an [`Arena`](crate::Arena) and a
+/// [`Recorder`](crate::inspect::Recorder) run their caller's code inside `with`: a source, a parent, a sink or an inner
+/// allocator. That may take another lock, so a lock for one of those must allow nesting: it restores the interrupts' state,
+/// and shares no mutex with other values.
 ///
 /// ```
 /// use core::{cell::Cell, marker::PhantomData};

@@ -145,3 +145,32 @@ fn an_overrun_of_any_length_and_byte_into_a_record_is_seen() {
         assert!(found == Err(Fault::Region) || !is_changed, "{len} of {byte:#x}: {found:?}");
     }
 }
+
+#[test]
+fn a_locked_heap_follows_no_link_of_a_damaged_record() {
+    for damaged in 0..3 {
+        let (heap, mut memory) = (snugalloc::LockedHeap::<snugalloc::lock::Spin>::new(), [[0_u64; 128]; 3]);
+        let starts = memory.each_mut().map(|region| region.as_mut_ptr().cast::<u8>());
+        // SAFETY: the regions are apart, and outlive every use of the heap.
+        starts.into_iter().for_each(|start| unsafe { heap.add_region(start, 1000) }.unwrap());
+        // SAFETY: the region's record is there, and the heap is only looked at afterwards.
+        unsafe { std::ptr::with_exposed_provenance_mut::<[u8; 8]>(starts[damaged].addr()).write([8; 8]) };
+        let found = heap.check().unwrap_err();
+        assert_eq!((found.fault, found.address), (Fault::Region, starts[damaged].addr()));
+        assert_eq!(heap.stats().damage(), Some(found));
+    }
+}
+
+#[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
+fn a_block_that_slides_far_leaves_a_write_after_free_to_be_found() {
+    let mut bare = Bare::new(&[4096]);
+    let [hole, sliding, _] = [2000, 100, 100].map(|size| bare.get().allocate(layout(size, 8)).unwrap());
+    // SAFETY: the blocks are live, and the write is to the heap's memory.
+    unsafe {
+        bare.get().c_free(hole.as_ptr());
+        bare.regions[0].at(1500).write(1);
+        assert_eq!(bare.get().reallocate(sliding, layout(100, 8), 200), Ok(hole));
+    }
+    assert_eq!(bare.get().check().map_err(|damage| damage.fault), Err(Fault::WriteAfterFree));
+}

@@ -235,6 +235,19 @@ fn hardened_write_to_a_freed_sliver_that_then_merges() {
 
 #[test]
 #[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
+fn hardened_write_to_a_chunk_that_an_arena_then_gives_back() {
+    // SAFETY: none: the trim must end the process.
+    dies(&["heap"], &[20_000], &["write after free"], |_, size| unsafe {
+        let arena = snugalloc::Arena::new().unwrap();
+        let [_, block] = [8, size].map(|size| arena.c_malloc(size).unwrap());
+        arena.c_free(block.as_ptr());
+        block.add(100).write(1);
+        arena.trim();
+    });
+}
+
+#[test]
+#[cfg_attr(not(feature = "hardened"), ignore = "needs the feature `hardened`")]
 fn hardened_block_of_a_heap_within_a_block() {
     // SAFETY: none: the free must end the process.
     dies(ALL, &[4000], &["not ours"], |heap, size| unsafe {

@@ -33,7 +33,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Draw a snapshot, or list a profile's sites; with --html, as a flame graph
+    /// Draw a snapshot or the heaps in a dump of RAM, or list a profile's sites; with --html, as a flame graph
     View(view::Options),
     /// List the call sites that hold the memory in a profile, or those that grew between two
     Top(top::Options),

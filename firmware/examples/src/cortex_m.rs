@@ -1,4 +1,4 @@
-//! The timer of a Cortex-M.
+//! The timer and the faults of a Cortex-M.
 
 use cortex_m::peripheral::{Peripherals, syst::SystClkSource};
 pub use cortex_m_rt::entry;
@@ -23,4 +23,9 @@ pub fn interrupts_are_on() -> bool {
 #[cortex_m_rt::exception]
 fn SysTick() {
     crate::work::on_tick();
+}
+
+#[cortex_m_rt::exception(trampoline = false)]
+unsafe fn HardFault() -> ! {
+    crate::halt()
 }

@@ -1,4 +1,4 @@
-//! The timer of QEMU's RISC-V board.
+//! The timer and the faults of QEMU's RISC-V board.
 
 use riscv::interrupt::{self, Interrupt};
 pub use riscv_rt::entry;
@@ -33,4 +33,9 @@ pub fn interrupts_are_on() -> bool {
 fn on_timer() {
     crate::work::on_tick();
     set_alarm();
+}
+
+#[unsafe(export_name = "ExceptionHandler")]
+extern "C" fn on_exception(_: &riscv_rt::TrapFrame) -> ! {
+    crate::halt()
 }

@@ -35,7 +35,7 @@ impl Index {
         // SAFETY: a block below the bound was pushed, and any other but the spare was planted.
         unsafe {
             if block.size() < self.bound() {
-                self.unlink(block);
+                self.unlink_beside_cursor(block);
             } else if block.start() == self.spare_start() {
                 self.spare_size = 0;
             } else {

@@ -133,16 +133,22 @@ impl Index {
         }
     }
 
+    /// Must come before `block` leaves its list.
+    #[inline(always)]
+    fn keep_cursor_off(&mut self, block: Free) {
+        if self.has_cursor_on(block) {
+            core::hint::cold_path();
+            self.move_cursor_off(block);
+        }
+    }
+
     /// Takes out a block that a search found.
     ///
     /// # Safety
     /// `block` is first in a list of this index.
     #[inline(always)]
     pub(crate) unsafe fn take_listed(&mut self, block: Free) -> Span {
-        if self.has_cursor_on(block) {
-            core::hint::cold_path();
-            self.move_cursor_off(block);
-        }
+        self.keep_cursor_off(block);
         if let Some(next) = self.neighbour(block.links(), NEXT) {
             // SAFETY: a listed block is below the bound.
             unsafe {
@@ -158,6 +164,15 @@ impl Index {
     /// `block` was pushed, and has not been taken since.
     #[inline(always)]
     pub(crate) unsafe fn unlink(&mut self, block: Free) {
+        self.keep_cursor_off(block);
+        // SAFETY: the caller guarantees that the block is in its list.
+        unsafe { self.unlink_beside_cursor(block) }
+    }
+
+    /// # Safety
+    /// As for [`unlink`](Self::unlink), and the cursor is not on `block`.
+    #[inline(always)]
+    pub(super) unsafe fn unlink_beside_cursor(&mut self, block: Free) {
         // SAFETY: a block that was pushed is below the bound. Its link back was true once, so it is in reach, and it is
         // used only if it is true now.
         unsafe {

@@ -115,7 +115,7 @@ impl Heap {
             } else {
                 self.coalesce(used, slides)
             };
-            span.poison(start + size..used.range().end);
+            span.poison((start + size).max(used.start())..used.range().end);
             self.cut_at(span, start, header);
         }
     }

@@ -101,6 +101,7 @@ impl Heap {
         let Some(all) = segment.free_end().filter(|free| free.start() == segment.blocks().start) else {
             return Ok(false);
         };
+        all.expect_poison(segment, all.interior())?;
         // SAFETY: a free block is in its zone's index.
         self.usage.lose(unsafe { self.home.index_for(all.start()).take(all) }.size());
         let before = self.segment_before(bytes.start);

@@ -41,7 +41,7 @@ pub(crate) struct Walk {
     given: usize,
     /// The border that it has come to. That is an earlier one while it looks for a place that it has lost.
     border: usize,
-    /// How often it has lost its place while it was looking for it. Each time doubles its steps, so that it gets through.
+    /// How often it has lost its place since it last gave a block. Each time doubles its steps, so that it gets through.
     setbacks: u32,
     /// A footer that should have led it back to a free block, and did not. It has gone on without that block.
     pub(crate) bad_footer: Option<usize>,
@@ -81,7 +81,7 @@ impl Walk {
                     return Stride::Unfinished;
                 }
                 (self.border, left) = (start + header.size(), left - 1);
-                if self.border >= self.given {
+                if self.border > self.given {
                     (self.given, self.setbacks) = (self.border, 0);
                 }
             }
@@ -101,7 +101,7 @@ impl Walk {
             self.border = before.filter(|&free| free >= self.border).unwrap_or(start);
             return;
         }
-        self.setbacks = (self.setbacks + u32::from(self.border < self.given)).min(usize::BITS - 1);
+        self.setbacks = (self.setbacks + u32::from(self.border <= self.given)).min(usize::BITS - 1);
         self.border = segment.blocks().start;
     }
 

@@ -29,7 +29,7 @@ fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
     let (mut arena, count) = (Arena::default(), trace.operations.len());
     let (mut best, mut samples, began) = (Duration::MAX, Vec::new(), Instant::now());
     while best == Duration::MAX || began.elapsed() < Duration::from_millis(50) {
-        let (mut replay, mut time) = (Replay::new(trace, &mut arena, len, 0, fit)?, Duration::ZERO);
+        let (mut replay, mut time) = (Replay::new(trace, &mut arena, &[len], 0, fit)?, Duration::ZERO);
         // The first round takes the samples. If it was short, others are timed in one piece.
         let stride = if samples.is_empty() { count.div_ceil(SAMPLES) } else { count };
         while replay.next().is_some() {
@@ -68,12 +68,12 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     for (fit, &(chosen, least)) in FitName::ALL.into_iter().zip(&found) {
         rows.push((fit.word(), least, measure(chosen.trace(), least as usize, fit.into())?));
     }
-    let chosen = found[0].0;
+    let (chosen, banks) = (found[0].0, &[found[0].1 as usize]);
     if options.json {
         let fits = rows.iter().map(|(fit, least, (fragmentation, time))| {
             json!({"fit": fit, "least_heap_bytes": least, "fragmentation": fragmentation, "ns_per_operation": time})
         });
-        let answer = json::joined(json::run(chosen), json!({"fits": fits.collect::<Value>()}));
+        let answer = json::joined(json::run(chosen, banks), json!({"fits": fits.collect::<Value>()}));
         return json::print(&answer, out).map(|()| ExitCode::SUCCESS);
     }
     writeln!(out, "fit     least heap  fragmentation  time (ns an operation)")?;
@@ -86,6 +86,6 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         chosen.trace().peak
     )?;
     writeln!(out, "bytes that lay outside the largest free block, in each fit's least heap.")?;
-    chosen.caveats().into_iter().try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
+    chosen.caveats(banks).into_iter().try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -6,12 +6,13 @@ use crate::draw::{animation, json, page};
 use crate::failure::{Failure, tell};
 use crate::progress::Progress;
 use crate::read::firmware::Firmware;
-use crate::read::trace::Capture;
+use crate::read::trace::{Capture, Trace};
 use crate::replay::film::Film;
 use crate::replay::outcome::Outcome;
 use crate::replay::runs::Chosen;
 use crate::replay::search::Search;
-use crate::replay::{Arena, FitName, Replay};
+use crate::replay::{Arena, FitName, MAX_HEAP, Replay};
+use crate::sites::growth::Growth;
 use crate::sites::sources::Sources;
 use serde_json::json;
 use std::io::{BufWriter, ErrorKind, Write};
@@ -23,17 +24,26 @@ const INTERRUPTED: u8 = 130;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The trace, or - for standard input
+    /// The trace, a dump of RAM with a ring in it, or - for standard input
     trace: PathBuf,
-    /// The size of the heap, such as 8192 or 8KiB [default: one that is large enough]
-    #[arg(long, value_name = "BYTES", value_parser = quantity::heap_size)]
-    heap: Option<usize>,
+    /// The size of the heap, such as 8192 or 8KiB; or of each bank, as in 4K+8K [default: one that is large enough]
+    #[arg(long, value_name = "BYTES", value_delimiter = '+', value_parser = quantity::heap_size)]
+    heap: Vec<usize>,
     /// How free blocks are chosen
     #[arg(long, default_value = "best", ignore_case = true)]
     fit: FitName,
-    /// The firmware's ELF file, to name the source of each block in a trace that has return addresses
+    /// The firmware's ELF file or the .wasm module, to name the source of each block in a trace that has return addresses
     #[arg(long, value_name = "FIRMWARE")]
     elf: Option<PathBuf>,
+    /// Tell sources apart by this many of their callers too, as for a helper or a derived function
+    #[arg(long, value_name = "COUNT", default_value = "0", requires = "elf")]
+    callers: u8,
+    /// List what grew after this line of the trace [default: from its start]
+    #[arg(long, value_name = "LINE")]
+    from: Option<u32>,
+    /// List what grew up to this line [default: to its end]
+    #[arg(long, value_name = "LINE")]
+    to: Option<u32>,
     /// Which run of a capture with reboots, counted from 1 [default: the largest]
     #[arg(long, value_name = "NUMBER")]
     run: Option<usize>,
@@ -61,24 +71,37 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     }
     let firmware = options.elf.as_deref().map(Firmware::open).transpose()?;
     let (capture, fit, mut arena) = (Capture::open(&options.trace)?, options.fit.into(), Arena::default());
-    let chosen = match options.run {
+    if options.heap.iter().map(|&len| len as u64).sum::<u64>() > MAX_HEAP {
+        return Err(Failure::of(
+            "snug",
+            format_args!("the banks add up to more than the limit of {} GiB", MAX_HEAP >> 30),
+        ));
+    }
+    let has_a_line =
+        |run: &Trace| options.from.or(options.to).is_some_and(|line| run.lines().contains(&line));
+    let chosen = match options.run.or_else(|| Some(capture.runs.iter().position(has_a_line)? + 1)) {
         Some(number) => Chosen::numbered(&capture, number)?,
-        None => Chosen::for_heap(&capture, options.heap, fit)?,
+        None => Chosen::for_heap(&capture, &options.heap, fit)?,
     };
     let trace = chosen.trace();
-    let (len, start) = match options.heap {
-        Some(len) => (len, arena.failing_start(trace, len, fit, &mut Progress::new())?.unwrap_or(0)),
-        None => (Search::new(std::slice::from_ref(trace), fit).enough()? as usize, 0),
+    let (banks, start) = match &options.heap[..] {
+        [] => (&vec![Search::new(std::slice::from_ref(trace), fit).enough()? as usize], 0),
+        banks => (&options.heap, arena.failing_start(trace, banks, fit, &mut Progress::new())?.unwrap_or(0)),
     };
     let outcome =
-        Outcome::of(trace, Replay::new(trace, &mut arena, len, start, fit)?, options.heap.is_some())?;
-    let sources = Sources::new(trace, firmware.as_ref());
-    let report = Report { outcome: &outcome, sources: &sources, all: options.all };
+        Outcome::of(trace, Replay::new(trace, &mut arena, banks, start, fit)?, !options.heap.is_empty())?;
+    let sources = Sources::new(trace, firmware.as_ref(), options.callers.into());
+    let growth = options
+        .from
+        .or(options.to)
+        .map(|_| Growth::of(trace, &sources, options.from, options.to))
+        .transpose()?;
+    let report = Report { outcome: &outcome, sources: &sources, growth: growth.as_ref(), all: options.all };
     if let Some(path) = &options.html {
-        let film = Film::of_replay(Replay::new(trace, &mut arena, len, start, fit)?, &outcome);
+        let film = Film::of_replay(Replay::new(trace, &mut arena, banks, start, fit)?, &outcome);
         page::player::save_replay(&film, &report, chosen, path)?;
     }
-    if options.animate && animation::play(Replay::new(trace, &mut arena, len, start, fit)?, out)? {
+    if options.animate && animation::play(Replay::new(trace, &mut arena, banks, start, fit)?, out)? {
         return Ok(ExitCode::from(INTERRUPTED));
     }
     match print(options, &report, chosen, &mut BufWriter::new(out)) {
@@ -105,9 +128,13 @@ fn print(
     out: &mut impl Write,
 ) -> Result<(), Failure> {
     if options.json {
-        let about = json::joined(json::run(chosen), json!({"fit": options.fit.word()}));
+        let about = json!({"fit": options.fit.word(), "growth": report.growth.map(json::growth)});
+        let about = json::joined(json::run(chosen, &report.outcome.banks), about);
         return json::print(&json::joined(about, json::outcome(report.outcome, report.sources)), out);
     }
-    chosen.caveats().into_iter().try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
+    chosen
+        .caveats(&report.outcome.banks)
+        .into_iter()
+        .try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
     report.show(out)
 }

@@ -1,4 +1,4 @@
-//! Sizes in flags.
+//! Sizes and addresses in flags.
 
 use crate::replay::MAX_HEAP;
 
@@ -17,6 +17,14 @@ pub fn heap_size(text: &str) -> Result<usize, String> {
         .ok()
         .filter(|&bytes| bytes as u64 <= MAX_HEAP)
         .ok_or(format!("above the limit of {} GiB", MAX_HEAP >> 30))
+}
+
+/// Reads `0x2000_0000`, or the same in decimal.
+pub fn address(text: &str) -> Result<u64, String> {
+    let text = text.trim().replace('_', "").to_lowercase();
+    let number =
+        text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16));
+    number.map_err(|_| "not an address, such as 0x20000000".into())
 }
 
 fn decimal(text: &str) -> Option<u128> {

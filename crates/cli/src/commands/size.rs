@@ -30,7 +30,8 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     if options.json {
         let answer =
             json!({"fit": options.fit.word(), "least_heap_bytes": least, "advised_heap_bytes": advised});
-        return json::print(&json::joined(json::run(chosen), answer), out).map(|()| ExitCode::SUCCESS);
+        return json::print(&json::joined(json::run(chosen, &[least as usize]), answer), out)
+            .map(|()| ExitCode::SUCCESS);
     }
     let (trace, overhead) = (chosen.trace(), least - chosen.trace().peak);
     let share = overhead as f64 * 100.0 / least as f64;
@@ -45,7 +46,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     if let Some(line) = trace.first_failed().map(|place| trace.operations[place].line) {
         rows.push(("not counted", format!("requests that failed when recorded, the first on line {line}")));
     }
-    rows.extend(chosen.caveats());
+    rows.extend(chosen.caveats(&[least as usize]));
     rows.into_iter().try_for_each(|(label, text)| writeln!(out, "{label:<19} {text}"))?;
     writeln!(out, "least heap, in bytes:\n{least}")?;
     Ok(ExitCode::SUCCESS)

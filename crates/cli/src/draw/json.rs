@@ -2,8 +2,10 @@
 
 use crate::failure::Failure;
 use crate::read::profile::{Amounts, HeapProfile};
+use crate::replay::banks;
 use crate::replay::outcome::{Outcome, Shortage};
 use crate::replay::runs::Chosen;
+use crate::sites::growth::{Change, Growth};
 use crate::sites::sources::Sources;
 use crate::sites::{Call, Site};
 use serde_json::{Value, json};
@@ -23,9 +25,10 @@ pub fn joined(mut object: Value, more: Value) -> Value {
     object
 }
 
-/// What every answer about a trace has.
-pub fn run(chosen: Chosen<'_>) -> Value {
+/// What every answer about a trace has. It is about a heap with `banks` of these sizes.
+pub fn run(chosen: Chosen<'_>, banks: &[usize]) -> Value {
     let (trace, capture) = (chosen.trace(), chosen.capture);
+    let of_banks = banks::caveat(trace, banks).map(|(_, text)| format!("{}: warning: {text}", trace.name));
     json!({
         "file": trace.name,
         "run": chosen.number,
@@ -37,12 +40,34 @@ pub fn run(chosen: Chosen<'_>) -> Value {
         "lost_lines": trace.lost,
         "skipped_lines": capture.remarks.skipped,
         "recorded_failures": trace.failed_count(),
-        "warnings": capture.remarks.warnings(),
+        "warnings": capture.remarks.warnings().into_iter().chain(of_banks).collect::<Value>(),
     })
 }
 
 fn call(call: &Call) -> Value {
     json!({"function": call.function, "place": call.place})
+}
+
+/// The calls of a `site` after the first.
+fn callers(site: &[Call]) -> Value {
+    site.iter().skip(1).map(call).collect()
+}
+
+pub fn growth(growth: &Growth<'_>) -> Value {
+    let groups = growth.changes.iter().map(|Change { group, now, grew }| {
+        json!({
+            "grew_bytes": grew.0,
+            "grew_blocks": grew.1,
+            "bytes": now.0,
+            "blocks": now.1,
+            "least_size": group.sizes.0,
+            "greatest_size": group.sizes.1,
+            "source": group.site().first().map(call),
+            "callers": callers(group.site()),
+        })
+    });
+    let ((from, to), (bytes, blocks), groups) = (growth.lines, growth.total(), groups.collect::<Value>());
+    json!({"from_line": from, "to_line": to, "grew_bytes": bytes, "grew_blocks": blocks, "groups": groups})
 }
 
 pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
@@ -58,6 +83,7 @@ pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
             "size": it.operation.size(),
             "align": it.operation.align(),
             "source": sources.of(it.place).map(call),
+            "callers": callers(sources.site_of(it.place)),
             "verdict": diagnosis.map(|it| it.verdict),
             "reason": diagnosis.map(|it| &it.reason),
             "pins": diagnosis.iter().flat_map(|it| &it.pins).map(|&(_, place)| block(place)).collect::<Value>(),
@@ -71,11 +97,13 @@ pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
             "least_size": it.sizes.0,
             "greatest_size": it.sizes.1,
             "first_line": it.first_line,
-            "source": it.source.map(call),
+            "source": it.site().first().map(call),
+            "callers": callers(it.site()),
         })
     });
     json!({
         "heap_bytes": outcome.len,
+        "bank_bytes": outcome.banks,
         "is_finished": outcome.failed.is_none(),
         "failure": outcome.failed.as_ref().map(shortage),
         "recorded_failure": outcome.recorded.as_ref().map(shortage),

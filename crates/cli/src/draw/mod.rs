@@ -2,6 +2,7 @@
 
 mod amounts;
 pub mod animation;
+pub mod dump;
 pub mod json;
 mod keyboard;
 pub mod listing;

@@ -4,7 +4,8 @@ use super::picture;
 use crate::failure::{Failure, printable};
 use crate::replay::outcome::{Outcome, Shortage};
 use crate::sites::Call;
-use crate::sites::sources::Sources;
+use crate::sites::growth::Growth;
+use crate::sites::sources::{Group, Sources};
 use std::io::{self, Write};
 
 /// The rows of each table, without `--all`.
@@ -14,8 +15,21 @@ const BLOCKS: usize = 10;
 pub struct Report<'run> {
     pub outcome: &'run Outcome<'run>,
     pub sources: &'run Sources<'run>,
+    /// If it was asked for, it stands in for the list of what is still allocated.
+    pub growth: Option<&'run Growth<'run>>,
     /// Whether to list every block.
     pub all: bool,
+}
+
+/// The sizes of a group's blocks.
+fn each(group: &Group<'_>) -> String {
+    let (least, most) = group.sizes;
+    if least == most { least.to_string() } else { format!("{least}-{most}") }
+}
+
+/// A line for each call of the `site` after the first, which was written from this `column` on.
+fn callers(site: &[Call], column: usize, out: &mut impl Write) -> io::Result<()> {
+    site.iter().skip(1).try_for_each(|caller| writeln!(out, "{:column$}    from {caller}", ""))
 }
 
 impl Report<'_> {
@@ -39,9 +53,12 @@ impl Report<'_> {
                 out,
                 "Finished {done} operations in a heap of {len} bytes; the peak of live bytes was {peak}."
             )?;
-            self.groups("Still allocated", live, out)?;
-            self.blocks(live, out)?;
+            if self.growth.is_none() {
+                self.groups("Still allocated", live, out)?;
+                self.blocks(live, out)?;
+            }
         }
+        self.growth.map_or(Ok(()), |growth| self.changes(growth, out))?;
         Ok(out.flush()?)
     }
 
@@ -58,6 +75,7 @@ impl Report<'_> {
     fn cause_of(&self, shortage: &Shortage, out: &mut impl Write) -> io::Result<()> {
         if let Some(source) = self.sources.of(shortage.place) {
             writeln!(out, "It came from {source}")?;
+            callers(self.sources.site_of(shortage.place), 0, out)?;
         }
         let Some((diagnosis, _)) = &shortage.cause else { return writeln!(out, "{}", self.outcome.excuse()) };
         writeln!(out, "The heap was {}: {}.", diagnosis.verdict, diagnosis.reason)?;
@@ -99,14 +117,38 @@ impl Report<'_> {
             )?;
         }
         for group in listed {
-            let (least, most) = group.sizes;
-            let each = if least == most { least.to_string() } else { format!("{least}-{most}") };
-            let (bytes, blocks, line, source) =
-                (group.bytes, group.blocks, group.first_line, self.source(group.source));
-            writeln!(out, "{bytes:>10} {blocks:>7} {each:>13} {line:>10}{source}")?;
+            let (bytes, blocks, each, line) = (group.bytes, group.blocks, each(group), group.first_line);
+            self.row(&format!("{bytes:>10} {blocks:>7} {each:>13} {line:>10}"), group, out)?;
         }
         if !rest.is_empty() {
             writeln!(out, "and {unlisted} bytes in {} more groups, which --all lists", rest.len())?;
+        }
+        Ok(())
+    }
+
+    fn row(&self, figures: &str, group: &Group<'_>, out: &mut impl Write) -> io::Result<()> {
+        writeln!(out, "{figures}{}", self.source(group.site().first()))?;
+        callers(group.site(), figures.len(), out)
+    }
+
+    fn changes(&self, growth: &Growth<'_>, out: &mut impl Write) -> io::Result<()> {
+        let ((from, to), (bytes, blocks), changes) = (growth.lines, growth.total(), &growth.changes);
+        let (listed, rest) =
+            changes.split_at(if self.all { changes.len() } else { GROUPS.min(changes.len()) });
+        writeln!(
+            out,
+            "From line {from} to line {to}, the live bytes changed by {bytes:+}, and the blocks by {blocks:+}."
+        )?;
+        if !changes.is_empty() {
+            let heading = self.heading();
+            writeln!(out, "\n{:>10} {:>7} {:>10} {:>13}{heading}", "grew", "blocks", "bytes now", "each")?;
+        }
+        for change in listed {
+            let ((bytes, blocks), now, each) = (change.grew, change.now.0, each(&change.group));
+            self.row(&format!("{bytes:>+10} {blocks:>+7} {now:>10} {each:>13}"), &change.group, out)?;
+        }
+        if !rest.is_empty() {
+            writeln!(out, "and {} more groups, which --all lists", rest.len())?;
         }
         Ok(())
     }

@@ -1,9 +1,9 @@
-//! The names and lines of a firmware's addresses, from its ELF file.
+//! The names and lines of a firmware's addresses, from its ELF file; or those of a WebAssembly module's.
 
 use super::profile::Frame;
 use crate::failure::{Failure, printable};
 use addr2line::Loader;
-use object::{Architecture, Object, ObjectSection, SectionKind};
+use object::{Architecture, BinaryFormat, Object, ObjectSection, SectionKind};
 use std::ops::Range;
 use std::path::Path;
 
@@ -15,31 +15,39 @@ pub struct Firmware {
     code: Vec<Range<u64>>,
     /// Whether the lowest bit of a return address only names the instruction set.
     is_arm: bool,
+    /// Where a WebAssembly module's code starts in its file. An engine counts from the file's start, and DWARF from there.
+    wasm_code: Option<u64>,
+}
+
+pub(super) fn parse<'file>(name: &str, bytes: &'file [u8]) -> Result<object::File<'file>, Failure> {
+    let cause = "not an ELF file, as the linker makes before any .bin or .hex";
+    object::File::parse(bytes).map_err(|error| Failure::of(name, format_args!("{cause}: {error}")))
 }
 
 impl Firmware {
     pub fn open(path: &Path) -> Result<Self, Failure> {
         let name = path.display().to_string();
         let bytes = std::fs::read(path).map_err(|error| Failure::of(&name, error))?;
-        let file = object::File::parse(&*bytes).map_err(|error| {
-            Failure::of(
-                &name,
-                format_args!("not an ELF file, as the linker makes before any .bin or .hex: {error}"),
-            )
-        })?;
-        let code = file.sections().filter(|section| section.kind() == SectionKind::Text);
+        let file = parse(&name, &bytes)?;
+        let code = || file.sections().filter(|section| section.kind() == SectionKind::Text);
+        let wasm_code = code().find_map(|it| it.file_range()).filter(|_| file.format() == BinaryFormat::Wasm);
         Ok(Firmware {
             has_lines: file.has_debug_symbols(),
             loader: Loader::new(path).map_err(|error| Failure::of(&name, error))?,
-            code: code.map(|it| it.address()..it.address().saturating_add(it.size())).collect(),
+            code: code().map(|it| it.address()..it.address().saturating_add(it.size())).collect(),
             is_arm: file.architecture() == Architecture::Arm,
+            wasm_code: wasm_code.map(|(start, _)| start),
             name,
         })
     }
 
     /// The calls that return to `address`, each inlined in the next. There are none if it is not in the code.
     pub fn frames_at(&self, address: u64) -> Vec<Frame> {
-        let call = (address & !u64::from(self.is_arm)).wrapping_sub(1);
+        // An engine gives the place of the call itself, and a processor that after it.
+        let call = match self.wasm_code {
+            Some(start) => address.wrapping_sub(start),
+            None => (address & !u64::from(self.is_arm)).wrapping_sub(1),
+        };
         let mut frames = Vec::new();
         if !self.code.iter().any(|section| section.contains(&call)) {
             return frames;

@@ -9,6 +9,8 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
 const BUFFER: usize = 64 << 10;
+/// How much of a file that may be a dump is looked at. It is all kept in memory.
+const MAX_DUMP: u64 = 256 << 20;
 
 pub struct Input {
     /// For messages.
@@ -30,8 +32,8 @@ impl Read for Broken {
     }
 }
 
-/// The first bytes, and a reader that still has them. An error that follows some bytes is kept for its place.
-fn peek(mut reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+/// The first bytes, and a reader of the rest. An error that follows some bytes is kept for its place.
+fn take_front(mut reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     let mut front = Vec::new();
     match reader.by_ref().take(len).read_to_end(&mut front) {
         Err(error) if front.is_empty() => return Err(error),
@@ -40,16 +42,48 @@ fn peek(mut reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Rea
         Ok(read) if (read as u64) < len => reader = Box::new(io::empty()),
         Ok(_) => {}
     }
-    Ok((front.clone(), Box::new(Cursor::new(front).chain(reader))))
+    Ok((front, reader))
+}
+
+/// The first bytes, and a reader that still has them.
+fn peek(reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+    let (front, rest) = take_front(reader, len)?;
+    Ok((front.clone(), Box::new(Cursor::new(front).chain(rest))))
+}
+
+/// As [`peek`], after unzipping if need be.
+fn unzip(bytes: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+    match peek(bytes, 1024)? {
+        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => {
+            peek(Box::new(MultiGzDecoder::new(bytes)), 1024)
+        }
+        plain => Ok(plain),
+    }
+}
+
+/// Whether a file with this `front` has lines, and little that no terminal would show.
+fn is_plainly_text(front: &[u8]) -> bool {
+    let is_noise = |byte: &&u8| !byte.is_ascii_graphic() && !byte.is_ascii_whitespace();
+    front.iter().filter(is_noise).count() <= front.len() / 8 && memchr::memchr2(b'\n', b'\r', front).is_some()
+}
+
+/// A file's name for messages, and its bytes.
+fn open(path: &Path) -> Result<(String, Box<dyn Read>), Failure> {
+    if path == Path::new("-") {
+        return Ok(("<stdin>".into(), Box::new(io::stdin())));
+    }
+    let name = path.display().to_string();
+    let file = File::open(path).map_err(|error| Failure::of(&name, error))?;
+    Ok((name, Box::new(file)))
+}
+
+pub enum Opened {
+    Text(Input),
+    Dump { name: String, bytes: Vec<u8> },
 }
 
 fn decode(bytes: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
-    let (front, bytes) = match peek(bytes, 1024)? {
-        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => {
-            peek(Box::new(MultiGzDecoder::new(bytes)), 1024)?
-        }
-        plain => plain,
-    };
+    let (front, bytes) = unzip(bytes)?;
     let unmarked = match front[..] {
         [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(UTF_16LE),
         [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(UTF_16BE),
@@ -67,12 +101,21 @@ fn decode(bytes: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
 
 impl Input {
     pub fn open(path: &Path) -> Result<Self, Failure> {
-        if path == Path::new("-") {
-            return Self::new("<stdin>".into(), Box::new(io::stdin()));
+        open(path).and_then(|(name, bytes)| Self::new(name, bytes))
+    }
+
+    /// Opens a file as text, unless it does not look like any and `is_dump` says so of its bytes.
+    pub fn open_unless(path: &Path, is_dump: fn(&[u8]) -> bool) -> Result<Opened, Failure> {
+        let (name, bytes) = open(path)?;
+        let (front, mut bytes) = unzip(bytes).map_err(|error| Failure::at(&name, 1, error))?;
+        if !is_plainly_text(&front) {
+            let (start, rest) = take_front(bytes, MAX_DUMP).map_err(|error| Failure::at(&name, 1, error))?;
+            if is_dump(&start) {
+                return Ok(Opened::Dump { name, bytes: start });
+            }
+            bytes = Box::new(Cursor::new(start).chain(rest));
         }
-        let name = path.display().to_string();
-        let file = File::open(path).map_err(|error| Failure::of(&name, error))?;
-        Self::new(name, Box::new(file))
+        Self::new(name, bytes).map(Opened::Text)
     }
 
     pub fn new(name: String, bytes: Box<dyn Read>) -> Result<Self, Failure> {

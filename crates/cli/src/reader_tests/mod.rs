@@ -1,6 +1,8 @@
-//! The readers of traces and snapshots, on files as they come.
+//! The readers of traces, snapshots and dumps, on files as they come.
 
 mod captures;
+mod dumps;
+mod rings;
 mod snapshots;
 mod traces;
 

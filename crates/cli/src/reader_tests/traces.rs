@@ -115,7 +115,7 @@ proptest! {
             Err(message) => prop_assert!(message.starts_with("t:")),
             Ok(trace) => {
                 let mut arena = Arena::default();
-                let mut replay = Replay::new(&trace, &mut arena, 50_000, 0, snugalloc::Fit::Best).unwrap();
+                let mut replay = Replay::new(&trace, &mut arena, &[50_000], 0, snugalloc::Fit::Best).unwrap();
                 replay.finish();
                 prop_assert!(replay.heap().check().is_ok());
             }

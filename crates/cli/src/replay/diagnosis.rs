@@ -99,6 +99,11 @@ fn best_stretch<'heap>(
     let cost_of = |block: &Block| if is_in_the_way(block) { (1, block.size) } else { (0, 0) };
     let (mut best, mut first, mut cost) = (None::<((usize, usize), &[Block])>, 0, (0, 0));
     for (last, block) in blocks.iter().enumerate() {
+        let begins_a_bank =
+            last > 0 && blocks[last - 1].address + blocks[last - 1].size + block.header_size != block.address;
+        if begins_a_bank {
+            (first, cost) = (last, (0, 0));
+        }
         cost = (cost.0 + cost_of(block).0, cost.1 + cost_of(block).1);
         while first <= last && has_room(&blocks[first], block) {
             if best.is_none_or(|(least, _)| cost < least) {

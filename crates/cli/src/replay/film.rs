@@ -160,11 +160,17 @@ mod tests {
     fn every_step_shows_the_blocks_of_the_real_heap() {
         let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../samples/sensor.trace");
         let trace = &Capture::open(path.as_ref()).unwrap().runs[0];
-        for (len, fit, most) in [(6000, Fit::Best, 999), (9000, Fit::Next, 40), (3000, Fit::First, 40)] {
+        for (banks, fit, most) in [
+            (&[6000][..], Fit::Best, 999),
+            (&[2000, 900, 4000], Fit::Best, 999),
+            (&[9000], Fit::Next, 40),
+            (&[3000], Fit::First, 40),
+        ] {
             let arena = &mut Arena::default();
-            let outcome = Outcome::of(trace, Replay::new(trace, arena, len, 0, fit).unwrap(), true).unwrap();
-            let film = Film::of_part(Replay::new(trace, arena, len, 0, fit).unwrap(), &outcome, most);
-            let mut replay = Replay::new(trace, arena, len, 0, fit).unwrap();
+            let outcome =
+                Outcome::of(trace, Replay::new(trace, arena, banks, 0, fit).unwrap(), true).unwrap();
+            let film = Film::of_part(Replay::new(trace, arena, banks, 0, fit).unwrap(), &outcome, most);
+            let mut replay = Replay::new(trace, arena, banks, 0, fit).unwrap();
             assert!(replay.advance(film.before) && film.steps.len() == 1 + most.min(outcome.done));
             for step in 0..film.steps.len() {
                 let alive = film
@@ -177,7 +183,7 @@ mod tests {
                 replay.step();
             }
             match outcome.failed {
-                Some(_) => assert_eq!((len, film.moment), (3000, most)),
+                Some(_) => assert_eq!((banks[0], film.moment), (3000, most)),
                 None => assert_eq!(film.steps[film.moment].operation.unwrap().line, trace.peak_line),
             }
         }

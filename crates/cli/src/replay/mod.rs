@@ -1,5 +1,6 @@
 //! Playing a trace on the real allocator. It owns the heap that is played on, and touches `read`.
 
+pub mod banks;
 pub mod diagnosis;
 pub mod film;
 pub mod outcome;
@@ -66,21 +67,21 @@ impl Arena {
         Ok(self.0.insert(mapping).as_mut_ptr())
     }
 
-    /// A start, if there is one, from which `trace` does not finish in `len` bytes.
+    /// A start, if there is one, from which `trace` does not finish in `banks` of these sizes.
     ///
     /// Where the heap starts decides the padding of blocks that are aligned to more than it is, and a
     /// device's start is not known. Up to 16 starts are tried.
     pub fn failing_start(
         &mut self,
         trace: &Trace,
-        len: usize,
+        banks: &[usize],
         fit: Fit,
         progress: &mut Progress,
     ) -> Result<Option<usize>, Failure> {
         for start in (0..trace.max_align.max(1)).step_by((trace.max_align / 16).max(HEAP_ALIGN)) {
-            let mut replay = Replay::new(trace, self, len, start, fit)?;
+            let mut replay = Replay::new(trace, self, banks, start, fit)?;
             while replay.advance(1 << 12) {
-                progress.say(format_args!("trying a heap of {len} bytes"));
+                progress.say(format_args!("trying a heap of {} bytes", replay.len));
             }
             if replay.next().is_some() {
                 return Ok(Some(start));
@@ -100,8 +101,9 @@ struct Live {
 
 pub struct Replay<'run> {
     pub trace: &'run Trace,
-    /// The size of the heap.
+    /// The size of the heap, and that of each of its banks.
     pub len: usize,
+    pub banks: Vec<usize>,
     heap: Heap,
     fit: Fit,
     live: Vec<Option<Live>>,
@@ -110,22 +112,28 @@ pub struct Replay<'run> {
 }
 
 impl<'run> Replay<'run> {
-    /// A heap of `len` bytes that begins `start` bytes past a multiple of every alignment in the trace.
+    /// A heap with `banks` of these sizes, added in this order. Each begins `start` bytes past a multiple of every alignment in the trace.
     pub fn new(
         trace: &'run Trace,
         arena: &'run mut Arena,
-        len: usize,
+        banks: &[usize],
         start: usize,
         fit: Fit,
     ) -> Result<Self, Failure> {
         let (mut heap, align) = (Heap::new(), trace.max_align.max(HEAP_ALIGN));
-        let bytes = arena.bytes(len + start + align)?;
-        // SAFETY: the region lies in the arena, which stays borrowed. One that is too small leaves the heap
-        // empty, and the first request fails.
-        _ = unsafe { heap.add_region(bytes.add(bytes.addr().wrapping_neg() % align + start), len) };
+        // No bank touches the next.
+        let room = |len: usize| (start + len + 1).next_multiple_of(align);
+        let bytes = arena.bytes(align + banks.iter().copied().map(room).sum::<usize>())?;
+        let mut offset = bytes.addr().wrapping_neg() % align;
+        for &len in banks {
+            // SAFETY: the region lies in the arena, which stays borrowed. One that is too small is left out.
+            _ = unsafe { heap.add_region(bytes.add(offset + start), len) };
+            offset += room(len);
+        }
         Ok(Replay {
             trace,
-            len,
+            len: banks.iter().sum(),
+            banks: banks.to_vec(),
             heap,
             fit,
             live: vec![None; trace.most_blocks],

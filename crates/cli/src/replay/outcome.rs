@@ -1,7 +1,7 @@
 //! How a replay ended, and which requests failed on the way.
 
-use super::Replay;
 use super::diagnosis::Diagnosis;
+use super::{Replay, banks};
 use crate::failure::Failure;
 use crate::read::trace::{Operation, Trace};
 use snugalloc::inspect::Snapshot;
@@ -22,6 +22,8 @@ pub struct Outcome<'trace> {
     /// The size of the heap, and whether that was the user's choice.
     pub len: usize,
     pub has_its_real_size: bool,
+    /// The size of each of its banks.
+    pub banks: Vec<usize>,
     /// The number of operations played.
     pub done: usize,
     /// The first request that failed when it was recorded, if the replay got there.
@@ -56,7 +58,16 @@ impl<'trace> Outcome<'trace> {
         replay.finish();
         let failed = replay.next().map(|it| shortage(&replay, it, Some(replay.diagnose_failed(it))));
         let (recorded, failed, live) = (recorded.transpose()?, failed.transpose()?, replay.live());
-        Ok(Outcome { trace, len: replay.len, has_its_real_size, done: replay.done(), recorded, failed, live })
+        Ok(Outcome {
+            trace,
+            len: replay.len,
+            banks: replay.banks.clone(),
+            has_its_real_size,
+            done: replay.done(),
+            recorded,
+            failed,
+            live,
+        })
     }
 
     /// The failure that matters most.
@@ -67,7 +78,9 @@ impl<'trace> Outcome<'trace> {
     /// Why a request that failed when it was recorded has no cause here.
     pub fn excuse(&self) -> String {
         if self.has_its_real_size {
-            format!("It would have fitted in this heap of {} bytes.", self.len)
+            let doubt =
+                banks::caveat(self.trace, &self.banks).map_or("", |_| ", but the device's had more banks");
+            format!("It would have fitted in this heap of {} bytes{doubt}.", self.len)
         } else {
             "Give that heap's size with --heap to see why.".into()
         }

@@ -1,7 +1,9 @@
 //! Which of a capture's runs an answer is about, and how far it can be trusted.
 
 use super::search::Search;
+use super::{Arena, banks};
 use crate::failure::Failure;
+use crate::progress::Progress;
 use crate::read::trace::{Capture, Trace};
 use snugalloc::Fit;
 use std::cmp::Reverse;
@@ -51,17 +53,19 @@ impl<'capture> Chosen<'capture> {
         Ok((largest, least))
     }
 
-    /// The largest run; or, if that finishes in a heap of `len` bytes, any that does not.
-    pub fn for_heap(capture: &'capture Capture, len: Option<usize>, fit: Fit) -> Result<Self, Failure> {
+    /// The largest run; or, if that finishes in a heap with these `banks`, any that does not.
+    pub fn for_heap(capture: &'capture Capture, banks: &[usize], fit: Fit) -> Result<Self, Failure> {
         if capture.runs.len() == 1 {
             return Self::numbered(capture, 1);
         }
         let (largest, _) = Self::largest(capture, fit)?;
-        let Some(len) = len else { return Ok(largest) };
+        if banks.is_empty() {
+            return Ok(largest);
+        }
         let others = by_peak(capture).into_iter().filter(|&number| number != largest.number);
         let others = others.map(|number| Chosen { capture, number, reason: "which fails in this heap" });
         for chosen in [largest].into_iter().chain(others) {
-            if !Search::new(std::slice::from_ref(chosen.trace()), fit).finishes(len as u64)? {
+            if Arena::default().failing_start(chosen.trace(), banks, fit, &mut Progress::new())?.is_some() {
                 return Ok(chosen);
             }
         }
@@ -72,8 +76,8 @@ impl<'capture> Chosen<'capture> {
         &self.capture.runs[self.number - 1]
     }
 
-    /// What must be said beside the answer: a word or two, and the rest.
-    pub fn caveats(self) -> Vec<(&'static str, String)> {
+    /// What must be said beside an answer about a heap with `banks` of these sizes: a word or two, and the rest.
+    pub fn caveats(self, banks: &[usize]) -> Vec<(&'static str, String)> {
         let (trace, runs, mut caveats) = (self.trace(), &self.capture.runs, Vec::new());
         if runs.len() > 1 {
             let (number, count, (first, last)) = (self.number, runs.len(), trace.lines().into_inner());
@@ -96,6 +100,7 @@ impl<'capture> Chosen<'capture> {
         if trace.lost > 0 {
             caveats.push(("estimate", format!("{} line(s) of the trace were lost", trace.lost)));
         }
+        caveats.extend(banks::caveat(trace, banks));
         caveats
     }
 }

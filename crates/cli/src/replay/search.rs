@@ -27,7 +27,7 @@ impl<'trace> Search<'trace> {
 
     pub fn finishes(&mut self, len: u64) -> Result<bool, Failure> {
         for run in self.runs {
-            if self.arena.failing_start(run, len as usize, self.fit, &mut self.progress)?.is_some() {
+            if self.arena.failing_start(run, &[len as usize], self.fit, &mut self.progress)?.is_some() {
                 return Ok(false);
             }
         }

@@ -1,5 +1,6 @@
 //! Call sites: stacks, added up under the first frame that is the user's. It touches `replay` and `read`.
 
+pub mod growth;
 pub mod owner;
 pub mod sources;
 

@@ -1,7 +1,7 @@
 //! Where a trace's blocks come from, and their sums by that.
 
-use super::Call;
 use super::owner::Owner;
+use super::{Call, Site};
 use crate::failure::tell;
 use crate::read::firmware::Firmware;
 use crate::read::profile::Frame;
@@ -22,20 +22,28 @@ const ENTRIES: [&str; 9] = [
     "_realloc_r",
 ];
 
-/// The user's call in each of a trace's stacks.
+/// The user's call in each of a trace's stacks, and some of its callers.
 pub struct Sources<'trace> {
     trace: &'trace Trace,
-    calls: Vec<Option<Call>>,
+    /// One is empty if nothing is known.
+    sites: Vec<Site>,
 }
 
 /// Live blocks of one source, or of one size and alignment where that is not known.
 pub struct Group<'sources> {
-    pub source: Option<&'sources Call>,
+    pub key: Result<&'sources [Call], (usize, usize)>,
     pub bytes: usize,
     pub blocks: usize,
     /// The least and the greatest.
     pub sizes: (usize, usize),
     pub first_line: u32,
+}
+
+impl<'sources> Group<'sources> {
+    /// Its source, and then the callers of that.
+    pub fn site(&self) -> &'sources [Call] {
+        self.key.unwrap_or_default()
+    }
 }
 
 fn is_allocator(frame: &Frame) -> bool {
@@ -44,20 +52,21 @@ fn is_allocator(frame: &Frame) -> bool {
     ENTRIES.contains(&name) || path.starts_with("snugalloc::") || frame.file.ends_with("inspect/recorder.rs")
 }
 
-/// The innermost of the best owner's frames, outside the allocator and the function that walked the stack.
-fn users<'frame>(frames: &[&'frame Frame]) -> Option<&'frame Frame> {
+/// The best owner's frames from the innermost on, outside the allocator and the function that walked the stack.
+fn users<'frame>(frames: &[&'frame Frame]) -> impl Iterator<Item = &'frame Frame> {
     let outside = &frames[frames.iter().rposition(|frame| is_allocator(frame)).map_or(0, |last| last + 1)..];
-    outside.iter().copied().min_by_key(|frame| Reverse(Owner::of(frame)))
+    let best = outside.iter().map(|frame| Owner::of(frame)).max();
+    outside.iter().copied().filter(move |frame| Some(Owner::of(frame)) == best)
 }
 
 impl<'trace> Sources<'trace> {
-    /// It prints hints about what is lacking.
-    pub fn new(trace: &'trace Trace, firmware: Option<&Firmware>) -> Self {
+    /// Each site has up to that many `callers`. It prints hints about what is lacking.
+    pub fn new(trace: &'trace Trace, firmware: Option<&Firmware>, callers: usize) -> Self {
         let Some(firmware) = firmware else {
             if !trace.stacks.is_empty() {
                 tell("hint: the trace has return addresses. Add --elf FIRMWARE to name each block's source.");
             }
-            return Sources { trace, calls: Vec::new() };
+            return Sources { trace, sites: Vec::new() };
         };
         let mut frames: HashMap<u64, Vec<Frame>> = HashMap::new();
         for &address in trace.stacks.iter().flatten() {
@@ -76,30 +85,40 @@ impl<'trace> Sources<'trace> {
             ));
         }
         let folder = std::env::current_dir().unwrap_or_default();
-        let call = |stack: &Vec<u64>| {
+        let site = |stack: &Vec<u64>| {
             let frames: Vec<&Frame> = stack.iter().flat_map(|address| &frames[address]).collect();
-            users(&frames).map(|frame| Call::of(frame, &folder))
+            let mut site: Site = users(&frames).map(|frame| Call::of(frame, &folder)).collect();
+            // A macro such as a derive makes several functions on one line.
+            site.dedup_by(|caller, call| caller.place == call.place && !call.place.is_empty());
+            site.truncate(1 + callers);
+            site
         };
-        Sources { trace, calls: trace.stacks.iter().map(call).collect() }
+        Sources { trace, sites: trace.stacks.iter().map(site).collect() }
     }
 
     pub fn has_any(&self) -> bool {
-        self.calls.iter().any(Option::is_some)
+        self.sites.iter().any(|site| !site.is_empty())
     }
 
     /// That of the operation at `place`.
     pub fn of(&self, place: usize) -> Option<&Call> {
-        self.calls.get(self.trace.stack_at(place)?)?.as_ref()
+        self.site_of(place).first()
+    }
+
+    /// The same, and then its callers.
+    pub fn site_of(&self, place: usize) -> &[Call] {
+        self.trace.stack_at(place).and_then(|stack| self.sites.get(stack)).map_or(&[], |site| site)
     }
 
     /// The blocks that the operations at these `places` made, with the most bytes first.
     pub fn groups(&self, places: &[usize]) -> Vec<Group<'_>> {
-        let mut groups: BTreeMap<Result<&Call, (usize, usize)>, Group<'_>> = BTreeMap::new();
+        let mut groups: BTreeMap<Result<&[Call], (usize, usize)>, Group<'_>> = BTreeMap::new();
         for &place in places {
-            let (source, block) = (self.of(place), self.trace.operations[place]);
+            let (site, block) = (self.site_of(place), self.trace.operations[place]);
             let (size, first_line) = (block.size(), block.line);
-            let empty = Group { source, bytes: 0, blocks: 0, sizes: (size, size), first_line };
-            let group = groups.entry(source.ok_or((size, block.align()))).or_insert(empty);
+            let key = if site.is_empty() { Err((size, block.align())) } else { Ok(site) };
+            let empty = Group { key, bytes: 0, blocks: 0, sizes: (size, size), first_line };
+            let group = groups.entry(key).or_insert(empty);
             (group.bytes, group.blocks) = (group.bytes + size, group.blocks + 1);
             group.sizes = (group.sizes.0.min(size), group.sizes.1.max(size));
             group.first_line = group.first_line.min(first_line);

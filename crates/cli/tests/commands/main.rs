@@ -253,3 +253,38 @@ fn files_of_version_1_still_open() {
         assert!(viewed.status == 0 && viewed.err.is_empty() && viewed.out.contains(totals), "{}", viewed.out);
     }
 }
+
+#[test]
+fn banks_are_replayed_as_banks_and_missed_if_they_are_not_given() {
+    let trace = b"# snugalloc trace 1\na 0x200000a0 3000 4\na 0x10000020 3000 4\n# failed 1500 4\n";
+    let [one, two, twice] = [&["8192"][..], &["4K+4,096"], &["4K", "--heap", "4K"]]
+        .map(|heap| snug(&[&["play", "-", "--heap"], heap].concat(), trace).out);
+    assert!(
+        one.contains("lie in 2 regions, near 0x10000000, 0x20000000") && one.contains("had more banks"),
+        "{one}"
+    );
+    assert!(two.contains("The heap was fragmented") && !two.contains("banks:") && two == twice, "{two}");
+    assert!(snug(&["size", "-"], trace).out.contains("lie in 2 regions"));
+    // No block that gave way would make room across the two.
+    let played = snug(&["play", "-", "--heap", "4K+4K"], b"a 1 8 8\na 2 5000 8\n");
+    assert!(played.status == 1 && !played.out.contains("pin the holes"), "{}", played.out);
+}
+
+#[test]
+fn what_grew_between_two_lines_is_listed_most_first() {
+    let trace = b"a 1 100 8\na 2 60 8\na 3 24 8\nf 1\na 4 60 8\na 5 60 8\nf 3\na 6 24 8\na 7 999 8\n";
+    let played = snug(&["play", "-", "--from", "3", "--to", "8"], trace).out;
+    assert!(
+        played.contains("From line 3 to line 8, the live bytes changed by +20, and the blocks by +1."),
+        "{played}"
+    );
+    let rows: Vec<Vec<&str>> = played.lines().skip(4).map(|row| row.split_whitespace().collect()).collect();
+    assert_eq!(rows, [["+120", "+2", "180", "60"], ["-100", "-1", "0", "100"]]);
+    let answer: serde_json::Value =
+        serde_json::from_str(&snug(&["play", "-", "--from", "8", "--json"], trace).out).unwrap();
+    assert!(answer["growth"]["to_line"] == 9 && answer["growth"]["groups"][0]["grew_bytes"] == 999);
+    for lines in [["5", "5"], ["9", "20"], ["6", "2"]] {
+        let refused = snug(&["play", "-", "--from", lines[0], "--to", lines[1]], trace);
+        assert!(refused.status == 2 && refused.err.contains("this run has the lines 1 to 9"));
+    }
+}

@@ -103,7 +103,9 @@ pub fn read(mut input: Input) -> Result<(Snapshot, Remarks), Failure> {
     }
     let line = remarks.first_skipped().map_or(1, |(line, _)| *line);
     let none = || {
-        Err(Failure::at(name, line, "this is not a snapshot: no object in it has `heap_size` or `blocks`"))
+        let hint = if text.contains('\0') { ". If it is a dump of RAM, add --elf FIRMWARE" } else { "" };
+        let cause = format_args!("this is not a snapshot: no object in it has `heap_size` or `blocks`{hint}");
+        Err(Failure::at(name, line, cause))
     };
     Ok((fullest(&sources, &mut remarks).unwrap_or_else(none)?, remarks))
 }

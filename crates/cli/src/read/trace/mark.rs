@@ -1,9 +1,7 @@
 //! The mark that a recorder ends a line with: `#NUMBER[@CALLER,...]~CHECKSUM`.
 
-use crc::{CRC_16_IBM_3740, Crc};
+use crate::read::ring::CRC;
 use std::ops::Range;
-
-static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_3740);
 
 #[derive(Debug, PartialEq)]
 pub struct Mark {

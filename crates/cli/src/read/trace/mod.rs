@@ -4,6 +4,7 @@ mod doubts;
 mod ledger;
 mod mark;
 mod reader;
+mod rings;
 mod run;
 mod sieve;
 mod syntax;
@@ -11,8 +12,9 @@ mod syntax;
 pub use run::{Kind, Operation, Trace};
 
 use super::colour::plain;
-use super::input::Input;
+use super::input::{Input, Opened};
 use super::remarks::Remarks;
+use super::ring::{self, Decoder, Unread};
 use crate::failure::Failure;
 use crate::progress::Progress;
 use doubts::{Doubts, Entry};
@@ -34,16 +36,44 @@ pub struct Capture {
 impl Capture {
     /// Reads a file, and prints its warnings.
     pub fn open(path: &Path) -> Result<Self, Failure> {
-        Self::read(Input::open(path)?).inspect(|capture| capture.remarks.tell())
+        Self::load(path).inspect(|capture| capture.remarks.tell())
+    }
+
+    /// The file may be a dump of RAM with a ring in it.
+    pub fn load(path: &Path) -> Result<Self, Failure> {
+        match Input::open_unless(path, ring::is_in)? {
+            Opened::Text(input) => Self::read(input),
+            Opened::Dump { name, bytes } => {
+                rings::read_dump(&name, &bytes).map(|(runs, remarks)| Capture { runs, remarks })
+            }
+        }
     }
 
     pub fn read(mut input: Input) -> Result<Self, Failure> {
         let (mut sieve, mut doubts, mut reader) =
             (Sieve::default(), Doubts::default(), Reader::new(&input.name));
         let (mut bytes, mut findings, mut progress) = (Vec::new(), Vec::new(), Progress::new());
+        let mut decoder = Decoder::default();
         while let Some(has_ending) = input.next_line(&mut bytes, MAX_LINE)? {
             let line = String::from_utf8_lossy(&bytes[bytes.len().saturating_sub(SIFTED)..]);
-            sieve.sift(&line, &mut findings);
+            let mut rest = &*line;
+            while let Some(place) = ring::line_in(rest) {
+                let number = input.line;
+                doubts.settle().into_iter().try_for_each(|entry| reader.take(entry))?;
+                match decoder.line(&rest[place.clone()]) {
+                    Ok(records) => {
+                        records.into_iter().try_for_each(|it| reader.take(rings::entry(it, number)))?
+                    }
+                    Err(Unread::Damaged) => {
+                        reader.skip_damaged(number, &rest[place.clone()], "its checksum is wrong")
+                    }
+                    Err(cause) => return Err(input.failure(cause)),
+                }
+                rest = &rest[place.end..];
+            }
+            if rest.len() == line.len() {
+                sieve.sift(&line, &mut findings);
+            }
             for finding in findings.drain(..) {
                 let is_sure = match finding {
                     Finding::Marked(..) => true,

@@ -48,6 +48,8 @@ struct Run {
     ledger: Ledger,
     /// The number in its latest mark.
     number: Option<u32>,
+    /// The operations that its first mark shows to have come before.
+    missed: u32,
     fault: Option<Fault>,
     /// The latest line that was skipped, and may have been an operation.
     suspect: Option<u32>,
@@ -117,8 +119,7 @@ impl Reader {
                 }
             }
             Finding::Damaged(mistake) if is_marked || self.run.fault.is_some() => {
-                self.remarks.warn(line, format_args!("skipped a damaged line: {}", mistake.cause));
-                self.remarks.skip(line, &text);
+                self.skip_damaged(line, &text, &mistake.cause);
             }
             Finding::Damaged(mistake) => self.run.fault = fault(mistake, Some(text)),
             Finding::Suspect | Finding::Other => {
@@ -147,6 +148,11 @@ impl Reader {
         let age = if version > VERSION { "newer than" } else { "unknown to" };
         let cause = format_args!("trace version {version} is {age} this snug, which reads version {VERSION}");
         if version == VERSION { Ok(()) } else { Err(Failure::at(&self.name, line, cause)) }
+    }
+
+    pub fn skip_damaged(&mut self, line: u32, text: &str, cause: &str) {
+        self.remarks.warn(line, format_args!("skipped a damaged line: {cause}"));
+        self.remarks.skip(line, text);
     }
 
     fn skip_suspect(&mut self, line: u32, text: &str) {
@@ -193,7 +199,10 @@ impl Reader {
         let last = self.run.number.replace(mark.number);
         match mark.number.saturating_sub(last.unwrap_or(0)).saturating_sub(1) {
             0 => ledger.has_header |= last.is_none(),
-            _ if last.is_none() && !ledger.has_header => ledger.trace.starts_late = true,
+            missed if last.is_none() && !ledger.has_header => {
+                ledger.trace.starts_late = true;
+                self.run.missed = missed;
+            }
             lost => {
                 ledger.lose(lost, line);
                 self.remarks
@@ -238,8 +247,8 @@ impl Reader {
         Ok(())
     }
 
-    fn end_run(&mut self) -> Result<(), Failure> {
-        let Run { ledger, fault, suspect, .. } = std::mem::take(&mut self.run);
+    pub fn end_run(&mut self) -> Result<(), Failure> {
+        let Run { ledger, fault, suspect, missed, .. } = std::mem::take(&mut self.run);
         if let Some(fault) = fault {
             let Mistake { may_be_cut, is_garbled, .. } = fault.mistake;
             // A reset, a panic or the terminal's farewell may come in the middle of a line.
@@ -258,10 +267,11 @@ impl Reader {
         // People may leave the header out, but a recorder never does.
         trace.starts_late |= self.is_capture && !has_header && first.slot().is_address();
         if trace.starts_late {
-            self.remarks.insist(
-                first.line,
-                "the capture lacks the start of this run, so its figures are a lower bound",
+            let count = if missed == 0 { String::new() } else { format!(". Operations lost: {missed}") };
+            let text = format_args!(
+                "the capture lacks the start of this run, so its figures are a lower bound{count}"
             );
+            self.remarks.insist(first.line, text);
         }
         self.operations += trace.operations.len();
         self.runs.push(Trace { name: self.name.clone(), ..trace });

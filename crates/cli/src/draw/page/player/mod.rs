@@ -121,7 +121,11 @@ pub fn save_replay(film: &Film, report: &Report<'_>, chosen: Chosen<'_>, path: &
     let mut data = data(film);
     data["played"] = report.outcome.done.into();
     data["failure"] = report.outcome.shortage().map(|shortage| failure(shortage, report)).into();
-    data["caveats"] = chosen.caveats().into_iter().map(|(label, text)| format!("{label}: {text}")).collect();
+    data["caveats"] = chosen
+        .caveats(&report.outcome.banks)
+        .into_iter()
+        .map(|(label, text)| format!("{label}: {text}"))
+        .collect();
     if report.sources.has_any() {
         let mut numbers: BTreeMap<&Call, u64> = BTreeMap::new();
         let sources = (1..film.steps.len()).map(|step| {
