@@ -137,6 +137,19 @@ pub fn speed() {
     table.print("ns an operation", 1);
 }
 
+/// The same traces with every alignment raised, as C's `malloc` raises it to 16.
+pub fn aligned() {
+    let mut region = Region::new(REGION);
+    for least in [16, 32, 64] {
+        let mut table = Table::new(&FAST);
+        for mut trace in Trace::all() {
+            trace.ops.iter_mut().for_each(|op| op.align_to(least));
+            table.add(&trace.name, race::<Rlsf<22, 16>>(&mut region, &trace, 0, 15));
+        }
+        table.print(&format!("ns an operation, aligned to {least}"), 1);
+    }
+}
+
 pub fn holes() {
     let (mut region, mut table) = (Region::new(1 << 30), Table::new(&FAST));
     let counts = [1000, 10_000, 100_000, 1_000_000];

@@ -3,9 +3,10 @@
 use compare::{fixed, preloaded, processes, profiles, recording, serving, sweep};
 use std::process::ExitCode;
 
-const SUITES: [(&str, fn()); 20] = [
+const SUITES: [(&str, fn()); 21] = [
     ("space", fixed::space),
     ("speed", fixed::speed),
+    ("aligned", fixed::aligned),
     ("holes", fixed::holes),
     ("latency", fixed::latency),
     ("locked", fixed::locked),

@@ -5,10 +5,10 @@ use core::fmt;
 use core::ops::Deref;
 
 /// The most bytes of one number, at seven bits each.
-const NUMBER: usize = usize::BITS.div_ceil(7) as usize;
-/// The most bytes of a stack; and of a record, which has a length, a kind, four numbers and a stack.
+pub(super) const NUMBER: usize = usize::BITS.div_ceil(7) as usize;
+/// The most bytes of a stack; and of a record, which has a length, five numbers and a stack.
 const MOST_STACK: usize = MOST_CALLERS * NUMBER;
-pub(super) const MOST_RECORD: usize = 2 + 4 * NUMBER + MOST_STACK;
+pub(super) const MOST_RECORD: usize = 1 + 5 * NUMBER + MOST_STACK;
 /// A line has a kind, two numbers, and at least one record.
 const MOST_PAYLOAD: usize = 1 + 2 * NUMBER + MOST_RECORD;
 const _: () = assert!(MOST_RECORD <= u8::MAX as usize);
@@ -23,20 +23,16 @@ pub(super) struct Bytes<const N: usize> {
 }
 
 pub(super) type Stack = Bytes<MOST_STACK>;
-pub(super) type Record = Bytes<MOST_RECORD>;
 pub(super) type Payload = Bytes<MOST_PAYLOAD>;
 
-/// Writes `number` at `len` in `room`, low bits first, and gives the new length.
-#[inline(never)]
-fn put_number(room: &mut [u8], mut len: usize, mut number: usize) -> usize {
-    while let Some(byte) = room.get_mut(len) {
-        (*byte, len) = (number as u8 & 0x7f | u8::from(number > 0x7f) << 7, len + 1);
+/// Gives `put` the bytes of `number`: seven bits each, low bits first, and the top bit set in all but the last.
+#[inline(always)]
+pub(super) fn spell(mut number: usize, mut put: impl FnMut(u8)) {
+    while number > 0x7f {
+        put(number as u8 | 0x80);
         number >>= 7;
-        if number == 0 {
-            break;
-        }
     }
-    len
+    put(number as u8);
 }
 
 impl<const N: usize> Bytes<N> {
@@ -46,8 +42,12 @@ impl<const N: usize> Bytes<N> {
         bytes
     }
 
-    pub(super) fn push(&mut self, number: usize) {
-        self.len = put_number(&mut self.bytes, self.len, number);
+    fn push(&mut self, number: usize) {
+        spell(number, |byte| {
+            if let Some(place) = self.bytes.get_mut(self.len) {
+                (*place, self.len) = (byte, self.len + 1);
+            }
+        });
     }
 
     pub(super) fn extend(&mut self, bytes: &[u8]) {
@@ -79,24 +79,16 @@ impl Stack {
     }
 }
 
-impl Record {
-    /// Addresses are given by the bits in which they differ from `base`. The `stack` is named by its `place` in the ring's
-    /// table, or else written out.
-    pub(super) fn of_event(event: Event, base: usize, stack: &[u8], place: Option<usize>) -> Self {
-        let kind = |kind: usize, align: usize| kind | (align.trailing_zeros() as usize % 32) << 2;
-        // The first byte becomes the length.
-        let mut record = match event {
-            Event::Allocated { block, size, align } => Self::of(&[0, kind(0, align), block ^ base, size]),
-            Event::Resized { block, size, new } => Self::of(&[0, 1, block ^ base, size, new ^ block]),
-            Event::Freed { block } => Self::of(&[0, 2, block ^ base]),
-            Event::Failed { size, align } => Self::of(&[0, kind(3, align), size]),
-        };
-        if !stack.is_empty() {
-            record.push(place.map_or(0, |place| place + 1));
-            record.extend(if place.is_some() { &[] } else { stack });
-        }
-        record.bytes[0] = record.len as u8;
-        record
+/// The numbers of a record, and how many they are. There is room for one more. Addresses are given by the bits in which they
+/// differ from `base`.
+#[inline(always)]
+pub(super) fn numbers_of(event: Event, base: usize) -> ([usize; 5], usize) {
+    let kind = |kind: usize, align: usize| kind | (align.trailing_zeros() as usize % 32) << 2;
+    match event {
+        Event::Allocated { block, size, align } => ([kind(0, align), block ^ base, size, 0, 0], 3),
+        Event::Resized { block, size, new } => ([1, block ^ base, size, new ^ block, 0], 4),
+        Event::Freed { block } => ([2, block ^ base, 0, 0, 0], 2),
+        Event::Failed { size, align } => ([kind(3, align), size, 0, 0, 0], 2),
     }
 }
 

@@ -1,6 +1,6 @@
 //! A trace kept in RAM, at a few bytes a call. `docs/formats.md` describes its layout, which `snug` reads from dumps.
 
-use super::packed::{Line, MOST_RECORD, Payload, Record, Stack};
+use super::packed::{Line, MOST_RECORD, NUMBER, Payload, Stack, numbers_of, spell};
 use super::recorder::TraceSink;
 use super::trace_line::Event;
 use crate::lock::{Lock, Spin, with_no_unwinding};
@@ -111,7 +111,12 @@ impl Tail {
 }
 
 impl<const N: usize> State<N> {
+    /// Only the first call does anything.
+    #[inline(always)]
     fn set_up(&mut self, event: Event, has_callers: bool) {
+        if self.capacity != 0 {
+            return;
+        }
         let base = if let Event::Allocated { block, .. } = event { block } else { 0 };
         (self.magic, self.version, self.capacity, self.base) =
             (MAGIC, VERSION, N as u32, (base as u64).to_le_bytes());
@@ -148,21 +153,29 @@ impl<const N: usize> State<N> {
         Some(place)
     }
 
-    fn append(&mut self, record: &[u8]) {
+    /// Adds a record of these `numbers`, and then the bytes of a `stack`.
+    #[inline(never)]
+    fn append(&mut self, numbers: &[usize], stack: &[u8]) {
         let circle = &mut self.bytes[self.table_room as usize..];
-        while self.kept.len as usize + record.len() > circle.len() {
-            if self.unsent.len == self.kept.len {
-                self.unsent.drop_first(circle);
-                self.lost = self.lost.saturating_add(1);
-            }
+        let most = 1 + numbers.len() * NUMBER + stack.len();
+        while self.kept.len as usize + most > circle.len() {
+            let was_unsent = self.unsent.len == self.kept.len;
             self.kept.drop_first(circle);
+            if was_unsent {
+                (self.unsent, self.lost) = (self.kept, self.lost.saturating_add(1));
+            }
         }
-        let (before, from) = circle.split_at_mut(self.kept.place(circle, self.kept.len));
-        let (front, back) = record.split_at(record.len().min(from.len()));
-        from[..front.len()].copy_from_slice(front);
-        before[..back.len()].copy_from_slice(back);
-        self.kept.len += record.len() as u32;
-        self.unsent.len += record.len() as u32;
+        let start = self.kept.place(circle, self.kept.len);
+        let (mut place, mut len) = (start, 1);
+        let mut put = |byte: u8| {
+            (place, len) = (if place + 1 < circle.len() { place + 1 } else { 0 }, len + 1);
+            circle[place] = byte;
+        };
+        numbers.iter().for_each(|&number| spell(number, &mut put));
+        stack.iter().copied().for_each(put);
+        circle[start] = len as u8;
+        self.kept.len += len;
+        self.unsent.len += len;
         self.recorded = self.recorded.wrapping_add(1);
     }
 
@@ -216,15 +229,25 @@ impl<const N: usize, L: Lock> Ring<N, L> {
         with_no_unwinding(|| self.lock.with(|| work(unsafe { &mut *self.state.get() })))
     }
 
+    #[inline(always)]
+    fn keep(&self, event: Event) {
+        self.with(|state| {
+            state.set_up(event, false);
+            let (numbers, count) = numbers_of(event, state.base());
+            state.append(&numbers[..count], &[]);
+        });
+    }
+
+    /// The record's last number is the link to the stack in the table, or zero if the stack itself follows.
     #[inline(never)]
-    fn keep(&self, event: Event, callers: &[usize]) {
+    fn keep_with_callers(&self, event: Event, callers: &[usize]) {
         let (stack, hash) = (Stack::of_callers(callers), digest(callers.iter().copied()));
         self.with(|state| {
-            if state.capacity == 0 {
-                state.set_up(event, !stack.is_empty());
-            }
-            let place = if stack.is_empty() { None } else { state.place_of(&stack, hash) };
-            state.append(&Record::of_event(event, state.base(), &stack, place));
+            state.set_up(event, true);
+            let ((mut numbers, count), place) =
+                (numbers_of(event, state.base()), state.place_of(&stack, hash));
+            numbers[count] = place.map_or(0, |place| place + 1);
+            state.append(&numbers[..=count], if place.is_some() { &[] } else { &stack });
         });
     }
 
@@ -269,7 +292,11 @@ impl<const N: usize, L: Lock> TraceSink for Ring<N, L> {
 
     #[inline(always)]
     fn write_event(&self, event: Event, callers: &[usize]) -> bool {
-        self.keep(event, callers);
+        if callers.is_empty() {
+            self.keep(event)
+        } else {
+            self.keep_with_callers(event, callers)
+        }
         true
     }
 }

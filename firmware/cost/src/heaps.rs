@@ -28,6 +28,24 @@ mod chosen {
     }
 }
 
+/// The recorder holds its lock over a whole call, so the instructions of a call are also its masked time.
+#[cfg(feature = "ring")]
+mod chosen {
+    use snugalloc::inspect::{Recorder, Ring};
+    use snugalloc::{StaticHeap, lock::CriticalSection};
+
+    type Heap = Recorder<StaticHeap<{ super::BYTES }, CriticalSection>, Ring<2048, CriticalSection>, CriticalSection>;
+    static HEAP: Heap = Heap::new(StaticHeap::new(), Ring::new());
+
+    pub fn set_up() {
+        core::hint::black_box(HEAP.inner().used_bytes());
+    }
+
+    pub fn with<T>(work: impl FnOnce(&Heap) -> T) -> T {
+        work(&HEAP)
+    }
+}
+
 #[cfg(any(feature = "llff", feature = "tlsf"))]
 mod chosen {
     #[cfg(feature = "llff")]
@@ -115,6 +133,7 @@ mod chosen;
 
 #[cfg(not(any(
     feature = "snugalloc",
+    feature = "ring",
     feature = "llff",
     feature = "tlsf",
     feature = "talc",
