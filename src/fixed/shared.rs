@@ -150,7 +150,7 @@ impl<H: Locked> Access for H {
             // SAFETY: the search is borrowed until the call returns.
             unsafe { finish(self, Some(search.into())) };
         } else {
-            self.serve_in_steps(|heap| search.step::<true>(heap));
+            self.serve_in_steps(|heap| search.step(heap, true));
         }
     }
 

@@ -26,7 +26,7 @@ pub(crate) trait Access {
     /// Takes an aligned request's `search` to its end. Other calls may use the heap meanwhile.
     #[inline(always)]
     fn search(&self, search: &mut LastResort) {
-        self.serve_in_steps(|heap| search.step::<true>(heap));
+        self.serve_in_steps(|heap| search.step(heap, true));
     }
 
     /// Gets memory for `layout`, and tells whether to try again.

@@ -9,6 +9,7 @@ use super::error::AllocError;
 use super::failures::COUNTS_FAILURES;
 use super::index::aligned::HOLES_IN_A_STEP;
 use super::index::fit::Fit;
+use super::index::pending::SHARES_SEARCH;
 use super::ops::{LastResort, Scan};
 use crate::support::misuse::or_abort;
 use core::alloc::Layout;
@@ -25,8 +26,8 @@ const HOLES_BEFORE_GROWING: usize = 256;
 pub(crate) trait Policy: Copy {
     fn allocate(self, heap: &impl Access, layout: Layout) -> Placed;
 
-    /// Tries what [`allocate`](Self::allocate) leaves out. Unless `IS_PATIENT`, it soon gives up.
-    fn try_harder<const IS_PATIENT: bool>(self, heap: &impl Access, layout: Layout) -> Placed;
+    /// Tries what [`allocate`](Self::allocate) leaves out. Unless it `is_patient`, it soon gives up.
+    fn try_harder(self, heap: &impl Access, layout: Layout, is_patient: bool) -> Placed;
 }
 
 #[derive(Clone, Copy)]
@@ -46,22 +47,22 @@ impl Policy for BestFit {
     }
 
     #[inline(always)]
-    fn try_harder<const IS_PATIENT: bool>(self, heap: &impl Access, layout: Layout) -> Placed {
-        if layout.align() > GRANULE { try_the_holes::<IS_PATIENT>(heap, layout) } else { None }
+    fn try_harder(self, heap: &impl Access, layout: Layout, is_patient: bool) -> Placed {
+        if layout.align() > GRANULE { try_the_holes(heap, layout, is_patient) } else { None }
     }
 }
 
 #[cold]
 #[inline(never)]
-fn try_the_holes<const IS_PATIENT: bool>(heap: &impl Access, layout: Layout) -> Placed {
-    let mut search = LastResort::new(layout);
-    if IS_PATIENT {
+fn try_the_holes<A: Access>(heap: &A, layout: Layout, is_patient: bool) -> Placed {
+    let (mut search, mut holes) = (LastResort::new(layout), 0);
+    // A heap that grows has the second loop anyway, and uses it for both unless its searches are shared.
+    if !A::GROWS || (is_patient && SHARES_SEARCH) {
         heap.search(&mut search);
     } else {
-        let mut holes = 0;
         heap.serve_in_steps(|heap| {
-            holes += HOLES_IN_A_STEP;
-            search.step::<false>(heap) || (holes >= HOLES_BEFORE_GROWING && !search.has_found())
+            holes += usize::from(!is_patient) * HOLES_IN_A_STEP;
+            search.step(heap, is_patient) || (holes >= HOLES_BEFORE_GROWING && !search.has_found())
         });
     }
     or_abort(search.served())
@@ -77,8 +78,8 @@ impl Policy for Fit {
         or_abort(scan.served)
     }
 
-    fn try_harder<const IS_PATIENT: bool>(self, heap: &impl Access, layout: Layout) -> Placed {
-        if self == Fit::Best { BestFit.try_harder::<IS_PATIENT>(heap, layout) } else { None }
+    fn try_harder(self, heap: &impl Access, layout: Layout, is_patient: bool) -> Placed {
+        if self == Fit::Best { BestFit.try_harder(heap, layout, is_patient) } else { None }
     }
 }
 
@@ -96,32 +97,27 @@ pub(crate) fn refuse(heap: &impl Access, size: usize) -> AllocError {
     AllocError
 }
 
-/// Allocates, after `nearby` has found no room. It asks that again whenever the heap has grown.
+/// Allocates, and grows the heap if it must. A resize gives `nearby`, which is tried again whenever the heap has grown.
 #[cfg_attr(favours_size, inline(never))]
 #[cfg_attr(not(favours_size), inline(always))]
 fn find_room<A: Access>(
     heap: &A,
     layout: Layout,
     policy: impl Policy,
-    nearby: impl Fn() -> Placed,
+    nearby: Option<&dyn Fn() -> Placed>,
 ) -> Placed {
     loop {
-        let briefly = || if A::GROWS { policy.try_harder::<false>(heap, layout) } else { None };
+        let briefly = || if A::GROWS { policy.try_harder(heap, layout, false) } else { None };
         if let Some(block) = policy.allocate(heap, layout).or_else(briefly) {
             return Some(block);
         }
         if !heap.grow(layout) {
-            return policy.try_harder::<true>(heap, layout);
+            return policy.try_harder(heap, layout, true);
         }
-        if let Some(block) = nearby() {
+        if let Some(block) = nearby.and_then(|nearby| nearby()) {
             return Some(block);
         }
     }
-}
-
-#[inline(always)]
-fn nowhere() -> Placed {
-    None
 }
 
 #[inline(always)]
@@ -138,13 +134,13 @@ pub(crate) fn allocate(
     unsafe fn aligned(heap: &impl Access, layout: Layout, policy: impl Policy) -> Placed {
         // SAFETY: the caller guarantees it.
         unsafe { assert_unchecked(layout.align() > GRANULE) };
-        find_room(heap, layout, policy, nowhere)
+        find_room(heap, layout, policy, None)
     }
     let block = if !cfg!(favours_size) && layout.align() > GRANULE {
         // SAFETY: the alignment is above the granule.
         unsafe { aligned(heap, layout, policy) }
     } else {
-        find_room(heap, layout, policy, nowhere)
+        find_room(heap, layout, policy, None)
     };
     block.ok_or_else(|| refuse(heap, layout.size()))
 }
@@ -211,7 +207,7 @@ pub(crate) unsafe fn resize<A: Access>(
     let new = match nearby {
         Some(new) => new,
         None if A::GROWS => {
-            find_room(heap, layout, policy, || attempt().0).ok_or_else(|| refuse(heap, size))?
+            find_room(heap, layout, policy, Some(&|| attempt().0)).ok_or_else(|| refuse(heap, size))?
         }
         None => allocate(heap, layout, policy)?,
     };

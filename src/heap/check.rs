@@ -65,7 +65,7 @@ impl Check {
             walk: Some(Walk::default()),
             sums: Sums::default(),
             may_change,
-            bad_links: if may_change { heap.examine_zone(0).map(drop) } else { Ok(()) },
+            bad_links: if may_change { heap.examine_front() } else { Ok(()) },
             at_hand: 0,
             links_left: 0,
             zone: 0,
@@ -119,7 +119,7 @@ impl Check {
                 } else {
                     *links_left -= 1;
                     let free = place.segment.free_at(place.start).filter(|free| free.is_indexed());
-                    // SAFETY: links are looked at only if the home zone passed when the check began.
+                    // SAFETY: links are looked at only if the records and the home zone passed when the check began.
                     let examine = |free| unsafe { heap.examine_link(free, *links_left) };
                     *bad_links = bad_links.and_then(|()| free.map_or(Ok(()), examine));
                 }
@@ -195,7 +195,7 @@ impl Heap {
         let mut zone = Some(&self.home).filter(|_| self.first.is_some());
         for passed in 1..=number {
             let is_real = |address: usize| {
-                let has_a_segment = Segment::sealed_chain(self.first).nth(passed).is_some();
+                let has_a_segment = Segment::chain(self.first).nth(passed).is_some();
                 has_a_segment && self.is_extra(address..address.saturating_add(size_of::<Zone>()))
             };
             zone = match zone.and_then(Zone::next) {
@@ -216,26 +216,28 @@ impl Heap {
             .ok_or((Fault::Index, 0))
     }
 
-    /// As [`segment_before`](Self::segment_before), for when the walk may not have verified every record yet.
-    fn sealed_segment_before(&self, address: usize) -> Option<Segment> {
-        Segment::sealed_chain(self.first).take_while(|segment| segment.address() < address).last()
+    /// Checks what must be sound before a link is looked up: every record, and the home zone. O(regions).
+    fn examine_front(&self) -> Result<(), Finding> {
+        let damaged = Segment::chain(self.first).find(|segment| !segment.is_sealed());
+        damaged
+            .map_or_else(|| self.examine_zone(0).map(drop), |segment| Err((Fault::Region, segment.address())))
     }
 
     /// Whether `bytes` lie in the room that a segment keeps for a zone and a table.
     fn is_extra(&self, bytes: Range<usize>) -> bool {
-        let extra = self.sealed_segment_before(bytes.start).map(Segment::extra);
+        let extra = self.segment_before(bytes.start).map(Segment::extra);
         extra.is_some_and(|extra| extra.start <= bytes.start && bytes.end <= extra.end)
     }
 
     /// The indexable free block at `start`, if all of its own metadata is sound.
     fn indexable_at(&self, start: usize) -> Option<Free> {
-        self.sealed_segment_before(start)?
+        self.segment_before(start)?
             .free_at(start)
             .filter(|free| free.is_indexed() && free.links().is_sealed())
     }
 
     /// # Safety
-    /// The home zone has been examined.
+    /// The records and the home zone have been examined.
     unsafe fn examine_link(&self, free: Free, link: usize) -> Result<(), Finding> {
         let (mut index, mut number) = (&self.home.index, 0);
         while !index.base.reaches(free.start()) {

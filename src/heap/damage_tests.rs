@@ -17,7 +17,7 @@ fn allocate(heap: &mut Heap, layout: Layout, fit: Fit) -> Served {
         return Ok(Some(block));
     }
     let mut search = LastResort::new(layout);
-    heap.run(|heap| search.step::<true>(heap));
+    heap.run(|heap| search.step(heap, true));
     search.served()
 }
 

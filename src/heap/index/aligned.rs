@@ -48,15 +48,15 @@ impl AlignedSearch {
     }
 
     /// A step of a search whose caller takes the first hole that it finds, and files the others anew. It uses the flags
-    /// only if it `WILL_FINISH`, since they must not be left half set.
+    /// only if it `will_finish`, since they must not be left half set.
     #[inline(always)]
-    pub(crate) fn step<const WILL_FINISH: bool>(&mut self, home: &mut Zone, has_found: bool) -> Step {
+    pub(crate) fn step(&mut self, home: &mut Zone, has_found: bool, will_finish: bool) -> Step {
         let mut holes = 0;
         loop {
             let Some(hole) = self.round.next(home, self.size) else {
                 let step = self.end_round(has_found);
                 if FLAGS_HOLES
-                    && WILL_FINISH
+                    && will_finish
                     && matches!(step, Step::Finished)
                     && !has_found
                     && !self.is_flagging()
@@ -71,7 +71,7 @@ impl AlignedSearch {
                 self.round.go_deeper();
                 return Step::Found(hole);
             }
-            if let Some(skips) = self.skips_flagged.first_mut().filter(|_| WILL_FINISH) {
+            if let Some(skips) = self.skips_flagged.first_mut().filter(|_| will_finish) {
                 let skips = *skips.get_or_insert_with(|| home.rules_out_flagged(self.size, self.align));
                 let is_flagged = hole.links().header().is_passed();
                 // Each search looks at the first of a size anyway. That is often a region's free end, which is about to change.

@@ -37,12 +37,12 @@ impl LastResort {
         self.block.is_some()
     }
 
-    /// Tells whether it was the last. Nothing else may change the heap between two steps. Unless it `WILL_FINISH`, it may be
+    /// Tells whether it was the last. Nothing else may change the heap between two steps. Unless it `will_finish`, it may be
     /// given up.
     #[inline(always)]
-    pub(crate) fn step<const WILL_FINISH: bool>(&mut self, heap: &mut Heap) -> bool {
+    pub(crate) fn step(&mut self, heap: &mut Heap, will_finish: bool) -> bool {
         let has_found = self.has_found();
-        let step = self.search.step::<WILL_FINISH>(&mut heap.home, has_found);
+        let step = self.search.step(&mut heap.home, has_found, will_finish);
         self.act_on(step, heap)
     }
 
@@ -76,7 +76,7 @@ impl LastResort {
     fn shared_step(&mut self, heap: &mut Heap) {
         self.search.round.resume(&heap.home);
         let has_found = self.has_found();
-        let step = self.search.step::<true>(&mut heap.home, has_found);
+        let step = self.search.step(&mut heap.home, has_found, true);
         self.search.round.pause(&mut heap.home);
         let is_last = self.act_on(step, heap);
         if is_last {
