@@ -97,6 +97,8 @@ pub(crate) fn refuse(heap: &impl Access, size: usize) -> AllocError {
     AllocError
 }
 
+const NOT_NEARBY: Option<&dyn Fn() -> Placed> = None;
+
 /// Allocates, and grows the heap if it must. A resize gives `nearby`, which is tried again whenever the heap has grown.
 #[cfg_attr(favours_size, inline(never))]
 #[cfg_attr(not(favours_size), inline(always))]
@@ -104,7 +106,7 @@ fn find_room<A: Access>(
     heap: &A,
     layout: Layout,
     policy: impl Policy,
-    nearby: Option<&dyn Fn() -> Placed>,
+    nearby: Option<impl Fn() -> Placed>,
 ) -> Placed {
     loop {
         let briefly = || if A::GROWS { policy.try_harder(heap, layout, false) } else { None };
@@ -114,7 +116,7 @@ fn find_room<A: Access>(
         if !heap.grow(layout) {
             return policy.try_harder(heap, layout, true);
         }
-        if let Some(block) = nearby.and_then(|nearby| nearby()) {
+        if let Some(block) = nearby.as_ref().and_then(|nearby| nearby()) {
             return Some(block);
         }
     }
@@ -134,13 +136,13 @@ pub(crate) fn allocate(
     unsafe fn aligned(heap: &impl Access, layout: Layout, policy: impl Policy) -> Placed {
         // SAFETY: the caller guarantees it.
         unsafe { assert_unchecked(layout.align() > GRANULE) };
-        find_room(heap, layout, policy, None)
+        find_room(heap, layout, policy, NOT_NEARBY)
     }
     let block = if !cfg!(favours_size) && layout.align() > GRANULE {
         // SAFETY: the alignment is above the granule.
         unsafe { aligned(heap, layout, policy) }
     } else {
-        find_room(heap, layout, policy, None)
+        find_room(heap, layout, policy, NOT_NEARBY)
     };
     block.ok_or_else(|| refuse(heap, layout.size()))
 }
@@ -207,7 +209,13 @@ pub(crate) unsafe fn resize<A: Access>(
     let new = match nearby {
         Some(new) => new,
         None if A::GROWS => {
-            find_room(heap, layout, policy, Some(&|| attempt().0)).ok_or_else(|| refuse(heap, size))?
+            let nearby = || attempt().0;
+            // A build for size shares one copy with `allocate`.
+            let found = match cfg!(favours_size) {
+                true => find_room(heap, layout, policy, Some(&nearby as &dyn Fn() -> Placed)),
+                false => find_room(heap, layout, policy, Some(nearby)),
+            };
+            found.ok_or_else(|| refuse(heap, size))?
         }
         None => allocate(heap, layout, policy)?,
     };

@@ -73,12 +73,12 @@ impl Heap {
     }
 
     /// The work of [`carve`](Self::carve), with arguments and a result that fit a small processor's registers. It gives the
-    /// new block's start.
+    /// new block's start. In WebAssembly a call costs too much time for the bytes that it saves.
     ///
     /// # Safety
     /// As for `carve`, of the block that has these `links`.
-    #[cfg_attr(favours_size, inline(never))]
-    #[cfg_attr(not(favours_size), inline(always))]
+    #[cfg_attr(all(favours_size, not(target_family = "wasm")), inline(never))]
+    #[cfg_attr(any(not(favours_size), target_family = "wasm"), inline(always))]
     unsafe fn cut_aligned(&mut self, links: Links, size: usize, align: usize) -> usize {
         let free = Free::with_links(links);
         let start = free.start() + free.padding(align);

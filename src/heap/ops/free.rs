@@ -62,12 +62,12 @@ impl Heap {
     }
 
     /// Gives up `block`, and takes out the free block after it, if there is one, and if asked the one `before`. The next used
-    /// block takes their span for free.
+    /// block takes their span for free. In WebAssembly a call costs too much time for the bytes that it saves.
     ///
     /// # Safety
     /// `block` is a used block of this heap, and `before` is true only if the block before it is free.
-    #[cfg_attr(favours_size, inline(never))]
-    #[cfg_attr(not(favours_size), inline(always))]
+    #[cfg_attr(all(favours_size, not(target_family = "wasm")), inline(never))]
+    #[cfg_attr(any(not(favours_size), target_family = "wasm"), inline(always))]
     pub(super) unsafe fn coalesce(&mut self, block: Used, before: bool) -> Span {
         self.usage.subtract(block.capacity());
         let (index, mut span) = (self.home.index_for(block.start()), block.span());

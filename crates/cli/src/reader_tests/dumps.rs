@@ -274,3 +274,23 @@ fn no_damage_to_a_heaps_own_fields_makes_the_reader_panic() {
     }
     assert!(noticed > 70, "{noticed}");
 }
+
+#[test]
+#[cfg_attr(target_endian = "big", ignore = "the ELF file is little-endian")]
+fn a_heap_in_a_block_of_another_is_left_out() {
+    let mut memory = vec![0_u64; 1056];
+    let start = memory.as_mut_ptr().cast::<u8>();
+    // SAFETY: the outer heap's region and its fields lie apart in the memory, and the inner heap's in one of its blocks.
+    unsafe {
+        let outer = start.add(8192).cast::<Heap>();
+        outer.write(Heap::new());
+        (*outer).add_region(start, 8192).unwrap();
+        let inner = (*outer).c_malloc(2000).unwrap().as_ptr().cast::<Heap>();
+        inner.write(Heap::new());
+        (*inner).add_region(inner.add(1).cast(), 1000).unwrap();
+    }
+    let variables = [("MEMORY", start.addr() as u64, 8192), ("HEAP", start.addr() as u64 + 8192, 256)];
+    let bytes: Vec<u8> = memory.iter().flat_map(|word| word.to_ne_bytes()).collect();
+    let heaps = read(&program(size_of::<usize>(), &variables, 0), &[&bytes], &[]).unwrap();
+    assert!(heaps.iter().map(|heap| (&*heap.name, fault_of(heap))).eq([("HEAP", None)]));
+}

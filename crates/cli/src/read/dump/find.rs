@@ -5,6 +5,7 @@ use super::memory::Memory;
 use super::program::{Program, Variable};
 use crate::failure::Failure;
 use crate::read::ring;
+use std::ops::Range;
 
 /// No heap's fields take fewer bytes.
 const LEAST_FIELDS: u64 = 56;
@@ -57,6 +58,10 @@ impl Found {
         let (build, rest) =
             readings.iter().find(names_its_build).or_else(|| readings.iter().find(is_plausible))?;
         Some(Found::new(memory, name.into(), *build, rest.first, Some(index.clone())))
+    }
+
+    fn has_fields_in(&self, bytes: &Range<u64>) -> bool {
+        self.fields.as_ref().is_some_and(|(index, _)| bytes.contains(&index.address))
     }
 
     fn holds(&self, address: u64) -> bool {
@@ -140,13 +145,12 @@ pub fn heaps(
         || program.variables.iter().filter(|it| it.bytes.end.saturating_sub(it.bytes.start) >= LEAST_FIELDS);
     for Variable { name, bytes } in large() {
         let end = memory.first_missing(bytes.clone()).unwrap_or(bytes.end);
-        for place in (bytes.start..end).step_by(4).filter(|place| place.is_multiple_of(word)) {
-            // A heap that lies in a block of another, or did once, is no variable.
-            if !heaps.iter().any(|heap| heap.holds(place)) {
-                heaps.extend(Found::at(memory, name, place));
-            }
-        }
+        let places = (bytes.start..end).step_by(4).filter(|place| place.is_multiple_of(word));
+        heaps.extend(places.filter_map(|place| Found::at(memory, name, place)));
     }
+    // A heap that lies in a block of another, or did once, is no variable.
+    let regions: Vec<Region> = heaps.iter().flat_map(|heap| heap.regions.clone()).collect();
+    heaps.retain(|heap| !regions.iter().any(|region| heap.has_fields_in(&region.bytes)));
     let missing = large().find_map(|it| Some((it, memory.first_missing(it.bytes.clone())?)));
     let missing =
         missing.map(|(it, address)| format!("the dump is short: it lacks {address:#x}, in {}", it.name));
@@ -189,8 +193,7 @@ fn is_whole(memory: &Memory, heap: &Found) -> bool {
 /// Tells of a `variable` that has a heap's memory in it, and much that is neither a heap nor a ring.
 fn unexplained_room(memory: &Memory, heaps: &[Found], variable: &Variable) -> Option<String> {
     let Variable { name, bytes } = variable;
-    let own =
-        || heaps.iter().filter(|heap| heap.fields.as_ref().is_some_and(|it| bytes.contains(&it.0.address)));
+    let own = || heaps.iter().filter(|heap| heap.has_fields_in(bytes));
     let regions = own().flat_map(|heap| &heap.regions).filter(|region| bytes.contains(&region.bytes.start));
     let len = Some(regions.map(|region| region.bytes.end - region.bytes.start).sum::<u64>())
         .filter(|&len| len > 0)?;
