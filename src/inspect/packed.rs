@@ -83,7 +83,7 @@ impl Stack {
 /// differ from `base`.
 #[inline(always)]
 pub(super) fn numbers_of(event: Event, base: usize) -> ([usize; 5], usize) {
-    let kind = |kind: usize, align: usize| kind | (align.trailing_zeros() as usize % 32) << 2;
+    let kind = |kind: usize, align: usize| kind | (align.trailing_zeros().min(31) as usize) << 2;
     match event {
         Event::Allocated { block, size, align } => ([kind(0, align), block ^ base, size, 0, 0], 3),
         Event::Resized { block, size, new } => ([1, block ^ base, size, new ^ block, 0], 4),

@@ -44,7 +44,7 @@ pub trait TraceSink {
     /// Takes a call in place of its line, and tells whether it has. Not public API: it is for [`Ring`](super::Ring).
     #[doc(hidden)]
     #[inline(always)]
-    fn write_event(&self, _event: Event, _callers: &[usize]) -> bool {
+    fn write_event(&self, _event: Event, _callers: Option<&[usize]>) -> bool {
         false
     }
 }
@@ -202,7 +202,7 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     fn send(&self, event: Event) {
         match self.callers {
             Some(callers) if !matches!(event, Event::Freed { .. }) => self.send_with_callers(event, callers),
-            _ => self.send_in::<PLAIN>(event, &[]),
+            _ => self.send_in::<PLAIN>(event, None),
         }
     }
 
@@ -211,14 +211,14 @@ impl<A, S: TraceSink, L: Lock> Recorder<A, S, L> {
     fn send_with_callers(&self, event: Event, callers: fn(&mut [usize]) -> usize) {
         let mut addresses = [0; MOST_CALLERS];
         let count = callers(&mut addresses).min(MOST_CALLERS);
-        self.send_in::<WITH_CALLERS>(event, &addresses[..count]);
+        self.send_in::<WITH_CALLERS>(event, Some(&addresses[..count]));
     }
 
     /// `ROOM` is enough for the line.
     #[inline(always)]
-    fn send_in<const ROOM: usize>(&self, event: Event, callers: &[usize]) {
+    fn send_in<const ROOM: usize>(&self, event: Event, callers: Option<&[usize]>) {
         if !self.sink.write_event(event, callers) {
-            let number = self.next_number();
+            let (number, callers) = (self.next_number(), callers.unwrap_or_default());
             self.sink.write_line(event.line(&mut [0; ROOM], self.is_marked.then_some(number), callers));
         }
     }

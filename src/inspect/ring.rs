@@ -269,8 +269,8 @@ impl<const N: usize, L: Lock> Ring<N, L> {
     /// Of a stack, or of some records in a row that came before the number `end`.
     fn next_payload(&self, end: u32) -> Option<Payload> {
         loop {
-            let (first, base) = self.with(|state| (state.unsent.number, state.base()));
-            let left = Some(end.wrapping_sub(first)).filter(|&left| left.cast_signed() > 0)?;
+            let (Tail { number: first, len, .. }, base) = self.with(|state| (state.unsent, state.base()));
+            let left = Some(end.wrapping_sub(first)).filter(|&left| left.cast_signed() > 0 && len > 0)?;
             if let Some(stack) = self.with(State::take_stack) {
                 return Some(stack);
             }
@@ -291,11 +291,10 @@ impl<const N: usize, L: Lock> TraceSink for Ring<N, L> {
     }
 
     #[inline(always)]
-    fn write_event(&self, event: Event, callers: &[usize]) -> bool {
-        if callers.is_empty() {
-            self.keep(event)
-        } else {
-            self.keep_with_callers(event, callers)
+    fn write_event(&self, event: Event, callers: Option<&[usize]>) -> bool {
+        match callers {
+            Some(callers) => self.keep_with_callers(event, callers),
+            None => self.keep(event),
         }
         true
     }

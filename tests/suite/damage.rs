@@ -150,7 +150,8 @@ fn an_overrun_of_any_length_and_byte_into_a_record_is_seen() {
 fn a_locked_heap_follows_no_link_of_a_damaged_record() {
     for damaged in 0..3 {
         let (heap, mut memory) = (snugalloc::LockedHeap::<snugalloc::lock::Spin>::new(), [[0_u64; 128]; 3]);
-        let starts = memory.each_mut().map(|region| region.as_mut_ptr().cast::<u8>());
+        let starts =
+            memory.each_mut().map(|it| it.as_mut_ptr().cast::<u8>().map_addr(|it| it.next_multiple_of(8)));
         // SAFETY: the regions are apart, and outlive every use of the heap.
         starts.into_iter().for_each(|start| unsafe { heap.add_region(start, 1000) }.unwrap());
         // SAFETY: the region's record is there, and the heap is only looked at afterwards.

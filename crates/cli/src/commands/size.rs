@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The trace, or - for standard input
+    /// The trace, a dump of RAM with a ring in it, or - for standard input
     trace: PathBuf,
     /// How free blocks are chosen
     #[arg(long, default_value = "best", ignore_case = true)]

@@ -3,6 +3,7 @@
 use super::picture;
 use crate::failure::Failure;
 use crate::read::dump::{Damage, DumpedHeap, Excerpt};
+use snugalloc::Fault;
 use std::io::Write;
 
 /// The regions and the gaps that are named one by one.
@@ -11,7 +12,9 @@ const NAMED: usize = 8;
 /// As `check()` would have put it.
 pub fn fault(heap: &DumpedHeap) -> Option<String> {
     let Damage { fault, offset, address, .. } = heap.damage.as_ref()?;
-    Some(format!("DAMAGED   {fault} at offset {offset} (address {address:#x})"))
+    let place =
+        if *address == 0 { String::new() } else { format!(" at offset {offset} (address {address:#x})") };
+    Some(format!("DAMAGED   {fault}{place}"))
 }
 
 fn quote(label: &str, bytes: &[u8]) -> Option<String> {
@@ -32,7 +35,13 @@ fn describe(title: &str, excerpt: &Excerpt) -> impl Iterator<Item = String> + us
 pub fn explanation(heap: &DumpedHeap) -> Vec<String> {
     let (Some(damage), mut lines) = (&heap.damage, Vec::new()) else { return Vec::new() };
     if heap.peak.is_none() {
-        lines.push("The heap's own fields are overwritten, or these blocks are from before a reset.".into());
+        lines.push(
+            "The heap's own fields are overwritten or in no static, or these blocks are from before a reset."
+                .into(),
+        );
+    }
+    if damage.fault == Fault::Region {
+        lines.push("The end of that region, and regions above it, may be missing.".into());
     }
     if let Some(value) = damage.bad_header {
         lines.push(format!("The first bad header is at {:#x}, and reads {value:#010x}.", damage.address));

@@ -17,6 +17,8 @@ pub struct Input {
     pub name: String,
     /// The number of the line read last.
     pub line: u32,
+    /// Whether it starts as RAM might, for a hint if it cannot be read.
+    pub may_be_dump: bool,
     pub text: BufReader<Box<dyn Read>>,
     /// Whether a return alone ends a line. Where there are line feeds it only parts one, and editors do not count it.
     counts_returns: bool,
@@ -54,7 +56,7 @@ fn peek(reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)>
 /// As [`peek`], after unzipping if need be.
 fn unzip(bytes: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     match peek(bytes, 1024)? {
-        (front, bytes) if front.starts_with(&[0x1f, 0x8b]) => {
+        (front, bytes) if front.starts_with(&[0x1f, 0x8b, 8]) => {
             peek(Box::new(MultiGzDecoder::new(bytes)), 1024)
         }
         plain => Ok(plain),
@@ -64,7 +66,13 @@ fn unzip(bytes: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
 /// Whether a file with this `front` has lines, and little that no terminal would show.
 fn is_plainly_text(front: &[u8]) -> bool {
     let is_noise = |byte: &&u8| !byte.is_ascii_graphic() && !byte.is_ascii_whitespace();
-    front.iter().filter(is_noise).count() <= front.len() / 8 && memchr::memchr2(b'\n', b'\r', front).is_some()
+    let has_lines = memchr::memchr2(b'\n', b'\r', front).is_some();
+    has_lines && !has_zero_word(front) && front.iter().filter(is_noise).count() <= front.len() / 8
+}
+
+/// RAM has such words, and text in any encoding has none.
+fn has_zero_word(bytes: &[u8]) -> bool {
+    memchr::memmem::find(bytes, &[0; 4]).is_some()
 }
 
 /// A file's name for messages, and its bytes.
@@ -107,7 +115,8 @@ impl Input {
     /// Opens a file as text, unless it does not look like any and `is_dump` says so of its bytes.
     pub fn open_unless(path: &Path, is_dump: fn(&[u8]) -> bool) -> Result<Opened, Failure> {
         let (name, bytes) = open(path)?;
-        let (front, mut bytes) = unzip(bytes).map_err(|error| Failure::at(&name, 1, error))?;
+        let peeked = unzip(bytes).and_then(|(_, bytes)| peek(bytes, BUFFER as u64));
+        let (front, mut bytes) = peeked.map_err(|error| Failure::at(&name, 1, error))?;
         if !is_plainly_text(&front) {
             let (start, rest) = take_front(bytes, MAX_DUMP).map_err(|error| Failure::at(&name, 1, error))?;
             if is_dump(&start) {
@@ -124,7 +133,14 @@ impl Input {
         // A tool may have added a line feed at the end.
         let counts_returns = !front.trim_ascii_end().contains(&b'\n') && !front.ends_with(b"\r\n");
         let text = BufReader::with_capacity(BUFFER, text);
-        Ok(Input { name, line: 0, text, counts_returns, is_within_line: false })
+        Ok(Input {
+            name,
+            line: 0,
+            may_be_dump: has_zero_word(&front),
+            text,
+            counts_returns,
+            is_within_line: false,
+        })
     }
 
     /// The first bytes of a file of which nothing has been read, and the same file.

@@ -16,6 +16,9 @@ const CAPACITY: usize = 12;
 const TABLE: usize = 16;
 const BASE: usize = 24;
 const KEPT: usize = 32;
+const RECORDED: usize = 56;
+/// Only so many are read from one dump, since each may claim all of it.
+const MOST_RINGS: usize = 64;
 
 pub static CRC: Crc<u16> = Crc::<u16>::new(&CRC_16_IBM_3740);
 
@@ -76,17 +79,13 @@ impl Decoder {
         Some(Record { number: count, call, callers })
     }
 
-    /// Those in `bytes`, which come after `before` others.
-    fn records(&self, mut bytes: &[u8], before: u32, base: u64) -> Option<Vec<Record>> {
-        let mut records = Vec::new();
-        while !bytes.is_empty() {
-            records.push(self.record(
-                &mut bytes,
-                before.wrapping_add(records.len() as u32).wrapping_add(1),
-                base,
-            )?);
-        }
-        Some(records)
+    /// Takes those that come after `before` others off the front of `bytes`, up to the first that is damaged.
+    fn records(&self, bytes: &mut &[u8], before: u32, base: u64) -> Vec<Record> {
+        let next = |count: u32| {
+            let mut rest = *bytes;
+            self.record(&mut rest, before.wrapping_add(count), base).inspect(|_| *bytes = rest)
+        };
+        (1..).map_while(next).collect()
     }
 
     /// The records of a ring's `line`: none for a stack, or for a line that came twice.
@@ -102,9 +101,9 @@ impl Decoder {
         let payload = BASE64_STANDARD_NO_PAD.decode(payload).map_err(|_| Unread::Damaged)?;
         let bytes = &mut &payload[..];
         match (number(bytes), number(bytes)) {
-            (Some(0), Some(before)) => {
-                number(bytes).and_then(|base| self.records(bytes, before as u32, base))
-            }
+            (Some(0), Some(before)) => number(bytes)
+                .map(|base| self.records(bytes, before as u32, base))
+                .filter(|_| bytes.is_empty()),
             (Some(1), Some(place)) => {
                 // The table starts anew after a reset.
                 if place == 0 {
@@ -184,7 +183,8 @@ pub fn bytes_in(dump: &[u8]) -> u64 {
         .sum()
 }
 
-fn read_ring(ring: &[u8], is_big_endian: bool) -> Result<Vec<Record>, Unread> {
+/// Adds its `records`, up to any damage.
+fn read_ring(ring: &[u8], is_big_endian: bool, records: &mut Vec<Record>) -> Result<(), Unread> {
     let (fields, rest) = ring.split_first_chunk::<FIELDS>().ok_or(Unread::Short)?;
     let field = |place: usize| field(ring, is_big_endian, place) as usize;
     expect_version(field(MAGIC.len()) as u64)?;
@@ -200,11 +200,19 @@ fn read_ring(ring: &[u8], is_big_endian: bool) -> Result<Vec<Record>, Unread> {
         place += ENTRY_FRONT + stack.len();
     }
     let (back, front) = circle.split_at_checked(start).ok_or(Unread::Damaged)?;
-    let unrolled = [front, back].concat();
-    unrolled.get(..len).and_then(|bytes| decoder.records(bytes, before as u32, base)).ok_or(Unread::Damaged)
+    let unrolled: Vec<u8> = front.iter().chain(back).take(len).copied().collect();
+    let bytes = &mut &unrolled[..];
+    *records = decoder.records(bytes, before as u32, base);
+    let is_whole =
+        bytes.is_empty() && records.last().is_none_or(|last| last.number as usize == field(RECORDED));
+    if is_whole { Ok(()) } else { Err(Unread::Damaged) }
 }
 
-/// The records of each ring in a `dump`.
-pub fn all_in(dump: &[u8]) -> impl Iterator<Item = Result<Vec<Record>, Unread>> {
-    rings(dump).map(|(ring, is_big_endian)| read_ring(ring, is_big_endian))
+/// The records of each ring in a `dump`, and why they may not be all.
+pub fn all_in(dump: &[u8]) -> impl Iterator<Item = (Vec<Record>, Result<(), Unread>)> {
+    rings(dump).take(MOST_RINGS).map(|(ring, is_big_endian)| {
+        let mut records = Vec::new();
+        let outcome = read_ring(ring, is_big_endian, &mut records);
+        (records, outcome)
+    })
 }

@@ -74,7 +74,7 @@ fn core(entry: u64, address: u64, bytes: &[u8]) -> Vec<u8> {
         .concat()
 }
 
-/// The heaps in some `dumps`, or the first failure.
+/// The heaps in some `dumps`, or the first failure, or the warnings.
 fn read(program: &[u8], dumps: &[&[u8]], addresses: &[u64]) -> Result<Vec<DumpedHeap>, String> {
     let folder = tempfile::tempdir().unwrap();
     let save = |(number, bytes): (usize, &&[u8])| {
@@ -82,9 +82,9 @@ fn read(program: &[u8], dumps: &[&[u8]], addresses: &[u64]) -> Result<Vec<Dumped
         std::fs::write(&path, bytes).map(|()| path).unwrap()
     };
     let paths: Vec<_> = [program].iter().chain(dumps).enumerate().map(save).collect();
-    let heaps =
-        dump::read(&paths[1..], addresses, &paths[0], None).and_then(|it| it.heaps.into_iter().collect());
-    heaps.map_err(|failure| failure.to_string())
+    let dump = dump::read(&paths[1..], addresses, &paths[0], None).map_err(|failure| failure.to_string())?;
+    let heaps = dump.heaps.into_iter().collect::<Result<_, _>>().map_err(|failure| failure.to_string())?;
+    if dump.warnings.is_empty() { Ok(heaps) } else { Err(dump.warnings.concat()) }
 }
 
 fn fault_of(heap: &DumpedHeap) -> Option<(Fault, u64)> {
@@ -178,6 +178,7 @@ fn a_dump_that_cannot_be_read_says_why() {
         (&own, &[&[0; 8000]], &[], "It was not yet used"),
         (&own, &[bytes, bytes], &[RAM], "one --address for each"),
         (&own, &[bytes], &[RAM + 0x100], "give --address 0x20000000"),
+        (&own, &[&[&b"HardFault\r\n"[..], bytes].concat()], &[], "give --address 0x1ffffff5"),
         (&own, &[bytes], &[0x1000_0000], "give --address 0x20000000"),
         (&own, &[&[&[0xcc; 4096], bytes].concat()], &[], "give --address 0x1ffff000"),
         (&other(&[("HEAP", RAM, 0x800)]), &[bytes], &[], "of another build"),
@@ -293,4 +294,21 @@ fn a_heap_in_a_block_of_another_is_left_out() {
     let bytes: Vec<u8> = memory.iter().flat_map(|word| word.to_ne_bytes()).collect();
     let heaps = read(&program(size_of::<usize>(), &variables, 0), &[&bytes], &[]).unwrap();
     assert!(heaps.iter().map(|heap| (&*heap.name, fault_of(heap))).eq([("HEAP", None)]));
+}
+
+#[test]
+fn a_wrecked_heap_is_shown_beside_a_sound_one() {
+    for (wrecked, expected) in [
+        (0..0x80, [(1092, None), (1024, Some(Fault::Bounds))]),
+        (0x80..0x84, [(620, Some(Fault::Region)), (1092, None)]),
+        (0x1910..0x1988, [(1024, Some(Fault::Bounds)), (1092, Some(Fault::Index))]),
+        (0x3000..0x3008, [(1024, Some(Fault::Bounds)), (1092, Some(Fault::Region))]),
+    ] {
+        let mut bytes = stored("device-plain");
+        bytes[wrecked].fill(b'B');
+        let heaps = read(&program(4, &DEVICE, 0), &[&bytes], &[]).unwrap();
+        let figures =
+            heaps.iter().map(|heap| (heap.snapshot.stats().used_bytes, fault_of(heap).map(|it| it.0)));
+        assert_eq!(figures.collect::<Vec<_>>(), expected);
+    }
 }

@@ -183,3 +183,16 @@ fn rings_of_version_1_open() {
         (101, 184, 2, false)
     );
 }
+
+#[test]
+fn what_lies_around_a_ring_or_damages_its_end_loses_no_other_calls() {
+    let sound = dumps::stored("device-plain");
+    let (stale, log) = ([&sound[..], &sound[0x1084..0x1094]].concat(), "booting\n".repeat(600));
+    for dump in [stale, [log.as_bytes(), &sound].concat(), [&[0x1f, 0x8b, 0], &sound[..]].concat()] {
+        assert_eq!(from_dump(&dump).unwrap().lines(), 229..=413);
+    }
+    let mut damaged = sound.clone();
+    damaged[0x1520..0x1530].fill(0);
+    assert!((230..413).contains(from_dump(&damaged).unwrap().lines().end()));
+    assert!(from_dump(&sound[..0x1000]).unwrap_err().contains("it has no ring"));
+}

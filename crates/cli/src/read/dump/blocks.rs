@@ -234,24 +234,32 @@ fn expect_whole(memory: &Memory, heap: &Found) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The region whose `record` is damaged, if its headers lead from its first block to a sentinel.
+/// The region whose `record` is damaged, as far as its headers lead.
 fn salvage(memory: &Memory, heap: &Found, record: u64) -> Option<Region> {
     let front = record.checked_add(RECORD)?;
     let table = heap.fields.as_ref().map(|(index, _)| &index.table).filter(|table| table.start == front);
     let first = table.map_or(front, |table| table.end).checked_add(HEADER)?;
-    let next =
-        |&start: &u64| start.checked_add(Some(Header(memory.u32(start)).size()).filter(|&size| size > 0)?);
-    let sentinel = std::iter::successors(Some(first), next).last().filter(|&last| last > first)?;
-    let (bytes, extra, build) = (record..sentinel.checked_add(HEADER)?, front..front, heap.build);
-    let region =
-        Region { version: VERSION, build, next: 0, bytes, extra, blocks: first..sentinel, poisoned_end: 0 };
-    memory.first_missing(region.bytes.clone()).is_none().then_some(region)
+    let next = |&start: &u64| {
+        let end = start.checked_add(Header(memory.u32(start)).size()).filter(|&end| end > start)?;
+        memory.first_missing(start..end.checked_add(HEADER)?).is_none().then_some(end)
+    };
+    let last = std::iter::successors(Some(first), next).last().filter(|&last| last > first)?;
+    let (bytes, extra, build) = (record..last + HEADER, front..front, heap.build);
+    Some(Region { version: VERSION, build, next: 0, bytes, extra, blocks: first..last, poisoned_end: 0 })
+}
+
+/// What can be found from a damaged `record` on: its own region, and the one that was added last.
+fn regions_from(memory: &Memory, heap: &Found, record: u64) -> Vec<Region> {
+    let own = salvage(memory, heap, record);
+    let is_later = |it: &Region| it.bytes.start >= own.as_ref().map_or(record, |own| own.bytes.end);
+    let newest = heap.fields.as_ref().and_then(|(_, rest)| Region::at(memory, rest.newest)).filter(is_later);
+    own.into_iter().chain(newest.filter(|it| memory.first_missing(it.bytes.clone()).is_none())).collect()
 }
 
 pub fn examine(memory: &Memory, mut heap: Found) -> Result<DumpedHeap, Failure> {
     expect_whole(memory, &heap)?;
     let sealed = heap.regions.len();
-    heap.regions.extend(heap.unread.and_then(|record| salvage(memory, &heap, record)));
+    heap.regions.extend(heap.unread.map(|record| regions_from(memory, &heap, record)).unwrap_or_default());
     let mut walk = Walk { memory, heap: &heap, blocks: Vec::new(), gaps: Vec::new(), first_finding: None };
     heap.regions[..sealed].iter().for_each(|region| walk.walk(region));
     let finding = walk.first_finding.or(heap.unread.map(|record| (Fault::Region, record)));

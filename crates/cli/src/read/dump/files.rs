@@ -65,11 +65,11 @@ impl Bytes {
     }
 
     fn expect_raw(&self) -> Result<(), Failure> {
-        let front = &self.bytes()[..self.bytes().len().min(4096)];
-        let is_text = front.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
-        let cause = match front {
+        let bytes = self.bytes();
+        let is_text = bytes.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
+        let cause = match bytes {
             [] => "the dump is empty",
-            _ if is_text && front.contains(&b'\n') => "this is text, and a dump is raw bytes or an ELF core",
+            _ if is_text && bytes.contains(&b'\n') => "this is text, and a dump is raw bytes or an ELF core",
             _ => return Ok(()),
         };
         Err(Failure::of(&self.name, cause))

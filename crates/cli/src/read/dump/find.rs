@@ -64,8 +64,12 @@ impl Found {
         self.fields.as_ref().is_some_and(|(index, _)| bytes.contains(&index.address))
     }
 
-    fn holds(&self, address: u64) -> bool {
-        self.regions.iter().any(|region| region.bytes.contains(&address))
+    /// Whether `address` is in one of its regions, or may be in one that a damaged record hides.
+    fn may_hold(&self, address: u64) -> bool {
+        let newest = self.fields.as_ref().map(|(_, rest)| rest.newest);
+        let is_hidden =
+            self.unread.zip(newest).is_some_and(|(record, newest)| (record..=newest).contains(&address));
+        is_hidden || self.regions.iter().any(|region| region.bytes.contains(&address))
     }
 }
 
@@ -77,7 +81,7 @@ fn of_another_build(memory: &Memory, program: &Program, sign: impl std::fmt::Dis
 fn expect_right_address(memory: &Memory, heap: &Found) -> Result<(), Failure> {
     let Some(record) = heap.unread else { return Ok(()) };
     for bank in memory.banks.iter().filter(|bank| bank.is_raw) {
-        let mut places = (bank.address..bank.end()).step_by(4);
+        let mut places = bank.address..bank.end();
         if let Some(place) = places.find(|&place| Region::displaced(memory, place, record).is_some()) {
             let (given, right) = (bank.address, record.wrapping_sub(place - bank.address));
             let cause =
@@ -111,35 +115,45 @@ fn expect_same_variables(memory: &Memory, program: &Program, heap: &Found) -> Re
     Ok(())
 }
 
-/// The heaps of which only regions are left. If the fields of one are whole but in no variable, the program is another.
-fn without_fields(memory: &Memory, program: &Program) -> Result<Vec<Found>, Failure> {
-    let mut heaps: Vec<Found> = Vec::new();
-    for place in memory.places(4) {
-        if let Some(heap) = Found::at(memory, "", place) {
-            expect_right_address(memory, &heap)?;
-            expect_known_version(memory, &heap)?;
-            return Err(of_another_build(
-                memory,
-                program,
-                format_args!("no variable is at its heap, at {place:#x}"),
-            ));
-        }
-        if let Some(region) =
-            Region::at(memory, place).filter(|_| !heaps.iter().any(|heap| heap.holds(place)))
-        {
-            let name = program.variable_at(place).map_or(format!("{place:#x}"), |it| it.name.clone());
-            heaps.push(Found::new(memory, name, region.build, place, None));
-        }
-    }
-    Ok(heaps)
+/// Fails if the fields of a heap are whole, but in no variable: then the program is another, or the address is wrong.
+fn expect_no_stray_heap(memory: &Memory, program: &Program) -> Result<(), Failure> {
+    // A capture may have any number of bytes in front of a raw dump.
+    let mut places = memory
+        .banks
+        .iter()
+        .flat_map(|bank| (bank.address..bank.end()).step_by(if bank.is_raw { 1 } else { 4 }));
+    let Some((place, heap)) = places.find_map(|place| Some((place, Found::at(memory, "", place)?))) else {
+        return Ok(());
+    };
+    expect_right_address(memory, &heap)?;
+    expect_known_version(memory, &heap)?;
+    Err(of_another_build(memory, program, format_args!("no variable is at its heap, at {place:#x}")))
 }
 
-/// The heaps, of which there is at least one, and some warnings. A user who `has_named` a variable knows what else is in it.
-pub fn heaps(
-    memory: &Memory,
-    program: &Program,
-    has_named: bool,
-) -> Result<(Vec<Found>, Vec<String>), Failure> {
+/// Adds the heaps of which only regions are left, in the raw dumps and the variables. A region with no table counts only
+/// beside one that has, since a heap that gives a region back leaves its record.
+fn add_those_without_fields(memory: &Memory, program: &Program, heaps: &mut Vec<Found>) {
+    let raw = memory.banks.iter().filter(|bank| bank.is_raw).map(|bank| bank.address..bank.end());
+    let dumped = |bytes: &Range<u64>| bytes.start..memory.first_missing(bytes.clone()).unwrap_or(bytes.end);
+    let ranges = raw.chain(program.variables.iter().map(|variable| dumped(&variable.bytes)));
+    for place in ranges.flat_map(|bytes| bytes.step_by(4)).filter(|place| place.is_multiple_of(GRANULE)) {
+        let Some(region) =
+            Region::at(memory, place).filter(|_| !heaps.iter().any(|heap| heap.may_hold(place)))
+        else {
+            continue;
+        };
+        let name = program.variable_at(place).map_or(format!("{place:#x}"), |it| it.name.clone());
+        let heap = Found::new(memory, name, region.build, place, None);
+        let is_of_another =
+            heap.regions.iter().any(|region| heaps.iter().any(|other| other.may_hold(region.extra.start)));
+        if !is_of_another && heap.regions.iter().any(|region| !region.extra.is_empty()) {
+            heaps.push(heap);
+        }
+    }
+}
+
+/// The heaps, of which there is at least one, and some warnings.
+pub fn heaps(memory: &Memory, program: &Program) -> Result<(Vec<Found>, Vec<String>), Failure> {
     let (mut heaps, word) = (Vec::<Found>::new(), memory.machine.word);
     let large =
         || program.variables.iter().filter(|it| it.bytes.end.saturating_sub(it.bytes.start) >= LEAST_FIELDS);
@@ -156,8 +170,9 @@ pub fn heaps(
         missing.map(|(it, address)| format!("the dump is short: it lacks {address:#x}, in {}", it.name));
     let changed = program.first_changed(memory).map(|it| format!("the code or constants at {it:#x} differ"));
     if heaps.is_empty() {
-        heaps = without_fields(memory, program)?;
+        expect_no_stray_heap(memory, program)?;
     }
+    add_those_without_fields(memory, program, &mut heaps);
     for heap in &heaps {
         expect_right_address(memory, heap)?;
         expect_known_version(memory, heap)?;
@@ -175,10 +190,6 @@ pub fn heaps(
         });
     }
     let unexplained = large().find_map(|variable| unexplained_room(memory, &heaps, variable));
-    if let Some(sign) = unexplained.as_ref().filter(|_| !has_named) {
-        let advice = "If that variable holds more than a heap, name it with --symbol";
-        return Err(of_another_build(memory, program, format_args!("{sign}. {advice}")));
-    }
     let doubts = changed.into_iter().chain(unexplained);
     let doubts = doubts.map(|sign| format!("the dump may be of another build than {}: {sign}", program.name));
     let warnings = doubts.chain(missing.filter(|_| heaps.iter().all(|heap| is_whole(memory, heap))));

@@ -213,13 +213,12 @@ pub struct Rest {
 
 impl Rest {
     pub fn of(memory: &Memory, index: &Index, build: Build) -> Rest {
-        let (word, mut place) = (memory.machine.word, index.address);
+        let (word, mut offset) = (memory.machine.word, 3 * memory.machine.word + 24);
         let mut take = |len: u64, is_there: bool| {
-            let at = place.wrapping_add(place.wrapping_neg() % len.min(word));
-            place = if is_there { at.wrapping_add(len) } else { place };
-            if is_there && len <= 8 { memory.field(at, len) } else { 0 }
+            let place = offset.next_multiple_of(len);
+            offset = if is_there { place + len } else { offset };
+            if is_there { memory.field(index.address.wrapping_add(place), len) } else { 0 }
         };
-        take(3 * word + 24, true);
         take(word, build.is_hardened);
         let [_, short, newer, older] = [(); 4].map(|()| take(4, build.is_for_device && !build.is_hardened));
         take(4, build.is_for_device);

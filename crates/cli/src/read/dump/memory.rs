@@ -100,9 +100,4 @@ impl Memory {
     pub fn word(&self, address: u64) -> u64 {
         self.field(address, self.machine.word)
     }
-
-    /// Every address in the dumps, a `step` apart from the start of each bank.
-    pub fn places(&self, step: u64) -> impl Iterator<Item = u64> {
-        self.banks.iter().flat_map(move |bank| (bank.address..bank.end()).step_by(step as usize))
-    }
 }

@@ -19,7 +19,7 @@ use program::Program;
 use std::path::{Path, PathBuf};
 
 pub struct Dump {
-    /// At least one, in address order. One that lacks part of its memory is a failure.
+    /// At least one. One that lacks part of its memory is a failure.
     pub heaps: Vec<Result<DumpedHeap, Failure>>,
     pub warnings: Vec<String>,
 }
@@ -28,7 +28,7 @@ pub struct Dump {
 pub fn read(files: &[PathBuf], addresses: &[u64], elf: &Path, symbol: Option<&str>) -> Result<Dump, Failure> {
     let mut program = Program::open(elf)?;
     let memory = files::load(files, addresses, &mut program)?;
-    let (mut found, warnings) = find::heaps(&memory, &program, symbol.is_some())?;
+    let (mut found, warnings) = find::heaps(&memory, &program)?;
     if let Some(symbol) = symbol {
         let names = found.iter().map(|heap| &*heap.name).collect::<Vec<&str>>().join(", ");
         found.retain(|heap| {

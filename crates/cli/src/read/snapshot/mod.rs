@@ -103,7 +103,7 @@ pub fn read(mut input: Input) -> Result<(Snapshot, Remarks), Failure> {
     }
     let line = remarks.first_skipped().map_or(1, |(line, _)| *line);
     let none = || {
-        let hint = if text.contains('\0') { ". If it is a dump of RAM, add --elf FIRMWARE" } else { "" };
+        let hint = if input.may_be_dump { ". If it is a dump of RAM, add --elf FIRMWARE" } else { "" };
         let cause = format_args!("this is not a snapshot: no object in it has `heap_size` or `blocks`{hint}");
         Err(Failure::at(name, line, cause))
     };

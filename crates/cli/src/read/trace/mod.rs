@@ -42,6 +42,9 @@ impl Capture {
     /// The file may be a dump of RAM with a ring in it.
     pub fn load(path: &Path) -> Result<Self, Failure> {
         match Input::open_unless(path, ring::is_in)? {
+            Opened::Text(input) if input.may_be_dump => Self::read(input).map_err(|failure| {
+                Failure::Input(format!("{failure}. If it is a dump of RAM, it has no ring that was used"))
+            }),
             Opened::Text(input) => Self::read(input),
             Opened::Dump { name, bytes } => {
                 rings::read_dump(&name, &bytes).map(|(runs, remarks)| Capture { runs, remarks })

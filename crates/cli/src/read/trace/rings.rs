@@ -24,15 +24,24 @@ pub fn entry(record: Record, line: u32) -> Entry {
     Entry { finding, line, has_ending: true, text: String::new() }
 }
 
-/// Each ring in the `dump` is a run. A call's number stands for its line.
+/// Each ring in the `dump` is a run, as far as it can be read. A call's number stands for its line.
 pub fn read_dump(name: &str, dump: &[u8]) -> Result<(Vec<Trace>, Remarks), Failure> {
-    let mut reader = Reader::new(name);
-    for records in ring::all_in(dump) {
+    let (mut reader, mut faults) = (Reader::new(name), Vec::new());
+    for (records, outcome) in ring::all_in(dump) {
         reader.end_run()?;
-        for record in records.map_err(|cause| Failure::of(name, cause))? {
+        faults.extend(outcome.err().map(|cause| (records.last().map_or(1, |last| last.number), cause)));
+        for record in records {
             let line = record.number;
-            reader.take(entry(record, line))?;
+            // Records in RAM have no checksum.
+            let doubted =
+                |failure: Failure| Failure::Input(format!("{failure}; or else the ring was overwritten"));
+            reader.take(entry(record, line)).map_err(doubted)?;
         }
     }
-    reader.finish()
+    let unread = |failure: Failure| faults.first().map_or(failure, |(_, cause)| Failure::of(name, cause));
+    let (runs, mut remarks) = reader.finish().map_err(unread)?;
+    faults.iter().for_each(|(line, cause)| {
+        remarks.insist(*line, format_args!("calls may be missing from here on: {cause}"))
+    });
+    Ok((runs, remarks))
 }
