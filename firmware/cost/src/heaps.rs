@@ -34,7 +34,8 @@ mod chosen {
     use snugalloc::inspect::{Recorder, Ring};
     use snugalloc::{StaticHeap, lock::CriticalSection};
 
-    type Heap = Recorder<StaticHeap<{ super::BYTES }, CriticalSection>, Ring<2048, CriticalSection>, CriticalSection>;
+    type Heap =
+        Recorder<StaticHeap<{ super::BYTES }, CriticalSection>, Ring<2048, CriticalSection>, CriticalSection>;
     static HEAP: Heap = Heap::new(StaticHeap::new(), Ring::new());
 
     pub fn set_up() {
