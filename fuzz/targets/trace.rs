@@ -11,6 +11,7 @@ mod read {
     pub mod colour;
     pub mod input;
     pub mod remarks;
+    pub mod ring;
     pub mod snapshot;
     pub mod trace;
 }

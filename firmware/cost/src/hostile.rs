@@ -28,6 +28,7 @@ impl Slot {
         let moved = if self.0.is_null() {
             self.0
         } else {
+            // SAFETY: the slot has a live block and its layout, and the new size is a layout's.
             black_box(unsafe { realloc(self.0, self.1, layout.size()) })
         };
         if !moved.is_null() {
