@@ -24,7 +24,6 @@ impl Slot {
 
     fn resize(&mut self, bytes: usize) {
         let layout = Layout::from_size_align(bytes - 4, self.1.align()).expect("the size is small");
-        // SAFETY: a block that is not null is live and has its layout beside it, and the new size is not zero.
         let moved = if self.0.is_null() {
             self.0
         } else {
