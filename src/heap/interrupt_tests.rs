@@ -302,8 +302,8 @@ fn a_walk_gives_every_block_that_interrupts_leave_alone_even_if_they_walk_too() 
 }
 
 #[test]
-fn an_interrupt_may_free_the_neighbour_of_the_hole_that_a_search_tries_next() {
-    for moment in 1..8 {
+fn an_interrupt_may_free_or_grow_the_neighbour_of_the_hole_that_a_search_tries_next() {
+    for (moment, grows) in (1..8).flat_map(|moment| [(moment, false), (moment, true)]) {
         with_heap(4096, |heap| {
             let mut live: Vec<_> =
                 core::iter::from_fn(|| Live::new(heap, block_of(32, 8), Fit::Best)).collect();
@@ -313,7 +313,9 @@ fn an_interrupt_may_free_the_neighbour_of_the_hole_that_a_search_tries_next() {
             let (mut holds, mut theirs) = (0, None);
             let handler = || {
                 holds += 1;
-                if holds == moment {
+                if holds == moment && grows {
+                    live[suits - 1].resize(64 - OVERHEAD);
+                } else if holds == moment {
                     drop(live.remove(suits - 1));
                     theirs = Live::new(heap, block_of(64, 8), Fit::Best);
                 }
@@ -345,4 +347,20 @@ fn a_check_examines_the_block_after_a_hole_that_an_interrupt_takes() {
             assert_eq!(found.map_err(|damage| damage.fault), Err(Fault::Overrun));
         });
     }
+}
+
+#[test]
+#[cfg_attr(miri, ignore = "it is slow")]
+fn a_count_ends_though_it_loses_its_bookmark_at_every_step() {
+    with_heap(40_000, |heap| {
+        let (_kept, mut holds) = (make_holes(heap, 64, |_| true), 0);
+        let handler = || {
+            holds += 1;
+            assert!(holds < 1000, "the count makes no progress");
+            for mut blocks in [(); 4].map(|()| heap.blocks()) {
+                blocks.by_ref().inspect(|_| _ = heap.c_malloc(usize::MAX / 4)).nth(200);
+            }
+        };
+        assert_eq!(interrupted(handler, || heap.stats()).used_bytes, heap.used_bytes());
+    });
 }

@@ -146,6 +146,17 @@ fn double_free_after_a_merge() {
 }
 
 #[test]
+fn a_free_of_an_old_place_that_lies_within_the_block_that_slid() {
+    // SAFETY: none: the last free must end the process.
+    dies(FIXED, &[40], &[], |heap, size| unsafe {
+        let (hole, [block, ..]) = (heap.alloc(layout(200, 8)), three(heap, size));
+        heap.dealloc(hole, layout(200, 8));
+        assert_eq!(heap.realloc(block, layout(size, 8), 230), hole);
+        heap.dealloc(block, layout(size, 8));
+    });
+}
+
+#[test]
 fn a_free_of_the_place_that_a_block_has_slid_back_from() {
     // SAFETY: none: the last free must end the process.
     dies(FIXED, &[100], &["double free"], |heap, size| unsafe {
