@@ -153,8 +153,8 @@ pub unsafe fn with_errno(thread: Pointer, block: Pointer) -> Pointer {
 
 /// Gives C's `malloc` family to the C code that is linked with the program, from a static heap.
 ///
-/// The heap is a [`StaticHeap`], a [`LockedHeap`], a [`GrowingHeap`], a `WasmHeap`, or a [`Recorder`] of one. It need not be the global
-/// allocator. On an operating system, use `libsnug` instead.
+/// The heap is a [`StaticHeap`], a [`LockedHeap`], a [`GrowingHeap`], a `WasmHeap`, or a [`Recorder`] of one. It need
+/// not be the global allocator. On an operating system, use `libsnug` instead.
 ///
 /// | Exports | Where |
 /// |---|---|

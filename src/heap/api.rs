@@ -14,8 +14,8 @@ pub(crate) const C_ALIGN: usize = 16;
 
 /// Expands to the allocation methods of a heap.
 ///
-/// The type supplies `access`, which gives its [`Access`](super::access::Access), and `peek`, which runs a closure that reads totals or a
-/// used block. The argument is `mut` for a heap that needs `&mut self`.
+/// The type supplies `access`, which gives its [`Access`](super::access::Access), and `peek`, which runs a closure that
+/// reads totals or a used block. The argument is `mut` for a heap that needs `&mut self`.
 macro_rules! allocation_methods {
     ($($mutable:tt)?) => {
         /// Allocates from a smallest free block that holds `layout`. O(log n). A size of zero gets a

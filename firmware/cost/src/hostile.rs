@@ -45,9 +45,10 @@ impl Drop for Slot {
     }
 }
 
-/// Fills the heap with as many holes as one tree can have, each of the least sizes that are kept in it, and a small block after each.
-/// It then frees and resizes those blocks, and asks for aligned ones, so that one call takes two holes out and puts two in.
-/// The order in which the holes are made shapes the tree, and is random or else by size. `look` runs on the holes first.
+/// Fills the heap with as many holes as one tree can have, each of the least sizes that are kept in it, and a small
+/// block after each. It then frees and resizes those blocks, and asks for aligned ones, so that one call takes two
+/// holes out and puts two in. The order in which the holes are made shapes the tree, and is random or else by size.
+/// `look` runs on the holes first.
 pub fn among_trees(rng: &mut Rng, look: impl FnOnce()) {
     const COUNT: usize = BYTES / (SMALL + 8);
     let (sizes, align) = (1 + rng.below(3), 8 << (rng.below(2) * rng.below(9)));

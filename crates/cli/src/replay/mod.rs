@@ -112,7 +112,8 @@ pub struct Replay<'run> {
 }
 
 impl<'run> Replay<'run> {
-    /// A heap with `banks` of these sizes, added in this order. Each begins `start` bytes past a multiple of every alignment in the trace.
+    /// A heap with `banks` of these sizes, added in this order. Each begins `start` bytes past a multiple of every
+    /// alignment in the trace.
     pub fn new(
         trace: &'run Trace,
         arena: &'run mut Arena,

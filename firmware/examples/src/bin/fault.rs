@@ -1,4 +1,5 @@
-//! Overruns a block and dies of a hard fault, for `snug view --elf` to find the cause in a dump of RAM. It also records into a ring.
+//! Overruns a block and dies of a hard fault, for `snug view --elf` to find the cause in a dump of RAM. It also records
+//! into a ring.
 #![no_std]
 #![no_main]
 
