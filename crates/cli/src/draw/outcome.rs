@@ -99,9 +99,14 @@ impl Report<'_> {
         if self.sources.has_any() { "  source" } else { "" }
     }
 
+    /// The rows to list, which are the first `most` unless all were asked for, and the others.
+    fn listed<'rows, T>(&self, rows: &'rows [T], most: usize) -> (&'rows [T], &'rows [T]) {
+        rows.split_at(if self.all { rows.len() } else { most.min(rows.len()) })
+    }
+
     fn groups(&self, title: &str, places: &[usize], out: &mut impl Write) -> io::Result<()> {
         let groups = self.sources.groups(places);
-        let (listed, rest) = groups.split_at(if self.all { groups.len() } else { GROUPS.min(groups.len()) });
+        let (listed, rest) = self.listed(&groups, GROUPS);
         let [bytes, unlisted] =
             [&*groups, rest].map(|groups| groups.iter().map(|group| group.bytes).sum::<usize>());
         writeln!(out, "{title}: {} block(s), {bytes} bytes.", places.len())?;
@@ -133,8 +138,7 @@ impl Report<'_> {
 
     fn changes(&self, growth: &Growth<'_>, out: &mut impl Write) -> io::Result<()> {
         let ((from, to), (bytes, blocks), changes) = (growth.lines, growth.total(), &growth.changes);
-        let (listed, rest) =
-            changes.split_at(if self.all { changes.len() } else { GROUPS.min(changes.len()) });
+        let (listed, rest) = self.listed(changes, GROUPS);
         writeln!(
             out,
             "From line {from} to line {to}, the live bytes changed by {bytes:+}, and the blocks by {blocks:+}."
@@ -154,7 +158,7 @@ impl Report<'_> {
     }
 
     fn blocks(&self, places: &[usize], out: &mut impl Write) -> io::Result<()> {
-        let (listed, rest) = places.split_at(if self.all { places.len() } else { BLOCKS.min(places.len()) });
+        let (listed, rest) = self.listed(places, BLOCKS);
         if !places.is_empty() {
             writeln!(out, "\n{:>18} {:>10} {:>6} {:>10}{}", "slot", "size", "align", "line", self.heading())?;
         }

@@ -53,12 +53,15 @@ fn peek(reader: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)>
     Ok((front.clone(), Box::new(Cursor::new(front).chain(rest))))
 }
 
+/// Whether a file begins with gzip's mark and its one method, as RAM and text are unlikely to.
+pub fn is_gzip(front: &[u8]) -> bool {
+    front.starts_with(&[0x1f, 0x8b, 8])
+}
+
 /// As [`peek`], after unzipping if need be.
 fn unzip(bytes: Box<dyn Read>) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
     match peek(bytes, 1024)? {
-        (front, bytes) if front.starts_with(&[0x1f, 0x8b, 8]) => {
-            peek(Box::new(MultiGzDecoder::new(bytes)), 1024)
-        }
+        (front, bytes) if is_gzip(&front) => peek(Box::new(MultiGzDecoder::new(bytes)), 1024),
         plain => Ok(plain),
     }
 }

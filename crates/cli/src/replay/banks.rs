@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 
 /// More groups of addresses than this are an operating system's mappings, and no banks.
 const MOST_BANKS: usize = 8;
+/// Addresses are rounded down by up to this many bytes, so that a long trace takes little memory.
+const ROUNDING: u64 = 1 << 10;
 
 /// The lowest address in each group of the recorded blocks. Groups are further apart than a whole heap of `len` bytes.
 fn groups(trace: &Trace, len: u64) -> Vec<u64> {
@@ -14,12 +16,11 @@ fn groups(trace: &Trace, len: u64) -> Vec<u64> {
         if !operation.slot().is_address() {
             return Vec::new();
         }
-        // Nearby blocks count once, so that a long trace takes little memory.
         let address = operation.slot().number;
-        blocks.insert(address - address % len.next_power_of_two().min(1 << 10));
+        blocks.insert(address - address % len.next_power_of_two().min(ROUNDING));
     }
     let mut before = None::<u64>;
-    let reach = len.max(trace.peak).saturating_add(1 << 10);
+    let reach = len.max(trace.peak).saturating_add(ROUNDING);
     blocks
         .into_iter()
         .filter(|&address| before.replace(address).is_none_or(|before| address - before > reach))

@@ -31,6 +31,7 @@ pub struct Sources<'trace> {
 
 /// Live blocks of one source, or of one size and alignment where that is not known.
 pub struct Group<'sources> {
+    /// What its blocks share: their site, or else their size and alignment.
     pub key: Result<&'sources [Call], (usize, usize)>,
     pub bytes: usize,
     pub blocks: usize,

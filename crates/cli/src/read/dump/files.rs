@@ -3,6 +3,7 @@
 use super::memory::{Bank, Memory};
 use super::program::Program;
 use crate::failure::Failure;
+use crate::read::input::is_gzip;
 use flate2::read::MultiGzDecoder;
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{Endianness, elf};
@@ -45,9 +46,8 @@ impl Bytes {
             true => ("<stdin>".into(), read_all(io::stdin())),
             false => (path.display().to_string(), File::open(path).and_then(map_or_read)),
         };
-        // RAM is unlikely to begin with gzip's mark and its one method.
         let unzipped = contents.and_then(|contents| match (*contents).as_ref() {
-            zipped @ [0x1f, 0x8b, 8, ..] => read_all(MultiGzDecoder::new(zipped)),
+            zipped if is_gzip(zipped) => read_all(MultiGzDecoder::new(zipped)),
             _ => Ok(contents),
         });
         Ok(Bytes { contents: unzipped.map_err(|error| Failure::of(&name, error))?, name })
