@@ -19,7 +19,7 @@ use core::sync::atomic::{
 #[derive(Clone, Copy)]
 struct Parent<'parent>(&'parent (dyn GlobalAlloc + Sync));
 
-/// What a source must give.
+/// The alignment that a source must give.
 const CHUNK_ALIGN: usize = 8;
 
 // SAFETY: each chunk is a block of the parent, at that alignment, until it is freed with the same layout.
@@ -40,7 +40,7 @@ unsafe impl Source for Parent<'_> {
     }
 }
 
-/// It is a block of the parent too.
+/// What an arena's handles share. It lies in a block of the parent.
 struct Inner<'parent, L> {
     heap: GrowingHeap<Parent<'parent>, L>,
     parent: Parent<'parent>,

@@ -18,7 +18,8 @@ pub struct CompactHeap {
     shared: Shared<Spin, Heap>,
 }
 
-// The last release had 112 bytes, and 8 more when hardened. The C library counts no failures, and a test's heap is a device's.
+// A C program's buffer that holds its blocks today must go on holding them, so these sizes may not grow. The C library counts
+// no failures, and in unit tests a heap has a device's extra fields.
 #[cfg(not(any(test, feature = "failures")))]
 const _: () = assert!(size_of::<CompactHeap>() <= if HAS_SEALS { 120 } else { 112 });
 

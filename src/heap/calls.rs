@@ -97,6 +97,7 @@ pub(crate) fn refuse(heap: &impl Access, size: usize) -> AllocError {
     AllocError
 }
 
+/// What a request that is no resize gives [`find_room`] as `nearby`.
 const NOT_NEARBY: Option<&dyn Fn() -> Placed> = None;
 
 /// Allocates, and grows the heap if it must. A resize gives `nearby`, which is tried again whenever the heap has grown.
@@ -147,7 +148,7 @@ pub(crate) fn allocate(
     block.ok_or_else(|| refuse(heap, layout.size()))
 }
 
-/// `align` is only a hint.
+/// Frees `block`. `align` is only a hint.
 ///
 /// # Safety
 /// `block` is a live block of `heap`, and `claimed`, if given, is the size of its layout.

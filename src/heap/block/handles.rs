@@ -49,12 +49,13 @@ impl Span {
         (Span { start: self.start, size: front }, Span { start: self.start + front, size: self.size - front })
     }
 
-    /// Of a span that is not empty, as is the next.
+    /// The span must not be empty.
     #[inline]
     pub(crate) fn first_granule(self) -> Span {
         Span { start: self.start, size: GRANULE }
     }
 
+    /// The span must not be empty.
     #[inline]
     pub(crate) fn last_granule(self) -> Span {
         Span { start: self.start + self.size - GRANULE, size: GRANULE }

@@ -15,6 +15,7 @@ pub(super) const FLAGS_HOLES: bool = !cfg!(favours_size);
 #[derive(Clone, Copy)]
 struct Passed(u16);
 
+/// Six bits hold the exponent of any alignment.
 const ALIGN_BITS: u32 = 6;
 const UNKNOWN_ROOM: usize = (u16::MAX >> ALIGN_BITS) as usize * GRANULE;
 

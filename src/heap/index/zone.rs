@@ -8,6 +8,7 @@ use super::link::REACH;
 use core::iter;
 use core::ptr::NonNull;
 
+/// With 32 bits a link is an address, so one index reaches every block.
 pub(super) const HAS_ZONES: bool = usize::BITS > 32;
 
 #[repr(C)]

@@ -89,11 +89,10 @@ impl Heap {
     }
 }
 
-// A build for speed takes these shorter ways. Each needs `block` to be a used block of this heap, and all but the first need a
-// heap that has one zone and is not hardened.
+// A build for speed takes these shorter ways.
 impl Heap {
     /// # Safety
-    /// See above.
+    /// `block` is a used block of this heap.
     #[cold]
     #[inline(never)]
     unsafe fn release_anywhere(&mut self, block: Used) {
@@ -102,7 +101,8 @@ impl Heap {
     }
 
     /// # Safety
-    /// See above. `BEFORE` and `AFTER` tell which neighbours are free.
+    /// `block` is a used block of this heap, which has one zone and is not hardened. `BEFORE` and `AFTER` tell which
+    /// neighbours are free.
     #[inline(always)]
     unsafe fn release_beside<const BEFORE: bool, const AFTER: bool>(&mut self, block: Used) {
         self.usage.subtract(block.capacity());
@@ -148,7 +148,7 @@ impl Heap {
     /// a sliver takes the same branches as a used neighbour does.
     ///
     /// # Safety
-    /// See above.
+    /// `block` is a used block of this heap, which has one zone and is not hardened.
     #[inline(never)]
     unsafe fn release_among_slivers(&mut self, block: Used) {
         let (before, after) = block.free_around();
