@@ -76,9 +76,18 @@ enum Version {
     Two,
 }
 
+/// This thread's folder under `/proc`, or before Linux 3.17 the process's, which lists no mounts once `main` has ended.
+fn own_folder(root: &Path) -> Option<Path> {
+    ["/proc/thread-self", "/proc/self"].into_iter().find_map(|name| {
+        let mut folder = root.clone();
+        folder.push(name.as_bytes())?;
+        folder.find_in("/cgroup\0", &mut |_| Some(())).map(|()| folder)
+    })
+}
+
 /// The process's cgroup, by a line such as `4:memory:/docker/12ab`, or for version 2 `0::/system.slice/app.service`.
 fn own_group(root: &Path, version: Version) -> Option<Path> {
-    root.find_in("/proc/self/cgroup\0", &mut |line| {
+    own_folder(root)?.find_in("/cgroup\0", &mut |line| {
         let mut fields = line.splitn(3, |&byte| byte == b':');
         let controllers = fields.nth(1)?;
         let is_wanted =
@@ -91,7 +100,7 @@ fn own_group(root: &Path, version: Version) -> Option<Path> {
 /// of the tree mounted, and under another name. Then it is the mount point itself.
 fn folder_of(root: &Path, group: &[u8], version: Version) -> Option<(Path, usize)> {
     // id, parent, device, mounted part, mount point, options, any more, "-", type, source, options of the type
-    root.find_in("/proc/self/mountinfo\0", &mut |line| {
+    own_folder(root)?.find_in("/mountinfo\0", &mut |line| {
         let mut fields = line.split(|&byte| byte == b' ');
         let (part, point) = (fields.nth(3)?, fields.next()?);
         let kind = fields.by_ref().skip_while(|&field| field != b"-").nth(1)?;

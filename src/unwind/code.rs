@@ -1,12 +1,13 @@
 //! Numbering the code of the loaded objects. A frame names its object by number, so it keeps its meaning when a library
 //! is unloaded, or loaded again elsewhere.
 
-use super::registers::CODE_BITS;
 use crate::os::MappedTable;
 use crate::os::loaded::{self, Object, Scratch};
 use crate::support::checksum::mix_widely;
 use core::ops::Range;
 
+/// The bits of a frame that hold its address. Linux maps nothing higher unless a program asks for that.
+const CODE_BITS: u32 = 48;
 /// The stretches of code that are known without asking. The first stay loaded, and the others only for one walk.
 const LASTING: usize = 4;
 const PASSING: usize = 8;

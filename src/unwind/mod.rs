@@ -100,8 +100,10 @@ impl<J: Journal> Unwinder<J> {
             // return to this code, which stays loaded until then.
             let Some(code) = (unsafe { self.code.at(position.code, &mut |code| journal.list(code)) }) else {
                 trail.spoil();
-                self.frames[depth] = Frame::unlisted(position.code);
-                return depth + 1;
+                (self.frames[depth], depth) = (Frame::unlisted(position.code), depth + 1);
+                let Some(interrupted) = position.before_signal(&mut stack) else { break };
+                position = interrupted;
+                continue;
             };
             if !code.lasts {
                 trail.spoil();
@@ -119,7 +121,11 @@ impl<J: Journal> Unwinder<J> {
             match rule.caller(position, &mut stack, trail) {
                 Some(caller) => position = caller,
                 None if rule.is_outermost() => return depth,
-                None => break,
+                None => {
+                    trail.spoil();
+                    let Some(interrupted) = position.before_signal(&mut stack) else { break };
+                    position = interrupted;
+                }
             }
         }
         // A walk that ends anywhere else may have strayed from the stack.
@@ -131,3 +137,6 @@ impl<J: Journal> Unwinder<J> {
         self.rules.mapping()
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests;

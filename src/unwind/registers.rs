@@ -27,8 +27,20 @@ cfg_select! {
     }
 }
 
-/// The bits of an address of code. AArch64 may sign a return address in the others.
-pub(super) const CODE_BITS: u32 = 48;
+/// A return address without the signature that AArch64 may have put in its top bits. Only the processor knows how many
+/// those are: it depends on the kernel's size of addresses.
+#[inline(always)]
+pub(super) fn unsigned(address: usize) -> usize {
+    cfg_select! {
+        target_arch = "aarch64" => {{
+            let mut link = address;
+            // SAFETY: this is `xpaclri`, which changes only that register. A processor that cannot sign passes over it.
+            unsafe { core::arch::asm!("hint #7", inout("x30") link, options(pure, nomem, nostack, preserves_flags)) };
+            link
+        }}
+        _ => address,
+    }
+}
 
 impl Registers {
     /// Those of the function that this is inlined in.

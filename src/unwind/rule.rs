@@ -1,9 +1,10 @@
 //! How to get from a frame to its caller's: one row of an object's table, in a few bytes.
 
-use super::registers::{CODE_BITS, FRAME, Registers, STACK, VENDOR};
+use super::registers::{FRAME, Registers, STACK, VENDOR, unsigned};
 use super::stack::Stack;
 use super::trail::{Trail, Word};
 use crate::os::loaded::Object;
+use core::mem::offset_of;
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameHdr, Encoding, EndianSlice, NativeEndian, Operation, Register,
     RegisterRule, UnwindContext, UnwindContextStorage, UnwindExpression, UnwindSection, UnwindTableRow,
@@ -68,6 +69,25 @@ impl Position {
     pub(super) fn at(&Registers { code, stack, frame, link }: &Registers) -> Self {
         Position { code, stack, frame: Some(Word { address: 0, value: frame }), link: link.unwrap_or(0) }
     }
+
+    /// The frame that a signal has interrupted, if this is where its handler returns to on AArch64. That code has no table,
+    /// or one that leaves out the interrupted function, so it is known by its instructions.
+    #[cold]
+    pub(super) fn before_signal(self, stack: &mut Stack) -> Option<Position> {
+        /// `mov x8, #139` and `svc #0`, which call `rt_sigreturn`.
+        const RETURN: [u32; 2] = [0xd280_1168, 0xd400_0001];
+        /// On the stack the kernel has put a `siginfo_t`, and then a `ucontext_t` with x0 to x30, sp and pc.
+        const SAVED: usize =
+            size_of::<libc::siginfo_t>() + offset_of!(libc::ucontext_t, uc_mcontext) + size_of::<u64>();
+        cfg!(target_arch = "aarch64").then_some(())?;
+        let mut instruction =
+            |address: usize| Some((stack.word_at(address)?.value >> (address % 8 * 8)) as u32);
+        let resumed = self.code.wrapping_add(1);
+        (instruction(resumed)? == RETURN[0] && instruction(resumed + 4)? == RETURN[1]).then_some(())?;
+        let [frame, link, top, code] =
+            [29, 30, 31, 32].map(|number| stack.word_at(self.stack + SAVED + 8 * number));
+        Some(Position { code: code?.value, stack: top?.value, frame, link: link?.value })
+    }
 }
 
 /// The default leads to no caller.
@@ -106,8 +126,8 @@ impl Rule {
         let is_outward = top.wrapping_sub(from.stack).wrapping_sub(1) < MAX_FRAME;
         let is_leaf = self.code.base == Base::Link;
         (is_outward || self.is_signal || is_leaf).then_some(())?;
-        let resumed = if is_leaf { from.link } else { follow(self.code.address(from, top, trail)?, trail)? }
-            % (1 << CODE_BITS);
+        let resumed =
+            unsigned(if is_leaf { from.link } else { follow(self.code.address(from, top, trail)?, trail)? });
         let frame = self.frame.map_or(from.frame, |place| stack.word_at(place.address(from, top, trail)?));
         // A return address may already belong to the next line, or the next function.
         (resumed > 1).then(|| Position {
@@ -162,12 +182,17 @@ impl RuleReader {
         let bases = BaseAddresses::default().set_eh_frame_hdr(index.as_ptr().addr() as u64);
         let index =
             EhFrameHdr::new(index, NativeEndian::default()).parse(&bases, size_of::<usize>() as u8).ok()?;
-        let start = index.eh_frame_ptr().direct().ok()?;
-        let mut section = EhFrame::new(object.bytes_from(start as usize)?, NativeEndian::default());
+        // After BOLT the index leads to two sections. So the entry's whole segment stands in for the one that it names.
+        let place = index.table()?.lookup(address, &bases).ok()?.direct().ok()? as usize;
+        let segment = object.segment_around(place)?;
+        let mut section = EhFrame::new(segment, NativeEndian::default());
         section.set_vendor(VENDOR);
-        let bases = bases.set_eh_frame(start);
-        let entry =
-            index.table()?.fde_for_address(&section, &bases, address, Section::cie_from_offset).ok()?;
+        let (bases, offset) =
+            (bases.set_eh_frame(segment.as_ptr().addr() as u64), place - segment.as_ptr().addr());
+        let entry = section.fde_from_offset(&bases, offset.into(), Section::cie_from_offset).ok()?;
+        entry.contains(address).then_some(())?;
+        // `before_signal` knows better than such a table.
+        (cfg!(target_arch = "x86_64") || !entry.is_signal_trampoline()).then_some(())?;
         let row = entry.unwind_info_for_address(&section, &bases, &mut self.0, address).ok()?;
 
         let computed =

@@ -1,6 +1,7 @@
 //! Which loaded object has the code at an address, and whether an address can be read. Nothing here takes a lock, so it
 //! may run under any of the loader's or the unwinder's. It touches `runtime` and `system`.
 
+mod headers;
 mod maps;
 mod object;
 
@@ -31,7 +32,7 @@ struct Found {
 
 /// # Safety
 /// As for [`object_at`], and `finder` is `_dl_find_object`.
-unsafe fn ask_loader(finder: NonNull<u8>, address: usize) -> Option<Object> {
+unsafe fn ask_loader(finder: NonNull<u8>, address: usize, scratch: &mut Scratch) -> Option<Object> {
     type Finder = unsafe extern "C" fn(usize, *mut Found) -> c_int;
     // SAFETY: the caller guarantees that `finder` is `_dl_find_object`. On success the record leads to the link map of
     // an object that stays loaded.
@@ -39,8 +40,8 @@ unsafe fn ask_loader(finder: NonNull<u8>, address: usize) -> Option<Object> {
         let mut found: Found = core::mem::zeroed();
         (core::mem::transmute::<NonNull<u8>, Finder>(finder)(address, &raw mut found) == 0).then_some(())?;
         let LinkMap { bias, name } = *found.link_map.as_ref()?;
-        Object::with_header_at(found.start)
-            .map(|object| object.placed(bias, name.as_ref().map(|it| CStr::from_ptr(it))))
+        let object = Object::new(headers::find(found.start, found.end, scratch)?);
+        Some(object.placed(bias, name.as_ref().map(|it| CStr::from_ptr(it))))
     }
 }
 
@@ -53,7 +54,7 @@ pub(crate) unsafe fn object_at(address: usize, scratch: &mut Scratch) -> Option<
     // SAFETY: the caller guarantees that the object stays loaded, and the finder is `_dl_find_object`.
     program.or_else(|| unsafe {
         match runtime::object_finder() {
-            Some(finder) => ask_loader(finder, address),
+            Some(finder) => ask_loader(finder, address, scratch),
             None => ask_system(address, scratch),
         }
     })
@@ -64,9 +65,9 @@ pub(crate) unsafe fn object_at(address: usize, scratch: &mut Scratch) -> Option<
 /// # Safety
 /// As for [`object_at`].
 unsafe fn ask_system(address: usize, scratch: &mut Scratch) -> Option<Object> {
-    let place = thread::unnoticed(|| maps::place_of(address, scratch))?;
+    let maps::Place { front, offset, .. } = thread::unnoticed(|| maps::place_of(address, scratch))?;
     // SAFETY: the caller guarantees that the object stays loaded, and its file's front is mapped readable.
-    unsafe { Object::with_header_at(place.front?) }?.with_offset_at(place.offset, address)
+    Object::new(unsafe { headers::find(front?, front?, scratch) }?).with_offset_at(offset, address)
 }
 
 /// The path of the file of `object`, which has `address`. It is empty if it is not known.

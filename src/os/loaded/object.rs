@@ -1,6 +1,6 @@
 //! A loaded ELF object, read through its program headers.
 
-use crate::os::memory;
+use super::headers::loaded_at;
 use crate::support::checksum::mix_widely;
 use core::ffi::CStr;
 use core::ops::Range;
@@ -23,7 +23,7 @@ impl Object {
             let first = ptr::with_exposed_provenance::<Elf64_Phdr>(libc::getauxval(libc::AT_PHDR) as usize);
             slice::from_raw_parts(first.as_ref().map(|_| first)?, libc::getauxval(libc::AT_PHNUM) as usize)
         };
-        let (object, address) = (Object { headers, bias: 0, name: b"" }, headers.as_ptr().addr());
+        let (object, address) = (Object::new(headers), headers.as_ptr().addr());
         match object.segments(libc::PT_PHDR).next() {
             Some(own) => Some(object.placed(address.wrapping_sub(own.p_vaddr as usize), None)),
             // A static program's headers do not list themselves, and follow the file's own.
@@ -31,21 +31,9 @@ impl Object {
         }
     }
 
-    /// The object, if it is one, whose file starts at `front`. It has yet to be placed.
-    ///
-    /// # Safety
-    /// The page at `front` can be read, and its object stays loaded while the result is used.
-    pub(super) unsafe fn with_header_at(front: usize) -> Option<Object> {
-        front.is_multiple_of(memory::page_size()).then_some(())?;
-        // SAFETY: the caller guarantees that the page can be read. It is aligned, and any bytes are a valid header.
-        let file = unsafe { &*ptr::with_exposed_provenance::<Elf64_Ehdr>(front) };
-        let (offset, count) = (file.e_phoff as usize, usize::from(file.e_phnum));
-        let is_in_page = offset.saturating_add(count * size_of::<Elf64_Phdr>()) <= memory::page_size();
-        let is_sound = file.e_ident.starts_with(b"\x7fELF\x02") && offset.is_multiple_of(8) && is_in_page;
-        // SAFETY: they are aligned and in that page, and any bytes are headers.
-        let headers =
-            || unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(front + offset), count) };
-        is_sound.then(|| Object { headers: headers(), bias: 0, name: b"" })
+    /// It has yet to be placed.
+    pub(super) fn new(headers: &'static [Elf64_Phdr]) -> Object {
+        Object { headers, bias: 0, name: b"" }
     }
 
     pub(super) fn placed(self, bias: usize, name: Option<&'static CStr>) -> Object {
@@ -54,9 +42,7 @@ impl Object {
 
     /// Placed so that the byte at `offset` in its file lies at `address`.
     pub(super) fn with_offset_at(self, offset: usize, address: usize) -> Option<Object> {
-        let within = |segment: &Elf64_Phdr| (offset as u64).wrapping_sub(segment.p_offset);
-        let segment = self.segments(libc::PT_LOAD).find(|segment| within(segment) < segment.p_filesz)?;
-        Some(self.placed(address.wrapping_sub((segment.p_vaddr + within(segment)) as usize), None))
+        Some(self.placed(address.wrapping_sub(loaded_at(self.headers, offset)?), None))
     }
 
     pub(crate) fn bias(&self) -> usize {
@@ -92,11 +78,16 @@ impl Object {
         self.segment_at(address, libc::PF_X).map(|segment| (self.addresses(segment), segment.p_offset))
     }
 
-    /// The bytes from `address` to the end of its segment. Only those that never change may be read.
-    pub(crate) fn bytes_from(&self, address: usize) -> Option<&'static [u8]> {
-        let end = self.addresses(self.segment_at(address, libc::PF_R)?).end;
+    /// The bytes of the segment that has `address`. Only those that never change may be read.
+    pub(crate) fn segment_around(&self, address: usize) -> Option<&'static [u8]> {
+        let bytes = self.addresses(self.segment_at(address, libc::PF_R)?);
         // SAFETY: the segment is loaded, and can be read.
-        Some(unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(address), end - address) })
+        Some(unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(bytes.start), bytes.len()) })
+    }
+
+    /// The same from `address` on.
+    pub(super) fn bytes_from(&self, address: usize) -> Option<&'static [u8]> {
+        self.segment_around(address).and_then(|segment| segment.get(address - segment.as_ptr().addr()..))
     }
 
     fn bytes_of(&self, segment: &Elf64_Phdr) -> Option<&'static [u8]> {

@@ -7,17 +7,21 @@ use core::ops::Range;
 /// The most pages that are asked about at once, if they have 4 KiB.
 pub(crate) const BATCH: usize = 512;
 
-const PAGE_MAP: &str = "/proc/self/pagemap\0";
 /// A range of fewer pages holds records or one small block, and is not worth opening a file for.
 const FEW_PAGES: usize = 16;
 
-/// Bits of a page's entry in that file.
+/// Bits of a page's entry in the page map.
 const IS_PRESENT: u64 = 1 << 63;
 const IS_EXCLUSIVE: u64 = 1 << 56;
 
+/// The process's own file cannot be read once `main` has called `pthread_exit`. Linux has the thread's since 3.17.
+fn page_map() -> Option<Descriptor> {
+    Descriptor::open("/proc/thread-self/pagemap\0").or_else(|| Descriptor::open("/proc/self/pagemap\0"))
+}
+
 /// Calls `visit` with the entry of each page that `range` has a byte in.
 fn each_entry(range: Range<usize>, visit: &mut dyn FnMut(u64)) -> Option<()> {
-    let (file, mut entries) = (Descriptor::open(PAGE_MAP)?, [[0; 8]; 128]);
+    let (file, mut entries) = (page_map()?, [[0; 8]; 128]);
     let pages = range.start / page_size()..range.end.div_ceil(page_size());
     for first in pages.clone().step_by(entries.len()) {
         let entries = entries.chunks_mut(pages.end - first).next()?;
@@ -27,7 +31,7 @@ fn each_entry(range: Range<usize>, visit: &mut dyn FnMut(u64)) -> Option<()> {
     Some(())
 }
 
-/// A filter of system calls may kill for `mincore`, as systemd's usual one does. This file is slower.
+/// A filter of system calls may kill for `mincore`, as systemd's usual one does. The page map is slower.
 fn read_page_map(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     let mut flags = flags.iter_mut();
     each_entry(range, &mut |entry| {
@@ -78,7 +82,7 @@ struct Scan {
 fn leave_out_zero_pages(range: Range<usize>, flags: &mut [u8]) -> Option<()> {
     const PAGEMAP_SCAN: u32 = 0xc060_6610;
     const PAGE_IS_PFNZERO: u64 = 1 << 5;
-    let (file, mut start, end) = (Descriptor::open(PAGE_MAP)?, range.start as u64, range.end as u64);
+    let (file, mut start, end) = (page_map()?, range.start as u64, range.end as u64);
     let page = |address: u64| (address as usize).wrapping_sub(range.start) / page_size();
     while start < end {
         // Each is a start, an end and a kind.
