@@ -15,7 +15,8 @@ BUILT := $(BUILD)/release
 STAMP := $(BUILD)/built-with-features-$(FEATURES)
 LIB := $(DESTDIR)$(LIBDIR)
 MAN := $(DESTDIR)$(MANDIR)/man3
-SERVER_CALLS := snug_set snug_get_metrics snug_thread_bytes snug_wait_for_soft_limit snug_compact
+SERVER_CALLS := snug_set snug_get_metrics snug_thread_bytes snug_wait_for_soft_limit snug_compact \
+	snug_profile_start snug_profile_pause snug_profile_stop snug_profile_write
 HEAP_CALLS := snug_heap_alloc snug_heap_realloc snug_heap_free snug_heap_check snug_heap_print snug_heap_save
 FILL = sed -e 's|@PREFIX@|$(PREFIX)|; s|@LIBDIR@|$(LIBDIR)|; s|@INCLUDEDIR@|$(INCLUDEDIR)|; s|@VERSION@|$(VERSION)|' \
 	-e 's|@SONAME@|$(SONAME)|' -e "s|@LIB_TO_INCLUDE@|$$(realpath -ms --relative-to='$(LIBDIR)' '$(INCLUDEDIR)')|"

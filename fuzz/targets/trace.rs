@@ -41,7 +41,7 @@ fn expect_valid(trace: &Trace) {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let input = || Input::new("t".into(), Box::new(std::io::Cursor::new(bytes.to_vec())));
     input().and_then(Capture::read).map_or_else(expect_a_line, |it| it.runs.iter().for_each(expect_valid));
-    if let Ok((snapshot, _)) = input().and_then(read::snapshot::read) {
+    if let Ok((read::snapshot::Saved { snapshot, .. }, _)) = input().and_then(read::snapshot::read) {
         assert!(snapshot.blocks().all(|block| block.offset + block.size <= snapshot.stats().total_bytes));
     }
 });

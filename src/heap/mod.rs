@@ -8,6 +8,8 @@ pub(crate) mod api;
 mod block;
 pub(crate) mod calls;
 mod check;
+#[cfg(has_os)]
+mod chosen;
 #[cfg(test)]
 mod cost_tests;
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Starting and stopping an allocator's profile, and copying it.
 
 use super::SnugAlloc;
+use super::cache::Cache;
 use super::common::exemption::threads::exempting_this;
 use super::instance::Instance;
 use super::instance::all_locks::AllLocks;
@@ -8,19 +9,31 @@ use super::instance::registry::{self, REGISTRY};
 use super::profile::sampler::Plan;
 use super::thread::local::Local;
 use super::thread::with_local;
-use crate::os::{Hold, MapError, MappedVec, Taker};
+use crate::os::{Hold, MapError, MappedVec, Taker, with_no_signals};
 use core::sync::atomic::Ordering::Relaxed;
 
 pub(crate) enum Refusal {
     IsRunning,
+    /// This is a signal handler, which has interrupted a call.
+    IsInterrupted,
     NoMemory,
+}
+
+/// A thread of the C library that has bound its cache passes no gate. So its next call is made a slow one, which unbinds it.
+fn unbind_threads(instance: &Instance) {
+    with_no_signals(|| {
+        // The metrics take a cache that is marked for one that is empty.
+        // SAFETY: no cache is given as this thread's.
+        unsafe { instance.flush_all_caches(None) };
+        instance.caches.lock().in_use().for_each(Cache::close_fast_paths);
+    });
 }
 
 impl SnugAlloc {
     /// Takes every lock, and brings the pinned bytes and the resident memory of the running profile up to date.
     fn lock_and_measure(&self) -> Option<AllLocks> {
         let instance = self.lockable()?;
-        let is_own = instance.sampler.lock().running().is_some_and(|profile| !profile.is_inherited());
+        let is_own = instance.sampler.lock().own().is_some();
         let (resident, locks) = (is_own.then(|| instance.resident()), AllLocks::new(instance));
         if let Some((profile, resident)) = instance.sampler.lock().running().zip(resident) {
             profile.measure(resident, |address| locks.pinned_by(address));
@@ -30,26 +43,48 @@ impl SnugAlloc {
 
     /// Every lock is held, or this is the child of a `fork`, which has one thread.
     pub(crate) fn set_profile(&self, id: Option<usize>) {
+        self.instance().inspect(|instance| instance.is_profiled.store(id.is_some(), Relaxed));
         self.gates.set_profile(id);
         self.gates.follow(self.id.load(Relaxed), self.sized_id.get());
     }
 
     pub(crate) fn start_sampling(&self, plan: Plan) -> Result<(), Refusal> {
         self.instance_or_new().ok_or(Refusal::NoMemory)?;
-        let id = REGISTRY.lock().new_id().ok_or(Refusal::NoMemory)?;
-        let locks = self.lock_all().ok_or(Refusal::NoMemory)?;
-        let mut sampler = locks.instance.sampler.lock();
-        if sampler.running().is_some() {
-            return Err(Refusal::IsRunning);
+        let instance = self.lockable().ok_or(Refusal::IsInterrupted)?;
+        let (id, was_profiled) = (REGISTRY.lock().new_id().ok_or(Refusal::NoMemory)?, self.is_profiling());
+        {
+            let (_locks, mut sampler) = (AllLocks::new(instance), instance.sampler.lock());
+            if sampler.own().is_some() {
+                return Err(Refusal::IsRunning);
+            }
+            sampler.start(id, plan).ok_or(Refusal::NoMemory)?;
+            self.set_profile(Some(id));
         }
-        sampler.start(id, plan).ok_or(Refusal::NoMemory)?;
-        self.set_profile(Some(id));
+        if !was_profiled {
+            unbind_threads(instance);
+        }
         Ok(())
+    }
+
+    /// Pauses this process's running profile, or has it go on. It tells whether that was paused, if there is one.
+    pub(crate) fn pause_sampling(&self, is_paused: bool) -> Option<bool> {
+        let sampler = &self.lockable()?.sampler;
+        let swap = || sampler.lock().own().map(|it| core::mem::replace(&mut it.is_paused, is_paused));
+        with_no_signals(swap)
+    }
+
+    /// The interval of the profile that the child of a `fork` has inherited, and whether that is paused.
+    pub(crate) fn inherited_sampling(&self) -> Option<(usize, bool)> {
+        let mut sampler = self.lockable().filter(|_| self.is_profiling())?.sampler.lock();
+        sampler.running().filter(|it| it.is_inherited()).map(|it| (it.interval, it.is_paused))
     }
 
     pub(crate) fn stop_sampling(&self) {
         if let Some(locks) = self.lock_and_measure() {
-            locks.instance.sampler.lock().stop();
+            let mut sampler = locks.instance.sampler.lock();
+            if sampler.own().is_some() {
+                sampler.stop();
+            }
             self.set_profile(None);
         }
     }
@@ -81,6 +116,12 @@ impl Local {
         let _restore = Restore(self, self.sampling.is_exempt.replace(true));
         work()
     }
+
+    /// The same with no cache, so that each block passes the backend, which can exempt it from a limit. Not public API.
+    #[doc(hidden)]
+    pub fn unsampled_and_uncached<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.without_caches(|| self.unsampled(work))
+    }
 }
 
 /// Enforces every limit in full again. An `exit` handler may have interrupted a call, so its locks are not waited for.
@@ -99,6 +140,5 @@ fn end_exemptions() {
 /// Runs `work`, which writes a profile and must not switch stacks. The blocks that it allocates are not sampled, and do
 /// not count against a limit unless they outlive it.
 pub(crate) fn unsampled_and_unlimited<T>(work: impl FnOnce() -> T) -> T {
-    // With no cache, each of this thread's blocks passes the backend, which counts it.
-    with_local(|local| local.without_caches(|| exempting_this(|| local.unsampled(work), end_exemptions)))
+    with_local(|local| local.unsampled_and_uncached(|| exempting_this(work, end_exemptions)))
 }

@@ -43,6 +43,8 @@ mod trace_ring;
 #[cfg_attr(not(target_os = "linux"), path = "no_window.rs")]
 mod window;
 
+#[doc(hidden)]
+pub use crate::support::count::count;
 #[cfg(has_os)]
 #[doc(hidden)]
 pub use files::replace_file;

@@ -4,6 +4,7 @@ use super::listing::state_of;
 use super::snapshot::Snapshot;
 use crate::os;
 use crate::support::block_info::Block;
+use crate::support::count::count;
 use crate::support::line::Line;
 use crate::support::resident::Resident;
 use core::fmt::{self, Formatter, Write};
@@ -249,14 +250,9 @@ impl fmt::Display for Picture<'_> {
         }
         writeln!(out)?;
         let (largest, percent) = (stats.largest_free_block, stats.fragmentation_percent());
-        self.sentence(out, format_args!("used {} bytes in {} blocks", stats.used_bytes, stats.used_blocks))?;
-        self.sentence(
-            out,
-            format_args!(
-                "free {} bytes in {} blocks, largest {largest}",
-                stats.free_bytes, stats.free_blocks
-            ),
-        )?;
+        let [used, free] = [stats.used_blocks, stats.free_blocks].map(|blocks| count(blocks, "block"));
+        self.sentence(out, format_args!("used {} bytes in {used}", stats.used_bytes))?;
+        self.sentence(out, format_args!("free {} bytes in {free}, largest {largest}", stats.free_bytes))?;
         self.sentence(out, format_args!("overhead {} bytes, fragmentation {percent}%", stats.overhead_bytes))
     }
 }

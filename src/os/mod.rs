@@ -16,6 +16,8 @@ pub(crate) mod fence;
 pub(crate) mod fork;
 #[cfg(target_os = "linux")]
 pub(crate) mod fork_detector;
+#[cfg(has_sampler)]
+pub(crate) mod handoff;
 #[cfg(has_guard)]
 pub(crate) mod loaded;
 #[cfg(has_guard)]

@@ -61,6 +61,16 @@ impl SnugAlloc {
         out.write_all(&system::encode(self, Moment::Now)?).and_then(|()| out.flush())
     }
 
+    /// As [`write_profile`](Self::write_profile), but it reads no debug information, which can take far more memory than the
+    /// profile itself. Each frame is an address, with its file's build id and the linker's symbol. `snug` adds the names and
+    /// lines when it reads the file, and `snug names` saves them for other tools.
+    ///
+    /// # Errors
+    /// As for `write_profile`.
+    pub fn write_raw_profile(&self, mut out: impl Write) -> io::Result<()> {
+        out.write_all(&system::encode_raw(self)?).and_then(|()| out.flush())
+    }
+
     /// As [`write_profile`](Self::write_profile), with the blocks that were live when they had the most bytes.
     ///
     /// # Errors
@@ -72,35 +82,22 @@ impl SnugAlloc {
 
 #[cfg(has_sampler)]
 mod system {
-    use super::{ErrorKind, Moment, SnugAlloc, io};
-    use crate::hosted::profile::sampler::Plan;
-    use crate::hosted::profiling::{Refusal, unsampled_and_unlimited};
+    use super::{Moment, SnugAlloc, io};
     use crate::os::MappedVec;
-    use crate::os::words::Words;
-    use crate::profile::encode::Encoder;
+    pub(super) use crate::profile::control::encode_raw;
+    use crate::profile::control::{encode_by, start_in};
+    use crate::profile::naming::Namer;
 
     pub(super) fn start(allocator: &SnugAlloc, interval: usize) -> io::Result<()> {
-        let words = Words::private().ok_or(ErrorKind::OutOfMemory)?;
-        let started = allocator.start_sampling(Plan { interval, words, library: None, on_peak: None });
-        started.map_err(|refusal| match refusal {
-            Refusal::IsRunning => io::Error::new(ErrorKind::ResourceBusy, "a profile is running already"),
-            Refusal::NoMemory => ErrorKind::OutOfMemory.into(),
-        })
+        start_in(allocator, interval, None)
     }
 
     pub(super) fn stop(allocator: &SnugAlloc) {
         allocator.stop_sampling();
     }
 
-    /// The file lies outside any allocator, so that it takes no room from whoever it is written to.
     pub(super) fn encode(allocator: &SnugAlloc, moment: Moment) -> io::Result<MappedVec<u8>> {
-        unsampled_and_unlimited(|| {
-            let never =
-                || io::Error::new(ErrorKind::NotFound, "no profile was started: call start_profile first");
-            let buffer = allocator.copy_buffer().ok_or_else(never)?.map_err(|_| ErrorKind::OutOfMemory)?;
-            let file = Encoder::default().encode(&buffer, moment)?;
-            MappedVec::collect(file).map_err(|_| ErrorKind::OutOfMemory.into())
-        })
+        encode_by(allocator, moment, |all, room| Namer::default().name(all, room))
     }
 }
 
@@ -120,6 +117,10 @@ mod system {
     pub(super) fn stop(_: &SnugAlloc) {}
 
     pub(super) fn encode(_: &SnugAlloc, _: Moment) -> io::Result<Vec<u8>> {
+        Err(unsupported())
+    }
+
+    pub(super) fn encode_raw(_: &SnugAlloc) -> io::Result<Vec<u8>> {
         Err(unsupported())
     }
 }

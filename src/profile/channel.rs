@@ -1,11 +1,9 @@
-//! The memory that `snug run` shares with a program: its wishes, its requests for a report, and the profile buffer.
+//! The memory that `snug run` shares with one process: its wishes, its requests for a report, and the profile buffer.
 //!
-//! The program is left with no descriptor, and what it wrote outlives it.
+//! The process is left with no descriptor, and what it wrote outlives it. One that profiles itself has a channel too, which
+//! nobody shares.
 
-use super::encode::Encoder;
-use super::notes::Moment;
 use crate::hosted::SnugAlloc;
-use crate::hosted::profile::buffer::ProfileBuffer;
 use crate::hosted::profile::sampler::Plan;
 use crate::os::fork_detector::ForkDetector;
 use crate::os::words::{FIRST_LEN, Words};
@@ -13,14 +11,18 @@ use crate::os::{background, loaded, shared};
 use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+use core::time::Duration;
 use memmap2::{MmapOptions, MmapRaw};
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Instant;
-use std::vec::Vec;
+
+/// How often the thread that answers sees whether the program has any other left.
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 /// What the library is to do.
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,6 +49,10 @@ struct Contents {
     asked: AtomicU32,
     /// What that was when the last report began. It is released after the report, and acquired before it is read.
     answered: AtomicU32,
+    /// Whether it has made its last report, at `exit`; and whether it has started a process that takes no profile. Relaxed:
+    /// they are read after it has ended.
+    has_reported: AtomicU8,
+    has_left_out: AtomicU8,
     /// The last program's path, up to a zero. Relaxed: it is read after the program has ended.
     program: [AtomicU8; 4096],
 }
@@ -57,9 +63,13 @@ pub struct Channel(MmapRaw);
 
 impl Channel {
     /// The variable that names the file. A library that has this text knows this layout, and the profile buffer's.
-    pub const VARIABLE: &CStr = c"SNUG_CHANNEL_1";
+    pub const VARIABLE: &CStr = c"SNUG_CHANNEL_2";
+    /// The variable with the [`Address`](super::Address) at which a process can ask for its file instead.
+    pub const SERVER_VARIABLE: &CStr = c"SNUG_SERVER";
+    /// The variable that has every process do so, and not only the first.
+    pub const CHILDREN_VARIABLE: &CStr = c"SNUG_CHILDREN";
     /// The least length of the file.
-    pub const LEAST_LEN: u64 = 2 * FIRST_LEN as u64;
+    const LEAST_LEN: u64 = 2 * FIRST_LEN as u64;
 
     /// It does not allocate.
     ///
@@ -70,6 +80,16 @@ impl Channel {
             return Err(ErrorKind::FileTooLarge.into());
         }
         MmapOptions::new().len(size_of::<Contents>()).map_raw(file).map(Channel)
+    }
+
+    /// One that only this process has.
+    ///
+    /// # Errors
+    /// There is no memory.
+    pub fn private(wishes: Wishes) -> io::Result<Self> {
+        let channel = Channel(MmapOptions::new().len(size_of::<Contents>()).map_anon()?.into());
+        channel.wish(wishes);
+        Ok(channel)
     }
 
     fn contents(&self) -> &Contents {
@@ -87,7 +107,7 @@ impl Channel {
 /// The end of `snug run`.
 impl Channel {
     /// It comes before the program starts.
-    pub fn wish(&self, wishes: Wishes) {
+    pub(super) fn wish(&self, wishes: Wishes) {
         let Contents { interval, is_at_peak, will_ask, signal, .. } = self.contents();
         interval.store(wishes.interval, Relaxed);
         is_at_peak.store(wishes.is_at_peak.into(), Relaxed);
@@ -95,16 +115,22 @@ impl Channel {
         signal.store(wishes.signal.cast_unsigned(), Relaxed);
     }
 
-    /// Waits up to `millis`, under a second, for a report after the one that was `seen`. Gives the number of the last.
+    /// A number that changes with each report that was asked for.
     #[must_use]
-    pub fn await_report(&self, seen: u32, millis: u32) -> u32 {
-        shared::sleep_while(&self.contents().answered, seen, millis);
+    pub fn last_report(&self) -> u32 {
         self.contents().answered.load(Acquire)
     }
 
-    /// Ends that wait.
-    pub fn interrupt(&self) {
-        shared::wake(&self.contents().answered);
+    /// Whether the process, which has ended, did so by `exit`.
+    #[must_use]
+    pub fn has_reported(&self) -> bool {
+        self.contents().has_reported.load(Relaxed) != 0
+    }
+
+    /// Whether it has started a process that took no profile.
+    #[must_use]
+    pub fn has_left_out(&self) -> bool {
+        self.contents().has_left_out.load(Relaxed) != 0
     }
 
     /// The last program that the process ran with the library.
@@ -113,16 +139,6 @@ impl Channel {
         let bytes =
             self.contents().program.iter().map(|byte| byte.load(Relaxed)).take_while(|&byte| byte != 0);
         Some(OsString::from_vec(bytes.collect())).filter(|path| !path.is_empty()).map(PathBuf::from)
-    }
-
-    /// The profile in the channel's `file`, if one was begun.
-    ///
-    /// # Errors
-    /// There is no memory, or the program has written over the profile buffer.
-    pub fn profile(file: &File, encoder: &mut Encoder, moment: Moment) -> io::Result<Option<Vec<u8>>> {
-        let mut words = Words::shared(file, FIRST_LEN).ok_or(ErrorKind::OutOfMemory)?;
-        let buffer = ProfileBuffer::copy_of(&mut words).map_err(|_| ErrorKind::OutOfMemory)?;
-        (!buffer.is_empty()).then(|| encoder.encode(&buffer, moment)).transpose()
     }
 }
 
@@ -160,27 +176,52 @@ impl Channel {
         allocator.measure_buffer();
     }
 
-    /// For the child of a `fork`, which takes no profile.
-    pub fn leave(allocator: &SnugAlloc) {
-        allocator.set_profile(None);
+    /// Notes that the last report has been made.
+    pub fn note_reported(&self) {
+        self.contents().has_reported.store(1, Relaxed);
     }
 
-    /// Has `report` answer each request, until the program has no thread left.
+    /// For a process that this channel's has started, and that takes no profile.
+    pub fn note_left_out(&self) {
+        self.contents().has_left_out.store(1, Relaxed);
+    }
+
+    /// Makes this the channel in another `file`, for the child of a `fork`, and tells whether it could.
+    ///
+    /// # Safety
+    /// No other thread uses the channel meanwhile, and nobody does after a failure.
+    #[must_use]
+    pub unsafe fn turn_to(&self, file: &File) -> bool {
+        let (place, access) = (self.0.as_mut_ptr().cast(), libc::PROT_READ | libc::PROT_WRITE);
+        // SAFETY: only our own mapping is replaced, by one of the same length, and any bytes are valid contents.
+        let map = || unsafe {
+            libc::mmap(place, self.0.len(), access, libc::MAP_SHARED | libc::MAP_FIXED, file.as_raw_fd(), 0)
+        };
+        file.metadata().is_ok_and(|file| file.len() >= Self::LEAST_LEN) && map() == place
+    }
+
+    /// Has `report` answer each request, and run `every` so often, until the program has no thread left.
     ///
     /// # Safety
     /// This is a thread of its own, which nobody joins or detaches, and which ends when the call does.
-    pub unsafe fn answer(&self, report: impl Fn()) {
+    pub unsafe fn answer(&self, every: Option<Duration>, report: impl Fn()) {
         let Contents { asked, answered, .. } = self.contents();
         background::note_guest();
+        let mut due = every.map(|every| Instant::now() + every);
         // SAFETY: the caller guarantees that nobody joins this thread, and that it ends with the loop.
         while !unsafe { background::must_guest_end() } {
-            shared::sleep_while(asked, answered.load(Relaxed), 500);
-            let request = asked.load(Relaxed);
-            if request != answered.load(Relaxed) {
-                let start = Instant::now();
+            let wait = due.map_or(LONGEST_SLEEP, |due| {
+                LONGEST_SLEEP.min(due.saturating_duration_since(Instant::now()))
+            });
+            shared::sleep_while(asked, answered.load(Relaxed), wait.as_millis() as u32 + 1);
+            let (request, start) = (asked.load(Relaxed), Instant::now());
+            let is_due = due.is_some_and(|due| due <= start);
+            if is_due {
+                due = every.map(|every| start + every);
+            }
+            if is_due || request != answered.load(Relaxed) {
                 report();
                 answered.store(request, Release);
-                shared::wake(answered);
                 // A report holds up the program, which must get most of the time however often it is asked.
                 std::thread::sleep(3 * start.elapsed());
             }

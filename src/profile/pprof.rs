@@ -1,7 +1,12 @@
 //! The messages of pprof's format, with the fields that a heap profile needs. A name is a place in the table of strings.
 #![expect(missing_docs, reason = "the format documents its fields")]
 
+use crate::inspect::replace_file;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use prost::Message;
+use std::io::{self, Write};
+use std::path::Path;
 use std::string::String;
 use std::vec::Vec;
 
@@ -28,6 +33,9 @@ pub struct Profile {
     pub function: Vec<Function>,
     #[prost(string, repeated, tag = "6")]
     pub string_table: Vec<String>,
+    /// A regular expression for the functions that pprof takes off the inner end of each stack.
+    #[prost(uint64, tag = "7")]
+    pub drop_frames: u64,
     #[prost(int64, tag = "9")]
     pub time_nanos: i64,
     #[prost(message, optional, tag = "11")]
@@ -50,6 +58,23 @@ impl Profile {
     #[must_use]
     pub fn to_bytes(&self) -> Vec<u8> {
         self.encode_to_vec()
+    }
+
+    /// Writes it as a file has it.
+    ///
+    /// # Errors
+    /// `out` failed.
+    pub fn write_gzipped(&self, out: &mut dyn Write) -> io::Result<()> {
+        let mut zipped = GzEncoder::new(out, Compression::default());
+        zipped.write_all(&self.to_bytes()).and_then(|()| zipped.try_finish())
+    }
+
+    /// The file is replaced whole or not at all.
+    ///
+    /// # Errors
+    /// It cannot be written.
+    pub fn save(&self, path: &Path) -> io::Result<()> {
+        replace_file(path, &mut |file| self.write_gzipped(file))
     }
 }
 

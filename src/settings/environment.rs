@@ -10,7 +10,7 @@ use core::ffi::CStr;
 pub(crate) struct Environment([Option<Setting>; VARIABLES.len()]);
 
 /// What `read` makes of the variable `name`. A bad value gets a line on standard error.
-fn value_of<T>(name: &CStr, read: fn(&[u8]) -> Result<T, &'static str>) -> Option<T> {
+pub(crate) fn value_of<T>(name: &CStr, read: fn(&[u8]) -> Result<T, &'static str>) -> Option<T> {
     /// With these, and each as an escape, the message still fits its line.
     const SHOWN_BYTES: usize = 64;
     let complain = |text: &[u8], expected: &str| {

@@ -1,7 +1,7 @@
 //! What can be set while a program runs, and how that is written as text. It applies nothing, and touches `os`.
 
 pub(crate) mod environment;
-mod text;
+pub(crate) mod text;
 
 use core::time::Duration;
 use std::{format, io};

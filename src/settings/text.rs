@@ -39,7 +39,7 @@ pub(super) fn switch(text: &[u8]) -> Reading<bool> {
 }
 
 /// A number, with up to six decimals, times what `scale_of` gives for the unit after it. The result is rounded down.
-fn quantity(text: &[u8], scale_of: &dyn Fn(&[u8]) -> Option<u64>) -> Option<u64> {
+pub(crate) fn quantity(text: &[u8], scale_of: &dyn Fn(&[u8]) -> Option<u64>) -> Option<u64> {
     let text = text.trim_ascii();
     let (number, unit) =
         text.split_at(text.iter().take_while(|it| it.is_ascii_digit() || **it == b'.').count());
@@ -56,13 +56,19 @@ fn quantity(text: &[u8], scale_of: &dyn Fn(&[u8]) -> Option<u64>) -> Option<u64>
 }
 
 /// Every unit is a power of 1024, whether it is written `M`, `MB`, `Mi` or `MiB`.
-fn bytes_in(unit: &[u8]) -> Option<u64> {
+pub(crate) fn bytes_in(unit: &[u8]) -> Option<u64> {
     if is(unit, "") || is(unit, "b") {
         return Some(1);
     }
     let (letter, rest) = unit.trim_ascii().split_first()?;
     let power = b"kmgt".iter().position(|known| known.eq_ignore_ascii_case(letter))?;
     ["", "b", "i", "ib"].iter().any(|end| is(rest, end)).then_some(1024 << (10 * power))
+}
+
+pub(crate) fn millis_in(unit: &[u8]) -> Option<u64> {
+    const UNITS: [(&str, u64); 5] =
+        [("ms", 1), ("s", 1000), ("m", 60_000), ("min", 60_000), ("h", 3_600_000)];
+    UNITS.iter().find(|(name, _)| is(unit, name)).map(|&(_, millis)| millis)
 }
 
 fn limit_within(text: &[u8], whole: &dyn Fn() -> Option<u64>) -> Reading<usize> {
@@ -92,13 +98,11 @@ fn limit(text: &[u8]) -> Reading<usize> {
 
 /// A number needs its unit, because other allocators count this time in milliseconds, and most programs in seconds.
 fn delay(text: &[u8]) -> Reading<Option<Duration>> {
-    const UNITS: [(&str, u64); 5] =
-        [("ms", 1), ("s", 1000), ("m", 60_000), ("min", 60_000), ("h", 3_600_000)];
     match text {
         _ if is(text, "auto") => Ok(None),
         _ if is(text, "0") => Ok(Some(Duration::ZERO)),
         _ if is(text, "never") => Ok(Some(Duration::MAX)),
-        _ => quantity(text, &|unit| UNITS.iter().find(|(name, _)| is(unit, name)).map(|&(_, millis)| millis))
+        _ => quantity(text, &millis_in)
             .map(|millis| Some(Duration::from_millis(millis)))
             .ok_or("it must be 0; a time with its unit, such as 500ms or 30s; never; or auto"),
     }

@@ -6,11 +6,18 @@ pub(crate) fn digest(values: impl IntoIterator<Item = usize>) -> u32 {
 }
 
 /// Adds `value` to a hash of 64 bits, wide enough to stand for what it was made of.
-#[cfg(has_guard)]
+#[cfg(any(has_guard, all(has_os, feature = "profile")))]
 #[inline(always)]
 pub(crate) fn mix_widely(hash: u64, value: u64) -> u64 {
     let product = u128::from(hash ^ value ^ 0x6a09_e667_f3bc_c908) * 0x9e37_79b9_7f4a_7c15;
     product as u64 ^ (product >> 64) as u64
+}
+
+/// A hash of the address and the size in the file of each of an ELF object's segments. Profiles store it, so it and
+/// [`mix_widely`] must not change.
+#[cfg(any(has_guard, all(has_os, feature = "profile")))]
+pub(crate) fn shape_of(segments: impl Iterator<Item = [u64; 2]>) -> u64 {
+    segments.flatten().fold(0, mix_widely)
 }
 
 /// Adds `value` to a [`digest`].

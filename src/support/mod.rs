@@ -8,6 +8,7 @@ pub(crate) mod block_info;
 pub(crate) mod checksum;
 pub(crate) mod config;
 pub(crate) mod corruption;
+pub(crate) mod count;
 pub(crate) mod hardened;
 #[cfg(has_os)]
 pub(crate) mod line;

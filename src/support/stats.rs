@@ -118,14 +118,12 @@ impl fmt::Display for Stats {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stats { total_bytes, used_bytes, free_bytes, overhead_bytes, used_blocks, free_blocks, .. } =
             self;
+        let [used_blocks, free_blocks] =
+            [used_blocks, free_blocks].map(|&blocks| super::count::count(blocks, "block"));
         self.write_damage(out)?;
         writeln!(out, "total     {total_bytes} bytes")?;
-        writeln!(out, "used      {used_bytes} bytes in {used_blocks} blocks, peak {}", self.peak_used_bytes)?;
-        writeln!(
-            out,
-            "free      {free_bytes} bytes in {free_blocks} blocks, largest {}",
-            self.largest_free_block
-        )?;
+        writeln!(out, "used      {used_bytes} bytes in {used_blocks}, peak {}", self.peak_used_bytes)?;
+        writeln!(out, "free      {free_bytes} bytes in {free_blocks}, largest {}", self.largest_free_block)?;
         write!(out, "overhead  {overhead_bytes} bytes, fragmentation {}%", self.fragmentation_percent())?;
         #[cfg(has_os)]
         if let Some(resident) = self.resident() {

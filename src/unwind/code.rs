@@ -39,6 +39,8 @@ pub(crate) struct Listing<'a> {
     pub(crate) offset: u64,
     pub(crate) is_program: bool,
     pub(crate) build_id: &'a [u8],
+    /// As [`Object::shape`] gives it.
+    pub(crate) shape: u64,
     pub(crate) path: &'a [u8],
 }
 
@@ -139,6 +141,7 @@ impl CodeMap {
                 offset,
                 is_program,
                 build_id,
+                shape: object.shape(),
                 path,
             })?;
             self.last_number = number;

@@ -13,6 +13,7 @@ pub(crate) use code::{Frame, Listing};
 pub(crate) use registers::Registers;
 
 use crate::os::MappedTable;
+use crate::os::loaded::Object;
 use code::CodeMap;
 use core::ops::Range;
 use rule::{Position, Rule, RuleReader};
@@ -29,6 +30,9 @@ pub(crate) trait Journal {
 
     /// Hears of code that is met for the first time. If it fails, the stack ends there.
     fn list(&mut self, code: Listing<'_>) -> Option<()>;
+
+    /// Hears, at least once, of each frame in an `object` that may be unloaded.
+    fn meet(&mut self, _frame: Frame, _object: &Object) {}
 
     /// It is to give the same for the same frames, and is not always asked again.
     fn enter(&mut self, frames: &[Frame]) -> Option<Self::Entry>;
@@ -115,6 +119,9 @@ impl<J: Journal> Unwinder<J> {
             depth += usize::from(!is_own);
             let rule = self.rules.get(frame.0).copied().unwrap_or_else(|| {
                 let rule = self.reader.read(&code.object, position.code).unwrap_or_default();
+                if !code.lasts {
+                    journal.meet(frame, &code.object);
+                }
                 code.is_certain.then(|| self.rules.insert(frame.0, rule));
                 rule
             });

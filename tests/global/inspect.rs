@@ -44,7 +44,7 @@ offset size state
    300   92 used ###########
 
 used 184 bytes in 2 blocks
-free 192 bytes in 1 blocks, largest 192
+free 192 bytes in 1 block, largest 192
 overhead 24 bytes, fragmentation 0%
 ";
     assert_eq!(three_blocks().picture().width(42).to_string(), expected);

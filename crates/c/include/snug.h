@@ -4,7 +4,7 @@
  * memalign, valloc, pvalloc, malloc_usable_size, malloc_trim, mallinfo, mallinfo2, mallopt, malloc_stats
  * and malloc_info, which <stdlib.h> and <malloc.h> declare, and C++'s new and delete; also cfree, and
  * jemalloc's mallocx, rallocx, xallocx, sallocx, nallocx, dallocx and sdallocx.
- * This header adds C23's sized frees, the calls by which a server runs its heap, and a fixed heap over a
+ * This header adds C23's sized frees, the calls by which a server runs and profiles its heap, and a fixed heap over a
  * buffer of the caller's. */
 #ifndef SNUG_H
 #define SNUG_H
@@ -62,6 +62,23 @@ int snug_wait_for_soft_limit(int timeout_ms) SNUG_NOEXCEPT;
 /* Moves a block from malloc if that helps to free pages, and gives its address from now on: p = snug_compact(p).
  * It never fails, and keeps the alignment and all usable bytes. NULL gives NULL. */
 void *snug_compact(void *block) SNUG_NOEXCEPT;
+
+/* Begins a heap profile, in place of any that was stopped: from now on, a block is sampled with its call stack about every
+ * `sample_bytes` bytes that any thread allocates. 0 means 512 KiB, and 1 every block. A profile that is paused goes on
+ * instead, at the rate that it had. The child of a fork begins a profile of its own.
+ * Gives 0, or -1 with errno set: EBUSY if one is running, ENOMEM, or ENOTSUP in a library that was built without. */
+int snug_profile_start(size_t sample_bytes) SNUG_NOEXCEPT;
+
+/* Samples no more blocks until the next start. Those that were sampled still leave the profile when they are freed.
+ * Gives 0, or -1 with errno ESRCH if no profile is running. */
+int snug_profile_pause(void) SNUG_NOEXCEPT;
+
+/* Ends the profile, if there is one, and with it all cost. It can still be written, as it was at this moment. */
+void snug_profile_stop(void) SNUG_NOEXCEPT;
+
+/* Saves the profile, for `snug top` and `snug view`, which add the names and lines. The file is replaced whole or not at all.
+ * Gives 0, or -1 with errno set: ESRCH if none was started. A signal handler must not call any of these four. */
+int snug_profile_write(const char *path) SNUG_NOEXCEPT;
 
 /* An exact best-fit heap behind a spinlock. Threads may share it; a signal handler must not use it. */
 typedef struct snug_heap snug_heap;

@@ -1,6 +1,6 @@
 //! The calls by which a server runs its heap: settings, metrics and compaction. `snug.h` documents them.
 
-use crate::errno::set_errno;
+use crate::errno::fail_with;
 use crate::fatal::say;
 use crate::process::{ALLOCATOR, counted_size};
 use crate::report::{recorder_if_any, start_counting};
@@ -8,7 +8,6 @@ use crate::tls::local;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::time::Duration;
 use snugalloc::Setting;
-use std::io::ErrorKind;
 
 /// # Safety
 /// Each is null, or ends in zero.
@@ -22,13 +21,7 @@ pub unsafe extern "C" fn snug_set(name: *const c_char, value: *const c_char) -> 
         return 0;
     };
     say(format!("snugalloc: {error}\n").as_bytes());
-    set_errno(error.raw_os_error().unwrap_or(match error.kind() {
-        ErrorKind::OutOfMemory => libc::ENOMEM,
-        ErrorKind::Unsupported => libc::ENOTSUP,
-        ErrorKind::Deadlock => libc::EDEADLK,
-        _ => libc::EINVAL,
-    }));
-    -1
+    fail_with(error)
 }
 
 /// # Safety

@@ -13,6 +13,7 @@
 mod weak;
 
 mod control;
+mod environment;
 mod errno;
 mod exception;
 mod fatal;
@@ -22,10 +23,15 @@ mod jemalloc;
 mod mallinfo;
 mod malloc;
 mod operators;
+#[cfg(feature = "profile")]
+mod peak;
 mod process;
+mod profile;
 mod report;
 #[cfg(feature = "profile")]
-mod requests;
+mod reporter;
+#[cfg(feature = "profile")]
+mod session;
 mod signals;
 mod tls;
 

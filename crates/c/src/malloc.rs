@@ -8,9 +8,7 @@
 
 use crate::errno::set_errno;
 use crate::mallinfo::{mallinfo, mallopt};
-#[cfg(feature = "profile")]
-use crate::process::may_be_profiled;
-use crate::process::{ALLOCATOR, ByAddress, Counted};
+use crate::process::{ALLOCATOR, ByAddress, Counted, is_profiled};
 use crate::report::{is_watched, recorder_if_any};
 use crate::tls::{bound, local};
 use core::alloc::{GlobalAlloc, Layout};
@@ -57,14 +55,14 @@ fn or_no_memory(block: *mut u8) -> *mut c_void {
 fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
     // SAFETY: it is this thread's `Local`, which serves the C library alone. The recorder takes a size of zero.
     unsafe {
-        if bound().is_some() {
+        if bound().is_some() && !is_profiled() {
             return ALLOCATOR.allocate_missed_on(local(), size, align);
         }
         if is_watched() {
             return allocate_watched(size, align);
         }
         #[cfg(feature = "profile")]
-        if may_be_profiled() {
+        if is_profiled() {
             return ALLOCATOR.allocate_gated(local(), size, align);
         }
         ALLOCATOR.bind_on(local());
@@ -133,12 +131,12 @@ unsafe extern "C" fn free_slowly(block: *mut c_void, size: usize) {
     // SAFETY: the caller guarantees that `block` is null or live, and that nobody uses it afterwards. The `Local` is
     // this thread's, and serves the C library alone.
     unsafe {
-        if !bound().is_some() {
+        if !bound().is_some() || is_profiled() {
             if is_watched() {
                 return free_watched(block, size);
             }
             #[cfg(feature = "profile")]
-            if may_be_profiled() {
+            if is_profiled() {
                 return ALLOCATOR.free_gated(local(), block.cast(), size);
             }
             ALLOCATOR.bind_on(local());

@@ -7,21 +7,13 @@ use snugalloc::SnugAlloc;
 /// The allocator that serves `malloc`.
 pub static ALLOCATOR: SnugAlloc = SnugAlloc::new();
 
-/// Whether a profile is running, or may begin at any time. A Rust program that has this code in it can start one, and could
-/// not then unbind its threads' caches.
-#[cfg(feature = "profile")]
-#[inline]
-pub fn may_be_profiled() -> bool {
-    unsafe extern "C" {
-        /// The front of the object that this code is in. Its program headers follow within a page.
-        static __ehdr_start: u8;
+/// Whether a profile is running.
+#[inline(always)]
+pub fn is_profiled() -> bool {
+    cfg_select! {
+        feature = "profile" => ALLOCATOR.is_profiling(),
+        _ => false,
     }
-    static IS_IN_PROGRAM: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
-        // SAFETY: the call has no conditions.
-        (unsafe { libc::getauxval(libc::AT_PHDR) } as usize).wrapping_sub((&raw const __ehdr_start).addr())
-            < 4096
-    });
-    ALLOCATOR.is_profiling() || *IS_IN_PROGRAM
 }
 
 /// The calls as C makes them. A size may be zero, and a block's old size is not known, so the one in the

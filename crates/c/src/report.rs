@@ -2,15 +2,15 @@
 //!
 //! Only the process named by `SNUG_PID` writes them, so a child never spoils its parent's files.
 
+use crate::environment::{Room, is_in_use, kept_path, open, variable};
 use crate::errno::no_memory;
 use crate::fatal::say;
 use crate::process::{ALLOCATOR, Counted};
 #[cfg(feature = "profile")]
-use crate::requests;
-use core::ffi::{CStr, c_char, c_int};
+use crate::{peak, session};
+use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use snugalloc::inspect::{Recorder, TraceFile, TraceRing, TraceSink};
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::{AsRawFd, FromRawFd};
@@ -22,7 +22,6 @@ use std::sync::OnceLock;
 const HIGH_DESCRIPTOR: i32 = 900;
 
 unsafe extern "C" {
-    fn secure_getenv(name: *const c_char) -> *const c_char;
     static mut environ: *const *const c_char;
 }
 
@@ -67,30 +66,6 @@ const MAYBE_TRACED: u8 = 0;
 const PLAIN: u8 = 1;
 const COUNTED: u8 = 2;
 
-fn variable(name: &CStr) -> Option<&'static CStr> {
-    // SAFETY: the name ends in zero, and so does a value, which the C library never frees.
-    let value = unsafe { secure_getenv(name.as_ptr()).as_ref().map(|value| CStr::from_ptr(value)) };
-    value.filter(|value| !value.is_empty())
-}
-
-/// Room for a path in the library's own memory: some programs write their title over the environment.
-type Room = [u8; 4096];
-
-fn kept_path(name: &CStr, room: &'static mut Room) -> Option<&'static Path> {
-    let path = variable(name)?.to_bytes();
-    let kept = room.get_mut(..path.len())?;
-    kept.copy_from_slice(path);
-    Some(Path::new(OsStr::from_bytes(kept)))
-}
-
-fn open(path: &CStr, flags: c_int) -> Option<File> {
-    // SAFETY: the path ends in zero, and the descriptor is new.
-    unsafe {
-        let descriptor = libc::open(path.as_ptr(), flags | libc::O_CLOEXEC, 0o666);
-        (descriptor >= 0).then(|| File::from_raw_fd(descriptor))
-    }
-}
-
 fn open_ring(path: &CStr) -> Option<Sink> {
     TraceRing::attach(&open(path, libc::O_RDWR)?).ok().map(Sink::Ring)
 }
@@ -121,25 +96,21 @@ fn read_plan() -> Option<Plan> {
     let [stats, snapshot, failed] = unsafe { &mut *std::ptr::addr_of_mut!(ROOMS) };
     let process =
         variable(c"SNUG_PID")?.to_str().ok()?.parse().ok().filter(|&named| named == std::process::id())?;
-    // A program that is linked with the archive has a copy of its own, which serves it and reports.
-    (weak_address!("__libc_pvalloc") == weak_address!("snug_own__libc_pvalloc")).then_some(())?;
+    is_in_use().then_some(())?;
     let recorder = open_sink().map(|sink| Recorder::new(Counted, sink));
     Some(Plan {
         process,
-        stats: kept_path(c"SNUG_STATS", stats),
-        snapshot: kept_path(c"SNUG_SNAPSHOT", snapshot),
-        failed: kept_path(c"SNUG_FAILED", failed),
+        stats: variable(c"SNUG_STATS").and_then(|path| kept_path(path, stats)),
+        snapshot: variable(c"SNUG_SNAPSHOT").and_then(|path| kept_path(path, snapshot)),
+        failed: variable(c"SNUG_FAILED").and_then(|path| kept_path(path, failed)),
         recorder,
     })
 }
 
-/// Tells whether it is settled now if there is a profile. Until then, no thread may bind its cache.
-fn begin_profile(_is_named: bool) -> bool {
+/// Tells whether it is settled now if the process starts with a profile. Until then, every call comes here.
+fn begin_profile(_is_first: bool) -> bool {
     cfg_select! {
-        feature = "profile" => {{
-            let path = || variable(snugalloc::profile::Channel::VARIABLE);
-            !_is_named || requests::begin(|| path().map(|path| open(path, libc::O_RDWR)), save_snapshot)
-        }}
+        feature = "profile" => session::begin(_is_first, save_snapshot),
         _ => true,
     }
 }
@@ -186,7 +157,7 @@ extern "C" fn at_start() {
         unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
     }
     #[cfg(feature = "profile")]
-    requests::listen();
+    session::listen();
 }
 
 /// That of this very process.
@@ -209,7 +180,7 @@ fn expect_written(path: &Path, outcome: std::io::Result<()>) {
 fn save_snapshot() {
     let Some(path) = own_plan().and_then(|plan| plan.snapshot) else { return };
     #[cfg(feature = "profile")]
-    if let Some(outcome) = requests::save_peak(path) {
+    if let Some(outcome) = peak::save_peak(path) {
         return expect_written(path, outcome);
     }
     expect_written(path, ALLOCATOR.snapshot().map_err(no_memory).and_then(|it| it.save(path)));
@@ -217,8 +188,11 @@ fn save_snapshot() {
 
 extern "C" fn at_exit() {
     // A signal handler may have called `exit`, with the heap half changed.
-    let Some(plan) = own_plan().filter(|_| !ALLOCATOR.is_locked_here()) else { return };
+    if ALLOCATOR.is_locked_here() {
+        return;
+    }
     let write = || {
+        let Some(plan) = own_plan() else { return };
         let (stats, held) = (ALLOCATOR.stats(), ALLOCATOR.held_bytes());
         save_snapshot();
         if let Some(path) = plan.stats {
@@ -229,7 +203,7 @@ extern "C" fn at_exit() {
         }
     };
     cfg_select! {
-        feature = "profile" => requests::report(true, write),
+        feature = "profile" => session::end(&write),
         _ => write(),
     }
 }

@@ -33,9 +33,9 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Draw a snapshot or the heaps in a dump of RAM, or list a profile's sites; with --html, as a flame graph
+    /// Draw a snapshot or the heaps in a dump of RAM, or list the sites of profiles; with --html, as a page
     View(view::Options),
-    /// List the call sites that hold the memory in a profile, or those that grew between two
+    /// List the call sites that hold the memory in some profiles, or those that grew between two
     Top(top::Options),
     /// Find the least heap in which a trace finishes; the last line is that number of bytes
     Size(size::Options),
@@ -46,7 +46,7 @@ enum Command {
     /// Run a program with snugalloc as its malloc
     #[cfg(can_preload)]
     Run(run::Options),
-    /// Give names and lines to the stacks in a log that has a report of a guarded block
+    /// Give names and lines to the stacks in a raw profile, or in a log that has a report of a guarded block
     #[cfg(can_preload)]
     Names(names::Options),
     /// Print a script that completes snug's commands and flags in a shell

@@ -100,6 +100,11 @@ impl Choice {
         Choice { size, align, fit, stage: Stage::Begin, chosen: None }
     }
 
+    #[cfg(has_os)]
+    pub(crate) fn ending_in(self, chosen: Option<Free>) -> Self {
+        Choice { chosen, ..self }
+    }
+
     /// The block, once the last step is done.
     pub(crate) fn chosen(&self) -> Option<Free> {
         self.chosen

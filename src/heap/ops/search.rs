@@ -136,6 +136,14 @@ impl Scan {
         Scan { layout, fit, choice, has_chosen: false, served: Ok(None) }
     }
 
+    /// One that has only its last step left. `chosen` holds `layout`, and is what `fit` would choose.
+    #[cfg(has_os)]
+    pub(crate) fn with_choice(layout: Layout, fit: Fit, chosen: Option<block::Free>) -> Self {
+        debug_assert!(chosen.is_none_or(|free| free.holds(block::size_for(layout.size()), layout.align())));
+        let scan = Scan::new(layout, fit);
+        Scan { choice: scan.choice.ending_in(chosen), has_chosen: true, ..scan }
+    }
+
     /// Tells whether it was the last. The heap must not change between two steps.
     pub(crate) fn step(&mut self, heap: &mut Heap) -> bool {
         if !self.has_chosen {

@@ -32,6 +32,21 @@ impl Cache {
         backend.epochs.current().wrapping_sub(self.epoch.load(Relaxed)) > 1
     }
 
+    /// Makes every pop fail, and every push: the owner's next free then checks for a double free. The lock is held.
+    fn mark(&self) {
+        self.was_flushed.store(true, Relaxed);
+        for class in Class::all() {
+            self.stack(class).limit.store(0, Relaxed);
+            stack::mark(self.filled(class));
+        }
+    }
+
+    /// Has the owner's next call take the slow path, unless it is in the middle of one that does. It keeps its blocks.
+    #[cfg(has_sampler)]
+    pub(crate) fn close_fast_paths(&self) {
+        self.lock_remotely(true).inspect(|_| self.mark());
+    }
+
     /// Gives the marked blocks to `backend`.
     ///
     /// # Safety
@@ -82,13 +97,8 @@ impl<'a> RemoteFlush<'a> {
         } else if bytes < least || (blocks > 0 && !fence::has_heavy()) {
             return 0;
         }
-        cache.was_flushed.store(true, Relaxed);
         self.backend.quota.release(0, &cache.is_sharer);
-        for class in Class::all() {
-            // The owner's next free then takes the slow path, which checks for a double free.
-            cache.stack(class).limit.store(0, Relaxed);
-            stack::mark(cache.filled(class));
-        }
+        cache.mark();
         if blocks > 0 {
             if self.marked[GROUP - 1].is_some() {
                 self.finish();

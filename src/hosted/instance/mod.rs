@@ -34,6 +34,10 @@ pub(crate) struct Instance {
     /// Whether an emergency block was ever served straight from the system. Relaxed: whatever hands a thread such a
     /// block also makes this store visible to it.
     pub(super) has_emergency_blocks: AtomicBool,
+    /// Whether a profile is running, so that no thread may keep its cache bound. Relaxed: a thread sees it at the latest
+    /// once it has taken its cache's lock, under which the profile's start closes the cache's fast paths.
+    #[cfg(has_sampler)]
+    pub(super) is_profiled: AtomicBool,
     /// This field and the next belong to the registry.
     pub(crate) node: UnsafeCell<Node<()>>,
     pub(super) visitors: SyncWord,

@@ -1,5 +1,6 @@
 //! The C library's fastest way to a cache. Its one allocator lasts as long as the process, so a thread can *bind* its
-//! cache and reach it with no test of whose it is. A thread that is being traced, profiled or counted binds none.
+//! cache and reach it with no test of whose it is. A thread that is being traced, profiled or counted binds none,
+//! and the start of a profile unbinds those that have.
 
 use crate::hosted::SnugAlloc;
 use crate::hosted::cache::Cache;

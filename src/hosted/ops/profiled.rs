@@ -38,7 +38,7 @@ impl SnugAlloc {
     fn with_profile<T>(&self, local: &Local, id: usize, work: impl FnOnce(&mut Profile) -> T) -> Option<T> {
         let sampler = &self.instance().filter(|it| !it.sampler.is_taken_by(Taker::ThisCall))?.sampler;
         // As a slow call, so that a handler's own calls ask whether they would deadlock.
-        local.slow_call(|_| sampler.lock().running().filter(|it| it.id == id && !it.is_inherited()).map(work))
+        local.slow_call(|_| sampler.lock().own().filter(|it| it.id == id).map(work))
     }
 
     /// The id of the running profile, which the thread has joined by then.
@@ -73,7 +73,7 @@ impl SnugAlloc {
     #[inline(never)]
     unsafe fn sample(&self, local: &Local, id: usize, block: *mut u8, size: usize, registers: &Registers) {
         let distance = self.with_profile(local, id, |profile| {
-            if !block.is_null() && !local.sampling.is_exempt.get() {
+            if !block.is_null() && !local.sampling.is_exempt.get() && !profile.is_paused {
                 // SAFETY: the caller guarantees that the function that took `registers` is still on this stack.
                 unsafe { profile.add(block.addr(), size, registers) };
             }

@@ -76,6 +76,10 @@ impl SlowCall {
             let result = work(call);
             // This comes last, because the cache may have been flushed during the call, and then filled again.
             call.cache.filter(|it| it.was_flushed() || !it.is_active()).inspect(|it| instance.activate(it));
+            #[cfg(has_sampler)]
+            if instance.is_profiled.load(Relaxed) {
+                local.unbind();
+            }
             Some(result)
         })
     }

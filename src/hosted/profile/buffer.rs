@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! buffer: [ head | record | record | ... ]
-//! code:   [ kind, length | start | end | bias | offset | is the program | two lengths | build id | path ]
+//! code:   [ kind, length | start | end | bias | offset | is the program | shape | two lengths | build id | path ]
+//! export: [ kind, length | frame | length | the name of the exported function that has the frame ]
 //! site:   [ kind, length | counts | frame | frame | ... ]
 //! ```
 //!
@@ -26,8 +27,11 @@ pub(crate) mod head {
     pub(crate) const PEAKS: usize = 2;
     /// The samples for which there was no memory.
     pub(crate) const LOST: usize = 3;
+    /// When the profile began, and when its heap's first did, in nanoseconds since 1970.
+    pub(crate) const STARTED: usize = 4;
+    pub(crate) const FIRST_STARTED: usize = 5;
     /// The parts of resident memory, as of when the pinned bytes were last measured.
-    pub(crate) const RESIDENT: usize = 4;
+    pub(crate) const RESIDENT: usize = 6;
     pub(crate) const END: usize = RESIDENT + super::Resident::PARTS;
 }
 
@@ -46,8 +50,14 @@ pub(crate) mod site {
 }
 
 pub(crate) const CODE_KIND: u64 = 2;
+pub(crate) const EXPORT_KIND: u64 = 3;
 /// A record's kind is in these low bits of its first word, under its length.
 pub(crate) const KIND_BITS: u32 = 8;
+
+/// Eight bytes to a word, the first in its low bits.
+fn words_of(text: &[u8]) -> impl Iterator<Item = u64> + Clone {
+    text.chunks(8).map(|bytes| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)))
+}
 
 /// The place of a site's record.
 #[derive(Clone, Copy, Default)]
@@ -63,23 +73,25 @@ pub(crate) struct ProfileBuffer {
 }
 
 impl ProfileBuffer {
-    pub(super) fn new(words: Words, interval: usize) -> Self {
+    pub(super) fn new(words: Words, interval: usize, started: u64, first_started: u64) -> Self {
         let buffer = ProfileBuffer { words, len: head::END, peaks: 0 };
         (0..head::END).for_each(|place| buffer.set(place, 0));
         buffer.set(head::INTERVAL, interval as u64);
+        buffer.set(head::STARTED, started);
+        buffer.set(head::FIRST_STARTED, first_started);
         buffer.words[head::LEN].store(buffer.len as u64, Release);
         buffer
     }
 
-    /// The buffer in `words`, as it is now. It is empty if nobody has begun one.
-    pub(crate) fn copy_of(words: &mut Words) -> Result<MappedVec<u64>, MapError> {
+    /// The buffer in `words` as it is now, `from` some place on. It is empty if nobody has begun one.
+    pub(crate) fn copy_of(words: &mut Words, from: usize) -> Result<MappedVec<u64>, MapError> {
         let len = words[head::LEN].load(Acquire) as usize;
         words.reach(len).ok_or_else(|| MapError::no_memory(len))?;
-        MappedVec::collect(words[..len].iter().map(|word| word.load(Relaxed)))
+        MappedVec::collect(words[from.min(len)..len].iter().map(|word| word.load(Relaxed)))
     }
 
     pub(super) fn copy(&mut self) -> Result<MappedVec<u64>, MapError> {
-        Self::copy_of(&mut self.words)
+        Self::copy_of(&mut self.words, 0)
     }
 
     pub(super) fn mapping(&self) -> Range<usize> {
@@ -115,19 +127,24 @@ impl ProfileBuffer {
 
     #[cold]
     pub(super) fn add_code(&mut self, listing: Listing<'_>) -> Option<()> {
-        let Listing { addresses, bias, offset, is_program, build_id, path } = listing;
+        let Listing { addresses, bias, offset, is_program, build_id, shape, path } = listing;
         let fields = [
             addresses.start,
             addresses.end,
             bias,
             offset as usize,
             is_program.into(),
+            shape as usize,
             build_id.len(),
             path.len(),
         ];
-        let word_of = |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-        let texts = build_id.chunks(8).chain(path.chunks(8)).map(word_of);
+        let texts = words_of(build_id).chain(words_of(path));
         self.append(CODE_KIND, fields.into_iter().map(|field| field as u64).chain(texts)).map(drop)
+    }
+
+    #[cold]
+    pub(super) fn add_export(&mut self, frame: Frame, name: &[u8]) {
+        self.append(EXPORT_KIND, [frame.0, name.len() as u64].into_iter().chain(words_of(name)));
     }
 
     #[cold]

@@ -4,12 +4,14 @@ use super::buffer::{ProfileBuffer, Site};
 use super::filter::Filter;
 use super::odds::{Odds, Weight};
 use crate::os::fork_detector::ForkDetector;
+use crate::os::loaded::Object;
 use crate::os::words::Words;
 use crate::os::{self, MapError, MappedTable, MappedVec, memory};
 use crate::support::checksum::mix_widely;
 use crate::support::resident::Resident;
 use crate::unwind::{Frame, Journal, Listing, Registers, Unwinder};
 use core::ops::Range;
+use std::time::SystemTime;
 
 /// A peak is reported only if it exceeds the last by one part in this many, so that all reports cost O(peak).
 const PEAK_STEP: u64 = 32;
@@ -37,6 +39,8 @@ struct Sites {
     buffer: ProfileBuffer,
     /// By a hash of the frames.
     places: MappedTable<Site>,
+    /// The frames that have been looked for among their library's exports.
+    met: MappedTable<()>,
 }
 
 impl Journal for Sites {
@@ -44,6 +48,14 @@ impl Journal for Sites {
 
     fn list(&mut self, code: Listing<'_>) -> Option<()> {
         self.buffer.add_code(code)
+    }
+
+    /// A library's file may be gone before the profile is named, so what it exports is noted while it is loaded.
+    fn meet(&mut self, frame: Frame, object: &Object) {
+        let is_new = self.met.get(frame.0).is_none() && self.met.insert(frame.0, ()).is_some();
+        if let Some(name) = is_new.then(|| object.export_at(frame.address())).flatten() {
+            self.buffer.add_export(frame, name);
+        }
     }
 
     fn enter(&mut self, frames: &[Frame]) -> Option<Site> {
@@ -62,6 +74,9 @@ pub(crate) struct Profile {
     /// A number that no other profile and no allocator has.
     pub(crate) id: usize,
     pub(crate) filter: Filter,
+    pub(crate) interval: usize,
+    /// While it is, no block is sampled, but frees still count.
+    pub(crate) is_paused: bool,
     odds: Odds,
     /// By address.
     samples: MappedTable<Sample>,
@@ -157,6 +172,8 @@ impl Profile {
 pub(crate) struct Sampler {
     /// It stays from the first profile on, because a thread may still be looking at it when one is stopped.
     filter: Filter,
+    /// When the first profile began, which tells this heap from those of other processes.
+    first_started: u64,
     /// The buffer of the last profile, once that has stopped.
     stopped: Slot<ProfileBuffer>,
     running: Slot<Profile>,
@@ -175,7 +192,12 @@ impl Sampler {
         if let Slot::Full(profile) = &mut self.running { Some(profile) } else { None }
     }
 
-    /// Begins a profile, unless there is no memory. None is running.
+    /// The same, unless it is that of the process which forked this one.
+    pub(crate) fn own(&mut self) -> Option<&mut Profile> {
+        self.running().filter(|profile| !profile.is_inherited())
+    }
+
+    /// Begins a profile in place of any other, unless there is no memory.
     pub(crate) fn start(
         &mut self,
         id: usize,
@@ -185,13 +207,21 @@ impl Sampler {
             self.filter = Filter::map()?;
         }
         let seed = [id, self.filter.mapping().start, os::now_ms() as usize, std::process::id() as usize];
+        let started = SystemTime::UNIX_EPOCH.elapsed().map_or(1, |time| time.as_nanos() as u64);
+        if self.first_started == 0 || self.running().is_some_and(|profile| profile.is_inherited()) {
+            self.first_started = started;
+        }
+        self.stop();
         self.stopped = Slot::Empty;
+        let buffer = ProfileBuffer::new(words, interval, started, self.first_started);
         self.running = Slot::Full(Profile {
             id,
             filter: self.filter,
+            interval,
+            is_paused: false,
             odds: Odds::new(interval, seed.into_iter().fold(0, |seed, part| mix_widely(seed, part as u64))),
             samples: MappedTable::default(),
-            sites: Sites { buffer: ProfileBuffer::new(words, interval), places: MappedTable::default() },
+            sites: Sites { buffer, places: MappedTable::default(), met: MappedTable::default() },
             live: 0,
             peak: 0,
             shown: 0,
@@ -213,12 +243,10 @@ impl Sampler {
 
     /// The words of the running profile, or else of the last.
     pub(crate) fn copy(&mut self) -> Option<Result<MappedVec<u64>, MapError>> {
-        match (&mut self.running, &mut self.stopped) {
-            (Slot::Full(Profile { sites: Sites { buffer, .. }, .. }), _) | (_, Slot::Full(buffer)) => {
-                Some(buffer.copy())
-            }
-            _ => None,
+        if let Slot::Full(buffer) = &mut self.stopped {
+            return Some(buffer.copy());
         }
+        self.own().map(|profile| profile.sites.buffer.copy())
     }
 
     /// Calls `visit` with each of its mappings.
@@ -228,7 +256,8 @@ impl Sampler {
         }
         match (&self.running, &self.stopped) {
             (Slot::Full(Profile { samples, sites, unwinder, .. }), _) => {
-                [samples.mapping(), sites.places.mapping(), sites.buffer.mapping(), unwinder.mapping()]
+                let Sites { buffer, places, met } = sites;
+                [samples.mapping(), places.mapping(), met.mapping(), buffer.mapping(), unwinder.mapping()]
                     .into_iter()
                     .for_each(visit);
             }

@@ -1,6 +1,8 @@
 //! Which loaded object has the code at an address, and whether an address can be read. Nothing here takes a lock, so it
 //! may run under any of the loader's or the unwinder's. It touches `runtime` and `system`.
 
+#[cfg(has_sampler)]
+mod exports;
 mod headers;
 mod maps;
 mod object;

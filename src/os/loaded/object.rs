@@ -1,7 +1,7 @@
 //! A loaded ELF object, read through its program headers.
 
 use super::headers::loaded_at;
-use crate::support::checksum::mix_widely;
+use crate::support::checksum::{mix_widely, shape_of};
 use core::ffi::CStr;
 use core::ops::Range;
 use core::{ptr, slice};
@@ -58,7 +58,7 @@ impl Object {
         ptr::eq(self.headers, other.headers)
     }
 
-    fn segments(&self, kind: u32) -> impl Iterator<Item = &'static Elf64_Phdr> + use<> {
+    pub(super) fn segments(&self, kind: u32) -> impl Iterator<Item = &'static Elf64_Phdr> + use<> {
         self.headers.iter().filter(move |header| header.p_type == kind)
     }
 
@@ -90,7 +90,7 @@ impl Object {
         self.segment_around(address).and_then(|segment| segment.get(address - segment.as_ptr().addr()..))
     }
 
-    fn bytes_of(&self, segment: &Elf64_Phdr) -> Option<&'static [u8]> {
+    pub(super) fn bytes_of(&self, segment: &Elf64_Phdr) -> Option<&'static [u8]> {
         self.bytes_from(self.addresses(segment).start)?.get(..segment.p_filesz as usize)
     }
 
@@ -117,9 +117,13 @@ impl Object {
         })
     }
 
+    /// A hash of where its segments lie, which tells most builds apart that have no build id.
+    pub(crate) fn shape(&self) -> u64 {
+        shape_of(self.headers.iter().map(|header| [header.p_vaddr, header.p_filesz]))
+    }
+
     /// A hash of its name and its shape. Another file may have the same, if it took this one's place.
     pub(crate) fn likeness(&self) -> u64 {
-        let shape = self.headers.iter().flat_map(|header| [header.p_vaddr, header.p_filesz]);
-        shape.chain(self.name.iter().map(|&byte| byte.into())).fold(0, mix_widely)
+        self.name.iter().map(|&byte| byte.into()).fold(self.shape(), mix_widely)
     }
 }

@@ -4,16 +4,19 @@ use crate::draw::json;
 use crate::failure::Failure;
 use crate::read::trace::{Capture, Trace};
 use crate::replay::runs::Chosen;
-use crate::replay::{Arena, FitName, Replay};
+use crate::replay::{Arena, FitName, Replay, goes_by_address};
 use serde_json::{Value, json};
-use snugalloc::Fit;
+use snugalloc::{Fit, Heap};
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::thread;
 use std::time::{Duration, Instant};
 
+/// The moments at which fragmentation is measured.
 const SAMPLES: usize = 100;
+/// A fit that scans is timed on this many operations after each of those, or all would take O(n²).
+const TIMED_IN_A_ROW: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -24,27 +27,37 @@ pub struct Options {
     json: bool,
 }
 
+/// Plays in stretches of `stride` operations, and gives the mean seconds of the first `timed` of each. `look` sees the heap after
+/// each whole stretch.
+fn time(mut replay: Replay<'_>, stride: usize, timed: usize, look: &mut dyn FnMut(&Heap)) -> f64 {
+    let (mut time, mut count, mut is_going) = (Duration::ZERO, 0, true);
+    while is_going && replay.next().is_some() {
+        let done = replay.done();
+        time += replay.unaided(|replay| {
+            let start = Instant::now();
+            is_going = replay.advance(timed.min(stride));
+            start.elapsed()
+        });
+        count += replay.done() - done;
+        is_going &= replay.advance(stride.saturating_sub(timed));
+        is_going.then(|| look(replay.heap()));
+    }
+    time.as_secs_f64() / count.max(1) as f64
+}
+
 /// The mean fragmentation, and the nanoseconds of an operation, in a heap of `len` bytes.
 fn measure(trace: &Trace, len: usize, fit: Fit) -> Result<(f64, f64), Failure> {
-    let (mut arena, count) = (Arena::default(), trace.operations.len());
-    let (mut best, mut samples, began) = (Duration::MAX, Vec::new(), Instant::now());
-    while best == Duration::MAX || began.elapsed() < Duration::from_millis(50) {
-        let (mut replay, mut time) = (Replay::new(trace, &mut arena, &[len], 0, fit)?, Duration::ZERO);
-        // The first round takes the samples. If it was short, others are timed in one piece.
-        let stride = if samples.is_empty() { count.div_ceil(SAMPLES) } else { count };
-        while replay.next().is_some() {
-            let start = Instant::now();
-            let is_going = replay.advance(stride);
-            time += start.elapsed();
-            if !is_going {
-                break;
-            } else if best == Duration::MAX {
-                samples.push(f64::from(replay.heap().stats().fragmentation()));
-            }
-        }
-        best = best.min(time);
+    let (mut arena, count, began) = (Arena::default(), trace.operations.len(), Instant::now());
+    let (stride, mut samples) = (count.div_ceil(SAMPLES), Vec::new());
+    let timed = if goes_by_address(fit) && stride > TIMED_IN_A_ROW { TIMED_IN_A_ROW } else { count };
+    let sample = &mut |heap: &Heap| samples.push(f64::from(heap.stats().fragmentation()));
+    let mut best = time(Replay::new(trace, &mut arena, &[len], 0, fit)?, stride, timed, sample);
+    // If that was short, more rounds are timed, in one piece where all operations count.
+    while began.elapsed() < Duration::from_millis(50) {
+        let stride = if timed == count { count } else { stride };
+        best = best.min(time(Replay::new(trace, &mut arena, &[len], 0, fit)?, stride, timed, &mut |_| {}));
     }
-    Ok((samples.iter().sum::<f64>() / samples.len() as f64, best.as_nanos() as f64 / count as f64))
+    Ok((samples.iter().sum::<f64>() / samples.len() as f64, best * 1e9))
 }
 
 /// For each fit, the run that needs the largest heap, and that size.

@@ -4,6 +4,7 @@ pub mod compare;
 #[cfg(can_preload)]
 pub mod names;
 pub mod play;
+mod profiles;
 mod quantity;
 #[cfg(can_preload)]
 pub mod run;

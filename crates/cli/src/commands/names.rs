@@ -1,22 +1,28 @@
-//! `snug names`: the reports of guarded blocks in a log, with functions and lines in place of addresses.
+//! `snug names`: a profile, or the reports of guarded blocks in a log, with functions and lines in place of addresses.
 
+use super::profiles::expect_present;
 use crate::failure::{Failure, tell};
 use crate::read::input::Input;
-use snugalloc::profile::Names;
+use crate::read::profile::{self, HeapProfile, is_profile};
+use snugalloc::inspect::replace_file;
+use snugalloc::profile::Namer;
 use std::ffi::{OsStr, OsString};
-use std::io::{self, BufRead, Cursor, Write};
+use std::io::{self, BufRead, Cursor, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The log, or - for standard input; its other lines are printed as they are
+    /// The profile or the log, or - for standard input; a log's other lines are printed as they are
     #[arg(default_value = "-")]
     file: PathBuf,
-    /// A program or a library, or its debug information, that is not where the log says; it is known by its build id
+    /// A program or a library, or its debug information, that is not where it ran; or a folder of such
     #[arg(long, value_name = "FILE")]
     elf: Vec<PathBuf>,
+    /// Save the result in this file, which may be the input, and do not print it
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
     /// The report itself, to print on standard error: the library passes it so under `snug run`.
     #[arg(long, hide = true)]
     report: Option<OsString>,
@@ -58,14 +64,12 @@ impl<'line> Frame<'line> {
 
 /// Copies the lines of `log` to `out`, and tells how many were frames.
 fn name_frames(log: Input, elves: &[PathBuf], out: &mut impl Write) -> Result<usize, Failure> {
-    let (mut names, mut frames, mut is_in_allocator) = (Names::default(), 0, false);
+    let (mut names, mut frames, mut is_in_allocator) = (Namer::new(elves), 0, false);
     for (number, line) in log.text.split(b'\n').enumerate() {
         let line = line.map_err(|error| Failure::at(&log.name, number + 1, error))?;
         let mut calls = Vec::new();
         let frame = Frame::parse(&line).inspect(|frame| {
-            let paths = elves.iter().filter(|_| !frame.build_id.is_empty()).chain([&frame.path]);
-            let mut found = paths.map(|path| names.at(path.clone(), frame.build_id.clone(), frame.address));
-            calls = found.find(|calls| !calls.is_empty()).unwrap_or_default();
+            calls = names.calls_at(frame.path.clone(), frame.build_id.clone(), frame.address);
             frames += 1;
             is_in_allocator = (is_in_allocator || frame.is_innermost) && !calls.is_empty();
         });
@@ -87,6 +91,30 @@ fn name_frames(log: Input, elves: &[PathBuf], out: &mut impl Write) -> Result<us
     Ok(frames)
 }
 
+/// The profile in `input`, named and gzipped.
+fn name_profile(input: Input, elves: &[PathBuf], out: &mut impl Write) -> Result<(), Failure> {
+    let (name, saved) = (input.name.clone(), profile::parse(input)?);
+    HeapProfile::of(name.clone(), &saved)?;
+    let named = Namer::new(elves)
+        .name_saved(&saved)
+        .ok_or_else(|| Failure::of(&name, "this profile is not one of snugalloc's"))?;
+    HeapProfile::of(name, &named)?.hints().iter().for_each(tell);
+    Ok(named.write_gzipped(out)?)
+}
+
+fn name(options: &Options, is_terminal: bool, out: &mut impl Write) -> Result<(), Failure> {
+    let (front, input) = Input::open(&options.file)?.front()?;
+    let name = input.name.clone();
+    if is_profile(&front) && is_terminal {
+        return Err(Failure::of(name, "a profile is not text: name a file for it with --output"));
+    } else if is_profile(&front) {
+        name_profile(input, &options.elf, out)?;
+    } else if name_frames(input, &options.elf, out)? == 0 {
+        tell(format_args!("snug: warning: {name} has no frame of a report from snugalloc"));
+    }
+    Ok(out.flush()?)
+}
+
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
     if let Some(report) = &options.report {
         // One write keeps the report in one piece among other processes' lines.
@@ -98,13 +126,14 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
         )?;
         return Ok(io::stderr().write_all(&named).map(|()| ExitCode::SUCCESS)?);
     }
-    for path in &options.elf {
-        std::fs::metadata(path).map_err(|error| Failure::of(path.display(), error))?;
-    }
-    let input = Input::open(&options.file)?;
-    let name = input.name.clone();
-    if name_frames(input, &options.elf, out)? == 0 {
-        tell(format_args!("snug: warning: {name} has no frame of a report from snugalloc"));
-    }
-    Ok(ExitCode::SUCCESS)
+    expect_present(&options.elf)?;
+    let Some(path) = &options.output else {
+        return name(options, io::stdout().is_terminal(), out).map(|()| ExitCode::SUCCESS);
+    };
+    let mut named = Vec::new();
+    name(options, false, &mut named)?;
+    let saved = replace_file(path, &mut |file| file.write_all(&named));
+    saved
+        .map(|()| ExitCode::SUCCESS)
+        .map_err(|error| Failure::of(path.display(), format_args!("cannot write there: {error}")))
 }

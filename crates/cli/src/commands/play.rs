@@ -14,7 +14,7 @@ use crate::replay::search::Search;
 use crate::replay::{Arena, FitName, MAX_HEAP, Replay};
 use crate::sites::growth::Growth;
 use crate::sites::sources::Sources;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::io::{BufWriter, ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -91,6 +91,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     let outcome =
         Outcome::of(trace, Replay::new(trace, &mut arena, banks, start, fit)?, !options.heap.is_empty())?;
     let sources = Sources::new(trace, firmware.as_ref(), options.callers.into());
+    sources.hint.iter().for_each(tell);
     let growth = options
         .from
         .or(options.to)
@@ -99,7 +100,7 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     let report = Report { outcome: &outcome, sources: &sources, growth: growth.as_ref(), all: options.all };
     if let Some(path) = &options.html {
         let film = Film::of_replay(Replay::new(trace, &mut arena, banks, start, fit)?, &outcome);
-        page::player::save_replay(&film, &report, chosen, path)?;
+        page::player::save_replay(&film, &report, &notes(&report, chosen), path)?;
     }
     if options.animate && animation::play(Replay::new(trace, &mut arena, banks, start, fit)?, out)? {
         return Ok(ExitCode::from(INTERRUPTED));
@@ -121,6 +122,28 @@ pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure>
     Ok(ExitCode::from(u8::from(outcome.failed.is_some())))
 }
 
+fn caveats(report: &Report<'_>, chosen: Chosen<'_>) -> impl Iterator<Item = String> {
+    chosen.caveats(&report.outcome.banks).into_iter().map(|(label, text)| format!("{label}: {text}"))
+}
+
+/// Everything that the terminal says beside the answer.
+fn notes(report: &Report<'_>, chosen: Chosen<'_>) -> Vec<String> {
+    chosen
+        .capture
+        .remarks
+        .warnings()
+        .into_iter()
+        .chain(report.sources.hint.clone())
+        .chain(caveats(report, chosen))
+        .collect()
+}
+
+fn answer(options: &Options, report: &Report<'_>, chosen: Chosen<'_>) -> Value {
+    let about = json!({"fit": options.fit.word(), "growth": report.growth.map(json::growth), "notes": notes(report, chosen)});
+    let about = json::joined(json::run(chosen, &report.outcome.banks), about);
+    json::joined(about, json::outcome(report.outcome, report.sources))
+}
+
 fn print(
     options: &Options,
     report: &Report<'_>,
@@ -128,13 +151,8 @@ fn print(
     out: &mut impl Write,
 ) -> Result<(), Failure> {
     if options.json {
-        let about = json!({"fit": options.fit.word(), "growth": report.growth.map(json::growth)});
-        let about = json::joined(json::run(chosen, &report.outcome.banks), about);
-        return json::print(&json::joined(about, json::outcome(report.outcome, report.sources)), out);
+        return json::print(&answer(options, report, chosen), out);
     }
-    chosen
-        .caveats(&report.outcome.banks)
-        .into_iter()
-        .try_for_each(|(label, text)| writeln!(out, "{label}: {text}"))?;
+    caveats(report, chosen).try_for_each(|caveat| writeln!(out, "{caveat}"))?;
     report.show(out)
 }

@@ -1,20 +1,23 @@
-//! `snug top`: a profile's call sites, or what grew between two profiles.
+//! `snug top`: the call sites of some profiles, or what grew between them.
 
-use crate::draw::json;
+use super::profiles::Combining;
 use crate::draw::listing::Listing;
 use crate::failure::Failure;
 use crate::read::input::Input;
-use crate::read::profile::HeapProfile;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The profile, or - for standard input
-    profile: PathBuf,
-    /// A later profile of the same program: list what grew
-    later: Option<PathBuf>,
+    /// The profile, or - for standard input. Two give what grew. More are added up, as are two processes of one run
+    #[arg(required = true, value_name = "PROFILE")]
+    profiles: Vec<PathBuf>,
+    #[command(flatten)]
+    combining: Combining,
+    /// A program or a library, or its debug information, that is not where it ran; or a folder of such
+    #[arg(long, value_name = "FILE")]
+    elf: Vec<PathBuf>,
     #[command(flatten)]
     listing: Listing,
     /// Print the answer as JSON
@@ -23,13 +26,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options, out: &mut impl Write) -> Result<ExitCode, Failure> {
-    let (first, out) = (HeapProfile::read(Input::open(&options.profile)?)?, &mut BufWriter::new(out));
-    let later = options.later.as_deref().map(|later| HeapProfile::read(Input::open(later)?)).transpose()?;
-    match (&later, options.listing) {
-        (Some(later), listing) if options.json => json::print(&listing.as_json(Some(&first), later), out)?,
-        (None, listing) if options.json => json::print(&listing.as_json(None, &first), out)?,
-        (Some(later), listing) => listing.show_growth([&first, later], out)?,
-        (None, listing) => listing.show(&first, out)?,
-    }
-    Ok(ExitCode::SUCCESS)
+    let survey =
+        options.combining.survey(Input::open(&options.profiles[0])?, &options.profiles[1..], &options.elf)?;
+    options.listing.show(&survey, options.json, &mut BufWriter::new(out)).map(|()| ExitCode::SUCCESS)
 }

@@ -1,6 +1,8 @@
-//! A profile's figures, for people.
+//! A profile's figures, and what there is to say of them, for the terminal and the page alike.
 
-use crate::read::profile::HeapProfile;
+use crate::sites::survey::{Sum, Survey};
+use snugalloc::inspect::count;
+use std::collections::HashSet;
 
 /// Such as `512 B` or `1.5 MiB`.
 pub fn bytes(count: i128) -> String {
@@ -18,28 +20,89 @@ pub fn percent(part: i128, whole: i128) -> String {
 }
 
 /// What is live, when, and how sure that is.
-pub fn summary(profile: &HeapProfile) -> String {
-    let (total, moment) = (profile.total(), if profile.notes.is_peak { " at the peak" } else { "" });
-    let method = match profile.interval {
+pub fn summary(sum: &Sum) -> String {
+    let moment = match sum.0.len() {
+        _ if !sum.is_peak() => "",
+        1 => " at the peak",
+        _ => " at their peaks",
+    };
+    let method = match sum.interval() {
         ..=0 => String::new(),
         1 => ", with every block recorded".into(),
         interval => {
             format!(", estimated from a sample about every {}", bytes(interval.into()).replace(".0 ", " "))
         }
     };
-    format!("{} live in {} blocks{moment}{method}", bytes(total.live_bytes), total.live_blocks)
+    format!(
+        "{} live in {}{moment}{method}",
+        bytes(sum.total().live_bytes),
+        count(sum.total().live_blocks, "block")
+    )
+}
+
+/// Why the parts of resident memory do not simply repeat the profile's figures.
+pub fn resident_notes(sum: &Sum) -> Vec<String> {
+    let (Some(resident), mut notes) = (sum.resident(), Vec::new()) else { return Vec::new() };
+    let measured = sum.0.iter().filter(|profile| profile.notes.resident.is_some()).count();
+    if sum.0.len() > 1 {
+        let processes = count(measured, "process");
+        notes.push(format!(
+            "This is measured in {processes} of {}. A page that several share counts in each.",
+            sum.0.len()
+        ));
+    }
+    let (asked, found) = (sum.total().live_bytes, resident.live_bytes as i128);
+    let cause = if found < asked {
+        "pages that were never written take no memory"
+    } else {
+        "blocks from before it began are not in it"
+    };
+    let doubt = if sum.interval() > 1 { "that is an estimate, and " } else { "" };
+    if bytes(asked) != bytes(found) {
+        notes.push(format!(
+            "Live is {} here and {} in the profile: {doubt}{cause}.",
+            bytes(found),
+            bytes(asked)
+        ));
+    }
+    notes
 }
 
 /// What to do if much is pinned, and the samples do not tell by what.
-pub fn pins_hint(profile: &HeapProfile) -> Option<String> {
-    let resident = profile.notes.resident?;
-    let (pinned, explained) = (resident.pinned_bytes as i128, profile.total().pinned_bytes);
+fn pins_hint(sum: &Sum) -> Option<String> {
+    let resident = sum.resident()?;
+    let (pinned, explained) = (resident.pinned_bytes as i128, sum.total().pinned_bytes);
     let is_much = pinned >= 1 << 20 && resident.pinned_bytes >= resident.total_bytes() / 5;
-    (is_much && explained < pinned / 2 && profile.interval > 1).then(|| {
+    (is_much && explained < pinned / 2 && sum.interval() > 1).then(|| {
         format!(
-            "hint: sampled blocks explain {} of the {} that are pinned. A smaller --sample finds rarer survivors.",
+            "hint: sampled blocks explain {} of the {} that are pinned. A smaller `--sample` finds rarer survivors.",
             bytes(explained),
             bytes(pinned)
         )
     })
+}
+
+/// Why nothing is said to be pinned, if that was not measured.
+pub fn no_pins(survey: &Survey) -> Option<&'static str> {
+    let hint = "hint: pins are not measured at the peak, nor after a program was killed. Try `--every` or `--on-signal`.";
+    survey.before.iter().chain([&survey.now]).any(|sum| !sum.has_pins()).then_some(hint)
+}
+
+/// The warnings and hints that hold by any measure. Each comes once.
+pub fn warnings(survey: &Survey) -> Vec<String> {
+    let (Sum(now), mut seen) = (&survey.now, HashSet::new());
+    // Among several, one with no samples is a script that only started the others.
+    let all = survey.before.iter().flat_map(|sum| &sum.0).chain(now);
+    let is_empty = now.iter().all(|profile| profile.stacks.is_empty());
+    let hints =
+        all.filter(|profile| is_empty || !profile.stacks.is_empty()).flat_map(|profile| profile.hints());
+    let pins = pins_hint(&survey.now).filter(|_| survey.before.is_none());
+    survey
+        .warnings
+        .iter()
+        .cloned()
+        .chain(hints)
+        .chain(pins)
+        .filter(|text| seen.insert(text.clone()))
+        .collect()
 }

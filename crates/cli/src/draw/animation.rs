@@ -6,6 +6,7 @@ use crate::replay::Replay;
 use crossterm::style::{Color, Stylize};
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, queue};
+use snugalloc::inspect::count;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 
@@ -48,10 +49,10 @@ fn frame(replay: &Replay<'_>, (columns, rows): (usize, usize), has_colour: bool,
     let mut lines = vec![
         fit(last.map_or(String::new(), |last| format!("line {}: {}", last.line, last.describe()))),
         fit(format!(
-            "heap of {} bytes, after {} of {} operations",
+            "heap of {} bytes, after {} of {}",
             replay.len,
             replay.done(),
-            operations.len()
+            count(operations.len(), "operation")
         )),
     ];
     let paint = |run: &[usize]| {
@@ -64,8 +65,8 @@ fn frame(replay: &Replay<'_>, (columns, rows): (usize, usize), has_colour: bool,
     let (free, holes, largest) = (stats.free_bytes, stats.free_blocks, stats.largest_free_block);
     let footer = [
         "(#) in use, (.) available, (+) some of each, (_) overhead".into(),
-        format!("used {} bytes in {} blocks", stats.used_bytes, stats.used_blocks),
-        format!("free {free} bytes in {holes} blocks, largest {largest}"),
+        format!("used {} bytes in {}", stats.used_bytes, count(stats.used_blocks, "block")),
+        format!("free {free} bytes in {}, largest {largest}", count(holes, "block")),
         keys.into(),
     ];
     lines.extend(footer.map(fit));

@@ -1,19 +1,50 @@
 //! What `--json` prints. `docs/formats.md` describes it. Scripts rely on each key, so none may go or change.
 
 use crate::failure::Failure;
-use crate::read::profile::{Amounts, HeapProfile};
+use crate::read::profile::Amounts;
+use crate::read::snapshot::Pages;
 use crate::replay::banks;
 use crate::replay::outcome::{Outcome, Shortage};
 use crate::replay::runs::Chosen;
+use crate::sites::call::Call;
 use crate::sites::growth::{Change, Growth};
-use crate::sites::sources::Sources;
-use crate::sites::{Call, Site};
+use crate::sites::sources::{Group, Sources};
+use crate::sites::survey::Sum;
+use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::{Value, json};
-use snugalloc::Resident;
-use std::io::Write;
+use snugalloc::{Resident, Stats};
+use std::io::{self, Write};
 
 pub fn print(value: &Value, out: &mut impl Write) -> Result<(), Failure> {
     writeln!(out, "{value:#}")?;
+    Ok(out.flush()?)
+}
+
+/// Prints an `object` with one more member, `sites`. Those are made one by one, since all together may be vast.
+pub fn print_with_sites(
+    object: Value,
+    sites: impl Iterator<Item = Value> + Clone,
+    out: &mut impl Write,
+) -> Result<(), Failure> {
+    struct Sites<I>(I);
+    impl<I: Iterator<Item = Value> + Clone> Serialize for Sites<I> {
+        fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+            out.collect_seq(self.0.clone())
+        }
+    }
+    let write = |out: &mut dyn Write| {
+        let mut printer = serde_json::Serializer::pretty(out);
+        let mut members = printer.serialize_map(None)?;
+        object
+            .as_object()
+            .into_iter()
+            .flatten()
+            .try_for_each(|(key, value)| members.serialize_entry(key, value))?;
+        members.serialize_entry("sites", &Sites(sites))?;
+        members.end()
+    };
+    write(out).map_err(io::Error::from)?;
+    writeln!(out)?;
     Ok(out.flush()?)
 }
 
@@ -45,7 +76,7 @@ pub fn run(chosen: Chosen<'_>, banks: &[usize]) -> Value {
 }
 
 fn call(call: &Call) -> Value {
-    json!({"function": call.function, "place": call.place})
+    json!({"function": &*call.function, "place": call.place()})
 }
 
 /// The calls of a `site` after the first.
@@ -70,6 +101,21 @@ pub fn growth(growth: &Growth<'_>) -> Value {
     json!({"from_line": from, "to_line": to, "grew_bytes": bytes, "grew_blocks": blocks, "groups": groups})
 }
 
+pub fn groups(groups: &[Group<'_>]) -> Value {
+    let row = |it: &Group<'_>| {
+        json!({
+            "bytes": it.bytes,
+            "blocks": it.blocks,
+            "least_size": it.sizes.0,
+            "greatest_size": it.sizes.1,
+            "first_line": it.first_line,
+            "source": it.site().first().map(call),
+            "callers": callers(it.site()),
+        })
+    };
+    groups.iter().map(row).collect()
+}
+
 pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
     let block = |place: usize| {
         let (it, source) = (outcome.trace.operations[place], sources.of(place).map(call));
@@ -89,26 +135,15 @@ pub fn outcome(outcome: &Outcome<'_>, sources: &Sources<'_>) -> Value {
             "pins": diagnosis.iter().flat_map(|it| &it.pins).map(|&(_, place)| block(place)).collect::<Value>(),
         })
     };
-    let groups = sources.groups(&outcome.live);
-    let rows = groups.iter().map(|it| {
-        json!({
-            "bytes": it.bytes,
-            "blocks": it.blocks,
-            "least_size": it.sizes.0,
-            "greatest_size": it.sizes.1,
-            "first_line": it.first_line,
-            "source": it.site().first().map(call),
-            "callers": callers(it.site()),
-        })
-    });
+    let live = sources.groups(&outcome.live);
     json!({
         "heap_bytes": outcome.len,
         "bank_bytes": outcome.banks,
         "is_finished": outcome.failed.is_none(),
         "failure": outcome.failed.as_ref().map(shortage),
         "recorded_failure": outcome.recorded.as_ref().map(shortage),
-        "live_bytes": groups.iter().map(|group| group.bytes).sum::<usize>(),
-        "groups": rows.collect::<Value>(),
+        "live_bytes": live.iter().map(|group| group.bytes).sum::<usize>(),
+        "groups": groups(&live),
         "blocks": outcome.live.iter().map(|&place| block(place)).collect::<Value>(),
     })
 }
@@ -127,18 +162,48 @@ pub fn amounts(it: &Amounts) -> Value {
     })
 }
 
-pub fn site(site: &Site, sums: &Amounts) -> Value {
-    joined(json!({"calls": site.iter().map(call).collect::<Value>()}), amounts(sums))
+pub fn site<'call>(calls: impl Iterator<Item = &'call Call>, sums: &Amounts) -> Value {
+    joined(json!({"calls": calls.map(call).collect::<Value>()}), amounts(sums))
 }
 
-pub fn profile(profile: &HeapProfile) -> Value {
-    let resident =
-        profile.notes.resident.map(|it| Resident::KEYS.into_iter().zip(it.parts()).collect::<Value>());
+fn resident(resident: Option<Resident>) -> Value {
+    resident.map(|it| Resident::KEYS.into_iter().zip(it.parts()).collect::<Value>()).into()
+}
+
+pub fn sum(sum: &Sum) -> Value {
     let facts = json!({
-        "file": profile.name,
-        "sample_bytes": profile.interval,
-        "is_peak": profile.notes.is_peak,
-        "resident": resident,
+        "file": sum.0[0].name,
+        "files": sum.0.iter().map(|profile| &*profile.name).collect::<Value>(),
+        "sample_bytes": sum.interval(),
+        "is_peak": sum.is_peak(),
+        "resident": resident(sum.resident()),
     });
-    joined(facts, amounts(&profile.total()))
+    joined(facts, amounts(&sum.total()))
+}
+
+/// A heap at one moment. Only a `SnugAlloc` has `pages`.
+pub fn heap(name: &str, stats: Stats, pages: Option<&Pages>, warnings: &[String]) -> Value {
+    let slabs = pages.iter().flat_map(|pages| &pages.classes).map(|(block_size, it)| {
+        json!({
+            "block_size": block_size,
+            "slabs": it.slabs,
+            "used_blocks": it.used_blocks,
+            "cached_blocks": it.cached_blocks,
+            "free_blocks": it.free_blocks,
+        })
+    });
+    json!({
+        "file": name,
+        "heap_bytes": stats.total_bytes,
+        "used_bytes": stats.used_bytes,
+        "used_blocks": stats.used_blocks,
+        "free_bytes": stats.free_bytes,
+        "free_blocks": stats.free_blocks,
+        "largest_free_block": stats.largest_free_block,
+        "overhead_bytes": stats.overhead_bytes,
+        "record_bytes": pages.map(|pages| pages.record_bytes),
+        "slabs": slabs.collect::<Value>(),
+        "resident": resident(stats.resident()),
+        "warnings": warnings,
+    })
 }

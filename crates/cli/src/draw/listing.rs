@@ -1,14 +1,14 @@
-//! A profile's call sites as tables in the terminal, or as JSON.
+//! A survey's call sites as tables in the terminal, or as JSON.
 
-use super::amounts::{bytes, percent, pins_hint, summary};
+use super::amounts::{bytes, no_pins, percent, resident_notes, summary, warnings};
 use super::json;
 use crate::failure::{Failure, printable, tell};
-use crate::read::profile::{Amounts, HeapProfile};
-use crate::sites::{self, Site};
-use serde_json::{Value, json};
+use crate::read::profile::Amounts;
+use crate::sites::survey::{Sum, Survey};
+use crate::sites::table::{Row, Table};
+use serde_json::json;
 use snugalloc::Resident;
-use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use snugalloc::inspect::count;
 use std::io::{self, Write};
 
 const LISTED: usize = 20;
@@ -48,139 +48,156 @@ pub struct Listing {
     all: bool,
 }
 
+/// One table in the terminal.
+struct Columns<'row> {
+    order: Order,
+    headings: [&'static str; 4],
+    cells: &'row dyn Fn(&Row) -> [String; 4],
+    /// The rows that it has without `--all`.
+    most: usize,
+}
+
 impl Listing {
     pub fn plain(all: bool) -> Self {
         Listing { all, ..Listing::default() }
     }
 
-    fn sites(self, profile: &HeapProfile) -> BTreeMap<Site, Amounts> {
-        sites::of(profile, 1 + usize::from(self.callers))
+    fn warnings(self, survey: &Survey) -> Vec<String> {
+        no_pins(survey)
+            .filter(|_| self.by == Order::Pinned)
+            .map(String::from)
+            .into_iter()
+            .chain(warnings(survey))
+            .collect()
     }
 
-    /// The `rows` that have any weight, heaviest first: the first `most`, under these `headings`.
-    fn table<const N: usize>(
-        self,
-        headings: [&str; N],
-        rows: impl Iterator<Item = (i128, [String; N], Site)>,
-        most: usize,
-        out: &mut impl Write,
-    ) -> io::Result<()> {
-        let mut rows: Vec<(i128, [String; N], Site)> = rows.filter(|row| row.0 > 0).collect();
-        rows.sort_by_key(|row| Reverse(row.0));
-        let rest = rows.split_off(if self.all { rows.len() } else { most.min(rows.len()) });
+    fn write(self, table: &Table, columns: Columns<'_>, out: &mut impl Write) -> io::Result<()> {
+        let Columns { order, headings, cells, most } = columns;
+        let rows: Vec<&Row> =
+            table.heaviest(&|it| order.bytes(it)).into_iter().map(|place| &table.rows[place]).collect();
+        let (listed, rest) = rows.split_at(if self.all { rows.len() } else { most.min(rows.len()) });
+        let cells: Vec<[String; 4]> = listed.iter().map(|row| cells(row)).collect();
         let width = |column: usize| {
-            rows.iter().map(|row| row.1[column].len()).fold(headings[column].len(), usize::max)
+            cells.iter().map(|row| row[column].len()).fold(headings[column].len(), usize::max)
         };
-        let widths: [usize; N] = std::array::from_fn(width);
-        let line = |cells: [&str; N]| -> String {
+        let widths: [usize; 4] = std::array::from_fn(width);
+        let line = |cells: [&str; 4]| -> String {
             cells.iter().zip(widths).map(|(it, width)| format!("{it:>width$}  ")).collect()
         };
         writeln!(out, "\n{}site", line(headings))?;
-        for (_, cells, site) in &rows {
-            for (depth, call) in site.iter().enumerate() {
-                let start = if depth == 0 {
-                    line(cells.each_ref().map(|cell| &**cell))
-                } else {
-                    line([""; N]) + "  from "
-                };
-                writeln!(out, "{}", format!("{start}{}  {}", call.function, call.place).trim_end())?;
+        for (row, cells) in listed.iter().zip(&cells) {
+            let mut start = line(cells.each_ref().map(|cell| &**cell));
+            for call in table.calls_of(row) {
+                writeln!(out, "{start}{call}")?;
+                start = line([""; 4]) + "  from ";
             }
         }
+        let unlisted = bytes(rest.iter().map(|row| order.bytes(&row.now) - order.bytes(&row.before)).sum());
         match rest.len() {
-            _ if rows.is_empty() => writeln!(out, "(none)"),
+            _ if listed.is_empty() => writeln!(out, "(none)"),
             0 => Ok(()),
-            more => writeln!(
-                out,
-                "and {} at {more} more sites, which --all lists",
-                bytes(rest.iter().map(|row| row.0).sum())
-            ),
+            more => writeln!(out, "and {unlisted} at {}, which --all lists", count(more, "more site")),
         }
     }
 
-    pub fn show(self, profile: &HeapProfile, out: &mut impl Write) -> Result<(), Failure> {
-        let (sites, total) = (self.sites(profile), profile.total());
-        writeln!(out, "{}: {}", printable(&profile.name), summary(profile))?;
+    fn write_holders(self, table: &Table, sum: &Sum, out: &mut impl Write) -> io::Result<()> {
+        let wholes = sum.wholes();
+        let share = |order: Order, it: &Amounts| percent(order.bytes(it), order.bytes(&wholes));
         if self.by != Order::Pinned {
-            let row = |(site, it): (&Site, &Amounts)| {
-                let share = percent(self.by.bytes(it), self.by.bytes(&total));
-                let cells =
-                    [bytes(it.live_bytes), share, it.live_blocks.to_string(), bytes(it.allocated_bytes)];
-                (self.by.bytes(it), cells, site.clone())
+            let cells = &|Row { now, .. }: &Row| {
+                [
+                    bytes(now.live_bytes),
+                    share(self.by, now),
+                    now.live_blocks.to_string(),
+                    bytes(now.allocated_bytes),
+                ]
             };
-            self.table(["live", "share", "blocks", "allocated"], sites.iter().map(row), LISTED, out)?;
+            let headings = ["live", "share", "blocks", "allocated"];
+            self.write(table, Columns { order: self.by, headings, cells, most: LISTED }, out)?;
         }
-        if let Some(resident) = profile.notes.resident {
-            show_resident(resident, out)?;
-        }
-        let pinned =
-            profile.notes.resident.map_or(total.pinned_bytes, |resident| resident.pinned_bytes as i128);
-        if self.by == Order::Pinned || total.pinned_bytes > 0 {
-            let row = |(site, it): (&Site, &Amounts)| {
-                let (share, blocks) = (percent(it.pinned_bytes, pinned), it.live_blocks.to_string());
-                (it.pinned_bytes, [bytes(it.pinned_bytes), share, blocks, bytes(it.live_bytes)], site.clone())
+        write_resident(sum, out)?;
+        if self.by == Order::Pinned || sum.total().pinned_bytes > 0 {
+            let cells = &|Row { now, .. }: &Row| {
+                [
+                    bytes(now.pinned_bytes),
+                    share(Order::Pinned, now),
+                    now.live_blocks.to_string(),
+                    bytes(now.live_bytes),
+                ]
             };
-            let most = if self.by == Order::Pinned { LISTED } else { PINNING_LISTED };
-            self.table(["pinned", "share", "blocks", "live"], sites.iter().map(row), most, out)?;
-        }
-        out.flush()?;
-        if self.by == Order::Pinned && profile.notes.resident.is_none() && pinned == 0 {
-            tell(
-                "hint: pins are not measured at the peak, nor after a program was killed. Try --every or --on-signal.",
+            let (headings, most) = (
+                ["pinned", "share", "blocks", "live"],
+                if self.by == Order::Pinned { LISTED } else { PINNING_LISTED },
             );
+            self.write(table, Columns { order: Order::Pinned, headings, cells, most }, out)?;
         }
-        profile.hints().into_iter().chain(pins_hint(profile)).for_each(tell);
         Ok(())
     }
 
-    /// Every site that has any weight, heaviest first; or, with a profile from `before`, every site that grew.
-    pub fn as_json(self, before: Option<&HeapProfile>, profile: &HeapProfile) -> Value {
-        let earlier = before.map(|before| self.sites(before));
-        let row = |(site, now): (Site, Amounts)| {
-            let Some(earlier) = &earlier else { return (self.by.bytes(&now), json::site(&site, &now)) };
-            let then = earlier.get(&site).copied().unwrap_or_default();
-            let growth = self.by.bytes(&now) - self.by.bytes(&then);
-            let change = json!({"grew_bytes": json::figure(growth), "before": json::amounts(&then)});
-            (growth, json::joined(json::site(&site, &now), change))
+    fn write_growth(self, table: &Table, out: &mut impl Write) -> io::Result<()> {
+        let cells = &|Row { now, before, .. }: &Row| {
+            let [old, new] = [before, now].map(|amounts| self.by.bytes(amounts));
+            [
+                format!("+{}", bytes(new - old)),
+                format!("{:+}", now.live_blocks - before.live_blocks),
+                bytes(old),
+                bytes(new),
+            ]
         };
-        let mut rows: Vec<(i128, Value)> =
-            self.sites(profile).into_iter().map(row).filter(|row| row.0 > 0).collect();
-        rows.sort_by_key(|row| Reverse(row.0));
-        profile.hints().into_iter().for_each(tell);
-        let sites: Value = rows.into_iter().map(|row| row.1).collect();
-        json::joined(json::profile(profile), json!({"before": before.map(json::profile), "sites": sites}))
+        self.write(
+            table,
+            Columns { order: self.by, headings: ["grew", "blocks", "before", "after"], cells, most: LISTED },
+            out,
+        )
     }
 
-    pub fn show_growth(
-        self,
-        [before, after]: [&HeapProfile; 2],
-        out: &mut impl Write,
-    ) -> Result<(), Failure> {
-        for profile in [before, after] {
-            writeln!(out, "{}: {}", printable(&profile.name), summary(profile))?;
-        }
-        let earlier = self.sites(before);
-        let row = |(site, now): (Site, Amounts)| {
-            let then = earlier.get(&site).copied().unwrap_or_default();
-            let [old, new] = [then, now].map(|amounts| self.by.bytes(&amounts));
-            let blocks = format!("{:+}", now.live_blocks - then.live_blocks);
-            (new - old, [format!("+{}", bytes(new - old)), blocks, bytes(old), bytes(new)], site)
+    /// Every site that has any weight, heaviest first; or, with earlier profiles, every site that grew.
+    fn write_json(self, table: &Table, survey: &Survey, out: &mut impl Write) -> Result<(), Failure> {
+        let site = |place: usize| {
+            let row @ Row { now, before, .. } = &table.rows[place];
+            let growth = json::figure(self.by.bytes(now) - self.by.bytes(before));
+            let change = survey
+                .before
+                .as_ref()
+                .map(|_| json!({"grew_bytes": growth, "before": json::amounts(before)}));
+            json::joined(json::site(table.calls_of(row), now), change.into())
         };
-        self.table(
-            ["grew", "blocks", "before", "after"],
-            self.sites(after).into_iter().map(row),
-            LISTED,
-            out,
-        )?;
-        out.flush()?;
-        after.hints().into_iter().for_each(tell);
+        let more =
+            json!({"before": survey.before.as_ref().map(json::sum), "warnings": self.warnings(survey)});
+        let sites = table.heaviest(&|it| self.by.bytes(it)).into_iter().map(site);
+        json::print_with_sites(json::joined(json::sum(&survey.now), more), sites, out)
+    }
+
+    pub fn show(self, survey: &Survey, is_json: bool, out: &mut impl Write) -> Result<(), Failure> {
+        let table = Table::of(survey, 1 + usize::from(self.callers), &mut |_| {});
+        if is_json {
+            self.write_json(&table, survey, out)?;
+        } else {
+            for sum in survey.before.iter().chain([&survey.now]) {
+                writeln!(out, "{}: {}", printable(&sum.name()), summary(sum))?;
+            }
+            match survey.before {
+                Some(_) => self.write_growth(&table, out)?,
+                None => self.write_holders(&table, &survey.now, out)?,
+            }
+            out.flush()?;
+        }
+        self.warnings(survey).iter().for_each(tell);
         Ok(())
     }
 }
 
-fn show_resident(resident: Resident, out: &mut impl Write) -> io::Result<()> {
+fn write_resident(sum: &Sum, out: &mut impl Write) -> io::Result<()> {
+    let Some(resident) = sum.resident() else { return Ok(()) };
     let total = resident.total_bytes() as i128;
     writeln!(out, "\nThe heap has {} resident:", bytes(total))?;
-    Resident::LEGEND.into_iter().zip(resident.parts()).try_for_each(|((name, meaning), part)| {
-        writeln!(out, "{:>10} {:>4}  {name:<8}  {meaning}", bytes(part as i128), percent(part as i128, total))
-    })
+    for ((name, meaning), part) in Resident::LEGEND.into_iter().zip(resident.parts()) {
+        writeln!(
+            out,
+            "{:>10} {:>4}  {name:<8}  {meaning}",
+            bytes(part as i128),
+            percent(part as i128, total)
+        )?;
+    }
+    resident_notes(sum).iter().try_for_each(|note| writeln!(out, "{note}"))
 }

@@ -3,9 +3,10 @@
 use super::picture;
 use crate::failure::{Failure, printable};
 use crate::replay::outcome::{Outcome, Shortage};
-use crate::sites::Call;
+use crate::sites::call::Call;
 use crate::sites::growth::Growth;
 use crate::sites::sources::{Group, Sources};
+use snugalloc::inspect::count;
 use std::io::{self, Write};
 
 /// The rows of each table, without `--all`.
@@ -33,30 +34,59 @@ fn callers(site: &[Call], column: usize, out: &mut impl Write) -> io::Result<()>
 }
 
 impl Report<'_> {
+    /// Which request failed when it was recorded.
+    pub fn recorded_headline(&self, recorded: &Shortage) -> String {
+        let (trace, request) = (self.outcome.trace, recorded.operation);
+        let (name, all) = (printable(&trace.name), trace.failed_count());
+        format!("{name}:{}: {} failed when it was recorded ({all} in all).", request.line, request.describe())
+    }
+
+    /// How the replay ended.
+    pub fn headline(&self) -> String {
+        let Outcome { trace, len, done, failed, .. } = self.outcome;
+        match failed {
+            Some(Shortage { operation, .. }) => {
+                format!("Line {} failed, {}.", operation.line, operation.describe())
+            }
+            None => format!(
+                "Finished {} in a heap of {len} bytes; the peak of live bytes was {}.",
+                count(*done, "operation"),
+                trace.peak
+            ),
+        }
+    }
+
+    /// Why a request failed, and then how many blocks were in its way, if any were.
+    pub fn verdict(&self, shortage: &Shortage) -> Vec<String> {
+        let Some((diagnosis, _)) = &shortage.cause else { return vec![self.outcome.excuse()] };
+        let pins = match diagnosis.pins.len() {
+            0 => None,
+            1 => Some("1 block pins the holes apart, and the request would fit without it:".into()),
+            blocks => {
+                Some(format!("{blocks} blocks pin the holes apart, and the request would fit without them:"))
+            }
+        };
+        [format!("The heap was {}: {}.", diagnosis.verdict, diagnosis.reason)]
+            .into_iter()
+            .chain(pins)
+            .collect()
+    }
+
     pub fn show(&self, out: &mut impl Write) -> Result<(), Failure> {
-        let Outcome { trace, len, done, recorded, failed, live, .. } = self.outcome;
+        let Outcome { recorded, failed, live, .. } = self.outcome;
         if let Some(recorded) = recorded {
-            let (name, request, count) = (printable(&trace.name), recorded.operation, trace.failed_count());
-            let (line, what) = (request.line, request.describe());
-            writeln!(out, "{name}:{line}: {what} failed when it was recorded ({count} in all).")?;
+            writeln!(out, "{}", self.recorded_headline(recorded))?;
             self.heap_at(recorded, out)?;
             self.cause_of(recorded, out)?;
             writeln!(out)?;
         }
+        failed.as_ref().map_or(Ok(()), |failed| self.heap_at(failed, out))?;
+        writeln!(out, "{}", self.headline())?;
         if let Some(failed) = failed {
-            self.heap_at(failed, out)?;
-            writeln!(out, "Line {} failed, {}.", failed.operation.line, failed.operation.describe())?;
             self.cause_of(failed, out)?;
-        } else {
-            let peak = trace.peak;
-            writeln!(
-                out,
-                "Finished {done} operations in a heap of {len} bytes; the peak of live bytes was {peak}."
-            )?;
-            if self.growth.is_none() {
-                self.groups("Still allocated", live, out)?;
-                self.blocks(live, out)?;
-            }
+        } else if self.growth.is_none() {
+            self.groups("Still allocated", live, out)?;
+            self.blocks(live, out)?;
         }
         self.growth.map_or(Ok(()), |growth| self.changes(growth, out))?;
         Ok(out.flush()?)
@@ -77,13 +107,9 @@ impl Report<'_> {
             writeln!(out, "It came from {source}")?;
             callers(self.sources.site_of(shortage.place), 0, out)?;
         }
-        let Some((diagnosis, _)) = &shortage.cause else { return writeln!(out, "{}", self.outcome.excuse()) };
-        writeln!(out, "The heap was {}: {}.", diagnosis.verdict, diagnosis.reason)?;
-        let pins: Vec<usize> = diagnosis.pins.iter().map(|&(_, place)| place).collect();
-        if !pins.is_empty() {
-            writeln!(out, "{} block(s) pin the holes apart, and it would fit without them:", pins.len())?;
-        }
-        self.blocks(&pins, out)
+        self.verdict(shortage).iter().try_for_each(|line| writeln!(out, "{line}"))?;
+        let pins = shortage.cause.iter().flat_map(|(diagnosis, _)| &diagnosis.pins).map(|&(_, place)| place);
+        self.blocks(&pins.collect::<Vec<usize>>(), out)
     }
 
     /// The last column, which is there only with sources.
@@ -109,7 +135,7 @@ impl Report<'_> {
         let (listed, rest) = self.listed(&groups, GROUPS);
         let [bytes, unlisted] =
             [&*groups, rest].map(|groups| groups.iter().map(|group| group.bytes).sum::<usize>());
-        writeln!(out, "{title}: {} block(s), {bytes} bytes.", places.len())?;
+        writeln!(out, "{title}: {}, {}.", count(places.len(), "block"), count(bytes, "byte"))?;
         if !groups.is_empty() {
             writeln!(
                 out,
@@ -126,7 +152,12 @@ impl Report<'_> {
             self.row(&format!("{bytes:>10} {blocks:>7} {each:>13} {line:>10}"), group, out)?;
         }
         if !rest.is_empty() {
-            writeln!(out, "and {unlisted} bytes in {} more groups, which --all lists", rest.len())?;
+            writeln!(
+                out,
+                "and {} in {}, which --all lists",
+                count(unlisted, "byte"),
+                count(rest.len(), "more group")
+            )?;
         }
         Ok(())
     }
@@ -152,7 +183,7 @@ impl Report<'_> {
             self.row(&format!("{bytes:>+10} {blocks:>+7} {now:>10} {each:>13}"), &change.group, out)?;
         }
         if !rest.is_empty() {
-            writeln!(out, "and {} more groups, which --all lists", rest.len())?;
+            writeln!(out, "and {}, which --all lists", count(rest.len(), "more group"))?;
         }
         Ok(())
     }
@@ -174,7 +205,7 @@ impl Report<'_> {
             )?;
         }
         if !rest.is_empty() {
-            writeln!(out, "and {} more blocks, which --all lists", rest.len())?;
+            writeln!(out, "and {}, which --all lists", count(rest.len(), "more block"))?;
         }
         Ok(())
     }

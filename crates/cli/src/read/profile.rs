@@ -2,9 +2,9 @@
 
 use super::input::Input;
 use crate::failure::{Failure, printable};
-use flate2::read::MultiGzDecoder;
-use snugalloc::profile::Notes;
+use snugalloc::inspect::count;
 use snugalloc::profile::pprof::{Function, Location, Mapping, Profile, SAMPLE_TYPES};
+use snugalloc::profile::{FrameNames, Namer, Notes, Owner};
 use std::collections::HashMap;
 use std::io::Read;
 use std::ops::{AddAssign, Range};
@@ -48,6 +48,13 @@ pub struct Frame {
     pub is_in_program: bool,
 }
 
+impl Frame {
+    pub fn owner(&self) -> Owner {
+        let Frame { function, symbol, file, object, is_in_program, .. } = self;
+        Owner::of(FrameNames { function, symbol, file, object, is_in_program: *is_in_program })
+    }
+}
+
 pub struct Stack {
     /// Places in the profile's list, innermost first.
     pub frames: Vec<u32>,
@@ -61,7 +68,11 @@ pub struct HeapProfile {
     pub stacks: Vec<Stack>,
     /// The mean bytes between samples.
     pub interval: i64,
+    /// When it was taken, in nanoseconds since 1970.
+    pub time: i64,
     pub notes: Notes,
+    /// The paths of the files that were not found when it was named.
+    missing: Vec<Rc<str>>,
     /// The path of the program, if many of its frames have no name; and if none has a line.
     nameless: Option<Rc<str>>,
     lineless: Option<Rc<str>>,
@@ -100,10 +111,7 @@ impl Tables<'_> {
         let is_in_program = self.profile.mapping.first().is_some_and(|first| first.id == id);
         let unnamed = || {
             let function = mapping.map_or(format!("{:#x}", location.address), |mapping| {
-                let in_file = mapping.memory_start.wrapping_sub(mapping.file_offset);
-                let address = location
-                    .address
-                    .wrapping_sub(self.notes.biases.get(&mapping.memory_start).copied().unwrap_or(in_file));
+                let address = location.address.wrapping_sub(self.notes.bias_of(mapping));
                 format!("{}+{address:#x}", object.rsplit('/').next().unwrap_or_default())
             });
             Frame { function: function.into(), object: object.clone(), is_in_program, ..Frame::default() }
@@ -153,7 +161,11 @@ fn stacks_of(profile: &Profile, types: &[Rc<str>], places: &Places) -> Result<Ve
     let (mut stacks, mut total) = (Vec::new(), 0);
     for sample in &profile.sample {
         if sample.value.len() != types.len() {
-            return Err(format!("a sample has {} values, and not {}", sample.value.len(), types.len()));
+            return Err(format!(
+                "a sample has {}, and not {}",
+                count(sample.value.len(), "value"),
+                types.len()
+            ));
         }
         let mut frames = Vec::new();
         for id in &sample.location_id {
@@ -173,41 +185,40 @@ fn stacks_of(profile: &Profile, types: &[Rc<str>], places: &Places) -> Result<Ve
     Ok(stacks)
 }
 
+fn damaged(name: &str, cause: impl std::fmt::Display) -> Failure {
+    Failure::of(name, format_args!("the profile is damaged: {cause}"))
+}
+
+/// The message in a file, as it is.
+pub fn parse(Input { name, text, .. }: Input) -> Result<Profile, Failure> {
+    let mut bytes = Vec::new();
+    let read = text.take(MAX_FILE + 1).read_to_end(&mut bytes);
+    if !is_profile(&bytes) && read.is_ok() {
+        let cause =
+            if bytes.is_empty() { "the file is empty" } else { "this is not a profile in pprof's format" };
+        return Err(Failure::of(&name, format_args!("{cause}; `snug run --profile` writes one")));
+    }
+    if read.map_err(|error| damaged(&name, error))? as u64 > MAX_FILE {
+        return Err(Failure::of(
+            &name,
+            format_args!("the profile is larger than the limit of {} MiB", MAX_FILE >> 20),
+        ));
+    }
+    Profile::parse(&bytes).map_err(|error| damaged(&name, error))
+}
+
 impl HeapProfile {
-    pub fn read(input: Input) -> Result<Self, Failure> {
-        Self::from_reader(input.name, input.text)
+    /// The `namer` names the frames of a raw profile, and those of any if it `has_more` places to look in.
+    pub fn read(input: Input, namer: &mut Namer, has_more: bool) -> Result<Self, Failure> {
+        let (name, profile) = (input.name.clone(), parse(input)?);
+        let named = (has_more || Notes::of(&profile).is_raw).then(|| namer.name_saved(&profile)).flatten();
+        Self::of(name, &named.unwrap_or(profile))
     }
 
-    /// `bytes` are gzipped.
-    #[cfg_attr(not(can_preload), expect(dead_code, reason = "only `snug run` has a profile in memory"))]
-    pub fn from_bytes(name: String, bytes: &[u8]) -> Result<Self, Failure> {
-        Self::from_reader(name, MultiGzDecoder::new(bytes))
-    }
-
-    fn from_reader(name: String, reader: impl Read) -> Result<Self, Failure> {
-        let mut bytes = Vec::new();
-        let read = reader.take(MAX_FILE + 1).read_to_end(&mut bytes);
-        let damaged = |cause: String| Failure::of(&name, format_args!("the profile is damaged: {cause}"));
-        if !is_profile(&bytes) && read.is_ok() {
-            let cause = if bytes.is_empty() {
-                "the file is empty"
-            } else {
-                "this is not a profile in pprof's format"
-            };
-            return Err(Failure::of(&name, format_args!("{cause}; `snug run --profile` writes one")));
-        }
-        if read.map_err(|error| damaged(error.to_string()))? as u64 > MAX_FILE {
-            return Err(Failure::of(
-                &name,
-                format_args!("the profile is larger than the limit of {} MiB", MAX_FILE >> 20),
-            ));
-        }
-        let profile = Profile::parse(&bytes).map_err(|error| damaged(error.to_string()))?;
-
-        let comments = profile.comment.iter().filter_map(|&place| profile.string_table.get(place as usize));
-        let notes = Notes::from_comments(comments.map(String::as_str));
+    pub fn of(name: String, profile: &Profile) -> Result<Self, Failure> {
+        let (notes, damaged) = (Notes::of(profile), |cause: String| damaged(&name, cause));
         let tables = Tables {
-            profile: &profile,
+            profile,
             notes: &notes,
             texts: profile
                 .string_table
@@ -227,7 +238,7 @@ impl HeapProfile {
             return Err(Failure::of(&name, cause));
         }
         let (frames, places) = tables.frames().map_err(damaged)?;
-        let stacks = stacks_of(&profile, &types, &places).map_err(damaged)?;
+        let stacks = stacks_of(profile, &types, &places).map_err(damaged)?;
 
         // Even a stripped program may export some functions, and any may have a few in assembly with no name.
         let own: Vec<&Frame> =
@@ -236,7 +247,14 @@ impl HeapProfile {
         let is_nameless = 4 * own.iter().filter(|frame| frame.symbol.is_empty()).count() > own.len();
         let lineless = program.clone().filter(|_| own.iter().all(|frame| frame.line == 0));
         let nameless = program.filter(|_| is_nameless);
-        Ok(HeapProfile { name, stacks, interval: profile.period, notes, nameless, lineless, frames })
+        let missing =
+            profile.mapping.iter().filter(|mapping| notes.missing.contains_key(&mapping.memory_start));
+        let missing = missing
+            .map(|mapping| tables.text(mapping.filename))
+            .collect::<Result<_, _>>()
+            .map_err(damaged)?;
+        let (interval, time) = (profile.period, profile.time_nanos);
+        Ok(HeapProfile { name, stacks, interval, time, notes, missing, nameless, lineless, frames })
     }
 
     pub fn total(&self) -> Amounts {
@@ -249,12 +267,20 @@ impl HeapProfile {
     pub fn hints(&self) -> Vec<String> {
         const WITH_LINES: &str = "with -g, or in Cargo's profile `debug = 1` and `strip = false`";
         let mut hints = Vec::new();
-        if let Some(program) = &self.nameless {
+        for path in &self.missing {
+            let path = if path.is_empty() { "the program's file" } else { path };
             hints.push(format!(
-                "hint: {program} is stripped, or has changed since it ran, so its frames are addresses. Build it \
-                 {WITH_LINES}; or install its debug file; or ask `addr2line -Cfie UNSTRIPPED ADDRESS`."
+                "warning: {path} is gone, or is not the file that ran, so its frames have no lines and may have no names. \
+                 `--elf FILE` points to that file, or to its folder."
             ));
-        } else if let Some(program) = &self.lineless {
+        }
+        let is_there = |program: &&Rc<str>| !self.missing.contains(program);
+        if let Some(program) = self.nameless.as_ref().filter(is_there) {
+            hints.push(format!(
+                "hint: {program} is stripped, so its frames are addresses. Build it {WITH_LINES}; or install its debug \
+                 file; or give `snug top` the unstripped file with `--elf`."
+            ));
+        } else if let Some(program) = self.lineless.as_ref().filter(is_there) {
             hints.push(format!("hint: {program} has no files and lines. For those, build it {WITH_LINES}."));
         }
         if self.stacks.is_empty() && self.interval > 1 {
@@ -265,7 +291,7 @@ impl HeapProfile {
             );
         }
         if self.notes.lost > 0 {
-            hints.push(format!("warning: {} samples are missing, for lack of memory.", self.notes.lost));
+            hints.push(format!("warning: there was no memory for {}.", count(self.notes.lost, "sample")));
         }
         hints
     }

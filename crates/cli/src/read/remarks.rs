@@ -1,6 +1,7 @@
 //! What a reader has to say of a file that it could read: the lines that it skipped, and its warnings.
 
 use crate::failure::{excerpt, tell};
+use snugalloc::inspect::count;
 use std::fmt::Display;
 
 /// The warnings about single lines that are given in full.
@@ -50,10 +51,12 @@ impl Remarks {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let skipped = (self.first_skipped.iter())
-            .map(|(line, text)| (*line, format!("skipped {} line(s) in all, from {text}", self.skipped)));
-        let unshown =
-            self.unshown.map(|(line, count)| (line, format!("{count} more such warning(s), from here on")));
+        let skipped = (self.first_skipped.iter()).map(|(line, text)| {
+            (*line, format!("skipped {} in all, from {text}", count(self.skipped, "line")))
+        });
+        let unshown = self
+            .unshown
+            .map(|(line, more)| (line, format!("{}, from here on", count(more, "more such warning"))));
         let mut about_lines = self.about_lines.clone();
         about_lines.sort_by_key(|&(line, _)| line);
         let all = about_lines.into_iter().chain(unshown).chain(skipped).chain(self.about_all.iter().cloned());

@@ -8,7 +8,8 @@ use snugalloc::{Block, StaticHeap};
 
 /// The blocks, and the warnings.
 fn read(bytes: impl Into<Vec<u8>>) -> Result<(Vec<Block>, String), String> {
-    let (snapshot, remarks) = snapshot::read(input(bytes)).map_err(|failure| failure.to_string())?;
+    let (snapshot::Saved { snapshot, .. }, remarks) =
+        snapshot::read(input(bytes)).map_err(|failure| failure.to_string())?;
     Ok((snapshot.blocks().collect(), remarks.warnings().join("\n")))
 }
 
@@ -52,7 +53,7 @@ proptest! {
         let (blocks, said) = read(sent).map_err(TestCaseError::fail)?;
         let skipped = numbers[numbers.len() - 1] as usize + 1 - numbers.len();
         prop_assert_eq!((blocks, &*nothing), (clean, ""));
-        prop_assert_eq!(said, format!("t:1: warning: skipped {skipped} line(s) in all, from `picocom v3.1`"));
+        prop_assert_eq!(said, format!("t:1: warning: skipped {} in all, from `picocom v3.1`", snugalloc::inspect::count(skipped, "line")));
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use super::{Live, Replay, layout_of};
 use crate::read::trace::{Kind, Operation};
 use snugalloc::Block;
+use snugalloc::inspect::count;
 use std::collections::HashMap;
 
 const FRAGMENTED: &str = "fragmented";
@@ -65,7 +66,10 @@ impl Replay<'_> {
         if stats.total_bytes == 0 {
             ("full", format!("{} bytes are too few for a heap's own records", self.len))
         } else if free < needed.max(1) {
-            ("full", format!("it needs {needed} more bytes, and only {free} of {} are free", self.len))
+            (
+                "full",
+                format!("it needs {}, and only {free} of {} are free", count(needed, "more byte"), self.len),
+            )
         } else if largest >= size.max(1) {
             let verdict = if holes > 1 { FRAGMENTED } else { "full" };
             (
@@ -78,7 +82,8 @@ impl Replay<'_> {
             (
                 FRAGMENTED,
                 format!(
-                    "{free} bytes are free, but in {holes} block(s), of which the largest holds {largest}"
+                    "{free} bytes are free, but in {}, of which the largest holds {largest}",
+                    count(holes, "block")
                 ),
             )
         } else {

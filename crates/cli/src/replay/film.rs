@@ -40,7 +40,9 @@ pub struct Film {
     pub steps: Vec<Step>,
     /// The operations that were played before step 0.
     pub before: usize,
-    /// The step of the failure, or else of the peak.
+    /// All operations of the replay, and the request that ended it if one did.
+    pub played: usize,
+    /// The step of the failure that matters most, or else of the peak.
     pub moment: usize,
 }
 
@@ -68,9 +70,15 @@ impl Film {
         }
     }
 
-    pub fn of_snapshot(name: String, snapshot: &Snapshot) -> Self {
+    pub fn of_snapshot(name: &str, snapshot: &Snapshot) -> Self {
         let stats = snapshot.stats();
-        Self::opening(name, stats.total_bytes, snapshot.blocks(), stats.used_bytes, stats.largest_free_block)
+        Self::opening(
+            name.into(),
+            stats.total_bytes,
+            snapshot.blocks(),
+            stats.used_bytes,
+            stats.largest_free_block,
+        )
     }
 
     /// `outcome` is that of the same replay.
@@ -87,11 +95,7 @@ impl Film {
     }
 
     fn of_part(mut replay: Replay<'_>, outcome: &Outcome<'_>, most: usize) -> Self {
-        let moment = match (&outcome.failed, &outcome.recorded) {
-            (Some(failed), _) => failed.place,
-            (None, Some(recorded)) => recorded.place + 1,
-            (None, None) => outcome.trace.peak_place + 1,
-        };
+        let moment = 1 + outcome.shortage().map_or(outcome.trace.peak_place, |shortage| shortage.place);
         let part = part_around(moment, outcome.done, most);
         replay.advance(part.start);
         let (heap, mut progress) = (replay.heap(), Progress::new());
@@ -125,7 +129,13 @@ impl Film {
                 progress.say(format_args!("filming line {}", operation.line));
             }
         }
-        Film { before: part.start, moment: moment - part.start, ..film }
+        // The request that ended the replay is a step too, in which nothing changes.
+        let last = film.steps.last().map(|step| (step.used, step.largest));
+        if let Some((failed, (used, largest))) = outcome.failed.as_ref().zip(last) {
+            film.steps.push(Step { operation: Some(failed.operation), used, largest });
+        }
+        let played = outcome.done + usize::from(outcome.failed.is_some());
+        Film { before: part.start, played, moment: moment - part.start, ..film }
     }
 
     /// Notes that `block` exists in the step under way, in place of any others that it overlaps.
@@ -171,7 +181,10 @@ mod tests {
                 Outcome::of(trace, Replay::new(trace, arena, banks, 0, fit).unwrap(), true).unwrap();
             let film = Film::of_part(Replay::new(trace, arena, banks, 0, fit).unwrap(), &outcome, most);
             let mut replay = Replay::new(trace, arena, banks, 0, fit).unwrap();
-            assert!(replay.advance(film.before) && film.steps.len() == 1 + most.min(outcome.done));
+            assert!(
+                replay.advance(film.before)
+                    && film.steps.len() == 1 + most.min(outcome.done) + usize::from(outcome.failed.is_some())
+            );
             for step in 0..film.steps.len() {
                 let alive = film
                     .lives
@@ -183,7 +196,7 @@ mod tests {
                 replay.step();
             }
             match outcome.failed {
-                Some(_) => assert_eq!((banks[0], film.moment), (3000, most)),
+                Some(_) => assert_eq!((banks[0], film.moment), (3000, most + 1)),
                 None => assert_eq!(film.steps[film.moment].operation.unwrap().line, trace.peak_line),
             }
         }

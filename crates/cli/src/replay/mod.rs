@@ -3,6 +3,7 @@
 pub mod banks;
 pub mod diagnosis;
 pub mod film;
+mod holes;
 pub mod outcome;
 pub mod runs;
 pub mod search;
@@ -11,16 +12,21 @@ use crate::failure::Failure;
 use crate::progress::Progress;
 use crate::read::trace::{Kind, Operation, Trace};
 use clap::ValueEnum;
+use holes::Holes;
 use memmap2::{MmapMut, MmapOptions};
 use snugalloc::{Block, Fit, Heap};
 use std::alloc::Layout;
+use std::cell::Cell;
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
 pub const MAX_HEAP: u64 = 64 << 30;
 /// The alignment of a `StaticHeap`.
 const HEAP_ALIGN: usize = 16;
+/// Every block has this alignment.
+const BLOCK_ALIGN: usize = 8;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum FitName {
@@ -106,6 +112,8 @@ pub struct Replay<'run> {
     pub banks: Vec<usize>,
     heap: Heap,
     fit: Fit,
+    /// They are kept only for a fit that goes by address.
+    holes: Option<Holes>,
     live: Vec<Option<Live>>,
     done: usize,
     memory: PhantomData<&'run mut Arena>,
@@ -131,7 +139,10 @@ impl<'run> Replay<'run> {
             _ = unsafe { heap.add_region(bytes.add(offset + start), len) };
             offset += room(len);
         }
+        let aligns =
+            || trace.operations.iter().map(|it| it.align().max(BLOCK_ALIGN)).collect::<BTreeSet<usize>>();
         Ok(Replay {
+            holes: goes_by_address(fit).then(|| Holes::of(&heap, aligns().into_iter().collect())),
             trace,
             len: banks.iter().sum(),
             banks: banks.to_vec(),
@@ -141,6 +152,13 @@ impl<'run> Replay<'run> {
             done: 0,
             memory: PhantomData,
         })
+    }
+
+    /// Runs `work` with the heap left to find its own free blocks, as a program's does. It places them the same way.
+    pub fn unaided<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let (stale, result) = (self.holes.take(), work(self));
+        self.holes = stale.map(|stale| Holes::of(&self.heap, stale.aligns));
+        result
     }
 
     pub fn heap(&self) -> &Heap {
@@ -167,22 +185,52 @@ impl<'run> Replay<'run> {
         if operation.kind == Kind::Failed {
             return Some(());
         }
+        if self.holes.is_some() { self.play_with_holes(operation) } else { self.call(operation, None) }
+    }
+
+    /// Makes the call of `operation`. The free block, if it takes one, is the one that `find` gives, if there is that.
+    #[inline(always)]
+    fn call(
+        &mut self,
+        operation: Operation,
+        find: Option<&dyn Fn(usize, usize) -> Option<usize>>,
+    ) -> Option<()> {
         let (place, layout) = (&mut self.live[operation.block as usize], layout_of(operation)?);
-        // SAFETY: a block in `live` is live, and has the layout beside it.
+        // SAFETY: a block in `live` is live, and has the layout beside it. `find` searches the heap's free blocks.
         let pointer = unsafe {
-            match (*place, self.fit) {
-                (None, Fit::Best) => self.heap.allocate(layout),
-                (None, fit) => self.heap.allocate_with(layout, fit),
-                (Some(old), _) if operation.kind == Kind::Free => {
+            match (*place, self.fit, find) {
+                (Some(old), ..) if operation.kind == Kind::Free => {
                     self.heap.deallocate(old.pointer, old.layout);
                     *place = None;
                     return Some(());
                 }
-                (Some(old), fit) => self.heap.reallocate_with(old.pointer, old.layout, layout.size(), fit),
+                (old, fit, Some(find)) => {
+                    self.heap.place_by(old.map(|it| (it.pointer, it.layout.size())), layout, fit, find)
+                }
+                (None, Fit::Best, _) => self.heap.allocate(layout),
+                (None, fit, _) => self.heap.allocate_with(layout, fit),
+                (Some(old), fit, _) => self.heap.reallocate_with(old.pointer, old.layout, layout.size(), fit),
             }
         };
         *place = Some(Live { pointer: pointer.ok()?, layout, operation: self.done as u32 });
         Some(())
+    }
+
+    #[inline(never)]
+    fn play_with_holes(&mut self, operation: Operation) -> Option<()> {
+        let (mut holes, chosen, before) = (self.holes.take()?, Cell::new(None), self.blocks_near(operation));
+        let find = |size: usize, after: usize| {
+            holes.find(size, operation.align(), after).inspect(|&it| chosen.set(Some(it)))
+        };
+        let outcome = self.call(operation, Some(&find));
+        if outcome.is_some() {
+            let gone =
+                before.iter().filter(|block| block.is_free).map(|block| block.address).chain(chosen.get());
+            gone.for_each(|address| holes.remove(address));
+            self.changed(operation, &before).into_iter().flatten().for_each(|block| holes.insert(block));
+        }
+        self.holes = Some(holes);
+        outcome
     }
 
     /// Plays `count` operations, and tells whether it could.
@@ -214,20 +262,75 @@ impl<'run> Replay<'run> {
         ))
     }
 
-    /// Plays the next operation, and gives the stretches of blocks that it may have changed, as they are now.
-    pub fn step_and_look(&mut self) -> Option<[Vec<Block>; 2]> {
-        let operation = self.next()?;
-        let before = self.neighbourhood(operation).map(|(_, blocks)| blocks).unwrap_or_default();
-        self.step().then_some(())?;
+    fn blocks_near(&self, operation: Operation) -> Vec<Block> {
+        self.neighbourhood(operation).map(|(_, blocks)| blocks).unwrap_or_default()
+    }
+
+    /// The stretches of blocks that `operation`, which has just been played, may have changed. Those near it `before` that
+    /// were these.
+    fn changed(&self, operation: Operation, before: &[Block]) -> [Vec<Block>; 2] {
         let old = before.first().zip(before.last()).map(|(first, last)| {
             // SAFETY: a used block or nothing came before the first, so a block still starts there.
             let blocks = unsafe { self.heap.blocks_around(first.address) };
             blocks.take_while(|block| block.address <= last.address + last.size).collect()
         });
-        Some([old, self.neighbourhood(operation).map(|(_, blocks)| blocks)].map(Option::unwrap_or_default))
+        [old.unwrap_or_default(), self.blocks_near(operation)]
     }
+
+    /// Plays the next operation, and gives the stretches of blocks that it may have changed, as they are now.
+    pub fn step_and_look(&mut self) -> Option<[Vec<Block>; 2]> {
+        let operation = self.next()?;
+        let before = self.blocks_near(operation);
+        self.step().then(|| self.changed(operation, &before))
+    }
+}
+
+/// Whether the heap scans all of its free blocks for each request by this `fit`.
+pub fn goes_by_address(fit: Fit) -> bool {
+    matches!(fit, Fit::First | Fit::Next)
 }
 
 fn layout_of(operation: Operation) -> Option<Layout> {
     Layout::from_size_align(operation.size(), operation.align()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::read::input::Input;
+    use crate::read::trace::Capture;
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    proptest! {
+        #![proptest_config(Config { cases: 60, rng_seed: RngSeed::Fixed(29), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn the_index_of_holes_chooses_as_the_heap_does(
+            calls in prop::collection::vec((0..80_usize, 0..10_u32, any::<usize>(), 0..16_usize), 1..800),
+            banks in prop::collection::vec(200..9000_usize, 1..4),
+        ) {
+            let (mut text, mut is_live) = (String::from("a 99 0 1\n"), [false; 80]);
+            for (slot, bits, random, kind) in calls {
+                let size = random % (1 << bits);
+                text += &match std::mem::replace(&mut is_live[slot], true) {
+                    false => format!("a {slot} {size} {}\n", [16, 64, 256, 1].get(kind).unwrap_or(&8)),
+                    true if kind < 6 => format!("r {slot} {size}\n"),
+                    true => (format!("f {slot}\n"), is_live[slot] = false).0,
+                };
+            }
+            let capture = Capture::read(Input::new("t".into(), Box::new(std::io::Cursor::new(text))).unwrap()).unwrap();
+            for fit in [Fit::First, Fit::Next] {
+                let (one, other) = (&mut Arena::default(), &mut Arena::default());
+                let [mut aided, mut alone] = [one, other].map(|it| Replay::new(&capture.runs[0], it, &banks, 16, fit).unwrap());
+                alone.holes = None;
+                let shape = |it: &Replay<'_>| it.heap.blocks().map(|it| (it.offset, it.size, it.is_free)).collect::<Vec<_>>();
+                while aided.step() {
+                    prop_assert!(alone.step() && aided.holes.is_some());
+                    prop_assert_eq!(shape(&aided), shape(&alone));
+                }
+                prop_assert!(!alone.step());
+            }
+        }
+    }
 }

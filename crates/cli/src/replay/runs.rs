@@ -4,7 +4,7 @@ use super::search::Search;
 use super::{Arena, banks};
 use crate::failure::Failure;
 use crate::progress::Progress;
-use crate::read::trace::{Capture, Trace};
+use crate::read::trace::{Capture, Trace, lost_lines};
 use snugalloc::Fit;
 use std::cmp::Reverse;
 
@@ -98,7 +98,7 @@ impl<'capture> Chosen<'capture> {
                 .push(("lower bound", "the capture starts mid-run, so older blocks are not counted".into()));
         }
         if trace.lost > 0 {
-            caveats.push(("estimate", format!("{} line(s) of the trace were lost", trace.lost)));
+            caveats.push(("estimate", lost_lines(trace.lost)));
         }
         caveats.extend(banks::caveat(trace, banks));
         caveats

@@ -1,8 +1,6 @@
 //! Where a trace's blocks come from, and their sums by that.
 
-use super::owner::Owner;
-use super::{Call, Site};
-use crate::failure::tell;
+use super::call::{Call, Calls};
 use crate::read::firmware::Firmware;
 use crate::read::profile::Frame;
 use crate::read::trace::Trace;
@@ -26,7 +24,9 @@ const ENTRIES: [&str; 9] = [
 pub struct Sources<'trace> {
     trace: &'trace Trace,
     /// One is empty if nothing is known.
-    sites: Vec<Site>,
+    sites: Vec<Vec<Call>>,
+    /// What is lacking for them, if anything.
+    pub hint: Option<String>,
 }
 
 /// Live blocks of one source, or of one size and alignment where that is not known.
@@ -56,45 +56,55 @@ fn is_allocator(frame: &Frame) -> bool {
 /// The best owner's frames from the innermost on, outside the allocator and the function that walked the stack.
 fn users<'frame>(frames: &[&'frame Frame]) -> impl Iterator<Item = &'frame Frame> {
     let outside = &frames[frames.iter().rposition(|frame| is_allocator(frame)).map_or(0, |last| last + 1)..];
-    let best = outside.iter().map(|frame| Owner::of(frame)).max();
-    outside.iter().copied().filter(move |frame| Some(Owner::of(frame)) == best)
+    let best = outside.iter().map(|frame| frame.owner()).max();
+    outside.iter().copied().filter(move |frame| Some(frame.owner()) == best)
 }
 
 impl<'trace> Sources<'trace> {
-    /// Each site has up to that many `callers`. It prints hints about what is lacking.
+    /// Each site has up to that many `callers`.
     pub fn new(trace: &'trace Trace, firmware: Option<&Firmware>, callers: usize) -> Self {
         let Some(firmware) = firmware else {
-            if !trace.stacks.is_empty() {
-                tell("hint: the trace has return addresses. Add --elf FIRMWARE to name each block's source.");
-            }
-            return Sources { trace, sites: Vec::new() };
+            let hint =
+                "hint: the trace has return addresses. Add `--elf FIRMWARE` to name each block's source.";
+            return Sources {
+                trace,
+                sites: Vec::new(),
+                hint: (!trace.stacks.is_empty()).then(|| hint.into()),
+            };
         };
         let mut frames: HashMap<u64, Vec<Frame>> = HashMap::new();
         for &address in trace.stacks.iter().flatten() {
             frames.entry(address).or_insert_with(|| firmware.frames_at(address));
         }
         let (name, strays) = (&firmware.name, frames.values().filter(|frames| frames.is_empty()).count());
-        if frames.is_empty() {
-            tell("hint: the trace has no return addresses for --elf to name. See Recorder::with_callers.");
+        let hint = if frames.is_empty() {
+            Some(
+                "hint: the trace has no return addresses for `--elf` to name. See `Recorder::with_callers`."
+                    .into(),
+            )
         } else if 2 * strays > frames.len() {
-            tell(format_args!(
+            Some(format!(
                 "{name}: warning: most return addresses lie outside its code. Is it the build that ran?"
-            ));
-        } else if !firmware.has_lines {
-            tell(format_args!(
-                "hint: {name} has no files and lines. For those, build it with debug = true, or -g."
-            ));
-        }
-        let folder = std::env::current_dir().unwrap_or_default();
+            ))
+        } else {
+            (!firmware.has_lines).then(|| {
+                format!(
+                    "hint: {name} has no files and lines. For those, build it with `debug = true`, or `-g`."
+                )
+            })
+        };
+        let mut calls = Calls::new();
         let site = |stack: &Vec<u64>| {
             let frames: Vec<&Frame> = stack.iter().flat_map(|address| &frames[address]).collect();
-            let mut site: Site = users(&frames).map(|frame| Call::of(frame, &folder)).collect();
+            let mut site: Vec<Call> = users(&frames).map(|frame| calls.of(frame)).collect();
             // A macro such as a derive makes several functions on one line.
-            site.dedup_by(|caller, call| caller.place == call.place && !call.place.is_empty());
+            site.dedup_by(|caller, call| {
+                (&caller.file, caller.line) == (&call.file, call.line) && !call.file.is_empty()
+            });
             site.truncate(1 + callers);
             site
         };
-        Sources { trace, sites: trace.stacks.iter().map(site).collect() }
+        Sources { trace, sites: trace.stacks.iter().map(site).collect(), hint }
     }
 
     pub fn has_any(&self) -> bool {

@@ -17,7 +17,7 @@ test("the mouse and the keyboard step, scrub, play and pause", async () => {
   await page.keyboard.press("End");
   await page.keyboard.press("ArrowLeft");
   assert.equal(await text("caption"), "5 of 6, line 5: free slot 0xffffffffffffffff (200 bytes) (merge)");
-  assert.match(await text("totals"), /Heap of 1\.0 KiB\. Used: 52 B in 1 blocks\. Free: \d+ B in 2 blocks/);
+  assert.match(await text("totals"), /Heap of 1\.0 KiB\. Used: 52 B in 1 block\. Free: \d+ B in 2 blocks/);
 
   await page.click("#back");
   await frames(2);
@@ -94,7 +94,7 @@ test("so does one with a request that failed on the device", async () => {
 
 test("a snapshot has a map and no controls", async () => {
   const { page, text, shoot } = await open("snapshot", 0, "view", "crates/cli/tests/version-1/fixed.json");
-  assert.match(await text("totals"), /Used: 300 B in 1 blocks/);
+  assert.match(await text("totals"), /Used: 300 B in 1 block/);
   assert.ok(await page.isHidden("#play"));
   await shoot();
 });

@@ -83,7 +83,7 @@ fn a_heap_that_the_first_release_advised_is_still_enough() {
 #[test]
 fn play_lists_what_is_left() {
     let played = snug(&["play", "-"], b"a 1 100 8\na 0x2A 30 4\nr 0x2a 77 0xb0\nf 1\n");
-    assert!(played.out.contains("Still allocated: 1 block(s), 77 bytes."));
+    assert!(played.out.contains("Still allocated: 1 block, 77 bytes."));
     assert!(played.out.lines().last().unwrap().split_whitespace().eq(["0xb0", "77", "4", "3"]));
     assert_eq!((played.status, &*played.err), (0, ""));
 }
@@ -244,10 +244,10 @@ fn files_of_version_1_still_open() {
     assert!(
         played.status == 0
             && played.err.is_empty()
-            && played.out.contains("Still allocated: 1 block(s), 300 bytes.")
+            && played.out.contains("Still allocated: 1 block, 300 bytes.")
     );
     for (name, totals) in
-        [("fixed.json", "used 300 bytes in 1 blocks"), ("hosted.json", "used 5447680 bytes in 3 blocks")]
+        [("fixed.json", "used 300 bytes in 1 block"), ("hosted.json", "used 5447680 bytes in 3 blocks")]
     {
         let viewed = snug(&["view", &stored(name)], b"");
         assert!(viewed.status == 0 && viewed.err.is_empty() && viewed.out.contains(totals), "{}", viewed.out);

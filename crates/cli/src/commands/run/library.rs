@@ -27,7 +27,8 @@ fn can_be_preloaded(path: &Path) -> bool {
 }
 
 /// The library that is `named`, or else one beside this program, or else the one inside it. It must read the `variables`.
-pub fn find(named: Option<PathBuf>, variables: &[&CStr]) -> Result<PathBuf, Failure> {
+/// Other users may have to load it if it `is_for_children`, as when a script starts a server under its own.
+pub fn find(named: Option<PathBuf>, variables: &[&CStr], is_for_children: bool) -> Result<PathBuf, Failure> {
     let own = match &named {
         Some(named) => Some(fs::canonicalize(named).map_err(|error| {
             Failure::of(
@@ -53,13 +54,13 @@ pub fn find(named: Option<PathBuf>, variables: &[&CStr]) -> Result<PathBuf, Fail
                     own.display()
                 ));
             }
-            unpack()
+            unpack(is_for_children)
         }
     }
 }
 
 /// The loader needs a file, for as long as any child of the program may start another. So it stays in the user's cache.
-fn unpack() -> Result<PathBuf, Failure> {
+fn unpack(is_for_others: bool) -> Result<PathBuf, Failure> {
     if BUILT_IN.is_empty() {
         let cause =
             format_args!("this build has no {NAME} inside. {HOW_TO_BUILD}, and name the file with --library");
@@ -71,8 +72,10 @@ fn unpack() -> Result<PathBuf, Failure> {
     let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache"))).map(|cache| cache.join("snug"));
     let temporary =
         [env::temp_dir(), "/tmp".into(), "/dev/shm".into()].map(|it| it.join(format!("snug-{user}")));
-    let mut causes = Vec::new();
-    for folder in cache.into_iter().chain(temporary) {
+    let (mut folders, mut causes) = (Vec::from_iter(cache.into_iter().chain(temporary)), Vec::new());
+    let is_closed = |folder: &Path| fs::metadata(folder).is_ok_and(|it| it.mode() & libc::S_IXOTH == 0);
+    folders.sort_by_key(|folder| is_for_others && folder.ancestors().any(is_closed));
+    for folder in folders {
         match unpack_in(&folder, user) {
             Ok(path) => return Ok(path),
             Err(error) => causes.push(format!("{}: {error}", folder.display())),

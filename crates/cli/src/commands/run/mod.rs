@@ -3,6 +3,7 @@
 //! With no report to make, this process becomes the program. Otherwise a second `snug` does, after naming
 //! its own process as the only one that may write the reports, and this one waits for it.
 
+mod followed;
 mod library;
 mod options;
 mod program;
@@ -33,7 +34,7 @@ pub fn run(options: &Options) -> Result<ExitCode, Failure> {
         .library
         .clone()
         .or(env::var_os("SNUG_LIBRARY").filter(|it| !it.is_empty()).map(PathBuf::from));
-    let library = library::find(named, &options.variables())?;
+    let library = library::find(named, &options.variables(), options.children)?;
     let name = &options.command[0];
     let path = match program::find(name) {
         Ok(path) => path,

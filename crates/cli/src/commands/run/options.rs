@@ -27,6 +27,9 @@ pub struct Options {
     /// The mean bytes between the profile's samples; 1 records every block [default: 512K]
     #[arg(long, value_name = "BYTES", value_parser = interval, requires = "profile")]
     pub(super) sample: Option<usize>,
+    /// Also profile the processes that the program forks or starts, one file each, and wait for them
+    #[arg(long, requires = "profile")]
+    pub(super) children: bool,
     /// Have the profile and the snapshot show the heap as it was at its peak
     #[arg(long, requires = "file")]
     pub(super) at_peak: bool,
@@ -93,29 +96,8 @@ fn period(text: &str) -> Result<Duration, String> {
     seconds.map(Duration::from_secs_f64).ok_or("not a time from 10ms to a year, such as 30, 0.5 or 5m".into())
 }
 
-/// The others cannot be caught, tell of a fault, or serve job control.
-fn signal(text: &str) -> Result<i32, String> {
-    const SIGNALS: [(&str, i32); 9] = [
-        ("USR1", libc::SIGUSR1),
-        ("USR2", libc::SIGUSR2),
-        ("HUP", libc::SIGHUP),
-        ("INT", libc::SIGINT),
-        ("QUIT", libc::SIGQUIT),
-        ("TERM", libc::SIGTERM),
-        ("URG", libc::SIGURG),
-        ("PROF", libc::SIGPROF),
-        ("WINCH", libc::SIGWINCH),
-    ];
-    let (text, real_time) = (text.trim().to_uppercase(), libc::SIGRTMIN()..=libc::SIGRTMAX());
-    let name = text.strip_prefix("SIG").unwrap_or(&text);
-    let named = SIGNALS.into_iter().find(|&(known, number)| known == name || name.parse() == Ok(number));
-    named
-        .map(|(_, number)| number)
-        .or(name.parse().ok().filter(|number| real_time.contains(number)))
-        .ok_or_else(|| {
-            let names = SIGNALS.map(|(name, _)| name).join(", ");
-            format!("not one of {names}, nor a number from {} to {}", real_time.start(), real_time.end())
-        })
+fn signal(text: &str) -> Result<i32, &'static str> {
+    snugalloc::profile::signal_named(text.as_bytes())
 }
 
 #[cfg(test)]
@@ -123,10 +105,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn times_and_signals_as_people_type_them() {
+    fn times_as_people_type_them() {
         assert_eq!(["90", "90s", "1.5m", "90000 MS"].map(period), [const { Ok(Duration::from_secs(90)) }; 4]);
         assert!(["", "0", "-1", "nan", "1e99", "5d"].into_iter().all(|text| period(text).is_err()));
-        assert_eq!(["USR2", "sigusr2", "12"].map(signal), [const { Ok(libc::SIGUSR2) }; 3]);
-        assert!(["", "KILL", "9", "SEGV", "0", "32", "65"].into_iter().all(|text| signal(text).is_err()));
     }
 }

@@ -1,12 +1,16 @@
 //! Running a program as a child, and collecting its reports.
 
+use super::followed::Link;
 use super::options::Options;
-use super::sampling::{Files, Sampling};
+use super::relay::Hooks;
+use super::sampling::{Sampled, Sampling};
 use super::{library, program, relay, signals, trace};
 use crate::failure::{Failure, STATUS, tell};
+use crate::read::profile::HeapProfile;
 use snugalloc::inspect::TraceRing;
-use snugalloc::profile::Channel;
-use std::ffi::OsStr;
+use snugalloc::inspect::count;
+use snugalloc::profile::{Channel, Series};
+use std::ffi::{CStr, OsStr, OsString};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -40,7 +44,46 @@ fn destinations(options: &Options) -> Result<[Option<PathBuf>; 3], Failure> {
     if (0..paths.len()).any(|one| paths[one].is_some() && paths[..one].contains(&paths[one])) {
         return Err(Failure::of("snug", "the snapshot, the trace and the profile need a file each"));
     }
+    if options.children && paths[2].as_ref().is_some_and(|path| path.exists() && !path.is_file()) {
+        return Err(Failure::of(
+            "snug",
+            "with --children, --profile needs an ordinary file: the others' go beside it",
+        ));
+    }
     Ok(paths)
+}
+
+/// Says what the user must know of the profiles, of which the first is at `path`.
+fn tell_of_profiles(options: &Options, path: &Path, first: &Link, sampled: &Sampled) -> Result<(), Failure> {
+    let Some(profile) = &sampled.profile else { return Ok(()) };
+    // A script that only starts the others has nothing to say.
+    if sampled.children == 0 || !profile.sample.is_empty() {
+        if let Some(program) = first.channel.program().filter(|_| !first.channel.has_reported()) {
+            tell(format_args!(
+                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. \
+                 It has no pins and no parts of resident memory.",
+                program.display()
+            ));
+        }
+        HeapProfile::of(path.display().to_string(), profile)?.hints().iter().for_each(tell);
+    }
+    if sampled.children > 0 {
+        let (children, all) = (count(sampled.children, "other process"), Series::pattern(path));
+        tell(format_args!(
+            "snug: saved the profiles of {children} too. This adds all up: snug top {}",
+            all.display()
+        ));
+    }
+    match (first.channel.has_left_out(), options.children) {
+        (false, _) => {}
+        (true, false) => {
+            tell("snug: the program's children were left out of the profile. --children profiles them too.")
+        }
+        (true, true) => tell(
+            "snug: warning: some children were left out: they could not reach snug, as from a network namespace of their own",
+        ),
+    }
+    Ok(())
 }
 
 /// `program` is the file that the command names.
@@ -53,10 +96,8 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     let [snapshot, trace, profile] = destinations(options)?;
     let [ring, failed] = ["ring", "failed"].map(|name| stats.with_file_name(name));
     let copier = trace.map(|trace| trace::Copier::start(&ring, trace)).transpose()?;
-    let files = Files { profile, snapshot: snapshot.clone() };
-    let sampling = match library::knows(library, &[Channel::VARIABLE])
-        .then(|| Sampling::start(options, files))
-    {
+    let start = || Sampling::start(options, profile, snapshot.as_ref());
+    let sampling = match library::knows(library, &[Channel::VARIABLE]).then(start) {
         Some(Err(error)) if options.needs_channel() => {
             return Err(Failure::of("snug", format_args!("cannot share memory with the program: {error}")));
         }
@@ -66,35 +107,60 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     let mut command = signals::command(env::current_exe().map_err(own_failure)?);
     command.args(["run", "--reporting", "--library"]).arg(library);
     command.args(options.guard.map(|one_in| format!("--guard={one_in}"))).arg("--").args(&options.command);
-    command.env_remove("SNUG_TRACE");
-    for (variable, path) in [
-        ("SNUG_STATS".as_ref(), Some(stats.clone())),
-        ("SNUG_SNAPSHOT".as_ref(), snapshot),
-        ("SNUG_FAILED".as_ref(), Some(failed.clone())),
-        (OsStr::from_bytes(TraceRing::VARIABLE.to_bytes()), copier.is_some().then_some(ring)),
-        (OsStr::from_bytes(Channel::VARIABLE.to_bytes()), sampling.as_ref().map(Sampling::path)),
-    ] {
-        command.env(variable, path.unwrap_or_default());
+    if env::var_os("SNUG_PROFILE").is_some_and(|path| !path.is_empty()) {
+        tell("snug: warning: SNUG_PROFILE is ignored, because snug run makes the reports");
     }
-    let is_request = |signal: i32| {
-        sampling.as_ref().filter(|_| options.on_signal == Some(signal)).map(Sampling::ask).is_some()
+    command.env_remove("SNUG_TRACE").env_remove("SNUG_PROFILE");
+    // A program that becomes another user could not write them, so they are only asked for if they are needed.
+    let wants_stats = options.stats || snapshot.is_some();
+    let address = sampling.as_ref().and_then(Sampling::address).map(|it| OsStr::from_bytes(it.text()).into());
+    let values: [(&CStr, Option<OsString>); _] = [
+        (c"SNUG_STATS", wants_stats.then(|| stats.clone().into())),
+        (c"SNUG_SNAPSHOT", snapshot.clone().map(Into::into)),
+        (c"SNUG_FAILED", Some(failed.clone().into())),
+        (TraceRing::VARIABLE, copier.is_some().then(|| ring.into())),
+        (Channel::VARIABLE, sampling.as_ref().map(|it| it.path().into())),
+        (Channel::SERVER_VARIABLE, address),
+        (Channel::CHILDREN_VARIABLE, options.children.then(|| "1".into())),
+    ];
+    for (variable, value) in values {
+        command.env(OsStr::from_bytes(variable.to_bytes()), value.unwrap_or_default());
+    }
+    let hooks = Hooks {
+        started: &|process| sampling.iter().for_each(|sampling| sampling.begin(process)),
+        intercept: &|signal| {
+            sampling.as_ref().filter(|_| options.on_signal == Some(signal)).map(Sampling::ask).is_some()
+        },
+        waits_for_all: options.children,
     };
-    let (status, process) = relay::run(command, &is_request).map_err(own_failure)?;
+    let (status, process) = relay::run(command, &hooks).map_err(own_failure)?;
 
     let copied = copier.map_or(Ok(()), trace::Copier::finish);
     let stats = fs::read(stats);
     match &stats {
         Ok(text) if options.stats => _ = io::stderr().write_all(text),
-        Err(_) if options.stats || options.snapshot.is_some() => tell(
+        Err(_) if wants_stats => tell(
             "snug: no statistics or snapshot at its exit: the program ended by a signal or by _exit, or dropped the library",
         ),
         _ => {}
     }
-    let last_program = sampling.as_ref().and_then(Sampling::program);
-    if let Some(last) = last_program.filter(|last| fs::canonicalize(program).ok().as_ref() != Some(last)) {
-        program::warn_of_own_allocator(&last);
+    if let Some(snapshot) = snapshot.filter(|_| stats.is_err()) {
+        // It may have been killed in the middle of one.
+        _ = fs::remove_file(snapshot.with_file_name(format!(".snug-{process}-0.tmp")));
     }
-    let saved = sampling.map_or(Ok(()), |sampling| sampling.finish(stats.is_ok(), process));
+    let mut failures = Vec::new();
+    if let Some(sampling) = sampling {
+        let (first, mut sampled) = (sampling.first(), sampling.finish());
+        if let Some(last) =
+            first.channel.program().filter(|last| fs::canonicalize(program).ok().as_ref() != Some(last))
+        {
+            program::warn_of_own_allocator(&last);
+        }
+        failures.extend(
+            options.profile.iter().filter_map(|path| tell_of_profiles(options, path, &first, &sampled).err()),
+        );
+        failures.append(&mut sampled.failures);
+    }
     let written = match fs::read(failed) {
         Ok(said) if said.is_empty() => Err(Failure::of("snug", "a report could not be written")),
         Ok(said) => {
@@ -103,7 +169,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
         Err(_) => Ok(()),
     };
     drop(folder);
-    let failures: Vec<Failure> = [copied, written, saved].into_iter().filter_map(Result::err).collect();
+    failures.extend([copied, written].into_iter().filter_map(Result::err));
     failures.iter().for_each(tell);
     // The program's own failure says more.
     Ok(if status.success() && !failures.is_empty() { ExitCode::from(STATUS) } else { relay::pass_on(status) })

@@ -1,200 +1,236 @@
-//! This side of the channel: asking a running program for reports, and saving its profile.
+//! This side of the channels. One thread hands them to the processes that ask, and another follows those until they end.
 
+use super::followed::{Followed, Link, Orders};
 use super::options::Options;
 use crate::failure::{Failure, tell};
-use crate::read::profile::HeapProfile;
 use snugalloc::SnugAlloc;
-use snugalloc::inspect::replace_file;
-use snugalloc::profile::{Channel, Encoder, Moment, Wishes};
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::fd::{AsRawFd, FromRawFd};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use snugalloc::profile::pprof::Profile;
+use snugalloc::profile::{Address, Namer, Server, Wishes};
+use std::collections::HashMap;
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 /// With no profile, the samples only tell when the peak is.
 const PEAK_INTERVAL: usize = 16 << 10;
-/// The most that the profile buffer may take. Only what is written takes memory.
-const FILE_LEN: u64 = 4 << 30;
-const LONGEST_WAIT: Duration = Duration::from_millis(200);
+/// The time between two looks at all processes. A file that is deleted sooner after its first sample may be missed.
+const PAUSE: Duration = Duration::from_millis(20);
+/// It grows by this for each child, whose look takes some microseconds.
+const PAUSE_FOR_A_CHILD: Duration = Duration::from_micros(500);
 
-#[derive(Clone)]
-pub struct Files {
-    pub profile: Option<PathBuf>,
-    /// The program writes it.
-    pub snapshot: Option<PathBuf>,
+enum Event {
+    Joined(Followed),
+    Failed(Failure),
+    /// The program has ended.
+    Ended,
 }
 
 struct Shared {
-    file: File,
-    channel: Channel,
-    files: Files,
-    is_at_peak: bool,
-    /// Relaxed: the thread is joined afterwards.
-    has_ended: AtomicBool,
+    first: Arc<Link>,
+    /// Its id, once it has been started. Relaxed: a request that comes sooner waits for it.
+    process: AtomicU32,
+    /// By their ids.
+    children: Mutex<HashMap<u32, Arc<Link>>>,
+}
+
+/// What came of a run.
+#[derive(Default)]
+pub struct Sampled {
+    /// That of the first process.
+    pub profile: Option<Profile>,
+    /// How many other processes have one.
+    pub children: usize,
+    pub failures: Vec<Failure>,
 }
 
 pub struct Sampling {
     shared: Arc<Shared>,
-    /// It gives back the names that it has found.
-    asker: Option<JoinHandle<Encoder>>,
+    address: Option<Address>,
+    events: Sender<Event>,
+    follower: JoinHandle<Sampled>,
 }
 
-fn shared_memory() -> io::Result<File> {
-    // SAFETY: the name ends in zero, the limit is plain numbers, and the descriptor is new.
-    let (file, limit) = unsafe {
-        let descriptor = libc::memfd_create(c"snug".as_ptr(), libc::MFD_CLOEXEC);
-        let file =
-            (descriptor >= 0).then(|| File::from_raw_fd(descriptor)).ok_or_else(io::Error::last_os_error)?;
-        let mut limit = libc::rlimit { rlim_cur: FILE_LEN, rlim_max: 0 };
-        libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit);
-        (file, limit.rlim_cur)
-    };
-    file.set_len(FILE_LEN.min(limit)).map(|()| file)
+/// The signals are for the thread that relays them.
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<JoinHandle<T>> {
+    snugalloc::with_no_signals(|| thread::Builder::new().spawn(work))
 }
 
-/// `heap.pb.gz` becomes `heap.0001.pb.gz`.
-fn numbered(path: &Path, number: usize) -> PathBuf {
-    let suffixes = if path.extension().is_some_and(|last| last == "gz") { 2 } else { 1 };
-    let stem = (0..suffixes).fold(path.to_owned(), |stem, _| stem.with_extension(""));
-    let mut name = stem.clone().into_os_string();
-    name.push(format!(".{number:04}"));
-    name.push(&*String::from_utf8_lossy(&path.as_os_str().as_encoded_bytes()[stem.as_os_str().len()..]));
-    name.into()
+/// Each child takes two descriptors. The program has been started, so it does not inherit the higher limit.
+fn allow_all_descriptors() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: the limit is plain numbers.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &raw const limit);
+        }
+    }
 }
 
 impl Sampling {
-    pub fn start(options: &Options, files: Files) -> io::Result<Self> {
-        let file = shared_memory()?;
-        let channel = Channel::open(&file)?;
-        let wants_peak = options.at_peak && files.snapshot.is_some();
-        let interval = match files.profile {
+    /// These are the full paths of the `profile` and the `snapshot`.
+    pub fn start(
+        options: &Options,
+        profile: Option<PathBuf>,
+        snapshot: Option<&PathBuf>,
+    ) -> io::Result<Self> {
+        let is_at_peak = options.at_peak && snapshot.is_some();
+        let interval = match profile {
             Some(_) => options.sample.unwrap_or(SnugAlloc::DEFAULT_SAMPLE_BYTES),
-            None if wants_peak => PEAK_INTERVAL,
+            None if is_at_peak => PEAK_INTERVAL,
             None => 0,
         };
-        let signal = options.on_signal.unwrap_or(0);
-        channel.wish(Wishes { interval, is_at_peak: wants_peak, will_ask: options.will_ask(), signal });
+        let wishes = Wishes {
+            interval,
+            is_at_peak,
+            will_ask: options.will_ask(),
+            signal: options.on_signal.unwrap_or(0),
+        };
+        let run = options.children.then(|| RandomState::new().hash_one(std::process::id()));
+        let orders = Orders { profile, keep: options.keep, is_at_peak: options.at_peak, run };
+        let first = Followed::first(wishes, &orders, snapshot)?;
         let shared =
-            Arc::new(Shared { file, channel, files, is_at_peak: options.at_peak, has_ended: false.into() });
-        let (own, every, keep) = (shared.clone(), options.every, options.keep);
-        // The signals are for the thread that relays them.
-        let start =
-            || snugalloc::with_no_signals(|| thread::Builder::new().spawn(move || own.follow(every, keep)));
-        Ok(Sampling { asker: options.will_ask().then(start).transpose()?, shared })
+            Arc::new(Shared { first: first.link.clone(), process: 0.into(), children: Mutex::default() });
+        let (events, heard) = mpsc::channel();
+
+        // Without children, it is only needed by a program that becomes another user.
+        let server = options
+            .needs_channel()
+            .then(Server::new)
+            .filter(|it| it.is_ok() || options.children)
+            .transpose()?;
+        let address = server.as_ref().map(Server::address);
+        if let Some(server) = server {
+            let (shared, events, wishes) =
+                (shared.clone(), events.clone(), options.children.then_some(wishes));
+            spawn(
+                move || while server.serve(|process| shared.file_for(process, wishes, &events)).is_ok() {},
+            )?;
+        }
+        let (own, every) = (shared.clone(), options.every);
+        let follower = spawn(move || own.follow(first, &orders, every, &heard))?;
+        Ok(Sampling { shared, address, events, follower })
     }
 
-    /// Where the program can open the channel.
+    /// Where the first process can open its channel.
     pub fn path(&self) -> PathBuf {
-        format!("/proc/{}/fd/{}", std::process::id(), self.shared.file.as_raw_fd()).into()
+        format!("/proc/{}/fd/{}", std::process::id(), self.shared.first.file.as_raw_fd()).into()
     }
 
+    /// Where any process can ask for its own.
+    pub fn address(&self) -> Option<Address> {
+        self.address
+    }
+
+    /// The first process has been started.
+    pub fn begin(&self, process: u32) {
+        allow_all_descriptors();
+        self.shared.process.store(process, Relaxed);
+    }
+
+    pub fn first(&self) -> Arc<Link> {
+        self.shared.first.clone()
+    }
+
+    /// Asks every process for a report.
     pub fn ask(&self) {
-        self.shared.channel.ask();
+        self.shared.ask();
     }
 
-    pub fn program(&self) -> Option<PathBuf> {
-        self.shared.channel.program()
-    }
-
-    /// Saves the last profile of the `process`, which has ended, and `has_reported` if it did so by `exit`.
-    pub fn finish(self, has_reported: bool, process: u32) -> Result<(), Failure> {
-        let Shared { channel, files, has_ended, .. } = &*self.shared;
-        has_ended.store(true, Relaxed);
-        channel.interrupt();
-        let mut encoder = self.asker.and_then(|asker| asker.join().ok()).unwrap_or_default();
-        if let Some(snapshot) = files.snapshot.as_ref().filter(|_| !has_reported) {
-            // It may have been killed in the middle of one.
-            _ = fs::remove_file(snapshot.with_file_name(format!(".snug-{process}-0.tmp")));
-        }
-        let Some(path) = &files.profile else { return Ok(()) };
-        if let Some(program) = channel.program().filter(|_| !has_reported) {
-            tell(format_args!(
-                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. \
-                 It has no pins and no parts of resident memory.",
-                program.display()
-            ));
-        }
-        let moment = if has_reported { Moment::Now } else { Moment::Last };
-        let bytes = self.shared.save_profile(path, &mut encoder, moment)?;
-        HeapProfile::from_bytes(path.display().to_string(), &bytes).map(|it| it.hints().iter().for_each(tell))
+    /// Saves the last profiles, also of any child that is still running.
+    pub fn finish(self) -> Sampled {
+        _ = self.events.send(Event::Ended);
+        self.follower.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
 
 impl Shared {
-    fn save_profile(&self, path: &Path, encoder: &mut Encoder, moment: Moment) -> Result<Vec<u8>, Failure> {
-        let failure =
-            |error: io::Error| Failure::of(path.display(), format_args!("cannot write the profile: {error}"));
-        let bytes =
-            Channel::profile(&self.file, encoder, if self.is_at_peak { Moment::Peak } else { moment });
-        let bytes = bytes
-            .and_then(|it| {
-                it.ok_or(io::Error::other("the program has a malloc of its own, or did not load the library"))
-            })
-            .map_err(failure)?;
-        replace_file(path, &mut |file| file.write_all(&bytes)).map(|()| bytes).map_err(failure)
+    fn children(&self) -> MutexGuard<'_, HashMap<u32, Arc<Link>>> {
+        self.children.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Asks for a report `every` so often, and saves each that comes, until the program has ended.
-    fn follow(&self, every: Option<Duration>, keep: Option<usize>) -> Encoder {
-        let (mut encoder, mut seen, mut saved) = (Encoder::default(), 0, 0);
-        let mut due = every.map(|every| Instant::now() + every);
-        loop {
-            let has_ended = self.has_ended.load(Relaxed);
-            let wait = due
-                .map_or(LONGEST_WAIT, |due| LONGEST_WAIT.min(due.saturating_duration_since(Instant::now())));
-            let last =
-                self.channel.await_report(seen, if has_ended { 0 } else { wait.as_millis() as u32 + 1 });
-            if std::mem::replace(&mut seen, last) != last {
-                saved += 1;
-                self.save_numbered(&mut encoder, saved, keep).unwrap_or_else(tell);
+    fn ask(&self) {
+        self.children().values().chain([&self.first]).for_each(|link| link.channel.ask());
+    }
+
+    /// The channel's file of a `process`. After `exec` it gets the same again. Children get one only if there are `wishes`.
+    fn file_for(&self, process: u32, wishes: Option<Wishes>, events: &Sender<Event>) -> Option<Arc<File>> {
+        while self.process.load(Relaxed) == 0 {
+            thread::sleep(PAUSE_FOR_A_CHILD);
+        }
+        if process == self.process.load(Relaxed) {
+            return Some(self.first.file.clone());
+        }
+        if let Some(known) = self.children().get(&process).filter(|known| !known.has_ended()) {
+            return Some(known.file.clone());
+        }
+        let failure =
+            |error: io::Error| Failure::of("snug", format_args!("cannot profile process {process}: {error}"));
+        match Followed::child(wishes?, process) {
+            Ok(child) => {
+                let file = child.link.file.clone();
+                self.children().insert(process, child.link.clone());
+                events.send(Event::Joined(child)).ok().map(|()| file)
             }
-            if has_ended {
-                return encoder;
+            // It has been killed meanwhile.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            Err(error) => events.send(Event::Failed(failure(error))).ok().and(None),
+        }
+    }
+
+    /// Asks for reports `every` so often, and saves all that come, until the program has ended.
+    fn follow(
+        &self,
+        mut first: Followed,
+        orders: &Orders,
+        every: Option<Duration>,
+        events: &Receiver<Event>,
+    ) -> Sampled {
+        let (mut namer, mut sampled, mut children) =
+            (Namer::default(), Sampled::default(), Vec::<Followed>::new());
+        let (mut due, mut is_over) = (every.map(|every| Instant::now() + every), false);
+        while !is_over {
+            let next = Instant::now() + PAUSE + PAUSE_FOR_A_CHILD * children.len() as u32;
+            let next = due.map_or(next, |due| due.min(next));
+            while !is_over {
+                match events.recv_timeout(next.saturating_duration_since(Instant::now())) {
+                    Ok(Event::Joined(child)) => children.push(child),
+                    Ok(Event::Failed(failure)) => sampled.failures.push(failure),
+                    Ok(Event::Ended) | Err(RecvTimeoutError::Disconnected) => is_over = true,
+                    Err(RecvTimeoutError::Timeout) => break,
+                }
             }
-            if let Some((late, every)) = due.zip(every).filter(|&(due, _)| due <= Instant::now()) {
-                self.channel.ask();
+            first.process = self.process.load(Relaxed);
+            let ended: Vec<Followed> =
+                children.extract_if(.., |child| is_over || child.link.has_ended()).collect();
+            for followed in children.iter_mut().chain([&mut first]) {
+                followed.look(orders, &mut namer).unwrap_or_else(tell);
+            }
+            for mut child in ended {
+                child.look(orders, &mut namer).unwrap_or_else(tell);
+                match child.finish(orders, &mut namer) {
+                    Ok(profile) => sampled.children += usize::from(profile.is_some()),
+                    Err(failure) => sampled.failures.push(failure),
+                }
+                self.children().retain(|_, link| !Arc::ptr_eq(link, &child.link));
+            }
+            if let Some((late, every)) = due.zip(every).filter(|&(due, _)| due <= Instant::now() && !is_over)
+            {
+                self.ask();
                 due = Some((late + every).max(Instant::now() + every / 2));
             }
         }
-    }
-
-    fn save_numbered(
-        &self,
-        encoder: &mut Encoder,
-        number: usize,
-        keep: Option<usize>,
-    ) -> Result<(), Failure> {
-        let Files { profile, snapshot } = &self.files;
-        profile.as_ref().map(|path| self.save_profile(path, encoder, Moment::Now)).transpose()?;
-        for path in [profile, snapshot].into_iter().flatten().filter(|path| path.is_file()) {
-            let copy = numbered(path, number);
-            let copied = replace_file(&copy, &mut |file| io::copy(&mut File::open(path)?, file).map(drop));
-            copied.map_err(|error| {
-                Failure::of(copy.display(), format_args!("cannot write the copy: {error}"))
-            })?;
-            if let Some(old @ 1..) = keep.and_then(|keep| number.checked_sub(keep)) {
-                _ = fs::remove_file(numbered(path, old));
-            }
-        }
-        Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_number_comes_before_the_suffixes() {
-        for (name, copy) in [
-            ("/a.b/my.app.pb.gz", "/a.b/my.app.0007.pb.gz"),
-            ("/a.b/heap.json", "/a.b/heap.0007.json"),
-            ("/a.b/heap.gz", "/a.b/heap.0007.gz"),
-            ("/a.b/.heap", "/a.b/.heap.0007"),
-        ] {
-            assert_eq!(super::numbered(name.as_ref(), 7).as_os_str(), copy);
-        }
+        sampled.profile = first.finish(orders, &mut namer).unwrap_or_else(|failure| {
+            sampled.failures.push(failure);
+            None
+        });
+        sampled
     }
 }

@@ -1,4 +1,4 @@
-//! What every page shares: its file, its data, and the script that shows resident memory.
+//! What every page shares: its file, its style, its data, and the scripts that write figures and show resident memory.
 
 use crate::failure::Failure;
 use serde_json::{Value, json};
@@ -28,10 +28,12 @@ pub fn save(path: &Path, html: &str, data: &Value, scripts: &[&str]) -> Result<(
     // Without this character, no text can end the element that holds it.
     let data = data.to_string().replace('<', "\\u003c");
     let front = [
+        include_str!("head.html"),
         html,
         "<script id=\"data\" type=\"application/json\">",
         &data,
         "</script>\n<script>\n",
+        include_str!("text.js"),
         include_str!("resident.js"),
     ];
     let parts = [&front, scripts, &["</script>\n</html>\n"]].concat();

@@ -1,37 +1,10 @@
-"use strict";
-/* exported inBytes, make, showResident, showResidentMap */
+/* global inBytes, make, percent */
+/* exported showResident, showResidentMap */
 
 /** @typedef {[name: string, meaning: string, bytes: number]} Part */
 
 /** For live, rounding, cached, idle, pinned and records. They suit a light page and a dark one. */
 const PART_COLORS = ["#2f6fc0", "#8fb6e8", "#3fa796", "#e3c270", "#d6493c", "#8d949e"];
-
-/**
- * @param {number} count
- * @returns {string}
- */
-function inBytes(count) {
-  let [amount, text] = [count, `${count} B`];
-  for (const unit of ["KiB", "MiB", "GiB", "TiB", "PiB"]) {
-    if (Math.abs(amount) < 1023.95) break;
-    amount /= 1024;
-    text = `${amount.toFixed(1)} ${unit}`;
-  }
-  return text;
-}
-
-/**
- * A new last child of `parent`. Its text is never read as markup.
- * @param {Node} parent
- * @param {string} tag
- * @param {string} [text]
- * @returns {HTMLElement}
- */
-function make(parent, tag, text = "") {
-  const child = parent.appendChild(document.createElement(tag));
-  child.textContent = text;
-  return child;
-}
 
 /**
  * A bar of the parts of resident memory, and what each one means.
@@ -44,12 +17,12 @@ function showResident(section, parts) {
   make(section, "h2", `Why the heap has ${inBytes(total)} resident`);
   const [bar, legend] = [make(section, "div"), make(section, "div")];
   bar.style.cssText = "display: flex; height: 18px";
-  legend.style.cssText = "display: grid; grid-template-columns: repeat(auto-fill, minmax(400px, 1fr)); margin: 6px 0";
+  legend.style.cssText = "display: grid; grid-template-columns: repeat(auto-fill, minmax(min(400px, 100%), 1fr)); margin: 6px 0";
   parts.forEach(([name, meaning, bytes], place) => {
     make(bar, "div").style.cssText = `flex: ${bytes}; background: ${PART_COLORS[place]}`;
     const entry = make(legend, "div");
     make(entry, "span").style.cssText = `display: inline-block; width: 12px; height: 12px; background: ${PART_COLORS[place]}`;
-    make(entry, "b", ` ${name} ${inBytes(bytes)} `);
+    make(entry, "b", ` ${name} ${inBytes(bytes)} (${percent(bytes, total)}) `);
     make(entry, "small", meaning);
   });
 }

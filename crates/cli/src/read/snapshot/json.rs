@@ -1,5 +1,6 @@
 //! One snapshot's JSON.
 
+use super::pages::Pages;
 use crate::failure::{Failure, printable};
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -20,6 +21,7 @@ struct Document<'text> {
     blocks: Option<&'text RawValue>,
     is_consistent: Option<&'text RawValue>,
     damage: Option<&'text RawValue>,
+    pages: Option<&'text RawValue>,
     resident: Option<&'text RawValue>,
     resident_map: Option<&'text RawValue>,
     stats: Option<&'text RawValue>,
@@ -40,6 +42,13 @@ struct Damage {
     fault: String,
     offset: usize,
     address: String,
+}
+
+/// A snapshot as a file has it.
+pub struct Saved {
+    pub snapshot: Snapshot,
+    /// Only one of `SnugAlloc` has them.
+    pub pages: Option<Pages>,
 }
 
 /// Why a snapshot may not show all of its heap.
@@ -189,7 +198,7 @@ impl Source<'_> {
     }
 
     /// The snapshot, and any caveat.
-    pub fn snapshot(&self) -> Result<(Snapshot, Option<Caveat>), Failure> {
+    pub fn snapshot(&self) -> Result<(Saved, Option<Caveat>), Failure> {
         self.expect_shallow()?;
         let document: Document<'_> = self.parse(self.text, "bad JSON")?;
         if let Some(text) = document.version.map(RawValue::get)
@@ -236,12 +245,15 @@ impl Source<'_> {
                 other => Failure::of(self.name, other),
             }
         })?;
+        let pages = document.pages.and_then(|pages| Pages::parse(pages.get(), heap_size));
         let Some((resident, map)) = document.resident.zip(document.resident_map) else {
-            return Ok((snapshot, caveat));
+            return Ok((Saved { snapshot, pages }, caveat));
         };
         let cells: Vec<Parts> = self.parse(map.get(), "resident_map")?;
         let cells: Vec<ResidentCell> = cells.into_iter().map(Parts::into_cell).collect();
         let resident = self.parse::<Parts>(resident.get(), "resident")?.into_cell().parts;
-        Ok((snapshot.with_resident(resident, &cells).map_err(|error| Failure::of(self.name, error))?, caveat))
+        let snapshot =
+            snapshot.with_resident(resident, &cells).map_err(|error| Failure::of(self.name, error))?;
+        Ok((Saved { snapshot, pages }, caveat))
     }
 }

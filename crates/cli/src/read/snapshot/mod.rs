@@ -1,7 +1,11 @@
 //! Reading a snapshot, or the fullest of those in a serial capture.
 
 mod json;
+mod pages;
 mod sieve;
+
+pub use json::Saved;
+pub use pages::Pages;
 
 use super::colour::plain;
 use super::input::Input;
@@ -9,7 +13,6 @@ use super::remarks::Remarks;
 use crate::failure::Failure;
 use json::Source;
 use sieve::Sieve;
-use snugalloc::inspect::Snapshot;
 
 const MAX_FILE: usize = 2 << 30;
 
@@ -52,8 +55,8 @@ fn in_one_piece<'file>(name: &'file str, text: &'file str, remarks: &mut Remarks
 }
 
 /// The one with the most used bytes. One that is wrong is an error only if none is right.
-fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snapshot, Failure>> {
-    let (mut best, mut failures) = (None::<(usize, Snapshot, _)>, Vec::new());
+fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Saved, Failure>> {
+    let (mut best, mut failures) = (None::<(usize, Saved, _)>, Vec::new());
     for (place, source) in sources.iter().enumerate() {
         let mut read = source.snapshot();
         // Damage is told of whichever snapshot is drawn, for a damaged heap seldom looks the fullest.
@@ -62,7 +65,10 @@ fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snaps
         }
         match read {
             Ok((new, _))
-                if best.as_ref().is_some_and(|it| it.1.stats().used_bytes > new.stats().used_bytes) => {}
+                if best
+                    .as_ref()
+                    .is_some_and(|it| it.1.snapshot.stats().used_bytes > new.snapshot.stats().used_bytes) => {
+            }
             Ok((new, caveat)) => best = Some((place, new, caveat)),
             Err(failure) => failures.push((source.first_line as u32, failure)),
         }
@@ -86,7 +92,7 @@ fn fullest(sources: &[Source<'_>], remarks: &mut Remarks) -> Option<Result<Snaps
 }
 
 /// The snapshot, and what there is to say of its file.
-pub fn read(mut input: Input) -> Result<(Snapshot, Remarks), Failure> {
+pub fn read(mut input: Input) -> Result<(Saved, Remarks), Failure> {
     let (text, name) = (text_of(&mut input)?, &*input.name);
     let (mut remarks, drafts) = (Remarks::about(name), &mut Vec::new());
     let mut sources = Vec::from_iter(in_one_piece(name, &text, &mut remarks));

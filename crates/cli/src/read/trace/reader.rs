@@ -2,6 +2,7 @@
 
 use super::doubts::Entry;
 use super::ledger::Ledger;
+use super::lost_lines;
 use super::mark::Mark;
 use super::run::Trace;
 use super::sieve::{Finding, Lead, is_fragment};
@@ -205,8 +206,7 @@ impl Reader {
             }
             lost => {
                 ledger.lose(lost, line);
-                self.remarks
-                    .warn(line, format_args!("{lost} line(s) of the trace were lost before this one"));
+                self.remarks.warn(line, format_args!("{} before this one", lost_lines(lost.into())));
             }
         }
         ledger.apply(statement, line).map_err(|mistake| Failure::at(&self.name, line, mistake.cause))?;

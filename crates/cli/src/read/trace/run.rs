@@ -1,6 +1,7 @@
 //! One run of a program, as operations that are known to be valid.
 
 use super::syntax::{MAX_ALIGN, MAX_SIZE, Slot};
+use snugalloc::inspect::count;
 use std::ops::RangeInclusive;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,12 +46,12 @@ impl Operation {
 
     /// What it asks for.
     pub fn describe(self) -> String {
-        let (size, align, slot) = (self.size(), self.align(), self.slot());
+        let (size, align, slot) = (count(self.size(), "byte"), self.align(), self.slot());
         match self.kind {
-            Kind::Allocate => format!("allocating {size} bytes at alignment {align} for slot {slot}"),
-            Kind::Resize => format!("resizing slot {slot} to {size} bytes"),
+            Kind::Allocate => format!("allocating {size} at alignment {align} for slot {slot}"),
+            Kind::Resize => format!("resizing slot {slot} to {size}"),
             Kind::Free => format!("freeing slot {slot}"),
-            Kind::Failed => format!("a request for {size} bytes at alignment {align}"),
+            Kind::Failed => format!("a request for {size} at alignment {align}"),
         }
     }
 }

@@ -1,10 +1,8 @@
 /* global inBytes */
-/* exported HeapMap, drawCloseUp, Chart */
+/* exported MARGIN, colour, prepare, hatch, drawCloseUp, Chart */
 
-/**
- * What the map points out: the blocks that a step changed, and those that have to do with the failure.
- * @typedef {{changed: Life[], pins: Life[], resized: Life[], request: ?number[]}} Marks
- */
+/** The pixels on the left of each drawing, which have its labels. */
+const MARGIN = 84;
 
 /**
  * @param {string} name
@@ -42,99 +40,6 @@ function hatch() {
   return /** @type {CanvasPattern} */ (pen.createPattern(tile, "repeat"));
 }
 
-/** The whole heap in rows, to scale. */
-class HeapMap {
-  static MARGIN = 84;
-  static GAP = 3;
-
-  /**
-   * @param {HTMLCanvasElement} canvas
-   * @param {number} heapSize
-   */
-  constructor(canvas, heapSize) {
-    this.canvas = canvas;
-    this.rows = heapSize > 65536 ? 16 : 8;
-    this.rowBytes = Math.max(Math.ceil(heapSize / this.rows), 1);
-  }
-
-  /**
-   * @param {number} x
-   * @param {number} y
-   * @returns {number} The offset under a point, or -1.
-   */
-  offsetAt(x, y) {
-    const across = (x - HeapMap.MARGIN) / (this.canvas.clientWidth - HeapMap.MARGIN);
-    return across < 0 ? -1 : (Math.floor((y / this.canvas.clientHeight) * this.rows) + across) * this.rowBytes;
-  }
-
-  /**
-   * @param {Life[]} alive
-   * @param {Marks} marks
-   */
-  draw(alive, marks) {
-    const { pen, width, height } = prepare(this.canvas);
-    const [columns, pitch] = [Math.max(width - HeapMap.MARGIN, 1), height / this.rows];
-    const [scale, tall] = [columns / this.rowBytes, pitch - HeapMap.GAP];
-    /** @type {(from: number, to: number, paint: (x: number, y: number, wide: number) => void) => void} */
-    const eachRow = (from, to, paint) => {
-      for (let row = Math.floor(from / columns); row * columns < to; row++) {
-        const [left, right] = [Math.max(from - row * columns, 0), Math.min(to - row * columns, columns)];
-        paint(HeapMap.MARGIN + left, row * pitch, right - left);
-      }
-    };
-
-    // Each column of pixels is filled as high as the share of its bytes that are used.
-    const [used, covered] = [new Float32Array(columns * this.rows + 1), new Uint8Array(columns * this.rows + 1)];
-    const borders = [];
-    for (const life of alive) {
-      const [from, to] = [life.start * scale, life.end * scale];
-      for (let column = Math.floor(from); column < to; column++) {
-        covered[column] = 1;
-        if (!life.isFree) used[column] += Math.min(to, column + 1) - Math.max(from, column);
-      }
-      if (to - from >= 3) borders.push(Math.floor(from));
-    }
-    /** @type {(level: (column: number) => number) => void} */
-    const fill = (level) => {
-      for (let from = 0, to = 1; to <= columns * this.rows; to++) {
-        const high = level(from);
-        if (high === level(to) && to < columns * this.rows) continue;
-        if (high > 0) eachRow(from, to, (x, y, wide) => pen.fillRect(x, y + tall - high, wide, high));
-        from = to;
-      }
-    };
-    pen.fillStyle = colour("records");
-    fill(() => tall);
-    pen.fillStyle = hatch();
-    fill((column) => covered[column] * tall);
-    pen.fillStyle = colour("used");
-    fill((column) => Math.min(Math.ceil(used[column] * tall - 0.01), tall));
-    pen.fillStyle = colour("page");
-    for (const column of borders) eachRow(column, column + 1, (x, y) => pen.fillRect(x, y, 1, tall));
-
-    for (const name of /** @type {const} */ (["pins", "resized"])) {
-      pen.fillStyle = colour(name === "pins" ? "pin" : name);
-      for (const { start, end } of marks[name]) eachRow(start * scale, end * scale, (x, y, wide) => pen.fillRect(x, y, Math.max(wide, 3), tall));
-    }
-    [pen.strokeStyle, pen.lineWidth] = [colour("now"), 2];
-    for (const life of marks.changed) {
-      const end = life.isFree ? Math.min(life.end, life.start + this.rowBytes) : life.end;
-      if (end === life.end) eachRow(life.start * scale, end * scale, (x, y, wide) => pen.strokeRect(x, y + 1, Math.max(wide, 2), tall - 2));
-    }
-    if (marks.request) {
-      const [from, to] = marks.request.map((offset) => Math.min(offset * scale, columns * this.rows));
-      pen.strokeStyle = colour("failed");
-      pen.setLineDash([6, 3]);
-      eachRow(from, to, (x, y, wide) => pen.strokeRect(x, y + 4, Math.max(wide, 4), tall - 8));
-      pen.setLineDash([]);
-    }
-    [pen.fillStyle, pen.textAlign] = [colour("text"), "right"];
-    for (let row = 0; row < this.rows; row++) {
-      pen.fillText(inBytes(row * this.rowBytes), HeapMap.MARGIN - 6, row * pitch + tall / 2, HeapMap.MARGIN - 8);
-    }
-  }
-}
-
 /**
  * The blocks that a step ended, above those that it made. In a split the new ones draw apart, and in a
  * merge the old ones close up.
@@ -153,7 +58,7 @@ function drawCloseUp(canvas, died, born, phase) {
     places.push(places[index] + (covers(born, edges[index]) ? Math.log2(2 + end - edges[index]) : 1));
   });
   /** @type {(offset: number) => number} */
-  const x = (offset) => HeapMap.MARGIN + (places[edges.indexOf(offset)] / places[places.length - 1]) * (width - HeapMap.MARGIN);
+  const x = (offset) => MARGIN + (places[edges.indexOf(offset)] / places[places.length - 1]) * (width - MARGIN);
   /** @type {(lives: Life[], others: Life[], y: number, gap: number, opacity: number) => void} */
   const row = (lives, others, y, gap, opacity) => {
     /** @type {(offset: number) => number} An edge that only these blocks have is the one that moves. */
@@ -174,7 +79,7 @@ function drawCloseUp(canvas, died, born, phase) {
   if (phase < 1) row(died, born, y, 4 * (1 - change), 1);
   row(born, died, y, 4 * change, change);
   [pen.fillStyle, pen.textAlign] = [colour("text"), "right"];
-  ["before", "after"].forEach((label, index) => pen.fillText(label, HeapMap.MARGIN - 6, (index + 0.5) * (height / 2) - 3));
+  ["before", "after"].forEach((label, index) => pen.fillText(label, MARGIN - 6, (index + 0.5) * (height / 2) - 3));
 }
 
 /** Used bytes and the largest free block over all steps. */
@@ -196,7 +101,7 @@ class Chart {
    * @returns {number} The step under a point.
    */
   stepAt(x) {
-    return Math.round(((x - HeapMap.MARGIN) / (this.canvas.clientWidth - HeapMap.MARGIN - 1)) * this.film.last);
+    return Math.round(((x - MARGIN) / (this.canvas.clientWidth - MARGIN - 1)) * this.film.last);
   }
 
   /** @param {number} step */
@@ -204,7 +109,7 @@ class Chart {
     const { pen, width, height } = prepare(this.canvas);
     const { steps, last, heapSize } = this.film;
     /** @type {(step: number) => number} */
-    const x = (step) => HeapMap.MARGIN + (step / Math.max(last, 1)) * (width - HeapMap.MARGIN - 1);
+    const x = (step) => MARGIN + (step / Math.max(last, 1)) * (width - MARGIN - 1);
     /** @type {(bytes: number) => number} */
     const y = (bytes) => height - 8 - (bytes / Math.max(heapSize, 1)) * (height - 16);
     /** @type {(figure: (step: Step) => number, pick: (a: number, b: number) => number) => Path2D} */
@@ -222,9 +127,9 @@ class Chart {
     pen.textAlign = "right";
     for (const bytes of [0, Math.round(heapSize / 2), heapSize]) {
       pen.fillStyle = colour("line");
-      pen.fillRect(HeapMap.MARGIN, y(bytes), width, 1);
+      pen.fillRect(MARGIN, y(bytes), width, 1);
       pen.fillStyle = colour("text");
-      pen.fillText(inBytes(bytes), HeapMap.MARGIN - 6, y(bytes), HeapMap.MARGIN - 8);
+      pen.fillText(inBytes(bytes), MARGIN - 6, y(bytes), MARGIN - 8);
     }
     pen.lineWidth = 1.5;
     this.lines.forEach((path, index) => {
@@ -233,7 +138,7 @@ class Chart {
       pen.stroke(path);
     });
     pen.fillStyle = colour("failed");
-    if (this.film.failure) pen.fillRect(x(this.film.moment) - 3, 0, 4, height);
+    for (const failure of this.film.failures) if (failure.step !== null) pen.fillRect(x(failure.step) - 3, 0, 4, height);
     pen.fillStyle = colour("now");
     pen.fillRect(x(step) - 1, 0, 2, height);
   }

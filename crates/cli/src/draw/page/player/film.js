@@ -10,33 +10,31 @@
  */
 
 /**
- * A request that failed. A span is a block's start and end, and `closest` is where the request almost fitted.
- * @typedef {{text: string, size: number, closest: ?number, resized: ?number[], pins: {span: number[], text: string}[]}} Failure
+ * A request that failed, when it was recorded or in the replay. It has no `step` if that is not in the page. A span is a block's
+ * start and end, and `closest` is where the request almost fitted.
+ * @typedef {{isRecorded: boolean, step: ?number, lines: string[], size: number, closest: ?number, resized: ?number[],
+ *   pins: {span: number[], text: string}[]}} Failure
  */
+/** @typedef {[start: number, size: number, blockSize: number, used: number, cached: number, free: number]} Slab */
 
 /** What the real allocator did. Nothing here knows how it decides. */
 class Film {
-  /** @param {string} json */
-  constructor(json) {
-    const data = JSON.parse(json);
+  /** @param {any} data */
+  constructor(data) {
     /** @type {string} */
     this.name = data.name;
     /** @type {number} */
     this.heapSize = data.heapSize;
-    /** @type {?Failure} */
-    this.failure = data.failure ?? null;
-    /** @type {number} The step of the failure, or else of the peak. */
+    /** @type {Failure[]} */
+    this.failures = data.failures ?? [];
+    /** @type {number} The step of the last failure, or else of the peak. */
     this.moment = data.moment;
     /** @type {number} The operations that came before step 0. */
     this.before = data.before;
     /** @type {number} All operations of the replay, in the page or not. */
-    this.played = data.played ?? 0;
-    /** @type {string[]} */
-    this.caveats = data.caveats ?? [];
-    /** @type {Part[]} Only a snapshot of a process has them, and the cells. */
-    this.resident = data.resident ?? [];
-    /** @type {number[][]} */
-    this.cells = data.cells ?? [];
+    this.played = data.played;
+    /** @type {Slab[]} Only a snapshot of a process has them. */
+    this.slabs = data.slabs ?? [];
 
     let next = Film.unpack(data.lives);
     let born = 0;

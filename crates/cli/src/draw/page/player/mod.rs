@@ -1,18 +1,19 @@
 //! A film as a page that plays it.
 
 use super::file;
-use crate::draw::amounts::bytes;
+use crate::draw::json;
 use crate::draw::outcome::Report;
+use crate::draw::picture::pages_summary;
 use crate::failure::{Failure, printable};
+use crate::read::snapshot::Pages;
 use crate::read::trace::Kind;
 use crate::replay::film::Film;
 use crate::replay::outcome::Shortage;
-use crate::replay::runs::Chosen;
-use crate::sites::Call;
+use crate::sites::call::Call;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use snugalloc::Block;
-use snugalloc::inspect::Snapshot;
+use snugalloc::inspect::{Snapshot, count};
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -29,7 +30,7 @@ fn pack(numbers: impl Iterator<Item = u64>) -> String {
     BASE64_STANDARD.encode(bytes)
 }
 
-fn data(film: &Film) -> Value {
+fn data(film: &Film, notes: &[String]) -> Value {
     let mut last_birth = 0;
     let lives = film.lives.iter().flat_map(|life| {
         let flags =
@@ -61,7 +62,9 @@ fn data(film: &Film) -> Value {
         "name": printable(&film.name),
         "heapSize": film.heap_size,
         "before": film.before,
+        "played": film.played,
         "moment": film.moment,
+        "notes": notes.iter().map(|text| printable(text)).collect::<Value>(),
         "lifeCount": film.lives.len(),
         "lives": pack(lives),
         "stepCount": film.steps.len(),
@@ -70,62 +73,93 @@ fn data(film: &Film) -> Value {
 }
 
 fn save(data: &Value, path: &Path) -> Result<(), Failure> {
-    let scripts = [include_str!("film.js"), include_str!("draw.js"), include_str!("player.js")];
+    let scripts = [
+        include_str!("film.js"),
+        include_str!("draw.js"),
+        include_str!("map.js"),
+        include_str!("report.js"),
+        include_str!("zoom.js"),
+        include_str!("player.js"),
+    ];
     file::save(path, include_str!("page.html"), data, &scripts)
 }
 
-/// The `snapshot` that the film is of may tell of resident memory.
+/// Only a snapshot of `SnugAlloc` has `pages`, and tells of resident memory.
 pub fn save_snapshot(
-    film: &Film,
+    name: &str,
     snapshot: &Snapshot,
+    pages: Option<&Pages>,
     warnings: &[String],
     path: &Path,
 ) -> Result<(), Failure> {
-    let mut data = data(film);
-    data["caveats"] = warnings.iter().map(|text| printable(text)).collect();
+    let mut data = data(&Film::of_snapshot(name, snapshot), warnings);
     data["resident"] = file::parts_of(snapshot.stats().resident());
     let cells = snapshot.resident_cells().iter();
     data["cells"] = cells.map(|cell| [&[cell.offset], &cell.parts.parts()[..]].concat()).collect();
+    if let Some(pages) = pages {
+        let slabs = pages.slabs.iter().map(|it| {
+            [
+                it.offset,
+                it.size,
+                it.block_size,
+                it.counts.used_blocks,
+                it.counts.cached_blocks,
+                it.counts.free_blocks,
+            ]
+        });
+        data["slabs"] = slabs.map(Vec::from).collect();
+        data["summary"] = pages_summary(pages).join(" ").into();
+        data["classes"] = json::heap(name, snapshot.stats(), Some(pages), &[])["slabs"].take();
+    }
     save(&data, path)
 }
 
-/// What the page says of a request that failed, and what it marks for it.
-fn failure(shortage: &Shortage, report: &Report<'_>) -> Value {
+/// What the page says of a request that failed, under this `headline`, and what it marks for it.
+fn failure(
+    shortage: &Shortage,
+    headline: String,
+    is_recorded: bool,
+    film: &Film,
+    report: &Report<'_>,
+) -> Value {
     let Report { outcome, sources, .. } = report;
-    let (request, diagnosis) = (shortage.operation, shortage.cause.as_ref().map(|(diagnosis, _)| diagnosis));
-    let from = |place: usize| sources.of(place).map_or(String::new(), |source| format!(", from {source}"));
-    let cause =
-        diagnosis.map_or(outcome.excuse(), |it| format!("The heap was {}: {}.", it.verdict, it.reason));
+    let diagnosis = shortage.cause.as_ref().map(|(diagnosis, _)| diagnosis);
     let span = |block: &Block| [block.offset, block.offset + block.header_size + block.size];
     let pins = diagnosis.iter().flat_map(|diagnosis| &diagnosis.pins).map(|(block, place)| {
-        let it = outcome.trace.operations[*place];
+        let (it, from) =
+            (outcome.trace.operations[*place], sources.of(*place).map(|source| format!(", from {source}")));
         let text = format!(
             "slot {}, {}, since line {}{}",
             it.slot(),
-            bytes(it.size() as i128),
+            count(it.size(), "byte"),
             it.line,
-            from(*place)
+            from.unwrap_or_default()
         );
         json!({"span": span(block), "text": text})
     });
+    let origin = sources.of(shortage.place).map(|source| format!("It came from {source}"));
+    let lines = [headline].into_iter().chain(origin).chain(report.verdict(shortage));
     json!({
-        "text": format!("Out of memory on line {}, {}{}. {cause}", request.line, request.describe(), from(shortage.place)),
-        "size": request.size(),
+        "isRecorded": is_recorded,
+        "step": (shortage.place + 1).checked_sub(film.before).filter(|step| (1..film.steps.len()).contains(step)),
+        "lines": lines.collect::<Value>(),
+        "size": shortage.operation.size(),
         "closest": diagnosis.map(|it| it.closest),
         "resized": diagnosis.and_then(|it| it.resized.as_ref()).map(span),
         "pins": pins.collect::<Value>(),
     })
 }
 
-pub fn save_replay(film: &Film, report: &Report<'_>, chosen: Chosen<'_>, path: &Path) -> Result<(), Failure> {
-    let mut data = data(film);
-    data["played"] = report.outcome.done.into();
-    data["failure"] = report.outcome.shortage().map(|shortage| failure(shortage, report)).into();
-    data["caveats"] = chosen
-        .caveats(&report.outcome.banks)
-        .into_iter()
-        .map(|(label, text)| format!("{label}: {text}"))
+pub fn save_replay(film: &Film, report: &Report<'_>, notes: &[String], path: &Path) -> Result<(), Failure> {
+    let (mut data, outcome) = (data(film, notes), report.outcome);
+    let recorded =
+        outcome.recorded.iter().map(|it| failure(it, report.recorded_headline(it), true, film, report));
+    data["failures"] = recorded
+        .chain(outcome.failed.iter().map(|it| failure(it, report.headline(), false, film, report)))
         .collect();
+    data["summary"] = outcome.failed.is_none().then(|| report.headline()).into();
+    data["groups"] = json::groups(&report.sources.groups(&outcome.live));
+    data["growth"] = report.growth.map(json::growth).into();
     if report.sources.has_any() {
         let mut numbers: BTreeMap<&Call, u64> = BTreeMap::new();
         let sources = (1..film.steps.len()).map(|step| {

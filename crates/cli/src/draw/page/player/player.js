@@ -1,37 +1,30 @@
-/* global Film, HeapMap, drawCloseUp, Chart, inBytes, make, showResident, showResidentMap */
+/* global Chart, Film, HeapMap, MapControls, counted, drawCloseUp, element, grouped, inBytes, showReport */
 
-/** @type {(id: string) => HTMLElement} */
-const element = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 /** @type {(id: string) => HTMLCanvasElement} */
 const canvasOf = (id) => /** @type {HTMLCanvasElement} */ (element(id));
 /** @type {(count: number) => string} */
-const grouped = (count) => count.toLocaleString("en");
-/** @type {(count: number) => string} */
-const exactly = (count) => `${grouped(count)} bytes${count < 1024 ? "" : ` (${inBytes(count)})`}`;
+const exactly = (count) => `${counted(count, "byte")}${count < 1024 ? "" : ` (${inBytes(count)})`}`;
 
-const film = new Film(element("data").textContent ?? "");
-const map = new HeapMap(canvasOf("map"), film.heapSize);
+const data = JSON.parse(element("data").textContent ?? "");
+const film = new Film(data);
+const map = new HeapMap(canvasOf("map"), film);
 const chart = new Chart(canvasOf("chart"), film);
 const scrub = /** @type {HTMLInputElement} */ (element("scrub"));
 const speed = /** @type {HTMLSelectElement} */ (element("speed"));
 const ANIMATION_MS = matchMedia("(prefers-reduced-motion: reduce)").matches ? 0 : 400;
-
-showResident(element("resident"), film.resident);
-showResidentMap(element("resident"), film.resident, film.cells);
-if (film.resident.length > 0) element("subject").textContent = "Its address space, resident or not,";
-
 const DARK = matchMedia("(prefers-color-scheme: dark)");
-const MOMENT = film.failure ? "failure" : "peak";
-/** The pins that are listed. The map marks them all. */
-const LISTED = 5;
 
-/** @type {(spans: number[][]) => Life[]} Those blocks, as they are at the failure. */
-const livesAt = (spans) => {
+/** @type {(step: ?number, spans: number[][]) => Life[]} Those used blocks, as they are in that step. */
+const livesAt = (step, spans) => {
   const starts = new Set(spans.map(([start]) => start));
-  return film.at(film.moment).alive.filter((life) => !life.isFree && starts.has(life.start));
+  return step === null ? [] : film.at(step).alive.filter((life) => !life.isFree && starts.has(life.start));
 };
-const pins = livesAt(film.failure?.pins.map((pin) => pin.span) ?? []);
-const resized = livesAt(film.failure?.resized ? [film.failure.resized] : []);
+/** Each failure, with the blocks that the map marks for it. */
+const causes = film.failures.map((failure) => ({
+  failure,
+  pins: livesAt(failure.step, failure.pins.map((pin) => pin.span)),
+  resized: livesAt(failure.step, failure.resized ? [failure.resized] : []),
+}));
 
 const state = {
   /** It has a fraction while playing. */
@@ -44,6 +37,18 @@ const state = {
   isFrameDue: false,
 };
 
+// Most of a process's addresses may be one free block at their end, which would leave its map bare.
+if (data.classes) {
+  const ends = [...state.view.alive.filter((life) => !life.isFree).map((life) => life.end), ...film.slabs.map(([start, size]) => start + size)];
+  map.show(0, (1.1 * ends.reduce((one, other) => Math.max(one, other), 0) || film.heapSize) / map.rows);
+}
+const controls = new MapControls(map, {
+  alive: () => state.view.alive,
+  subject: () => [...state.view.born, ...marksAt(state.shown).pins, ...state.view.alive].find((life) => !life.isFree),
+  redraw: drawMap,
+  point: showTip,
+});
+
 /**
  * @param {number} step
  * @returns {string}
@@ -51,7 +56,7 @@ const state = {
 function caption(step) {
   const { kind, line, size } = film.steps[step];
   const { born, died } = state.view;
-  const [slot, amount] = [`slot ${film.slot(step)}`, size < 1024 ? `${size} bytes` : inBytes(size)];
+  const [slot, amount] = [`slot ${film.slot(step)}`, size < 1024 ? counted(size, "byte") : inBytes(size)];
   const action = [
     "",
     `allocate ${amount} for ${slot}`,
@@ -61,8 +66,9 @@ function caption(step) {
   ][kind];
   /** @type {(life: Life, others: Life[]) => boolean} */
   const spansMany = (life, others) => others.filter((other) => other.start < life.end && life.start < other.end).length > 1;
+  const hasFailed = film.failures.some((failure) => failure.step === step && !failure.isRecorded);
   const effects = [died.some((life) => spansMany(life, born)) && "split", born.some((life) => spansMany(life, died)) && "merge"];
-  const effect = effects.filter(Boolean).join(" and ");
+  const effect = hasFailed ? "failed: out of memory" : effects.filter(Boolean).join(" and ");
   const count = `${grouped(film.before + step)} of ${grouped(film.played)}`;
   if (step === 0) return `${count}: ${film.before === 0 ? "the start" : "the earliest moment that this page has"}`;
   return `${count}, line ${line}: ${action}${effect && ` (${effect})`}${film.sources[step] ? `, from ${film.sources[step]}` : ""}`;
@@ -70,34 +76,52 @@ function caption(step) {
 
 /**
  * @param {number} step
- * @returns {Marks}
+ * @returns {Omit<Marks, "chosen">} They are for the next failure, or else the last.
  */
 function marksAt(step) {
   /** @type {(life: Life) => boolean} */
   const isAlive = (life) => life.born <= step && step < life.died;
-  const closest = step === film.moment ? film.failure?.closest ?? null : null;
-  const request = closest === null ? null : [closest, closest + (film.failure?.size ?? 0)];
+  const { failure, pins, resized } = causes.find(({ failure }) => (failure.step ?? -1) >= step) ?? causes.at(-1) ?? { pins: [], resized: [] };
+  const request = failure?.step === step && failure.closest !== null ? [failure.closest, failure.closest + failure.size] : null;
   return { changed: state.view.born, pins: pins.filter(isAlive), resized: resized.filter(isAlive), request };
 }
 
-/** @returns {void} */
-function showNotes() {
-  const [first, last] = [film.before + 1, film.before + film.last];
-  const part = `This trace is too long for one page, which has operations ${grouped(first)} to ${grouped(last)} of ${grouped(film.played)}: the part around the ${MOMENT}.`;
-  for (const note of [...film.caveats, ...(film.last < film.played ? [part] : [])]) make(element("notes"), "p", note);
+/**
+ * @param {Life} life
+ * @returns {string[]}
+ */
+function describe(life) {
+  const { line, size } = film.steps[life.born];
+  const slab = film.slabs.find(([start, size]) => start <= life.start && life.start < start + size);
+  return [
+    `${life.isFree ? "free" : "used"} block of ${exactly(life.size)}`,
+    `offset ${grouped(life.start)}, header ${life.end - life.start - life.size}`,
+    ...(slab ? [`in a slab with ${grouped(slab[3])} used, ${grouped(slab[4])} cached and ${grouped(slab[5])} free`] : []),
+    ...(life.isSubject ? [`slot ${film.slot(life.born)}, ${counted(size, "byte")} asked for`] : []),
+    ...(life.isSubject && film.sources[life.born] ? [`from ${film.sources[life.born]}`] : []),
+    ...(life.born > 0 ? [`since line ${line}`] : []),
+    ...(life.died <= film.last ? [`until line ${film.steps[life.died].line}`] : []),
+  ];
 }
 
-/** @param {Failure} failure */
-function showFailure(failure) {
-  make(element("failure"), "p", failure.text);
-  if (failure.pins.length > 0) {
-    make(element("failure"), "p", `${grouped(failure.pins.length)} block(s) pin the holes apart, and it would fit without them:`);
-    const list = make(element("failure"), "ul");
-    for (const pin of failure.pins.slice(0, LISTED)) make(list, "li", pin.text);
-    if (failure.pins.length > LISTED) make(list, "li", "and more, which the map marks");
-  }
-  const isShown = { failure: true, "key-failed": true, "key-request": failure.closest !== null, "key-resized": resized.length > 0, "key-pin": pins.length > 0 };
-  for (const [id, shown] of Object.entries(isShown)) element(id).hidden = !shown;
+/** @returns {void} */
+function drawMap() {
+  const { chosen } = controls;
+  map.draw(state.view.alive, { ...marksAt(state.shown), chosen });
+  element("shown").textContent = map.isZoomed ? `Showing ${inBytes(map.end - map.start)} from offset ${grouped(map.start)}` : "";
+  element("chosen").textContent = chosen ? `Outlined: ${describe(chosen).join("; ")}` : "";
+}
+
+/** @param {?MouseEvent} event It goes beside the pointer, on the side where the window has room. */
+function showTip(event) {
+  const [tip, { chosen }, GAP] = [element("tip"), controls, 14];
+  tip.hidden = !event || !chosen;
+  if (!event || !chosen) return;
+  tip.textContent = describe(chosen).join("\n");
+  const { clientWidth, clientHeight } = document.documentElement;
+  const fitsBelow = event.clientY + GAP + tip.offsetHeight <= clientHeight;
+  tip.style.left = `${Math.max(Math.min(event.clientX + GAP, clientWidth - tip.offsetWidth), 0)}px`;
+  tip.style.top = `${fitsBelow ? event.clientY + GAP : Math.max(event.clientY - GAP - tip.offsetHeight, 0)}px`;
 }
 
 /** @param {number} step */
@@ -108,12 +132,12 @@ function show(step) {
   let [holes, free] = [0, 0];
   for (const life of alive) if (life.isFree) [holes, free] = [holes + 1, free + life.size];
   element("totals").textContent =
-    `Heap of ${inBytes(film.heapSize)}. Used: ${inBytes(used)} in ${grouped(alive.length - holes)} blocks. ` +
-    `Free: ${inBytes(free)} in ${grouped(holes)} blocks, the largest ${inBytes(largest)}.`;
+    `Heap of ${inBytes(film.heapSize)}. Used: ${inBytes(used)} in ${counted(alive.length - holes, "block")}. ` +
+    `Free: ${inBytes(free)} in ${counted(holes, "block")}, the largest ${inBytes(largest)}.`;
   element("caption").textContent = caption(step);
-  element("tip").hidden = true;
   scrub.value = String(step);
-  map.draw(alive, marksAt(step));
+  showTip(null);
+  drawMap();
   chart.draw(step);
 }
 
@@ -158,37 +182,24 @@ function seek(step) {
   setPlaying(false);
 }
 
-/** @param {MouseEvent} event */
-function hover(event) {
-  const offset = map.offsetAt(event.offsetX, event.offsetY);
-  const life = state.view.alive.find((it) => it.start <= offset && offset < it.end);
-  const tip = element("tip");
-  tip.hidden = !life;
-  if (!life) return;
-  const { line, size } = film.steps[life.born];
-  tip.textContent = [
-    `${life.isFree ? "free" : "used"} block of ${exactly(life.size)}`,
-    `offset ${life.start}, header ${life.end - life.start - life.size}`,
-    ...(life.isSubject ? [`slot ${film.slot(life.born)}, ${grouped(size)} bytes asked for`] : []),
-    ...(life.isSubject && film.sources[life.born] ? [`from ${film.sources[life.born]}`] : []),
-    ...(life.born > 0 ? [`since line ${line}`] : []),
-    ...(life.died <= film.last ? [`until line ${film.steps[life.died].line}`] : []),
-  ].join("\n");
-  tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
-  tip.style.top = `${event.clientY + 14}px`;
+/**
+ * @param {KeyboardEvent} event
+ * @returns {boolean} Whether the key is one of the timeline's. Space is, even on a button, which Enter presses.
+ */
+function pressInTime({ key, shiftKey }) {
+  const stride = shiftKey ? 100 : 1;
+  /** @type {Record<string, number | undefined>} */
+  const targets = { ArrowLeft: state.position - stride, ArrowRight: state.position + stride, Home: 0, End: film.last };
+  const target = targets[key];
+  if (target !== undefined) seek(target);
+  if (key === " ") setPlaying(!state.isPlaying);
+  return target !== undefined || key === " ";
 }
 
 /** @param {KeyboardEvent} event */
 function press(event) {
-  const stride = event.shiftKey ? 100 : 1;
-  /** @type {Record<string, number | undefined>} */
-  const targets = { ArrowLeft: state.position - stride, ArrowRight: state.position + stride, Home: 0, End: film.last };
-  const target = targets[event.key];
-  if (event.target === speed || event.ctrlKey || event.altKey || event.metaKey) return;
-  if (target !== undefined) seek(target);
-  else if (event.key === " " && !(event.target instanceof HTMLButtonElement)) setPlaying(!state.isPlaying);
-  else return;
-  event.preventDefault();
+  if ((event.target === speed && event.key !== " ") || event.ctrlKey || event.altKey || event.metaKey) return;
+  if (controls.press(event.key.length === 1 ? event.key.toLowerCase() : event.key) || (film.last > 0 && pressInTime(event))) event.preventDefault();
 }
 
 /** @param {PointerEvent} event */
@@ -198,9 +209,16 @@ function drag(event) {
 
 document.title = `${film.name} - snug`;
 element("name").textContent = film.name;
-element("moment").textContent = `To the ${MOMENT}`;
-showNotes();
-if (film.failure) showFailure(film.failure);
+element("moment").textContent = `To the ${causes.length > 0 ? "failure" : "peak"}`;
+showReport(film, data, seek);
+const keys = {
+  "key-failed": causes.length > 0,
+  "key-request": causes.some(({ failure }) => failure.closest !== null),
+  "key-resized": causes.some(({ resized }) => resized.length > 0),
+  "key-pin": causes.some(({ pins }) => pins.length > 0),
+  "key-slab": film.slabs.length > 0,
+};
+for (const [id, isShown] of Object.entries(keys)) element(id).hidden = !isShown;
 for (const part of document.querySelectorAll(".timed")) part.toggleAttribute("hidden", film.last === 0);
 scrub.max = String(film.last);
 speed.selectedIndex = [100, 2000, 20000, 500000].filter((steps) => film.last > steps).length;
@@ -210,10 +228,10 @@ element("back").onclick = () => seek(state.position - 1);
 element("forward").onclick = () => seek(state.position + 1);
 element("moment").onclick = () => seek(film.moment);
 scrub.oninput = () => seek(Number(scrub.value));
-element("map").onmousemove = hover;
-element("map").onmouseleave = () => (element("tip").hidden = true);
 element("chart").onpointerdown = element("chart").onpointermove = drag;
-if (film.last > 0) document.onkeydown = press;
+document.onkeydown = press;
+// Some browsers click a button when Space is let go.
+document.onkeyup = (event) => void (event.key === " " && film.last > 0 && event.preventDefault());
 onresize = DARK.onchange = () => {
   state.shown = -2;
   requestFrame();
