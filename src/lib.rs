@@ -86,7 +86,7 @@ pub use os::MapError;
 pub use os::fault::{Sigaction, beneath_own_handler, call_sigaction_through};
 #[cfg(all(has_os, target_os = "linux"))]
 #[doc(hidden)]
-pub use os::with_no_signals;
+pub use os::{unnoticed, with_no_signals};
 #[cfg(has_os)]
 pub use settings::Setting;
 #[cfg(has_os)]

@@ -14,7 +14,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 type Word = [u8; 16];
 
 /// A server answers at once, unless it has been stopped.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The socket's name, the secret of a request, and that of an answer.
 #[derive(Clone, Copy, Debug)]

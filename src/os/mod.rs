@@ -59,6 +59,6 @@ pub(crate) use system::Syscall;
 pub(crate) use system::keeping_errno;
 #[cfg(windows)]
 pub(crate) use system::on_detach;
-#[cfg(target_os = "linux")]
-pub use system::with_no_signals;
 pub(crate) use system::{ThreadResult, has_environment, is_privileged, switch, terminal, with_variable};
+#[cfg(target_os = "linux")]
+pub use system::{unnoticed, with_no_signals};

@@ -3,6 +3,7 @@
 //! The process is left with no descriptor, and what it wrote outlives it. One that profiles itself has a channel too, which
 //! nobody shares.
 
+use super::control::aside;
 use crate::hosted::SnugAlloc;
 use crate::hosted::profile::sampler::Plan;
 use crate::os::fork_detector::ForkDetector;
@@ -31,7 +32,7 @@ pub struct Wishes {
     pub interval: usize,
     /// Whether the snapshot is to be that of the peak.
     pub is_at_peak: bool,
-    /// Whether reports will be asked for while the program runs.
+    /// Whether a thread is to answer requests for a report while the program runs.
     pub will_ask: bool,
     /// The signal that asks for one, or zero.
     pub signal: i32,
@@ -115,10 +116,11 @@ impl Channel {
         signal.store(wishes.signal.cast_unsigned(), Relaxed);
     }
 
-    /// A number that changes with each report that was asked for.
+    /// A number that changes with each report. Where no thread answers, each request counts as one, and has no pins.
     #[must_use]
     pub fn last_report(&self) -> u32 {
-        self.contents().answered.load(Acquire)
+        let Contents { asked, answered, .. } = self.contents();
+        if self.wishes().will_ask { answered.load(Acquire) } else { asked.load(Relaxed) }
     }
 
     /// Whether the process, which has ended, did so by `exit`.
@@ -160,15 +162,22 @@ impl Channel {
     /// allocate, but the C library may. It tells whether all went well.
     #[must_use]
     pub fn begin(&self, file: &File, allocator: &SnugAlloc, on_peak: fn()) -> bool {
-        let (wishes, scratch) = (self.wishes(), &mut [0; size_of::<loaded::Scratch>()]);
-        let path = loaded::path_of_program(scratch).iter().chain(&[0]);
-        self.contents().program.iter().zip(path).for_each(|(place, &byte)| place.store(byte, Relaxed));
-        let start = || {
-            let (words, library) = (Words::shared(file, FIRST_LEN)?, Some(ForkDetector::new()?));
-            let on_peak = wishes.is_at_peak.then_some(on_peak);
-            allocator.start_sampling(Plan { interval: wishes.interval, words, library, on_peak }).ok()
+        let (wishes, no_memory) = (self.wishes(), || io::Error::from(ErrorKind::OutOfMemory));
+        let begin = || {
+            let scratch = &mut [0; size_of::<loaded::Scratch>()];
+            let path = loaded::path_of_program(scratch).iter().chain(&[0]);
+            self.contents().program.iter().zip(path).for_each(|(place, &byte)| place.store(byte, Relaxed));
+            if wishes.interval == 0 {
+                return Ok(());
+            }
+            let (words, library) =
+                (Words::shared(file, FIRST_LEN).zip(ForkDetector::new())).ok_or_else(no_memory)?;
+            let (interval, on_peak) = (wishes.interval, wishes.is_at_peak.then_some(on_peak));
+            allocator
+                .start_sampling(Plan { interval, words, library: Some(library), on_peak })
+                .map_err(|_| no_memory())
         };
-        wishes.interval == 0 || start().is_some()
+        aside(begin).is_ok()
     }
 
     /// Brings the profile buffer up to date for a report, and shows the peak if this is one.
@@ -200,16 +209,17 @@ impl Channel {
         file.metadata().is_ok_and(|file| file.len() >= Self::LEAST_LEN) && map() == place
     }
 
-    /// Has `report` answer each request, and run `every` so often, until the program has no thread left.
+    /// Has `report` answer each request, and run `every` so often, until the program has no thread left or
+    /// the thread `is_dismissed`.
     ///
     /// # Safety
     /// This is a thread of its own, which nobody joins or detaches, and which ends when the call does.
-    pub unsafe fn answer(&self, every: Option<Duration>, report: impl Fn()) {
+    pub unsafe fn answer(&self, every: Option<Duration>, report: impl Fn(), is_dismissed: impl Fn() -> bool) {
         let Contents { asked, answered, .. } = self.contents();
         background::note_guest();
         let mut due = every.map(|every| Instant::now() + every);
         // SAFETY: the caller guarantees that nobody joins this thread, and that it ends with the loop.
-        while !unsafe { background::must_guest_end() } {
+        while !is_dismissed() && !unsafe { background::must_guest_end() } {
             let wait = due.map_or(LONGEST_SLEEP, |due| {
                 LONGEST_SLEEP.min(due.saturating_duration_since(Instant::now()))
             });

@@ -9,14 +9,26 @@ use super::symbols::functions_at;
 use crate::hosted::SnugAlloc;
 use crate::hosted::profile::sampler::Plan;
 use crate::hosted::profiling::{Refusal, unsampled_and_unlimited};
-use crate::os::MappedVec;
+use crate::os::fault::SpareStack;
 use crate::os::fork_detector::ForkDetector;
 use crate::os::words::Words;
+use crate::os::{MappedVec, unnoticed};
 use std::io::{self, ErrorKind};
 use std::vec::Vec;
 
 /// An estimate for [`Room`]: a call's two texts, the strings with their table, and the file.
 const COPIES_OF_A_SYMBOL: usize = 8;
+
+/// Runs `work`, which must not unwind, on a stack of its own and with no signal. A profile takes some 70 KiB to start, to stop
+/// or to compress, and more in a debug build. A thread that calls `fork` or `exit` may have 16.
+pub(super) fn aside<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    const STACK: usize = 1 << 20;
+    let (mut work, mut result) = (Some(work), None);
+    unnoticed(|| {
+        SpareStack::of(STACK).map(|mut stack| stack.run(&mut || result = work.take().map(|work| work())))
+    });
+    result.unwrap_or(Err(ErrorKind::OutOfMemory.into()))
+}
 
 /// `library` is there for the C library.
 pub(super) fn start_in(
@@ -90,7 +102,16 @@ pub fn start(allocator: &SnugAlloc, interval: usize) -> io::Result<()> {
     if allocator.pause_sampling(false) == Some(true) {
         return Ok(());
     }
-    start_in(allocator, interval, Some(ForkDetector::new().ok_or(ErrorKind::OutOfMemory)?))
+    aside(|| start_in(allocator, interval, Some(ForkDetector::new().ok_or(ErrorKind::OutOfMemory)?)))
+}
+
+/// Ends the running profile, if there is one; or pauses it, if there is no memory for that.
+pub fn stop(allocator: &SnugAlloc) {
+    let stop = || {
+        allocator.stop_sampling();
+        Ok(())
+    };
+    _ = aside(stop).inspect_err(|_| _ = pause(allocator));
 }
 
 /// Tells whether there is a profile to pause.
@@ -116,5 +137,5 @@ pub fn restart(allocator: &SnugAlloc, begin: impl FnOnce(usize) -> bool) -> bool
 /// # Errors
 /// No profile was started, there is no memory, or `keep` failed.
 pub fn with_raw(allocator: &SnugAlloc, keep: &mut dyn FnMut(&Profile) -> io::Result<()>) -> io::Result<()> {
-    with_profile(allocator, Moment::Now, with_symbols, keep)
+    aside(|| with_profile(allocator, Moment::Now, with_symbols, keep))
 }

@@ -66,3 +66,30 @@ pub(super) fn pattern(all: &Stacks) -> String {
         inner.into_iter().filter(|it| !it.is_empty() && !outer.contains(it)).map(quoted).collect();
     if stems.is_empty() { String::new() } else { ["(", &stems.join("|"), ")(<.*)?"].concat() }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::profile::stacks::Stack;
+
+    #[test]
+    fn only_functions_with_no_code_of_the_users_under_them_match() {
+        let mut all = Stacks::default();
+        for names in [
+            &["alloc::grow", "alloc::push", "app::log", "std::rt::start"][..],
+            &["alloc::grow", "alloc::collect", "app::closure", "alloc::collect", "app::main"],
+            &["<alloc::Box<dyn Fn()> as core::Clone>::clone", "app::main"],
+            &["std::io::buffer", "std::rt::start"],
+        ] {
+            let frames = (all.places.len()..).take(names.len()).collect();
+            let call = |name: &&str| Call { name: (*name).into(), symbol: "_R".into(), ..Call::default() };
+            all.places.extend(names.iter().map(|name| Place {
+                code: None,
+                address: 0,
+                calls: [call(name)].into(),
+            }));
+            all.stacks.push(Stack { values: [1; 5], frames });
+        }
+        assert_eq!(pattern(&all), r"(\<alloc\:\:Box\<dyn Fn|alloc\:\:grow|alloc\:\:push)(<.*)?");
+    }
+}

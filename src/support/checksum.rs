@@ -29,3 +29,11 @@ pub(crate) fn mix(sum: u32, value: usize) -> u32 {
     let folded = value as u32 ^ ((value as u64 >> 32) as u32).wrapping_mul(SCRAMBLE);
     (sum ^ folded).wrapping_mul(SCRAMBLE).rotate_left(15)
 }
+
+#[cfg(all(test, has_guard, not(loom)))]
+mod tests {
+    #[test]
+    fn the_shape_that_profiles_store_stays_the_same() {
+        assert_eq!(super::shape_of([[0, 0x5e0], [0x1000, 0x16d]].into_iter()), 15_827_087_797_494_544_778);
+    }
+}

@@ -15,14 +15,22 @@ use std::thread;
 
 const MIB: i64 = 1 << 20;
 
+fn message_in(file: &[u8]) -> Profile {
+    let mut bytes = Vec::new();
+    flate2::read::GzDecoder::new(file).read_to_end(&mut bytes).unwrap();
+    Profile::parse(&bytes).unwrap()
+}
+
 /// Each stack's functions, innermost first, and its values.
 struct Stacks(Vec<(Vec<String>, Vec<i64>)>);
 
 impl Stacks {
     fn parse(file: &[u8]) -> Self {
-        let mut bytes = Vec::new();
-        flate2::read::GzDecoder::new(file).read_to_end(&mut bytes).unwrap();
-        let profile = Profile::parse(&bytes).unwrap();
+        Self::in_message(&message_in(file))
+    }
+
+    fn in_message(profile: &Profile) -> Self {
+        assert!(profile.mapping.iter().map(|mapping| mapping.id).eq(1..=profile.mapping.len() as u64));
         let names = |ids: &[u64]| {
             let lines = ids.iter().flat_map(|&id| &profile.location[id as usize - 1].line);
             let functions = lines.map(|line| &profile.function[line.function_id as usize - 1]);
@@ -90,6 +98,21 @@ fn at_one_byte_every_block_counts() {
                 "{names:#?}"
             );
         }
+    });
+}
+
+#[test]
+fn a_raw_profile_gets_the_same_names_later() {
+    alone(|| {
+        GLOBAL.start_profile(1).unwrap();
+        let (_kept, mut file) = (first_site(|| block(1000)), Vec::new());
+        GLOBAL.stop_profile();
+        GLOBAL.write_raw_profile(&mut file).unwrap();
+        let raw = message_in(&file);
+        assert!(raw.location.iter().flat_map(|it| &it.line).all(|it| it.line == 0));
+        assert_eq!(Stacks::in_message(&raw).under("first_site")[3], 1000);
+        let named = snugalloc::profile::Namer::default().name_saved(&raw).unwrap();
+        assert_eq!(Stacks::in_message(&named).0, Stacks::of(&GLOBAL).0);
     });
 }
 

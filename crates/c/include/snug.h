@@ -73,7 +73,8 @@ int snug_profile_start(size_t sample_bytes) SNUG_NOEXCEPT;
  * Gives 0, or -1 with errno ESRCH if no profile is running. */
 int snug_profile_pause(void) SNUG_NOEXCEPT;
 
-/* Ends the profile, if there is one, and with it all cost. It can still be written, as it was at this moment. */
+/* Ends the profile, if there is one, and with it all cost. It can still be written, as it was at this moment.
+ * Under `snug run --profile` it only pauses. */
 void snug_profile_stop(void) SNUG_NOEXCEPT;
 
 /* Saves the profile, for `snug top` and `snug view`, which add the names and lines. The file is replaced whole or not at all.

@@ -27,12 +27,16 @@ mod operators;
 mod peak;
 mod process;
 mod profile;
+#[cfg(feature = "profile")]
+mod raw_profile;
 mod report;
 #[cfg(feature = "profile")]
 mod reporter;
 #[cfg(feature = "profile")]
 mod session;
 mod signals;
+#[cfg(feature = "profile")]
+mod standalone;
 mod tls;
 
 pub use process::ALLOCATOR;

@@ -11,6 +11,7 @@ use std::path::Path;
 mod calls {
     use super::{ErrorKind, Path, io};
     use crate::process::ALLOCATOR;
+    use crate::raw_profile::save_raw;
     use crate::tls::local;
     use crate::{report, session};
     use snugalloc::SnugAlloc;
@@ -31,11 +32,12 @@ mod calls {
     }
 
     pub fn stop() {
-        ALLOCATOR.stop_profile();
+        // Whatever is sampled later must still reach `snug run`.
+        if session::is_profiled_for_snug() { _ = pause() } else { control::stop(&ALLOCATOR) }
     }
 
     pub fn write(path: &Path) -> io::Result<()> {
-        local().unsampled_and_uncached(|| control::with_raw(&ALLOCATOR, &mut |profile| profile.save(path)))
+        save_raw(&mut |profile| profile.save(path), &|_| ())
     }
 }
 

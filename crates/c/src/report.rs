@@ -189,6 +189,8 @@ fn save_snapshot() {
 extern "C" fn at_exit() {
     // A signal handler may have called `exit`, with the heap half changed.
     if ALLOCATOR.is_locked_here() {
+        #[cfg(feature = "profile")]
+        session::give_up();
         return;
     }
     let write = || {
@@ -202,10 +204,12 @@ extern "C" fn at_exit() {
             );
         }
     };
-    cfg_select! {
-        feature = "profile" => session::end(&write),
-        _ => write(),
-    }
+    snugalloc::unnoticed(|| {
+        cfg_select! {
+            feature = "profile" => session::end(&write),
+            _ => write(),
+        }
+    });
 }
 
 #[used]

@@ -4,8 +4,11 @@ use crate::fatal::say;
 use crate::tls::local;
 use core::ffi::{c_int, c_void};
 use core::ptr::{null, null_mut};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 use snugalloc::profile::Channel;
+use std::path::Path;
+use std::sync::OnceLock;
 
 /// What the thread does.
 pub struct Reporter {
@@ -13,6 +16,27 @@ pub struct Reporter {
     /// How often it reports unasked.
     pub every: Option<Duration>,
     pub report: fn(),
+}
+
+/// Relaxed: it publishes nothing.
+static IS_DISMISSED: AtomicBool = AtomicBool::new(false);
+
+/// The thread learns from `/proc` that the program has no thread left. Where that is not mounted, as after `chroot`, it would
+/// keep the process alive for ever. So it then ends with the thread that calls this, which is the main one.
+fn watch_main_thread() {
+    extern "C" fn at_its_end(_: *mut c_void) {
+        IS_DISMISSED.store(!Path::new("/proc/self/task").exists(), Relaxed);
+    }
+    // The child of a `fork` has its parent's key. Nothing else runs meanwhile.
+    static KEY: OnceLock<Option<libc::pthread_key_t>> = OnceLock::new();
+    let mut key = 0;
+    // SAFETY: the first call fills the key. The value only has to be other than null, and the destructor is a safe function.
+    unsafe {
+        let key = KEY
+            .get_or_init(|| (libc::pthread_key_create(&raw mut key, Some(at_its_end)) == 0).then_some(key));
+        key.map(|key| libc::pthread_setspecific(key, core::ptr::dangling()));
+    }
+    IS_DISMISSED.store(false, Relaxed);
 }
 
 type Main = extern "C" fn(*mut c_void) -> *mut c_void;
@@ -59,7 +83,7 @@ extern "C" fn answer(argument: *mut c_void) -> *mut c_void {
         }
     };
     // SAFETY: `start` has started this thread for the call, and has let go of its handle.
-    unsafe { reporter.channel.answer(reporter.every, report) };
+    unsafe { reporter.channel.answer(reporter.every, report, || IS_DISMISSED.load(Relaxed)) };
     null_mut()
 }
 
@@ -81,6 +105,7 @@ impl Reporter {
     /// Starts the thread, if any report will be asked for.
     pub fn start(&'static self) {
         if self.channel.wishes().will_ask {
+            local().unsampled(watch_main_thread);
             self.start_thread(answer);
         }
     }

@@ -6,22 +6,23 @@ use crate::fatal::say;
 use crate::peak::keep_peak;
 use crate::process::ALLOCATOR;
 use crate::reporter::Reporter;
+use crate::standalone::Destination;
 use crate::tls::local;
 use core::cell::UnsafeCell;
 use core::ffi::c_int;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use snugalloc::profile::{Address, Channel, Series, Standalone, control};
-use std::io;
-use std::path::Path;
+use snugalloc::unnoticed;
 use std::sync::{Mutex, OnceLock};
 
 /// Who saves the profile.
 enum Saver {
     /// `snug run` does. With `--children`, each process gets its channel from this address.
-    Snug { children: Option<Address> },
-    /// The process does, beside this path, and keeps that many numbered copies.
-    Itself { path: &'static Path, keep: Option<usize> },
+    Snug {
+        children: Option<Address>,
+    },
+    Itself(Destination),
 }
 
 struct Session {
@@ -53,6 +54,17 @@ static PROCESS: AtomicU32 = AtomicU32::new(0);
 /// A child has none unless it has begun anew.
 fn own_session() -> Option<&'static Session> {
     SESSION.get().filter(|_| PROCESS.load(Relaxed) == std::process::id())
+}
+
+impl Session {
+    fn has_profile(&self) -> bool {
+        self.reporter.channel.wishes().interval > 0
+    }
+}
+
+/// Whether `snug run` reads this process's profile.
+pub fn is_profiled_for_snug() -> bool {
+    own_session().is_some_and(|session| matches!(session.saver, Saver::Snug { .. }) && session.has_profile())
 }
 
 fn install(saver: Saver, reporter: Reporter, save_snapshot: fn()) -> &'static Channel {
@@ -91,7 +103,7 @@ fn begin_alone() -> Option<()> {
     let Standalone { wishes, every, keep } = Standalone::read();
     let reporter = Reporter { channel: Channel::private(wishes).ok()?, every, report: report_meanwhile };
     control::start(&ALLOCATOR, wishes.interval).ok()?;
-    install(Saver::Itself { path, keep }, reporter, || ());
+    install(Saver::Itself(Destination::new(path, keep)), reporter, || ());
     Some(())
 }
 
@@ -102,7 +114,7 @@ pub fn begin(is_first: bool, save_snapshot: fn()) -> bool {
     static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
     static IS_DONE: AtomicBool = AtomicBool::new(false);
     if !HAS_BEGUN.swap(true, Relaxed) {
-        if is_in_use() && join_snug(is_first, save_snapshot).is_none() {
+        if is_in_use() && unnoticed(|| join_snug(is_first, save_snapshot)).is_none() {
             say(b"snugalloc: cannot map the memory that snug run shares with the program\n");
         }
         if is_in_use() && SESSION.get().is_none() && begin_alone().is_none() {
@@ -113,29 +125,6 @@ pub fn begin(is_first: bool, save_snapshot: fn()) -> bool {
     IS_DONE.load(Relaxed)
 }
 
-fn tell_of(error: &io::Error, path: &Path) {
-    say(format!("snugalloc: cannot write a profile for SNUG_PROFILE={}: {error}\n", path.display())
-        .as_bytes());
-}
-
-/// Saves the profile under a name of this process's own, unless nothing has been sampled. One that is not the last also gets
-/// a numbered copy.
-fn save_alone(path: &Path, keep: Option<usize>, reports: &mut Reports) {
-    let saved = control::with_raw(&ALLOCATOR, &mut |profile| {
-        if profile.sample.is_empty() {
-            return Ok(());
-        }
-        let program = profile.mapping.first().map_or("", |it| &profile.string_table[it.filename as usize]);
-        let series = reports.series.get_or_insert_with(|| {
-            let path = if path.is_dir() { &path.join("heap.pb.gz") } else { path };
-            Series::for_process(path, keep, program.as_ref(), std::process::id())
-        });
-        profile.save(series.path())?;
-        if reports.is_over { Ok(()) } else { series.add_copy() }
-    });
-    _ = saved.inspect_err(|error| tell_of(error, path));
-}
-
 /// Brings the profile up to date, and runs `write`, unless the last report has been made.
 fn report(session: &Session, is_last: bool, write: &dyn Fn()) {
     // SAFETY: the lock is replaced only in a process that has one thread, and not in the middle of this.
@@ -143,17 +132,22 @@ fn report(session: &Session, is_last: bool, write: &dyn Fn()) {
         return;
     };
     reports.is_over = is_last;
-    match session.saver {
+    match &session.saver {
         Saver::Snug { .. } => Channel::measure(&ALLOCATOR),
-        Saver::Itself { path, keep } => {
-            local().unsampled_and_uncached(|| save_alone(path, keep, &mut reports))
-        }
+        Saver::Itself(destination) => destination.save(&mut reports.series, is_last),
     }
     local().unsampled(write);
 }
 
 fn report_meanwhile() {
     own_session().inspect(|session| report(session, false, &session.save_snapshot));
+}
+
+/// For an `exit` at which no report can be made.
+pub fn give_up() {
+    if let Some(Session { saver: Saver::Itself(destination), .. }) = own_session() {
+        destination.tell(format_args!("a signal handler has called exit in the middle of malloc"));
+    }
 }
 
 /// Makes the last report, at `exit`. `write` makes those that need no profile.
@@ -182,9 +176,9 @@ fn begin_in_child(session: Option<&Session>, interval: usize) -> bool {
 extern "C" fn in_child() {
     // A process whose parent was left out has no channel that it could use.
     let is_heir = PROCESS.swap(0, Relaxed) != 0;
-    let session = SESSION.get().filter(|_| is_heir);
+    let session = SESSION.get().filter(|session| is_heir && session.has_profile());
     let restart = || control::restart(&ALLOCATOR, |interval| begin_in_child(session, interval));
-    let has_begun = local().unsampled_and_uncached(restart);
+    let has_begun = unnoticed(|| local().unsampled_and_uncached(restart));
     if let Some(session) = session.filter(|_| has_begun) {
         // SAFETY: the child has one thread, which is in no report: only the last is made by a thread of the program's.
         unsafe { TURN.0.get().write(Mutex::new(NO_REPORTS)) };
@@ -211,16 +205,8 @@ extern "C" fn on_signal(_: c_int) {
 pub fn listen() {
     let Some(Session { saver, reporter, .. }) = own_session() else { return };
     watch_forks();
-    if let Saver::Itself { path, .. } = saver {
-        let check = || {
-            path.parent()
-                .unwrap_or(path)
-                .join(".")
-                .metadata()
-                .inspect_err(|error| tell_of(error, path))
-                .is_ok()
-        };
-        local().unsampled(check);
+    if let Saver::Itself(destination) = saver {
+        local().unsampled(|| destination.check());
     }
     if let signal @ 1.. = reporter.channel.wishes().signal {
         // SAFETY: an action is plain numbers, and the handler is a safe function.

@@ -174,8 +174,8 @@ pub(crate) struct Sampler {
     filter: Filter,
     /// When the first profile began, which tells this heap from those of other processes.
     first_started: u64,
-    /// The buffer of the last profile, once that has stopped.
-    stopped: Slot<ProfileBuffer>,
+    /// The buffer of the last profile, once that has stopped, and its `library`.
+    stopped: Slot<(ProfileBuffer, Option<ForkDetector>)>,
     running: Slot<Profile>,
 }
 
@@ -237,14 +237,14 @@ impl Sampler {
         if let Slot::Full(profile) = core::mem::replace(&mut self.running, Slot::Empty) {
             // SAFETY: the filter outlives every profile.
             profile.samples.iter().for_each(|(address, _)| unsafe { self.filter.remove(address as usize) });
-            self.stopped = Slot::Full(profile.sites.buffer);
+            self.stopped = Slot::Full((profile.sites.buffer, profile.library));
         }
     }
 
-    /// The words of the running profile, or else of the last.
+    /// The words of the running profile, or else of the last, unless that is another process's.
     pub(crate) fn copy(&mut self) -> Option<Result<MappedVec<u64>, MapError>> {
-        if let Slot::Full(buffer) = &mut self.stopped {
-            return Some(buffer.copy());
+        if let Slot::Full((buffer, library)) = &mut self.stopped {
+            return (!library.as_ref().is_some_and(ForkDetector::is_in_child)).then(|| buffer.copy());
         }
         self.own().map(|profile| profile.sites.buffer.copy())
     }
@@ -261,7 +261,7 @@ impl Sampler {
                     .into_iter()
                     .for_each(visit);
             }
-            (_, Slot::Full(buffer)) => visit(buffer.mapping()),
+            (_, Slot::Full((buffer, _))) => visit(buffer.mapping()),
             _ => {}
         }
     }

@@ -79,7 +79,11 @@ pub(crate) struct SpareStack(Range<usize>);
 
 impl SpareStack {
     pub(crate) fn new() -> Option<Self> {
-        memory::map_metadata(256 << 10).map(SpareStack)
+        Self::of(256 << 10)
+    }
+
+    pub(crate) fn of(len: usize) -> Option<Self> {
+        memory::map_metadata(len).map(SpareStack)
     }
 
     /// No signal comes meanwhile. Its handler might search the thread's stack, and the kernel would take the stack for signals to

@@ -82,7 +82,7 @@ pub(crate) fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// Runs `work`, which may block, as an allocator must: `errno` is kept, and the thread is not cancelled.
-pub(crate) fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
+pub fn unnoticed<T>(work: impl FnOnce() -> T) -> T {
     #[cfg(target_os = "linux")]
     let work = || {
         unsafe extern "C" {

@@ -52,10 +52,10 @@ pub fn resident_notes(sum: &Sum) -> Vec<String> {
         ));
     }
     let (asked, found) = (sum.total().live_bytes, resident.live_bytes as i128);
-    let cause = if found < asked {
-        "pages that were never written take no memory"
-    } else {
-        "blocks from before it began are not in it"
+    let cause = match found < asked {
+        _ if measured < sum.0.len() => "it has all processes",
+        true => "pages that were never written take no memory",
+        false => "blocks from before it began are not in it",
     };
     let doubt = if sum.interval() > 1 { "that is an estimate, and " } else { "" };
     if bytes(asked) != bytes(found) {

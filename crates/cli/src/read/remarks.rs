@@ -7,6 +7,10 @@ use std::fmt::Display;
 /// The warnings about single lines that are given in full.
 const SHOWN: usize = 20;
 
+pub fn lost_lines(lost: u64) -> String {
+    format!("{} of the trace {} lost", count(lost, "line"), if lost == 1 { "was" } else { "were" })
+}
+
 #[derive(Debug, Default)]
 pub struct Remarks {
     name: String,

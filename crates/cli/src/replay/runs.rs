@@ -4,7 +4,8 @@ use super::search::Search;
 use super::{Arena, banks};
 use crate::failure::Failure;
 use crate::progress::Progress;
-use crate::read::trace::{Capture, Trace, lost_lines};
+use crate::read::remarks::lost_lines;
+use crate::read::trace::{Capture, Trace};
 use snugalloc::Fit;
 use std::cmp::Reverse;
 

@@ -24,6 +24,11 @@ fn heap_of(profile: &HeapProfile) -> Option<Heap> {
     profile.notes.process.zip(profile.notes.first_started)
 }
 
+/// What the copies of one profile share, from its start to its stop.
+fn identity(profile: &HeapProfile) -> Option<(Heap, u64)> {
+    heap_of(profile).zip(profile.notes.started)
+}
+
 /// Whether these are of two processes of one `snug run --children`.
 pub fn are_siblings(one: &HeapProfile, other: &HeapProfile) -> bool {
     one.notes.run.is_some() && one.notes.run == other.notes.run && heap_of(one) != heap_of(other)
@@ -32,14 +37,13 @@ pub fn are_siblings(one: &HeapProfile, other: &HeapProfile) -> bool {
 impl Sum {
     /// Of several copies of one profile, only the latest counts.
     fn of(mut profiles: Vec<HeapProfile>, warnings: &mut Vec<String>) -> Self {
-        let key = |it: &HeapProfile| Some((heap_of(it)?, it.notes.started?));
         let (given, mut latest) = (profiles.len(), HashMap::new());
         for (place, profile) in profiles.iter().enumerate() {
-            let best = latest.entry(key(profile)).or_insert((profile.time, place));
+            let best = latest.entry(identity(profile)).or_insert((profile.time, place));
             *best = (profile.time, place).max(*best);
         }
         let mut places = 0..;
-        profiles.retain(|it| places.next() == Some(latest[&key(it)].1) || key(it).is_none());
+        profiles.retain(|it| places.next() == Some(latest[&identity(it)].1) || identity(it).is_none());
         if profiles.len() < given {
             let copies = count(given - profiles.len(), "file");
             warnings.push(format!(
@@ -103,9 +107,8 @@ impl Sum {
 
 /// Whether one profile cannot be a later state of another. Older files do not note their process.
 fn is_other_process(earlier: &HeapProfile, later: &HeapProfile) -> bool {
-    match heap_of(earlier).zip(heap_of(later)) {
-        Some((one, other)) => one != other,
-        None => {
+    match (heap_of(earlier), heap_of(later)) {
+        (None, None) => {
             let starts =
                 [earlier, later].map(|profile| profile.notes.biases.keys().collect::<HashSet<&u64>>());
             let has_moved =
@@ -114,6 +117,7 @@ fn is_other_process(earlier: &HeapProfile, later: &HeapProfile) -> bool {
                 || (later.total().allocated_bytes < earlier.total().allocated_bytes
                     && earlier.time <= later.time)
         }
+        (one, other) => one != other,
     }
 }
 
@@ -133,13 +137,16 @@ impl Survey {
         let (Some(Sum(before)), Sum(now)) = (&self.before, &self.now) else { return };
         let by_heap: HashMap<Heap, &HeapProfile> =
             now.iter().filter_map(|it| Some((heap_of(it)?, it))).collect();
+        let by_profile: HashMap<(Heap, u64), &HeapProfile> =
+            now.iter().filter_map(|it| Some((identity(it)?, it))).collect();
         let only = now
             .first()
             .filter(|only| before.len() == 1 && now.len() == 1 && !is_other_process(&before[0], only));
         let mut gone = Vec::new();
         for (place, earlier) in before.iter().enumerate() {
+            let same = identity(earlier).and_then(|identity| by_profile.get(&identity));
             let (one, later) =
-                (&earlier.name, heap_of(earlier).and_then(|heap| by_heap.get(&heap).copied()).or(only));
+                (&earlier.name, same.or_else(|| by_heap.get(&heap_of(earlier)?)).copied().or(only));
             match later {
                 Some(later) if later.time < earlier.time => {
                     self.warnings.push(format!(

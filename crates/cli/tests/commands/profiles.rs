@@ -105,6 +105,83 @@ fn two_profiles_give_what_grew() {
     assert_eq!(grown, ["+300 B +0 10 B 310 B leak a.c:7", "+20 B +0 0 B 20 B new a.c:7"]);
 }
 
+/// Saves a profile of one site with that many live bytes, these notes and this time, and gives its path.
+fn noted(folder: &tempfile::TempDir, bytes: i64, time: i64, notes: [u64; 4]) -> String {
+    let (mut profile, path) =
+        (profile("inuse_space", &[(bytes, &["leak a.c"])]), folder.path().join(bytes.to_string()));
+    for (key, value) in
+        ["process", "first_started", "started", "run"].into_iter().zip(notes).filter(|it| it.1 > 0)
+    {
+        profile.comment.push(profile.string_table.len() as u64);
+        profile.string_table.push(format!("#snugalloc {key}={value}"));
+    }
+    std::fs::write(&path, Profile { time_nanos: time, ..profile }.to_bytes()).unwrap();
+    path.to_str().unwrap().into()
+}
+
+#[test]
+fn processes_are_added_up_and_restarts_are_told() {
+    let folder = &tempfile::tempdir().unwrap();
+    let [early, late, anew] =
+        [(100, 1, 5), (300, 2, 5), (20, 3, 6)].map(|it| noted(folder, it.0, it.1, [1, 5, it.2, 9]));
+    let [worker, other_run, reborn] =
+        [(7, [2, 5, 5, 9]), (8, [3, 5, 5, 10]), (9, [1, 8, 8, 0])].map(|it| noted(folder, it.0, 4, it.1));
+    for (arguments, row, warning) in [
+        (&[&*early, &late][..], "+200 B", ""),
+        (&[&late, &early], "(none)", "is later than"),
+        (&[&late, &anew], "+20 B +0 0 B 20 B", "started anew"),
+        (&[&late, &anew, "--since", &early], "+220 B", ""),
+        (&[&late, &reborn], "(none)", "not of one running profile"),
+        (&[&late, &worker], "307 B", ""),
+        (&[&late, &reborn, "--sum"], "309 B", ""),
+        (&[&late, &early, &worker], "307 B", "left out 1 file of"),
+        (&[&late, &worker, &other_run], "315 B", "more than one `snug run`"),
+        (&[&late, &worker, "--since", &early], "+207 B", ""),
+        (&[&late, "--since", &early, &worker], "+193 B", "no later profile of 1 earlier process,"),
+    ] {
+        let arguments = [&["top"], arguments].concat();
+        let (first, said) = (&rows(&arguments, b"")[0], snug(&arguments, b"").err);
+        assert!(
+            first.starts_with(row) && said.contains(warning) && said.is_empty() == warning.is_empty(),
+            "{arguments:?}: {first} {said}"
+        );
+    }
+}
+
+#[test]
+fn a_raw_profile_of_the_first_version_opens_with_its_symbols_and_can_be_named() {
+    let file = stored("raw.pb.gz");
+    let outcome = snug(&["top", &file], b"");
+    assert_eq!(rows(&["top", &file], b"")[0], "2.0 KiB 100% 2 2.0 KiB app::keep()");
+    assert!(
+        outcome.err.contains("/srv/demo/app is gone") && outcome.err.contains("--elf"),
+        "{}",
+        outcome.err
+    );
+    assert_eq!(snug(&["top", &file, "--elf", "/no/such/file"], b"").status, 2);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn callers_take_memory_in_proportion_to_the_file() {
+    // Copies of the names for each site would come to 400 MB.
+    let names: Vec<String> = (0..100).map(|number| format!("f{number}{} a.c", "x".repeat(2000))).collect();
+    let mut profile = profile("inuse_space", &[(1, &names.iter().map(String::as_str).collect::<Vec<_>>())]);
+    let stack =
+        |seed: u64| (0..100).map(|depth| 1 + (seed / [1, 100][depth as usize % 2] + depth) % 100).collect();
+    profile.sample = (0..2000).map(|seed| Sample { location_id: stack(seed), value: vec![1] }).collect();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, profile.to_bytes()).unwrap();
+    let mut shell = std::process::Command::new("sh");
+    shell.args(["-c", r#"ulimit -d 100000; exec "$0" top "$1" --callers 99"#, env!("CARGO_BIN_EXE_snug")]);
+    let outcome = shell.arg(file.path()).output().unwrap();
+    assert!(
+        String::from_utf8_lossy(&outcome.stdout).ends_with("at 1980 more sites, which --all lists\n"),
+        "{:?}",
+        outcome.stderr
+    );
+}
+
 #[test]
 fn names_cannot_steer_the_terminal() {
     let bytes = profile("inuse_space", &[(1, &["red\x1b[31m\nline \u{202e}a.c"])]).to_bytes();

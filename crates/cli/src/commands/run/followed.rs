@@ -67,9 +67,10 @@ impl Followed {
         Ok(Followed { profiles, snapshots, ..Self::new(wishes, 0, None)? })
     }
 
+    /// It gets no thread and no signal handler, which a program such as `setpriv` or `unshare` would not survive.
     pub fn child(wishes: Wishes, process: u32) -> io::Result<Self> {
         Self::new(
-            Wishes { is_at_peak: false, ..wishes },
+            Wishes { interval: wishes.interval, ..Wishes::default() },
             process,
             Some(File::open(format!("/proc/{process}/stat"))?),
         )
@@ -84,7 +85,11 @@ impl Followed {
         if std::mem::replace(&mut self.last_report, last) == last {
             return Ok(());
         }
-        self.save(orders, namer, Moment::Now)?;
+        self.save(
+            orders,
+            namer,
+            if self.link.channel.wishes().will_ask { Moment::Now } else { Moment::Last },
+        )?;
         [&mut self.profiles, &mut self.snapshots].into_iter().flatten().try_for_each(|series| {
             let copied = series.add_copy();
             copied.map_err(|error| {

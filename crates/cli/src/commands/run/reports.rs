@@ -80,7 +80,7 @@ fn tell_of_profiles(options: &Options, path: &Path, first: &Link, sampled: &Samp
             tell("snug: the program's children were left out of the profile. --children profiles them too.")
         }
         (true, true) => tell(
-            "snug: warning: some children were left out: they could not reach snug, as from a network namespace of their own",
+            "snug: warning: some children were left out: snug was stopped, or they are in another network namespace",
         ),
     }
     Ok(())

@@ -98,11 +98,3 @@ impl Capture {
         reader.finish().map(|(runs, remarks)| Capture { runs, remarks })
     }
 }
-
-pub fn lost_lines(lost: u64) -> String {
-    format!(
-        "{} of the trace {} lost",
-        snugalloc::inspect::count(lost, "line"),
-        if lost == 1 { "was" } else { "were" }
-    )
-}

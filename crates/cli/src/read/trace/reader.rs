@@ -2,13 +2,13 @@
 
 use super::doubts::Entry;
 use super::ledger::Ledger;
-use super::lost_lines;
 use super::mark::Mark;
 use super::run::Trace;
 use super::sieve::{Finding, Lead, is_fragment};
 use super::syntax::{Mistake, Statement};
 use crate::failure::{Failure, excerpt};
 use crate::read::remarks::Remarks;
+use crate::read::remarks::lost_lines;
 
 const VERSION: u64 = 1;
 const MAX_OPERATIONS: usize = 100_000_000;

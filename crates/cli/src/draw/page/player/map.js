@@ -129,7 +129,8 @@ class HeapMap {
       over(span, (x, y, wide) => pen.strokeRect(x, y + inset, Math.max(wide, 1 + inset), tall - 2 * inset));
     };
     for (const life of marks.changed.filter((it) => !it.isFree || it.end - it.start <= this.rowBytes)) outline("now", life, 1);
-    if (marks.chosen) outline("text", marks.chosen, 0);
+    // Two colours, so that it shows on a used block and on a free one.
+    if (marks.chosen) ["text", "chosen"].forEach((name, ring) => outline(name, /** @type {Life} */ (marks.chosen), 2 * ring));
     pen.setLineDash([6, 3]);
     if (marks.request) outline("failed", { start: marks.request[0], end: marks.request[1] }, 4);
     pen.setLineDash([]);

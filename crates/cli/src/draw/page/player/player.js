@@ -120,7 +120,7 @@ function showTip(event) {
   tip.textContent = describe(chosen).join("\n");
   const { clientWidth, clientHeight } = document.documentElement;
   const fitsBelow = event.clientY + GAP + tip.offsetHeight <= clientHeight;
-  tip.style.left = `${Math.max(Math.min(event.clientX + GAP, clientWidth - tip.offsetWidth), 0)}px`;
+  tip.style.left = `${Math.max(Math.min(event.clientX + GAP, clientWidth - tip.offsetWidth - GAP), 0)}px`;
   tip.style.top = `${fitsBelow ? event.clientY + GAP : Math.max(event.clientY - GAP - tip.offsetHeight, 0)}px`;
 }
 
