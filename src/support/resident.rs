@@ -58,8 +58,8 @@ impl Resident {
         ("rounding", "added to those blocks (an estimate)"),
         ("cached", "freed, in threads' caches"),
         ("idle", "free pages that will go back"),
-        ("pinned", "free, but kept by live neighbours"),
-        ("records", "the allocator's own"),
+        ("pinned", "free, but on pages that live blocks keep"),
+        ("records", "the allocator's own bookkeeping"),
     ];
 
     #[must_use]
