@@ -17,6 +17,7 @@ pub(super) struct Image {
     /// Where it can be opened.
     pub(super) path: PathBuf,
     pub(super) bytes: Mmap,
+    #[cfg_attr(not(has_sampler), expect(dead_code, reason = "only `snug run` keeps a file open"))]
     pub(super) file: File,
 }
 

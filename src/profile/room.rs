@@ -1,7 +1,14 @@
 //! Asking the system for room before a step of writing a profile. The libraries that do the work abort if a request
 //! fails, as one may under `ulimit -v` or with no overcommit.
 
-use crate::os::memory;
+#[cfg(has_sampler)]
+use crate::os::memory::can_map;
+
+/// Where no profile is taken, only `snug` names frames, and that reports a lack of memory by itself.
+#[cfg(not(has_sampler))]
+fn can_map(_: usize) -> bool {
+    true
+}
 
 /// The most that is asked for ahead of need, so that small steps seldom make a system call.
 const AHEAD: usize = 256 << 10;
@@ -19,7 +26,7 @@ impl Room {
     /// Counts a step that may need `bytes`, if the system has them, and tells whether it has.
     pub(super) fn admits(&mut self, bytes: usize) -> bool {
         let sum = self.needed.saturating_add(bytes);
-        if sum > self.found && memory::can_map(sum.saturating_add(AHEAD)) {
+        if sum > self.found && can_map(sum.saturating_add(AHEAD)) {
             self.found = sum.saturating_add(AHEAD);
         }
         (sum <= self.found).then(|| self.needed = sum).is_some()

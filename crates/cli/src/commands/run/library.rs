@@ -12,8 +12,7 @@ use std::path::{Path, PathBuf};
 
 const NAME: &str = "libsnug.so";
 const BUILT_IN: &[u8] = snugalloc_embed::shared_library_of!(snug);
-const HOW_TO_BUILD: &str =
-    "In snugalloc's source, run `cargo build --release -p snugalloc-c`";
+const HOW_TO_BUILD: &str = "In snugalloc's source, run `cargo build --release -p snugalloc-c`";
 
 /// Whether the library at `path` reads each of these environment `variables`.
 pub fn knows(path: &Path, variables: &[&CStr]) -> bool {
