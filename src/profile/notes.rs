@@ -33,7 +33,7 @@ pub struct Notes {
     pub started: Option<u64>,
     /// When the first profile of the same heap began.
     pub first_started: Option<u64>,
-    /// A number that the processes of one `snug run --children` share.
+    /// A number that the profiles of one `snug run` share.
     pub run: Option<u64>,
     /// It is there if the pins were measured.
     pub resident: Option<Resident>,

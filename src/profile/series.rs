@@ -85,10 +85,12 @@ impl Series {
         Ok(())
     }
 
-    /// A pattern of the shell's for `path` and the files of all other processes.
+    /// A pattern of the shell's for `path` and the files of all other processes, such as `heap.*pb.gz`.
     #[must_use]
     pub fn pattern(path: &Path) -> PathBuf {
-        with_part(path, "*").0.into()
+        let (bytes, suffix_len) = (path.as_os_str().as_bytes(), with_part(path, "").1);
+        let (front, back) = bytes.split_at(bytes.len() - suffix_len.saturating_sub(1));
+        OsStr::from_bytes(&[front, b"*", back].concat()).into()
     }
 }
 

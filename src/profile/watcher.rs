@@ -79,14 +79,14 @@ impl Watcher {
         namer: &mut Namer,
         moment: Moment,
         process: u32,
-        run: Option<u64>,
+        run: u64,
     ) -> io::Result<Option<Profile>> {
         let buffer = ProfileBuffer::copy_of(&mut self.words, 0).map_err(|_| ErrorKind::OutOfMemory)?;
         let room = &mut Room::default();
         let stacks =
             (!buffer.is_empty()).then(|| Stacks::of_buffer(&buffer, moment, process, room)).transpose()?;
         Ok(stacks.map(|mut stacks| {
-            stacks.notes.run = run;
+            stacks.notes.run = Some(run);
             namer.name(stacks, room)
         }))
     }

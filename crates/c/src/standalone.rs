@@ -50,7 +50,10 @@ impl Destination {
 
     /// So that a wrong path is told at the start, and not at the end.
     pub fn check(&self) {
-        if let Some(Err(error)) = self.path.parent().map(Path::metadata) {
+        let is_folder = self.path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        if let Some(Err(error)) =
+            if is_folder { Some(self.path) } else { self.path.parent() }.map(Path::metadata)
+        {
             self.tell(format_args!("its folder: {}", error.kind()));
         }
     }

@@ -24,6 +24,7 @@ SITE(in_parent, 100)
 SITE(in_worker, 201)
 SITE(in_spawned, 300)
 SITE(in_daemon, 400)
+SITE(in_survivor, 64 << 20)
 SITE(before_start, 24)
 SITE(while_running, 24)
 SITE(while_paused, 24)
@@ -106,7 +107,7 @@ static void control(void) {
 
 static void *after_main(void *nothing) {
     for (char path[1]; readlink("/proc/self/exe", path, 1) >= 0;) usleep(1000);
-    return in_worker(), nothing;
+    return in_survivor(), nothing;
 }
 
 // It has the least stack that a thread can have, and a cancellation is pending.

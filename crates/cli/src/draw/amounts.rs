@@ -42,30 +42,33 @@ pub fn summary(sum: &Sum) -> String {
 
 /// Why the parts of resident memory do not simply repeat the profile's figures.
 pub fn resident_notes(sum: &Sum) -> Vec<String> {
-    let (Some(resident), mut notes) = (sum.resident(), Vec::new()) else { return Vec::new() };
+    /// An estimate seldom misses by more standard errors.
+    const ERRORS: f64 = 4.0;
+    let (Some(resident), all) = (sum.resident(), sum.0.len()) else { return Vec::new() };
     let measured = sum.0.iter().filter(|profile| profile.notes.resident.is_some()).count();
-    if sum.0.len() > 1 {
+    if measured < all {
         let processes = count(measured, "process");
-        notes.push(format!(
-            "This is measured in {processes} of {}. A page that several share counts in each.",
-            sum.0.len()
-        ));
+        return vec![format!(
+            "That is only {processes} of {all}. The others did not report their memory, as they do at `exit`."
+        )];
     }
     let (asked, found) = (sum.total().live_bytes, resident.live_bytes as i128);
-    let cause = match found < asked {
-        _ if measured < sum.0.len() => "it has all processes",
-        true => "pages that were never written take no memory",
-        false => "blocks from before it began are not in it",
+    let error = if sum.interval() > 1 {
+        ERRORS * (asked.max(found) as f64 * sum.interval() as f64).sqrt()
+    } else {
+        0.0
     };
-    let doubt = if sum.interval() > 1 { "that is an estimate, and " } else { "" };
-    if bytes(asked) != bytes(found) {
-        notes.push(format!(
-            "Live is {} here and {} in the profile: {doubt}{cause}.",
-            bytes(found),
-            bytes(asked)
-        ));
-    }
-    notes
+    let cause = match found < asked {
+        _ if (asked - found).abs() as f64 <= error => "their sum is an estimate",
+        true => "pages that were never written take no memory",
+        false => "no site has the blocks from before its profile began",
+    };
+    let live = format!("Live is {} here, and {} at the sites: {cause}.", bytes(found), bytes(asked));
+    let shared = "A page that several processes share counts in each.".into();
+    [(all > 1).then_some(shared), (bytes(asked) != bytes(found)).then_some(live)]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// What to do if much is pinned, and the samples do not tell by what.
@@ -84,7 +87,7 @@ fn pins_hint(sum: &Sum) -> Option<String> {
 
 /// Why nothing is said to be pinned, if that was not measured.
 pub fn no_pins(survey: &Survey) -> Option<&'static str> {
-    let hint = "hint: pins are not measured at the peak, nor after a program was killed. Try `--every` or `--on-signal`.";
+    let hint = "hint: pins are not measured at the peak, after a program was killed, or in a running child. Try `--every` or `--on-signal`.";
     survey.before.iter().chain([&survey.now]).any(|sum| !sum.has_pins()).then_some(hint)
 }
 

@@ -104,15 +104,18 @@ impl Listing {
         let wholes = sum.wholes();
         let share = |order: Order, it: &Amounts| percent(order.bytes(it), order.bytes(&wholes));
         if self.by != Order::Pinned {
+            let (headings, other) = match self.by {
+                Order::Live => (["live", "share", "blocks", "allocated"], Order::Allocated),
+                _ => (["allocated", "share", "blocks", "live"], Order::Live),
+            };
             let cells = &|Row { now, .. }: &Row| {
                 [
-                    bytes(now.live_bytes),
+                    bytes(self.by.bytes(now)),
                     share(self.by, now),
                     now.live_blocks.to_string(),
-                    bytes(now.allocated_bytes),
+                    bytes(other.bytes(now)),
                 ]
             };
-            let headings = ["live", "share", "blocks", "allocated"];
             self.write(table, Columns { order: self.by, headings, cells, most: LISTED }, out)?;
         }
         write_resident(sum, out)?;

@@ -139,7 +139,7 @@ impl Report<'_> {
         if !groups.is_empty() {
             writeln!(
                 out,
-                "\n{:>10} {:>7} {:>13} {:>10}{}",
+                "\n{:>10} {:>7} {:>13} {:>11}{}",
                 "bytes",
                 "blocks",
                 "each",
@@ -149,7 +149,7 @@ impl Report<'_> {
         }
         for group in listed {
             let (bytes, blocks, each, line) = (group.bytes, group.blocks, each(group), group.first_line);
-            self.row(&format!("{bytes:>10} {blocks:>7} {each:>13} {line:>10}"), group, out)?;
+            self.row(&format!("{bytes:>10} {blocks:>7} {each:>13} {line:>11}"), group, out)?;
         }
         if !rest.is_empty() {
             writeln!(

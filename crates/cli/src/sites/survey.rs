@@ -31,7 +31,7 @@ fn identity(profile: &HeapProfile) -> Option<(Heap, u64)> {
 
 /// Whether these are of two processes of one `snug run --children`.
 pub fn are_siblings(one: &HeapProfile, other: &HeapProfile) -> bool {
-    one.notes.run.is_some() && one.notes.run == other.notes.run && heap_of(one) != heap_of(other)
+    one.notes.run.is_some() && one.notes.run == other.notes.run && one.notes.process != other.notes.process
 }
 
 impl Sum {

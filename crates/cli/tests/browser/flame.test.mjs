@@ -52,7 +52,7 @@ for (const [name, files] of Object.entries({
           : [null, site.live_bytes, site.live_blocks, site.allocated_bytes, row[4] === "–" && !json.resident ? null : site.pinned_bytes];
         figures.forEach((figure, column) => figure === null || assertFigure(row[column], figure));
         // The terminal has the same digits, and the same share.
-        const start = json.before ? row[0] : `${row[by === "pinned" ? 4 : 1]} ${row[0]}`;
+        const start = json.before ? row[0] : `${row[{ live: 1, allocated: 3, pinned: 4 }[by]]} ${row[0]}`;
         assert.ok(listed.split("\n").some((line) => line.trim().replace(/ +/g, " ").startsWith(start) && line.includes(site.calls[0].function)), start);
       });
       if (json.sites.length > 0) {
@@ -66,7 +66,7 @@ for (const [name, files] of Object.entries({
     const legend = await page.locator("#resident b").allTextContents();
     assert.equal(legend.length, parts.length);
     legend.forEach((entry, part) => assertFigure(/ (\S+ \S+) \(/.exec(entry)[1], parts[part]));
-    for (const note of await page.locator("#resident p").allTextContents()) assert.ok(listed.includes(note), note);
+    for (const note of await page.locator("#resident p").allTextContents()) assert.ok(shown(listed).includes(note), note);
     assert.doesNotMatch(await text("detail"), /NaN|undefined/);
   });
 }
@@ -74,7 +74,7 @@ for (const [name, files] of Object.entries({
 test("a line is found alone, pins are shares of the whole, and the two figures for live are explained", async () => {
   const { page, text, shoot } = await open("service", 0, "view", SERVICE);
   assert.ok((await box(page, "remember").boundingBox()).y < 600, "the user's code is on the first screen");
-  assert.match(await text("resident"), /Live is 33\.0 MiB here and 66\.0 MiB in the profile: .* never written/);
+  assert.match(await text("resident"), /Live is 33\.0 MiB here, and 66\.0 MiB at the sites: .* never written/);
   await page.fill("#search", "a.c:64");
   assert.equal(await text("found"), "2.0 MiB (3%) found");
   assert.deepEqual(await page.locator("#sites button").allTextContents(), ["load"]);
@@ -156,7 +156,7 @@ test("it can be read in light and in dark", async () => {
     await page.emulateMedia({ colorScheme });
     const colors = await page.evaluate(() => ["body", "#graph .yours", "#graph .library", "#graph .found"].map((selector) => {
       const { color, backgroundColor, backgroundImage } = getComputedStyle(document.querySelector(selector));
-      return [color, backgroundImage === "none" ? backgroundColor : backgroundImage].map((color) => color.match(/\d+/g).slice(0, 3).map(Number));
+      return [color, backgroundImage === "none" ? backgroundColor : /rgb\(.*?\)/.exec(backgroundImage)[0]].map((color) => color.match(/\d+/g).slice(0, 3).map(Number));
     }));
     const light = (color) => 0.05 + [0.2126, 0.7152, 0.0722].reduce((sum, weight, part) => sum + weight * (color[part] / 255) ** 2.2, 0);
     for (const [text, ground] of colors.map((pair) => pair.map(light))) {

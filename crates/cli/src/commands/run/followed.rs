@@ -15,8 +15,8 @@ pub struct Orders {
     pub profile: Option<PathBuf>,
     pub keep: Option<usize>,
     pub is_at_peak: bool,
-    /// What the profiles of one run with `--children` have in common.
-    pub run: Option<u64>,
+    /// What the profiles of one run have in common.
+    pub run: u64,
 }
 
 /// What the threads share of one process.

@@ -14,7 +14,7 @@ use std::ffi::{CStr, OsStr, OsString};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{ExitCode, ExitStatus};
 use std::{env, fs};
 
 /// The full path of a report, which is shown now to be writable. The program may change its folder.
@@ -53,15 +53,26 @@ fn destinations(options: &Options) -> Result<[Option<PathBuf>; 3], Failure> {
     Ok(paths)
 }
 
-/// Says what the user must know of the profiles, of which the first is at `path`.
-fn tell_of_profiles(options: &Options, path: &Path, first: &Link, sampled: &Sampled) -> Result<(), Failure> {
+/// Says what the user must know of the profiles. The first is at `path`, and its process has ended with this `status`.
+fn tell_of_profiles(
+    options: &Options,
+    path: &Path,
+    status: ExitStatus,
+    first: &Link,
+    sampled: &Sampled,
+) -> Result<(), Failure> {
     let Some(profile) = &sampled.profile else { return Ok(()) };
-    // A script that only starts the others has nothing to say.
-    if sampled.children == 0 || !profile.sample.is_empty() {
+    let only_started_others =
+        profile.sample.is_empty() && (sampled.children > 0 || first.channel.has_left_out());
+    if !only_started_others {
         if let Some(program) = first.channel.program().filter(|_| !first.channel.has_reported()) {
+            let end = if status.code().is_none() {
+                "ended by a signal"
+            } else {
+                "called _exit, or became a program without the library"
+            };
             tell(format_args!(
-                "snug: the profile is of {}, which was killed, called _exit, or dropped the library. \
-                 It has no pins and no parts of resident memory.",
+                "snug: the profile is of {}, which {end}. It has no pins and no parts of resident memory.",
                 program.display()
             ));
         }
@@ -69,10 +80,7 @@ fn tell_of_profiles(options: &Options, path: &Path, first: &Link, sampled: &Samp
     }
     if sampled.children > 0 {
         let (children, all) = (count(sampled.children, "other process"), Series::pattern(path));
-        tell(format_args!(
-            "snug: saved the profiles of {children} too. This adds all up: snug top {}",
-            all.display()
-        ));
+        tell(format_args!("snug: also profiled {children}. This adds all up: snug top {}", all.display()));
     }
     match (first.channel.has_left_out(), options.children) {
         (false, _) => {}
@@ -140,7 +148,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
     match &stats {
         Ok(text) if options.stats => _ = io::stderr().write_all(text),
         Err(_) if wants_stats => tell(
-            "snug: no statistics or snapshot at its exit: the program ended by a signal or by _exit, or dropped the library",
+            "snug: no statistics or snapshot at its exit: the program ended by a signal or by _exit, or became one without the library",
         ),
         _ => {}
     }
@@ -157,7 +165,10 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
             program::warn_of_own_allocator(&last);
         }
         failures.extend(
-            options.profile.iter().filter_map(|path| tell_of_profiles(options, path, &first, &sampled).err()),
+            options
+                .profile
+                .iter()
+                .filter_map(|path| tell_of_profiles(options, path, status, &first, &sampled).err()),
         );
         failures.append(&mut sampled.failures);
     }

@@ -93,7 +93,7 @@ impl Sampling {
             will_ask: options.will_ask(),
             signal: options.on_signal.unwrap_or(0),
         };
-        let run = options.children.then(|| RandomState::new().hash_one(std::process::id()));
+        let run = RandomState::new().hash_one(std::process::id());
         let orders = Orders { profile, keep: options.keep, is_at_peak: options.at_peak, run };
         let first = Followed::first(wishes, &orders, snapshot)?;
         let shared =

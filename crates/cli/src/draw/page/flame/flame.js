@@ -62,7 +62,7 @@ function describe(box) {
   const places = [...box.places].filter(([place]) => place).sort(([, one], [, other]) => other - one);
   const where = places.length > 1 ? `${places[0][0]} and ${counted(places.length - 1, "more line")}` : places.map(([place]) => place).join();
   const folded = box.folded > 0 ? `, with up to ${counted(box.folded, "library frame")} under it` : "";
-  const part = box.found > 0 && box.found !== box.now - box.before ? `; ${inUnit(box.found, measure.selectedIndex)} of it is found` : "";
+  const part = box.found > 0 && box.found !== box.now - box.before ? `; ${inUnit(box.found, measure.selectedIndex)} of it is found${box.foundAt && `, at ${box.foundAt}`}` : "";
   return `${`${figure(box)} ${box.name} ${where}`.trim()}${folded}${part}`;
 }
 
@@ -83,8 +83,9 @@ function help() {
   const { now, weight } = state.tree.boxes[0];
   if (!isMeasured(measure.selectedIndex)) return "Pinned bytes were not measured.";
   if (now === 0 || weight === 0) return IS_GROWTH ? "Nothing grew by this measure." : "The profile has none of these.";
-  const rest = !IS_GROWTH && now < data.wholes[measure.selectedIndex] ? `Samples explain ${figure({ now, before: 0 })}. ` : "";
-  return `${rest}A click zooms in, and Back undoes it. In the search, Enter goes to a match; then the arrows move.`;
+  // More than this is written as 100%.
+  const rest = !IS_GROWTH && now < 0.995 * data.wholes[measure.selectedIndex] ? `Samples explain ${figure({ now, before: 0 })}. ` : "";
+  return `${rest}A click zooms in, and the browser's Back undoes it. In the search, Enter goes to a match; then the arrows move.`;
 }
 
 function drawGraph() {

@@ -21,6 +21,28 @@ class Graph {
     place.onkeydown = (event) => this.press(event);
   }
 
+  /**
+   * @param {Box} box
+   * @returns {Box[]} From the left.
+   */
+  static calleesOf(box) {
+    return [...box.children.values()].sort((one, other) => other.weight - one.weight);
+  }
+
+  /**
+   * Colours as much of a box as was found, from above the first callee that this leads to.
+   * @param {Box} box
+   * @param {HTMLElement} button
+   */
+  static markFound(box, button) {
+    const callees = Graph.calleesOf(box);
+    const first = callees.findIndex((callee) => callee.underFound > 0);
+    const share = Math.min(box.found / box.weight, 1);
+    const before = first < 0 ? 1 : callees.slice(0, first).reduce((sum, callee) => sum + callee.weight, 0) / box.weight;
+    button.style.setProperty("--from", `min(${100 * Math.min(before, 1 - share)}%, 100% - 4px)`);
+    button.style.setProperty("--share", `max(${100 * share}%, 3px)`);
+  }
+
   /** @param {Box} zoomed */
   draw(zoomed) {
     const [path, buttons] = [pathOf(zoomed), document.createDocumentFragment()];
@@ -32,7 +54,7 @@ class Graph {
       button.classList.toggle("found", box.found > 0);
       button.classList.toggle("shrank", box.now < box.before);
       button.style.cssText = `top: ${row * Graph.ROW_PIXELS}px; left: ${100 * left}%; width: ${100 * width}%`;
-      if (box.found > 0) button.style.setProperty("--share", `${Math.min((100 * box.found) / box.weight, 100)}%`);
+      if (box.found > 0) Graph.markFound(box, button);
       button.title = button.ariaLabel = this.hooks.describe(box);
       [button.ariaCurrent, button.tabIndex] = box === zoomed ? ["true", 0] : [null, -1];
       button.onclick = () => this.hooks.choose(box);
@@ -41,7 +63,7 @@ class Graph {
     };
     this.placed = path.map((box, row) => put(box, row, 0, 1));
     for (const { box, row, left } of this.placed) {
-      const callees = row < path.length - 1 ? [] : [...box.children.values()].sort((one, other) => other.weight - one.weight);
+      const callees = row < path.length - 1 ? [] : Graph.calleesOf(box);
       let next = left;
       for (const callee of callees.filter(({ weight }) => weight > 0 && weight >= Graph.LEAST_WIDTH * zoomed.weight)) {
         this.placed.push(put(callee, row + 1, next, callee.weight / zoomed.weight));

@@ -20,6 +20,8 @@
  * @property {number} weight Its width: the sum of `own` here and under it, without those that shrank.
  * @property {Map<string, number>} places How much of its growth each of its lines has.
  * @property {number} found How much of its growth is in stacks in which it matches.
+ * @property {string} foundAt The place of a call that matched.
+ * @property {number} underFound How much of it is in stacks in which its caller matches.
  */
 /**
  * @typedef {object} Choices
@@ -64,7 +66,7 @@ function buildTree(stacks, calls, choices) {
   const boxes = [];
   /** @type {(key: string, name: string, isYours: boolean, parent: Box | null) => Box} */
   const add = (key, name, isYours, parent) => {
-    const box = { key, name, isYours, parent, folded: 0, children: new Map(), now: 0, before: 0, own: 0, weight: 0, places: new Map(), found: 0 };
+    const box = { key, name, isYours, parent, folded: 0, children: new Map(), now: 0, before: 0, own: 0, weight: 0, places: new Map(), found: 0, foundAt: "", underFound: 0 };
     parent?.children.set(key, box);
     return boxes[boxes.push(box) - 1];
   };
@@ -74,7 +76,7 @@ function buildTree(stacks, calls, choices) {
     if (now === 0 && before === 0) continue;
     /** @type {(call: number) => boolean} */
     const matches = (call) => choices.matches(stack, call);
-    let box = root;
+    let [box, hasMatched] = [root, false];
     [root.now, root.before] = [root.now + now, root.before + before];
     for (const run of runsOf(stack[3], calls, choices)) {
       const { name, place, isYours } = calls[run[0]];
@@ -82,7 +84,10 @@ function buildTree(stacks, calls, choices) {
       box = box.children.get(key) ?? add(key, name, isYours, box);
       [box.now, box.before, box.folded] = [box.now + now, box.before + before, Math.max(box.folded, run.length - 1)];
       box.places.set(place, (box.places.get(place) ?? 0) + now - before);
-      if (run.some(matches)) box.found += now - before;
+      if (hasMatched) box.underFound += now - before;
+      const match = run.find(matches);
+      hasMatched = match !== undefined;
+      if (match !== undefined) [box.found, box.foundAt] = [box.found + now - before, calls[match].place];
     }
     box.own += now - before;
     if (stack[3].some(matches)) {
