@@ -7,8 +7,7 @@ use super::sampling::{Sampled, Sampling};
 use super::{library, program, relay, signals, trace};
 use crate::failure::{Failure, STATUS, tell};
 use crate::read::profile::HeapProfile;
-use snugalloc::inspect::TraceRing;
-use snugalloc::inspect::count;
+use snugalloc::inspect::{TraceRing, count};
 use snugalloc::profile::{Channel, Series};
 use std::ffi::{CStr, OsStr, OsString};
 use std::io::{self, ErrorKind, Write};
@@ -94,6 +93,16 @@ fn tell_of_profiles(
     Ok(())
 }
 
+/// Saves the last profiles once `program` has ended with this `status`, and gives what went wrong.
+fn finish(sampling: Sampling, options: &Options, program: &Path, status: ExitStatus) -> Vec<Failure> {
+    let (first, mut sampled) = (sampling.first(), sampling.finish());
+    let is_another = |last: &PathBuf| fs::canonicalize(program).ok().as_ref() != Some(last);
+    first.channel.program().filter(is_another).inspect(|last| program::warn_of_own_allocator(last));
+    let told = options.profile.as_ref().map(|path| tell_of_profiles(options, path, status, &first, &sampled));
+    sampled.failures.extend(told.and_then(Result::err));
+    sampled.failures
+}
+
 /// `program` is the file that the command names.
 pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode, Failure> {
     let own_failure = |error: io::Error| Failure::of("snug", error);
@@ -156,22 +165,7 @@ pub fn run(options: &Options, library: &Path, program: &Path) -> Result<ExitCode
         // It may have been killed in the middle of one.
         _ = fs::remove_file(snapshot.with_file_name(format!(".snug-{process}-0.tmp")));
     }
-    let mut failures = Vec::new();
-    if let Some(sampling) = sampling {
-        let (first, mut sampled) = (sampling.first(), sampling.finish());
-        if let Some(last) =
-            first.channel.program().filter(|last| fs::canonicalize(program).ok().as_ref() != Some(last))
-        {
-            program::warn_of_own_allocator(&last);
-        }
-        failures.extend(
-            options
-                .profile
-                .iter()
-                .filter_map(|path| tell_of_profiles(options, path, status, &first, &sampled).err()),
-        );
-        failures.append(&mut sampled.failures);
-    }
+    let mut failures = sampling.map_or(Vec::new(), |sampling| finish(sampling, options, program, status));
     let written = match fs::read(failed) {
         Ok(said) if said.is_empty() => Err(Failure::of("snug", "a report could not be written")),
         Ok(said) => {
