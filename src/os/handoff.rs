@@ -20,11 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug)]
 pub struct Address([Word; 3]);
 
+/// Credentials are the ids of a process, its user and its group.
+const CREDENTIAL_WORDS: usize = 3;
+
 /// Room for one control message: credentials, or a descriptor.
 #[repr(C)]
 struct Control {
     head: libc::cmsghdr,
-    data: [c_int; 3],
+    data: [c_int; CREDENTIAL_WORDS],
 }
 
 /// One datagram, with what goes along with it.
@@ -50,9 +53,10 @@ impl Message {
         (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
         (header.msg_control, header.msg_controllen) = ((&raw mut self.control).cast(), control_len as _);
         while call(&mut header) < 0 {
-            Some(io::Error::last_os_error())
-                .filter(|it| it.kind() != ErrorKind::Interrupted)
-                .map_or(Ok(()), Err)?;
+            let error = io::Error::last_os_error();
+            if error.kind() != ErrorKind::Interrupted {
+                return Err(error);
+            }
         }
         self.peer_len = header.msg_namelen;
         Ok(())
@@ -152,7 +156,8 @@ impl Server {
     /// # Errors
     /// The socket has failed.
     pub fn serve<F: AsRawFd>(&self, file_for: impl FnOnce(u32) -> Option<F>) -> io::Result<()> {
-        let ([_, request, answer], asked) = (self.address.0, Message::receive(&self.socket, 3)?);
+        let ([_, request, answer], asked) =
+            (self.address.0, Message::receive(&self.socket, CREDENTIAL_WORDS)?);
         let Some(process) = asked.first_of(libc::SCM_CREDENTIALS).filter(|_| asked.text == request) else {
             return Ok(());
         };

@@ -3,7 +3,7 @@
 use super::files::Image;
 use super::notes::Moment;
 use super::pprof::Profile;
-use super::room::Room;
+use super::room::{COPIES_OF_A_NAME, Room};
 use super::stacks::{Call, Stacks};
 use super::symbols::functions_at;
 use crate::hosted::SnugAlloc;
@@ -15,9 +15,6 @@ use crate::os::words::Words;
 use crate::os::{MappedVec, unnoticed};
 use std::io::{self, ErrorKind};
 use std::vec::Vec;
-
-/// An estimate for [`Room`]: a call's two texts, the strings with their table, and the file.
-const COPIES_OF_A_SYMBOL: usize = 8;
 
 /// Runs `work`, which must not unwind, on a stack of its own and with no signal. A profile takes some 70 KiB to start, to stop
 /// or to compress, and more in a debug build. A thread that calls `fork` or `exit` may have 16.
@@ -82,7 +79,7 @@ fn with_symbols(mut all: Stacks, room: &mut Room) -> Profile {
         let (image, addresses) =
             (Image::find(code, process), Vec::from_iter(places.iter().map(|place| place.address)));
         for (place, symbol) in places.iter_mut().zip(functions_at(image.as_slice(), &addresses)) {
-            if let Some(symbol) = symbol.filter(|symbol| room.admits(symbol.len() * COPIES_OF_A_SYMBOL)) {
+            if let Some(symbol) = symbol.filter(|symbol| room.admits(symbol.len() * COPIES_OF_A_NAME)) {
                 place.calls = [Call::of(symbol)].into();
             }
         }

@@ -4,7 +4,7 @@ use super::drop_frames;
 use super::files::{Image, within};
 use super::lines::{Lines, by_build_id, demangled};
 use super::pprof::Profile;
-use super::room::Room;
+use super::room::{COPIES_OF_A_NAME, Room};
 use super::stacks::{Call, Code, Identity, Place, Stacks};
 use core::fmt;
 use std::collections::HashMap;
@@ -13,9 +13,6 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::string::String;
 use std::vec::Vec;
-
-/// An estimate for [`Room`]: two lists of calls, the strings with their table, and the file, each in vectors that double.
-const COPIES_OF_A_NAME: usize = 8;
 
 /// Whether a call is in the function by which Rust reaches the global allocator, whatever stands in front of ours.
 fn is_entry(call: &Call) -> bool {

@@ -13,6 +13,10 @@ fn can_map(_: usize) -> bool {
 /// The most that is asked for ahead of need, so that small steps seldom make a system call.
 const AHEAD: usize = 256 << 10;
 
+/// How many times its own length a frame's name may take: it stands in up to two lists of calls, in the table of strings
+/// and in the file, and each is a vector that doubles.
+pub(super) const COPIES_OF_A_NAME: usize = 8;
+
 /// Each step holds its memory to the end, and some take theirs late, so the room is always asked for the sum.
 #[derive(Default)]
 pub(super) struct Room {

@@ -181,9 +181,9 @@ pub fn sum(sum: &Sum) -> Value {
     joined(facts, amounts(&sum.total()))
 }
 
-/// A heap at one moment. Only a `SnugAlloc` has `pages`.
-pub fn heap(name: &str, stats: Stats, pages: Option<&Pages>, warnings: &[String]) -> Value {
-    let slabs = pages.iter().flat_map(|pages| &pages.classes).map(|(block_size, it)| {
+/// The slabs and blocks of each size class.
+pub fn slabs(pages: Option<&Pages>) -> Value {
+    let classes = pages.iter().flat_map(|pages| &pages.classes).map(|(block_size, it)| {
         json!({
             "block_size": block_size,
             "slabs": it.slabs,
@@ -192,6 +192,11 @@ pub fn heap(name: &str, stats: Stats, pages: Option<&Pages>, warnings: &[String]
             "free_blocks": it.free_blocks,
         })
     });
+    classes.collect()
+}
+
+/// A heap at one moment. Only a `SnugAlloc` has `pages`.
+pub fn heap(name: &str, stats: Stats, pages: Option<&Pages>, warnings: &[String]) -> Value {
     json!({
         "file": name,
         "heap_bytes": stats.total_bytes,
@@ -202,7 +207,7 @@ pub fn heap(name: &str, stats: Stats, pages: Option<&Pages>, warnings: &[String]
         "largest_free_block": stats.largest_free_block,
         "overhead_bytes": stats.overhead_bytes,
         "record_bytes": pages.map(|pages| pages.record_bytes),
-        "slabs": slabs.collect::<Value>(),
+        "slabs": slabs(pages),
         "resident": resident(stats.resident()),
         "warnings": warnings,
     })

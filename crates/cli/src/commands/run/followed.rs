@@ -10,7 +10,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 /// What is to be saved of every process.
-#[derive(Clone)]
 pub struct Orders {
     pub profile: Option<PathBuf>,
     pub keep: Option<usize>,

@@ -2,6 +2,7 @@
 
 use super::followed::{Followed, Link, Orders};
 use super::options::Options;
+use super::signals::spawn;
 use crate::failure::{Failure, tell};
 use snugalloc::SnugAlloc;
 use snugalloc::profile::pprof::Profile;
@@ -24,6 +25,8 @@ const PEAK_INTERVAL: usize = 16 << 10;
 const PAUSE: Duration = Duration::from_millis(20);
 /// It grows by this for each child, whose look takes some microseconds.
 const PAUSE_FOR_A_CHILD: Duration = Duration::from_micros(500);
+/// A request that comes before the first process's id is known looks for that so often. The program is waiting meanwhile.
+const PAUSE_FOR_THE_ID: Duration = Duration::from_micros(500);
 
 enum Event {
     Joined(Followed),
@@ -55,11 +58,6 @@ pub struct Sampling {
     address: Option<Address>,
     events: Sender<Event>,
     follower: JoinHandle<Sampled>,
-}
-
-/// The signals are for the thread that relays them.
-fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<JoinHandle<T>> {
-    snugalloc::with_no_signals(|| thread::Builder::new().spawn(work))
 }
 
 /// Each child takes two descriptors. The program has been started, so it does not inherit the higher limit.
@@ -163,7 +161,7 @@ impl Shared {
     /// The channel's file of a `process`. After `exec` it gets the same again. Children get one only if there are `wishes`.
     fn file_for(&self, process: u32, wishes: Option<Wishes>, events: &Sender<Event>) -> Option<Arc<File>> {
         while self.process.load(Relaxed) == 0 {
-            thread::sleep(PAUSE_FOR_A_CHILD);
+            thread::sleep(PAUSE_FOR_THE_ID);
         }
         if process == self.process.load(Relaxed) {
             return Some(self.first.file.clone());

@@ -1,9 +1,11 @@
-//! Starting a program with the signals as this process was given them.
+//! The signals of what `snug run` starts: a program has them as this process was given them, and a thread has none.
 
 use std::ffi::OsStr;
+use std::io;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
 
 /// Relaxed: it is set before there are threads.
 static WAS_PIPE_IGNORED: AtomicBool = AtomicBool::new(false);
@@ -36,4 +38,9 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
         };
     }
     command
+}
+
+/// Starts a thread with all signals blocked, so that they reach the thread that relays them.
+pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<JoinHandle<T>> {
+    snugalloc::with_no_signals(|| thread::Builder::new().spawn(work))
 }

@@ -1,12 +1,13 @@
 //! Copying a program's trace from the memory that it shares with this process to the file.
 
+use super::signals::spawn;
 use crate::failure::{Failure, tell};
 use snugalloc::inspect::TraceRing;
 use std::fs::File;
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 /// After this many bytes at once, the program may be waiting for room.
@@ -26,9 +27,7 @@ impl Copier {
     pub fn start(ring: &Path, trace: PathBuf) -> Result<Self, Failure> {
         let ring = TraceRing::create(ring).map_err(|error| Failure::of(ring.display(), error))?;
         let (running, has_ended) = mpsc::channel();
-        let work = move || copy(&ring, &trace, &has_ended);
-        // The signals are for the thread that relays them.
-        let thread = snugalloc::with_no_signals(|| thread::Builder::new().spawn(work));
+        let thread = spawn(move || copy(&ring, &trace, &has_ended));
         Ok(Copier { running, thread: thread.map_err(|error| Failure::of("snug", error))? })
     }
 

@@ -109,7 +109,7 @@ pub fn save_snapshot(
         });
         data["slabs"] = slabs.map(Vec::from).collect();
         data["summary"] = pages_summary(pages).join(" ").into();
-        data["classes"] = json::heap(name, snapshot.stats(), Some(pages), &[])["slabs"].take();
+        data["classes"] = json::slabs(Some(pages));
     }
     save(&data, path)
 }
