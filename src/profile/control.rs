@@ -16,9 +16,10 @@ use crate::os::{MappedVec, unnoticed};
 use std::io::{self, ErrorKind};
 use std::vec::Vec;
 
-/// Runs `work`, which must not unwind, on a stack of its own and with no signal. A profile takes some 70 KiB to start, to stop
-/// or to compress, and more in a debug build. A thread that calls `fork` or `exit` may have 16.
+/// Runs `work`, which must not unwind, on a stack of its own and with no signal. A thread that calls `fork` or `exit`
+/// may have a stack of only 16 KiB.
 pub(super) fn aside<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    /// A profile takes some 70 KiB to start, to stop or to compress, and more in a debug build. Unused pages cost nothing.
     const STACK: usize = 1 << 20;
     let (mut work, mut result) = (Some(work), None);
     unnoticed(|| {
@@ -27,7 +28,7 @@ pub(super) fn aside<T>(work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     result.unwrap_or(Err(ErrorKind::OutOfMemory.into()))
 }
 
-/// `library` is there for the C library.
+/// Begins a profile in private memory. Only the C library passes a `library`, which [`Plan`] explains.
 pub(super) fn start_in(
     allocator: &SnugAlloc,
     interval: usize,

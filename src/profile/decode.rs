@@ -17,7 +17,7 @@ fn unhex(digits: &str) -> Option<Vec<u8>> {
 }
 
 impl Stacks {
-    /// It is there if the profile is whole, and has our types of sample.
+    /// The stacks of a `profile`, or `None` if that is damaged or does not have our types of sample.
     pub(super) fn decode(profile: &Profile) -> Option<Self> {
         let notes = Notes::of(profile);
         let text = |place: u64| profile.string_table.get(usize::try_from(place).ok()?).map(String::as_str);

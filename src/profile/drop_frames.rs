@@ -12,6 +12,7 @@ use std::vec::Vec;
 /// What pprof matches of a function's name. It leaves out the arguments; and those of a template too, if there is no
 /// mangled name to go by.
 fn stem(call: &Call) -> &str {
+    /// The parentheses in these are part of a name, and do not begin its arguments.
     const NO_ARGUMENTS: [&str; 2] = ["(anonymous namespace)", "operator()"];
     let name = &*call.name;
     let is_within = |place: usize, word: &str| {

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::string::String;
 use std::vec::Vec;
 
+/// Where distributions install separate debug information.
 const DEBUG_FOLDER: &str = "/usr/lib/debug";
 /// A generous estimate of the memory that a byte of debug information takes once it is parsed.
 const GROWTH: usize = 6;

@@ -165,7 +165,7 @@ impl Namer {
         all.encode(&drop_frames)
     }
 
-    /// A `profile` that was saved, with all the names that can be found now. It is there if that is a whole one of ours.
+    /// A `profile` that was saved, with all the names that can be found now. `None` if it is damaged, or not ours.
     pub fn name_saved(&mut self, profile: &Profile) -> Option<Profile> {
         Stacks::decode(profile).map(|all| self.name(all, &mut Room::default()))
     }

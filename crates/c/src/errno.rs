@@ -17,6 +17,7 @@ pub fn fail_with(error: std::io::Error) -> core::ffi::c_int {
         ErrorKind::NotFound => libc::ESRCH,
         _ => libc::EINVAL,
     });
+    // Freeing the error may change `errno`, so it comes first.
     drop(error);
     set_errno(code);
     -1

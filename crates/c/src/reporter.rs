@@ -51,6 +51,7 @@ unsafe fn reporter_at(argument: *mut c_void) -> &'static Reporter {
 /// A program may close or replace any descriptor at any time. So each report has a thread with descriptors of its own,
 /// which ends before its copies could keep a pipe open.
 extern "C" fn report_apart(argument: *mut c_void) -> *mut c_void {
+    /// Linux's `CLOSE_RANGE_UNSHARE`: the thread first gets a table of its own.
     const UNSHARE: c_int = 2;
     // SAFETY: the calls change only this thread's table. Linux has the first since 5.9.
     let is_apart = unsafe {

@@ -72,7 +72,8 @@ fn install(saver: Saver, reporter: Reporter, save_snapshot: fn()) -> &'static Ch
     &SESSION.get_or_init(|| Session { saver, reporter, save_snapshot }).reporter.channel
 }
 
-/// Joins `snug run` if that has started this process, which may be its first. It fails if that is owed a profile.
+/// Opens this process's channel to `snug run`, if it runs under that. The result is `None` if it should have a channel
+/// and could not open or begin it.
 fn join_snug(is_first: bool, save_snapshot: fn()) -> Option<()> {
     let Some(path) = variable(Channel::VARIABLE) else { return Some(()) };
     let server = variable(Channel::SERVER_VARIABLE).and_then(|text| Address::parse(text.to_bytes()));

@@ -100,6 +100,7 @@ impl Choice {
         Choice { size, align, fit, stage: Stage::Begin, chosen: None }
     }
 
+    /// The same search, with a block that the caller has already `chosen` for it.
     #[cfg(has_os)]
     pub(crate) fn ending_in(self, chosen: Option<Free>) -> Self {
         Choice { chosen, ..self }

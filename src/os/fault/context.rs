@@ -82,6 +82,7 @@ impl SpareStack {
         Self::of(256 << 10)
     }
 
+    /// A stack of `len` bytes, if there is memory for it.
     pub(crate) fn of(len: usize) -> Option<Self> {
         memory::map_metadata(len).map(SpareStack)
     }

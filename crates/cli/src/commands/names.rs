@@ -94,6 +94,7 @@ fn name_frames(log: Input, elves: &[PathBuf], out: &mut impl Write) -> Result<us
 /// The profile in `input`, named and gzipped.
 fn name_profile(input: Input, elves: &[PathBuf], out: &mut impl Write) -> Result<(), Failure> {
     let (name, saved) = (input.name.clone(), profile::parse(input)?);
+    // Reading it first gives a damaged profile an error that names the damage.
     HeapProfile::of(name.clone(), &saved)?;
     let named = Namer::new(elves)
         .name_saved(&saved)

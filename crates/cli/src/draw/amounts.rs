@@ -94,8 +94,8 @@ pub fn no_pins(survey: &Survey) -> Option<&'static str> {
 /// The warnings and hints that hold by any measure. Each comes once.
 pub fn warnings(survey: &Survey) -> Vec<String> {
     let (Sum(now), mut seen) = (&survey.now, HashSet::new());
-    // Among several, one with no samples is a script that only started the others.
     let all = survey.before.iter().flat_map(|sum| &sum.0).chain(now);
+    // Among several profiles, one with no samples is that of a script which only started the others, and gets no hint.
     let is_empty = now.iter().all(|profile| profile.stacks.is_empty());
     let hints =
         all.filter(|profile| is_empty || !profile.stacks.is_empty()).flat_map(|profile| profile.hints());
